@@ -1,0 +1,1 @@
+"""Invariant sets and the smallest detectable and isolable faults."""

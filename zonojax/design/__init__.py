@@ -1,0 +1,1 @@
+"""Offline design, which hands plain arrays to the parts of a method."""

@@ -1,0 +1,1 @@
+"""The bank of observers, its tests and its input rules."""

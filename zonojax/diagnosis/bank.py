@@ -1,0 +1,166 @@
+"""The bank of observers: the one loop under which every method runs."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation, StudyInput
+from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
+from zonojax.errors import InputError
+from zonojax.observers.base import AbstractObserver, ObserverState
+from zonojax.observers.forecast import Context
+from zonojax.observers.predictor import Predictor
+from zonojax.sets.arithmetic import full_precision, select
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+from zonojax.systems.relations import Instant
+
+NO_ALARM = -1
+
+
+class Method(eqx.Module):
+    """A diagnosis method: an observer, with its gain rule and reduction, an input rule and a test."""
+
+    observer: AbstractObserver = Predictor()
+    input_rule: AbstractInputRule = StudyInput()
+    test: AbstractTest = GaugeTest()
+
+    def __check_init__(self) -> None:
+        kinds = {"observer": AbstractObserver, "input_rule": AbstractInputRule, "test": AbstractTest}
+        for name, kind in kinds.items():
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(
+                    f"{name} must be an {kind.__name__}. A gain rule goes inside an observer: "
+                    "Method(Predictor(rule))."
+                )
+
+
+class Reading(NamedTuple):
+    """What is measured at one step."""
+
+    output: Float[Array, " outputs"]
+    # Which outputs are there; None for all.
+    measured: Bool[Array, " outputs"] | None = None
+    parameters: Float[Array, " p"] | None = None
+
+
+class BankState(NamedTuple):
+    """The bank at one step. The observers' and the tests' states have a leading axis of modes."""
+
+    step: Int[Array, ""]
+    reading: Reading
+    observers: ObserverState
+    tests: PyTree
+    input_memory: PyTree
+    alive: Bool[Array, " modes"]
+    # Modes whose numbers broke down. They can no longer be excluded.
+    broken: Bool[Array, " modes"]
+    # The step at which the first mode was excluded, or NO_ALARM.
+    alarm_step: Int[Array, ""]
+
+
+class Report(NamedTuple):
+    """Each mode's margin, residual set and gain in one step."""
+
+    margins: Float[Array, " modes"]
+    residuals: Zonotope
+    gains: Float[Array, "modes n outputs"]
+
+
+class Bank(eqx.Module):
+    """One observer for each mode of a problem, for one trial.
+
+    Attributes:
+        precise: work out every margin, with its gradient, even for excluded modes. Otherwise a
+            test stops at its verdict.
+    """
+
+    problem: Problem
+    method: Method
+    precise: bool = eqx.field(default=False, static=True)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether y(k) depends on u(k), which must then be chosen before y(k) is seen."""
+        return self.problem.models.D is not None
+
+    def instants(self, alarm_step: Any, reading: Reading, input: Float[Array, " inputs"]) -> Instant:
+        """Each mode's instant. An alarm proves that the fault has begun, which ends the covers."""
+        models = self.problem.models
+        if self.problem.covers is not None:
+            models = select(alarm_step == NO_ALARM, self.problem.covers, models)
+
+        def instant(model: Model) -> Instant:
+            return Instant(model.at(reading.parameters), input, reading.output, reading.measured)
+
+        return jax.vmap(instant)(models)
+
+    @full_precision
+    def init(self, reading: Reading, input: Float[Array, " inputs"]) -> BankState:
+        """The bank at step 0. `input` matters only with feedthrough."""
+        problem, method = self.problem, self.method
+
+        def start(first: Instant) -> tuple[ObserverState, PyTree]:
+            state = method.observer.init(problem.initial_set, first, problem.max_generators)
+            return state, method.test.init(problem.initial_set, state.estimate, first, problem.steps)
+
+        observers, tests = jax.vmap(start)(self.instants(NO_ALARM, reading, input))
+        alive = jnp.ones(len(problem.names), bool)
+        memory = method.input_rule.init(problem)
+        return BankState(jnp.int32(0), reading, observers, tests, memory, alive, ~alive, jnp.int32(NO_ALARM))
+
+    @full_precision
+    def choose(self, state: BankState, ahead: int = 0) -> Choice:
+        """The method's input for this step, or for the one that is `ahead` steps later."""
+        no_input = jnp.zeros(self.problem.models.sizes[1], state.reading.output.dtype)
+        instants = self.instants(state.alarm_step, state.reading, no_input)
+        usable = state.alive & ~state.broken
+        estimates = state.observers.estimate
+        situation = Situation(self.problem, state.step + ahead, usable, estimates, instants, state.input_memory)
+        return self.method.input_rule(situation)
+
+    @full_precision
+    def step(
+        self,
+        state: BankState,
+        choice: Choice,
+        reading: Reading,
+        next_input: Float[Array, " inputs"],
+        needed: Bool[Array, ""] | bool = True,
+    ) -> tuple[BankState, Report]:
+        """Take in the `reading` that followed `choice`. `next_input` matters only with feedthrough."""
+        method, count = self.method, len(self.problem.names)
+        tested = state.alive & ~state.broken & needed
+
+        def observe(observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any) -> tuple:
+            here = Context(state.step, *context)
+            update = method.observer.step(observer, now, after, here)
+            estimates = (observer.estimate, update.state.estimate)
+            margin, memory = method.test(Evidence(update.residual, estimates, now, after, here), memory, self.precise)
+            return update.state, memory, Report(margin, update.residual, update.gain)
+
+        observers, tests, report = jax.vmap(observe)(
+            state.observers,
+            state.tests,
+            self.instants(state.alarm_step, state.reading, choice.input),
+            self.instants(state.alarm_step, reading, next_input),
+            jnp.arange(count),
+            jnp.ones(count, bool) if self.precise else tested,
+            choice.advice,
+        )
+        moved = state._replace(
+            step=state.step + 1, reading=reading, observers=observers, tests=tests, input_memory=choice.memory
+        )
+        return judge(moved, report.margins, tested), report
+
+
+def judge(state: BankState, margins: Float[Array, " modes"], tested: Bool[Array, " modes"]) -> BankState:
+    """Exclude the tested modes whose margin passes 1. A NaN keeps the mode and marks it broken."""
+    alive = state.alive & ~(tested & (margins > 1))
+    broken = state.broken | (tested & jnp.isnan(margins))
+    alarm_step = jnp.where((state.alarm_step == NO_ALARM) & ~alive[0], state.step, state.alarm_step)
+    return state._replace(alive=alive, broken=broken, alarm_step=alarm_step)

@@ -1,0 +1,97 @@
+"""Input rules: how a method excites the plant."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.diagnosis.problem import Problem
+from zonojax.observers.forecast import Forecast
+from zonojax.sets.arithmetic import as_real
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Instant
+
+
+class Situation(NamedTuple):
+    """What an input rule knows at step k. Estimates and instants have a leading axis of modes.
+
+    The instants carry y(k), and 0 for the input, which is yet to be chosen.
+    """
+
+    problem: Problem
+    step: Int[Array, ""]
+    alive: Bool[Array, " modes"]
+    estimates: Zonotope
+    instants: Instant
+    memory: PyTree
+
+
+class Choice(NamedTuple):
+    """An input, the rule's next memory, and advice for the gain rules, with a leading axis of modes."""
+
+    input: Float[Array, " inputs"]
+    memory: PyTree = None
+    advice: PyTree = None
+
+
+class AbstractInputRule(eqx.Module):
+    """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`."""
+
+    @abc.abstractmethod
+    def __call__(self, situation: Situation) -> Choice:
+        """The input for this step."""
+
+    def init(self, problem: Problem) -> PyTree:
+        """The memory at step 0."""
+        return None
+
+
+class InputSequence(AbstractInputRule):
+    """Open-loop inputs, one row a step. Past its end the sequence repeats."""
+
+    inputs: Float[Array, "steps inputs"]
+
+    def __init__(self, inputs: Any) -> None:
+        inputs = as_real(inputs, "inputs")
+        self.inputs = inputs.reshape(-1, inputs.shape[-1])
+
+    def __call__(self, situation: Situation) -> Choice:
+        return Choice(jnp.asarray(self.inputs)[situation.step % len(self.inputs)])
+
+
+class AAFDInput(AbstractInputRule):
+    """The input that spreads the live modes' next output centres farthest apart.
+
+    From Xu's asymptotic active fault diagnosis. The centres are those under the Kalman gain, and
+    the objective is the sum of their squared distances.
+    """
+
+    def __call__(self, situation: Situation) -> Choice:
+        def next_center(estimate: Zonotope, now: Instant) -> Float[Array, "outputs inputs+1"]:
+            """[S, c], for the centre S u + c."""
+            forecast, model = Forecast.of(estimate, now), now.model
+            sensing = model.sensor_gain.center[:, None] * model.C.center
+            state = forecast.corrected(forecast.kalman_gain()).center
+            center = sensing @ state + model.noise.center + model.shared.center[len(state) :]
+            return jnp.column_stack([sensing @ (model.B.center * model.actuator_gain.center), center])
+
+        alive = situation.alive[:, None, None]
+        centers = jnp.where(alive, jax.vmap(next_center)(situation.estimates, situation.instants), 0)
+        # Differences from one live mode are exactly 0 where modes agree, so ties stay ties.
+        centers = jnp.where(alive, centers - centers[situation.alive.argmax()], 0)
+        apart = jnp.where(alive, centers - centers.sum(axis=0) / jnp.maximum(alive.sum(), 1), 0)
+        form = (apart[..., None] * apart[..., None, :]).sum(axis=(0, 1))
+        return Choice(situation.problem.admissible_inputs().maximise(form[:-1, :-1], form[-1, :-1]))
+
+
+class StudyInput(AbstractInputRule):
+    """The study's given inputs if it has any, and `AAFDInput` if not."""
+
+    def __call__(self, situation: Situation) -> Choice:
+        given = situation.problem.given_inputs
+        if given is None:
+            return AAFDInput()(situation)
+        return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])

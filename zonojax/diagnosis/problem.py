@@ -1,0 +1,111 @@
+"""What a bank of observers is told: the models, the initial set and the admissible inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from zonojax.errors import InputError, inside
+from zonojax.limits import check_limit
+from zonojax.observers.steady import enough_generators
+from zonojax.sets.arithmetic import take
+from zonojax.sets.input_sets import InputSet, Polytope
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model, stack_models
+from zonojax.systems.plant import Mode, Plant, shaped
+
+
+class Problem(eqx.Module):
+    """A diagnosis problem, as a pytree. `Problem.of(plant, modes)` makes one.
+
+    Attributes:
+        models: the watched modes' models, stacked along a leading axis.
+        covers: for a fault that may start late, models that hold both the first mode and each
+            mode. The observers follow them until the alarm, so their sets hold for any onset.
+        initial_set: a set that holds x(0).
+        input_set: the admissible inputs, if a method may choose them.
+        given_inputs: the inputs of a passive study, one row a step; the last row is held.
+        names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
+    """
+
+    models: Model
+    covers: Model | None
+    initial_set: Zonotope
+    input_set: InputSet | None
+    given_inputs: Float[Array, "steps inputs"] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    max_generators: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        modes: Sequence[Mode] = (Mode("healthy"),),
+        *,
+        steps: int = 10,
+        max_generators: int | None = None,
+        given_inputs: Any = None,
+        late_onset: bool = False,
+    ) -> "Problem":
+        """The problem of telling the watched `modes` of `plant` apart."""
+        check_modes(modes)
+        watched = [mode for mode in modes if mode.watched]
+        count, (states, inputs, _) = len(watched), plant.sizes
+        models = [Model.of(plant, mode) for mode in watched]
+        if max_generators is None:
+            max_generators = enough_generators(models[0])
+        if max_generators < states:
+            raise InputError(f"max_generators is {max_generators}. Give at least the {states} states.")
+        check_limit("generators", max_generators, "Lower max_generators.")
+        check_limit("numbers in one trial's sets", count * states * max_generators, "Lower max_generators.")
+        if late_onset and count > 1:
+            models += [Model.covering(plant, watched[0], mode) for mode in watched]
+        both = stack_models(models)
+        if given_inputs is not None:
+            given_inputs = shaped(np.atleast_2d(given_inputs), "inputs", None, inputs)
+        return cls(
+            take(both, slice(count)),
+            take(both, slice(count, None)) if len(models) > count else None,
+            plant.initial_set,
+            _input_set(plant),
+            given_inputs,
+            tuple(mode.name for mode in watched),
+            steps,
+            max_generators,
+        )
+
+    def model(self, mode: int) -> Model:
+        """The model of one mode."""
+        return take(self.models, mode)
+
+    def admissible_inputs(self) -> InputSet:
+        """The input set, which a method that chooses inputs cannot do without."""
+        if self.input_set is None:
+            raise InputError(
+                "the plant has no input set. Add plant.inputs, such as { radius = [1, 1] }, or give "
+                "the inputs in an [inputs] table."
+            )
+        return self.input_set
+
+
+def check_modes(modes: Sequence[Mode]) -> None:
+    """Refuse a list of modes that no bank can be built for."""
+    check_limit("modes", len(modes))
+    if not modes or not modes[0].watched:
+        raise InputError("modes must start with a watched mode, the healthy one.")
+    names = [mode.name for mode in modes]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two modes are named {name!r}. Rename one.")
+
+
+def _input_set(plant: Plant) -> InputSet | None:
+    if not isinstance(plant.inputs, Zonotope):
+        return plant.inputs
+    with inside("inputs"):
+        vertices = plant.inputs.vertices()
+        # Descending order makes the all-positive corner win ties.
+        return Polytope(vertices[np.lexsort(-vertices.T[::-1])])

@@ -1,0 +1,91 @@
+"""The interface of tests, and the tests of one residual.
+
+A test gives a margin: a checked lower bound on the scale at which the mode would explain the data.
+A margin above 1 excludes the mode.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from zonojax.observers.base import scheduled
+from zonojax.observers.forecast import Context
+from zonojax.sets.arithmetic import all_finite, as_real
+from zonojax.sets.gauge import checked_bound, gauge_bounds, with_gradient
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Instant
+
+
+class Evidence(NamedTuple):
+    """What a test is shown of one mode's step from `now` to `after`."""
+
+    residual: Zonotope
+    # Sets that hold the state at `now` and at `after`.
+    estimates: tuple[Zonotope, Zonotope]
+    now: Instant
+    after: Instant
+    context: Context
+
+
+class AbstractTest(eqx.Module):
+    """Decides whether a mode is refuted. Subclass it and write `__call__`.
+
+    Soundness rests on this part: the margin must be a bound from `checked_bound` or
+    `gauge_bounds`, or NaN after a numerical breakdown.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, evidence: Evidence, memory: PyTree, precise: bool) -> tuple[Float[Array, ""], PyTree]:
+        """The margin and the next memory. Unless `precise`, only its side of 1 matters."""
+
+    def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
+        """The memory at step 0, for a run of `steps` steps."""
+        return None
+
+
+def gauge_margin(
+    residual: Zonotope, needed: Any, precise: bool, slack: Float[Array, " n"] | None = None
+) -> Float[Array, ""]:
+    """The gauge of 0 in the residual set, from below. If `precise`, it has a gradient."""
+    G, r = residual.generators, residual.center
+    bounds = gauge_bounds(G, r, slack=slack, verdict_only=not precise, needed=needed)
+    margin = with_gradient(bounds.lower, bounds, G, r) if precise else bounds.lower
+    return jnp.where(all_finite(residual), margin, jnp.nan)
+
+
+def direction_margin(
+    residual: Zonotope, directions: Float[Array, "count n"], slack: Float[Array, " n"] | None = None
+) -> Float[Array, ""]:
+    """The best bound that any of the directions proves."""
+    margin = checked_bound(residual.generators, residual.center, directions, slack).max()
+    return jnp.where(all_finite(residual), margin, jnp.nan)
+
+
+class GaugeTest(AbstractTest):
+    """Is 0 in the residual set? Exact, by linear programming where cheap bounds do not tell."""
+
+    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
+        return gauge_margin(evidence.residual, evidence.context.needed, precise), None
+
+
+class HullTest(AbstractTest):
+    """Is 0 in the residual set's interval hull? Cheaper than `GaugeTest`, and weaker."""
+
+    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
+        center = evidence.residual.center
+        return direction_margin(evidence.residual, jnp.eye(len(center), dtype=center.dtype)), None
+
+
+class DirectionTest(AbstractTest):
+    """Test the residual along given directions: one set, one a mode, or one a mode and step."""
+
+    directions: Float[Array, "*modes_and_steps count outputs"]
+
+    def __init__(self, directions: Any) -> None:
+        self.directions = as_real(directions, "directions")
+
+    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
+        return direction_margin(evidence.residual, scheduled(self.directions, 2, evidence.context)), None

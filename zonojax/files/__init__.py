@@ -1,0 +1,1 @@
+"""Study files, logs and stored results. Names become objects here."""

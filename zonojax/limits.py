@@ -1,0 +1,30 @@
+"""Sizes past which zonojax refuses at once, rather than run out of memory or time."""
+
+from zonojax.errors import InputError
+
+LIMITS = {
+    "states": 200,
+    "inputs": 200,
+    "outputs": 200,
+    "modes": 256,
+    "generators": 10_000,
+    "steps": 1_000_000,
+    "grid cells": 100_000,
+    "trials": 2_000_000_000,
+    "vertices": 100_000,
+    "vertices of an input set": 4_096,
+    "determinants for a volume": 5_000_000,
+    "stacked outputs of a window": 1_000,
+    "numbers in one trial's sets": 20_000_000,
+    "numbers in a study's tables": 100_000_000,
+    "bytes in a study, design or matrix file": 64_000_000,
+}
+
+
+def check_limit(what: str, count: int, mend: str = "") -> None:
+    """Refuse a `count` of `what` that is past its limit."""
+    if count > LIMITS[what]:
+        shown = f"{count:,}" if count < 10**15 else f"over 10^{len(str(count)) - 1}"
+        raise InputError(
+            f"too many {what}: {shown}, and the limit is {LIMITS[what]:,}. {mend or 'Use fewer.'}"
+        )

@@ -1,0 +1,68 @@
+"""The interface that all observers share."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from zonojax.sets.reduction import AbstractReduction
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import with_columns
+from zonojax.systems.relations import Instant, reach
+from zonojax.observers.forecast import Context
+
+
+class ObserverState(NamedTuple):
+    """A set that holds the state, if the mode is right, and whatever else the observer keeps."""
+
+    estimate: Zonotope
+    memory: PyTree = None
+
+
+class Update(NamedTuple):
+    """An observer's new state, its residual set, which holds 0 if the mode is right, and its gain."""
+
+    state: ObserverState
+    residual: Zonotope
+    gain: Float[Array, "n outputs"]
+
+
+class AbstractObserver(eqx.Module):
+    """A set-valued observer for one mode. `init` and `step` work under `jit`, `vmap` and `grad`."""
+
+    @abc.abstractmethod
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        """The state at step 0. Every later state has the same shapes."""
+
+    @abc.abstractmethod
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        """Move from the instant `now` to the instant `after`, and give the latter's residual."""
+
+
+def fitted(zonotope: Zonotope, count: int, reduction: AbstractReduction) -> Zonotope:
+    """An enclosure with exactly `count` generators."""
+    zonotope = jax.tree.map(jnp.asarray, zonotope)
+    return with_columns(zonotope.reduce(count, reduction), count)
+
+
+def output_residual(estimate: Zonotope, instant: Instant) -> Zonotope:
+    """The output less the set predicted for it, widened by the rounding errors."""
+    measurement = instant.measurement(estimate)
+    predicted = measurement.image(estimate) + Zonotope.box(measurement.rounding(reach(estimate)))
+    return Zonotope(instant.output - predicted.center, predicted.generators)
+
+
+def scheduled(values: Any, rank: int, context: Context) -> Array:
+    """The entry for this mode and step of an array with up to two leading axes: modes, then steps.
+
+    An axis of length 1 serves all modes, and the last step serves all later ones.
+    """
+    values = jnp.asarray(values)
+    for index in (context.mode, context.step)[: values.ndim - rank]:
+        values = values[0] if len(values) == 1 else values[jnp.minimum(index, len(values) - 1)]
+    return values

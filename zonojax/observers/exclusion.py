@@ -1,0 +1,83 @@
+"""Gains that push the next output as far out of the predicted set as any gain can.
+
+From Fan, Xu, Wang and Liang, "Exclusion tendency-based observer design framework for active fault
+diagnosis". The best gauge over all gains is the gauge of the stacked pair (y(k), y(k+1)). With its
+dual direction (w₁, w₂), every gain L with aᵀL = γᵀ attains it, for a = Cᵀw₂ and γ = -w₁. The rules
+differ in how they use the freedom that is left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zonojax.observers.forecast import Forecast
+from zonojax.observers.gains import AbstractGainRule
+from zonojax.sets.arithmetic import divide, norm, right_inverse, spectral_norm
+from zonojax.sets.gauge import default_tolerance, gauge_bounds
+
+
+def stacked_pair(forecast: Forecast) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
+    """The generators of the set of (y(k), y(k+1)), and the measured pair less its centre."""
+    ahead = forecast.lookahead().image(forecast.state)
+    Y = forecast.output_generators
+    Y = jnp.pad(Y, ((0, 0), (0, ahead.generators.shape[1] - Y.shape[1])))
+    offset = jnp.concatenate([forecast.innovation, forecast.after.output - ahead.center])
+    return jnp.vstack([Y, ahead.generators]), offset
+
+
+class Condition(NamedTuple):
+    """The condition `axis @ L == row` on a gain, with `axis` a unit vector."""
+
+    axis: Float[Array, " n"]
+    row: Float[Array, " outputs"]
+    # False at a singular step, where no finite gain attains the direction's gauge.
+    attainable: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, forecast: Forecast, direction: Float[Array, " rows"]) -> "Condition":
+        """The condition under which a gain attains the bound of this direction of the pair."""
+        present, ahead = jnp.split(direction, 2)
+        a = ahead @ forecast.lookahead().matrix
+        # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
+        weight = jnp.abs(a @ forecast.state.generators).sum()
+        negligible = 3 * default_tolerance(a) ** 0.7 * jnp.abs(present @ forecast.output_generators).sum()
+        return cls(divide(a, norm(a)), divide(-present, norm(a)), weight > negligible)
+
+    def nearest(self, gain: Float[Array, "n outputs"]) -> Float[Array, "n outputs"]:
+        """The gain that meets the condition and differs least from this one."""
+        return gain + jnp.outer(self.axis, self.row - self.axis @ gain)
+
+    def least_norm(self, A: Float[Array, "n n"], C: Float[Array, "outputs n"]) -> Float[Array, "n outputs"]:
+        """A gain that meets the condition with the least |A - LC|₂: Parrott's central solution."""
+        inverse = right_inverse(C)
+        unseen = A - A @ inverse @ C
+        fixed = self.axis @ A - self.row @ C
+        corner = self.axis @ unseen
+        least = jnp.maximum(norm(fixed), spectral_norm(unseen))
+        # The rest of `unseen` is fixed too; this part of A - LC offsets its overlap with `fixed`.
+        overlap = unseen @ corner - self.axis * (corner @ corner)
+        room = jnp.maximum(least**2 - corner @ corner, norm(fixed - corner) ** 2)
+        return self.nearest((A + jnp.outer(divide(overlap, room), fixed - corner)) @ inverse)
+
+
+def best_direction(forecast: Forecast) -> Float[Array, " rows"]:
+    """The dual direction of the stacked pair's gauge."""
+    return gauge_bounds(*stacked_pair(forecast), needed=forecast.context.needed).direction
+
+
+class ExclusionRadiusGain(AbstractGainRule):
+    """Of the gains that exclude best, the one of least F-radius (principle I of Fan et al.)."""
+
+    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+        condition, kalman = Condition.of(forecast, best_direction(forecast)), forecast.kalman_gain()
+        return jnp.where(condition.attainable, condition.nearest(kalman), kalman)
+
+
+class ExclusionNormGain(AbstractGainRule):
+    """Of the gains that exclude best, one of least |A - LC|₂ (principle II of Fan et al.)."""
+
+    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+        condition = Condition.of(forecast, best_direction(forecast))
+        gain = condition.least_norm(forecast.A, forecast.C)
+        return jnp.where(condition.attainable, gain, forecast.kalman_gain())

@@ -1,0 +1,42 @@
+"""The zonotopic observer in predictor form."""
+
+import equinox as eqx
+
+from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
+from zonojax.observers.forecast import Context, Forecast
+from zonojax.observers.gains import AbstractGainRule, KalmanGain
+from zonojax.sets.arithmetic import full_precision
+from zonojax.sets.reduction import AbstractReduction, Combastel
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Instant
+
+
+class Predictor(AbstractObserver):
+    """x̂⁺ = A x̂ + B u + L (y - ŷ) on zonotopes: the estimate of x(k) rests on outputs before k.
+
+    It covers interval matrices, scheduling and feedthrough.
+
+    Attributes:
+        gain: the gain rule.
+        reduction: the order reduction.
+        fault_box: enclose uncertain actuator gains in a box, as the published methods do.
+    """
+
+    gain: AbstractGainRule = KalmanGain()
+    reduction: AbstractReduction = Combastel()
+    fault_box: bool = eqx.field(default=False, static=True)
+
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        estimate = fitted(initial_set, max_generators, self.reduction)
+        return ObserverState(estimate, self.gain.init(estimate, first))
+
+    @full_precision
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        forecast = Forecast.of(state.estimate, now, after, context, state.memory, self.fault_box)
+        gain = self.gain(forecast)
+        enclosure = forecast.enclosure(gain)
+        estimate = enclosure.reduce(state.estimate.generators.shape[1], self.reduction)
+        memory = self.gain.update(forecast, gain)
+        return Update(ObserverState(estimate, memory), output_residual(enclosure, after), gain)

@@ -1,0 +1,93 @@
+"""A model's steady state under the Kalman gain, worked out on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from zonojax.errors import InfeasibleError
+from zonojax.systems.model import Model
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+class Nominal(NamedTuple):
+    """x⁺ = A x + B u + E ξ and y = C x + F ξ with |ξ|∞ <= 1: a model at the centre of its intervals."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    E: Matrix
+    F: Matrix
+
+    @classmethod
+    def of(cls, model: Model) -> "Nominal":
+        """The model at the centre of its intervals and of its scheduling range."""
+        if model.scheduling is not None:
+            model = model.at((model.scheduling.lower + model.scheduling.upper) / 2)
+        n = model.sizes[0]
+        separate = scipy.linalg.block_diag(model.disturbance.generators, model.noise.generators)
+        noise = np.hstack([separate, model.shared.generators])
+        B, C = model.B.center * model.actuator_gain.center, model.sensor_gain.center[:, None] * model.C.center
+        return cls(*(np.asarray(matrix, float) for matrix in (model.A.center, B, C, noise[:n], noise[n:])))
+
+    def kalman_gain(self) -> Matrix:
+        """The limit of the Kalman gain without order reduction.
+
+        Where singular noise defeats the Riccati solver, the recursion itself is run, with a
+        disturbance of 1e-6 of the largest one added on every axis.
+        """
+        A, _, C, E, F = self
+        scale = np.abs(E).max(initial=0) or 1.0
+        P = scale**2 * np.eye(len(A))
+        try:
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, E @ E.T, F @ F.T, s=E @ F.T)
+            rounds = 1
+        except (np.linalg.LinAlgError, ValueError):
+            rounds = 500
+        with np.errstate(all="ignore"):
+            for _ in range(rounds):
+                gain = (A @ P @ C.T + E @ F.T) @ np.linalg.pinv(C @ P @ C.T + F @ F.T)
+                closed, driven = A - gain @ C, E - gain @ F
+                P = closed @ P @ closed.T + driven @ driven.T + 1e-12 * scale**2 * np.eye(len(A))
+                if not np.abs(P).max() < 1e100:
+                    break
+        if spectral_radius(A - gain @ C) >= 1:
+            raise InfeasibleError(
+                "no steady gain makes A - LC stable: (A, C) is not detectable, or no disturbance "
+                "reaches a mode on the unit circle. Add a sensor or a disturbance."
+            )
+        return gain
+
+
+def spectral_radius(matrix: Matrix) -> float:
+    """The largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def contraction(closed_loop: Matrix) -> tuple[Matrix, float]:
+    """Coordinates T in which a stable matrix Φ contracts, and a bound between |TΦT⁻¹|₂ and 1.
+
+    Gains that all keep |T (A - LC) T⁻¹|₂ below that bound are stable in any order.
+    """
+    weight = scipy.linalg.solve_discrete_lyapunov(closed_loop.T, np.eye(len(closed_loop)))
+    coordinates = np.linalg.cholesky(weight).T
+    rate = np.linalg.norm(coordinates @ closed_loop @ np.linalg.inv(coordinates), 2)
+    return coordinates, float(1 + rate) / 2
+
+
+def enough_generators(model: Model) -> int:
+    """A number of generators at which order reduction costs the Kalman filter next to nothing.
+
+    It keeps each step's generators until the filter has shrunk them a thousandfold, within
+    bounds that keep a step cheap.
+    """
+    nominal, n = Nominal.of(model), model.sizes[0]
+    most = max(400, 10 * n)
+    try:
+        decay = spectral_radius(nominal.A - nominal.kalman_gain() @ nominal.C)
+    except InfeasibleError:
+        return most
+    memory = n + np.log(1e-3) / np.log(max(decay, 0.1))
+    return int(np.clip(memory * (nominal.E.shape[1] + 1), max(20, 4 * n), most))

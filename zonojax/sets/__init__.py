@@ -1,0 +1,1 @@
+"""Zonotopes, the gauge and order reduction."""

@@ -1,0 +1,149 @@
+"""The sets that inputs are chosen from: polytopes and balls."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from zonojax.errors import InputError
+from zonojax.limits import check_limit
+from zonojax.sets.arithmetic import as_real, divide, eigh, epsilon, norm, unit
+from zonojax.sets.trust_region import maximise_diagonal
+
+
+def _onto_simplex(values: Float[Array, " count"]) -> Float[Array, " count"]:
+    shifts = (jnp.cumsum(-jnp.sort(-values)) - 1) / jnp.arange(1, len(values) + 1)
+    return jnp.maximum(values - shifts.max(), 0)
+
+
+class Polytope(eqx.Module):
+    """The convex hull of `vertices`, one a row, as a set of admissible inputs."""
+
+    vertices: Float[Array, "count n"]
+
+    def __init__(self, vertices: Any) -> None:
+        self.vertices = as_real(vertices, "vertices")
+        if self.vertices.ndim != 2 or self.vertices.size == 0:
+            raise InputError(f"vertices has shape {self.vertices.shape}. Give one vertex a row.")
+        check_limit("vertices of an input set", len(self.vertices))
+
+    @classmethod
+    def from_halfspaces(cls, normals: Any, offsets: Any) -> "Polytope":
+        """The bounded set {u : normals @ u <= offsets}, which must have an interior."""
+        from scipy.optimize import linprog
+        from scipy.spatial import HalfspaceIntersection, QhullError
+
+        normals, offsets = as_real(normals, "normals"), as_real(offsets, "offsets")
+        if normals.ndim != 2 or offsets.shape != normals.shape[:1]:
+            raise InputError("give one row of normals for each entry of offsets.")
+        n = normals.shape[1]
+        check_limit("vertices of an input set", 2**n, "List the vertices instead.")
+        ends = [linprog(axis, normals, offsets, bounds=(None, None)) for axis in [*np.eye(n), *-np.eye(n)]]
+        if not all(end.success for end in ends):
+            raise InputError("the half-spaces are empty or unbounded. Bound every input.")
+        if n == 1:
+            return cls([end.x for end in ends])
+        with_radius = np.c_[normals, np.linalg.norm(normals, axis=1)]
+        inner = linprog(-np.eye(n + 1)[n], with_radius, offsets, bounds=(None, None)).x[:n]
+        try:
+            corners = HalfspaceIntersection(np.c_[normals, -offsets], inner).intersections
+        except QhullError:
+            raise InputError("the half-spaces have no interior. List the vertices instead.") from None
+        return cls(corners[np.unique(np.round(corners / abs(corners).max(), 12), True, axis=0)[1]])
+
+    @property
+    def center(self) -> Float[Array, " n"]:
+        """The mean of the vertices."""
+        return self.vertices.mean(axis=0)
+
+    @property
+    def radius(self) -> Float[Array, ""]:
+        """The distance from the centre to the farthest vertex."""
+        return ((self.vertices - self.center) ** 2).sum(axis=1).max() ** 0.5
+
+    def extreme(self, direction: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The point that goes farthest along `direction`."""
+        return jnp.asarray(self.vertices)[jnp.argmax(self.vertices @ direction)]
+
+    def maximise(
+        self, curvature: Float[Array, "n n"], slope: Float[Array, " n"], convex: bool = True
+    ) -> Float[Array, " n"]:
+        """The u that maximises uᵀ curvature u + 2 slope·u: exact if `convex`, else local."""
+        vertices = jnp.asarray(self.vertices)
+        values = ((vertices @ curvature + 2 * slope) * vertices).sum(axis=1)
+        # Ties go to the first vertex, so that rounding does not choose the input.
+        best = vertices[jnp.argmax(values >= values.max() - 256 * epsilon(values) * abs(values).max())]
+
+        def towards_best_vertex(_: int, u: Float[Array, " n"]) -> Float[Array, " n"]:
+            moves = vertices - u
+            rise, bend = moves @ (curvature @ u + slope), ((moves @ curvature) * moves).sum(axis=1)
+            length = jnp.where(bend < 0, jnp.clip(divide(rise, -bend), 0, 1), 1)
+            gain = length * (2 * rise + length * bend)
+            return u + jnp.where(gain.max() > 0, length[gain.argmax()], 0) * moves[gain.argmax()]
+
+        return best if convex else lax.fori_loop(0, 8, towards_best_vertex, best)
+
+    def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A point of the set, and up to the iteration's accuracy the one nearest to `point`."""
+        spread = jnp.asarray(self.vertices - self.center)
+        rate = divide(1, jnp.linalg.eigvalsh(spread.T @ spread)[-1])
+
+        def accelerate(count: int, state: tuple) -> tuple:
+            weights, before = state
+            ahead = weights + count / (count + 3) * (weights - before)
+            error = ahead @ spread - (point - self.center)
+            return _onto_simplex(ahead - rate * spread @ error), weights
+
+        even = jnp.full(len(spread), 1 / len(spread), spread.dtype)
+        return lax.fori_loop(0, 60, accelerate, (even, even))[0] @ self.vertices
+
+    def holds(self, point: Float[np.ndarray, " n"]) -> bool:
+        """Whether the point is in the set, to 1e-6 of its size. Runs on the host."""
+        from scipy.optimize import nnls
+
+        scale = float(np.abs(self.vertices).max()) or 1.0
+        rows = np.vstack([self.vertices.T / scale, np.ones(len(self.vertices))])
+        return bool(nnls(rows, np.append(point / scale, 1))[1] <= 1e-6)
+
+
+class Ball(eqx.Module):
+    """The inputs u with |u - center|₂ <= radius."""
+
+    center: Float[Array, " n"]
+    radius: Float[Array, ""]
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center, self.radius = as_real(center, "center"), as_real(radius, "the ball's radius")
+        if self.center.ndim != 1 or self.radius.ndim != 0 or self.radius < 0:
+            raise InputError("a ball has a vector as its center, and one radius of 0 or more.")
+
+    def extreme(self, direction: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The point that goes farthest along `direction`."""
+        return self.center + self.radius * unit(direction)
+
+    def maximise(
+        self, curvature: Float[Array, "n n"], slope: Float[Array, " n"], convex: bool = True
+    ) -> Float[Array, " n"]:
+        """The u that maximises uᵀ curvature u + 2 slope·u, exactly, `convex` or not."""
+        values, axes = eigh(curvature)
+        # An eigenvector's sign is arbitrary; fixing it keeps ties from depending on the device.
+        axes *= jnp.where(jnp.sqrt(jnp.arange(2, len(axes) + 2)) @ axes < 0, -1, 1)
+        slope = (slope + curvature @ self.center) @ axes
+        slope = jnp.where(abs(slope) > 256 * epsilon(slope) * abs(values).max() * self.radius, slope, 0)
+        return self.center + axes @ maximise_diagonal(values, slope, self.radius)
+
+    def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The point of the set that is nearest to `point`."""
+        offset = point - self.center
+        return self.center + offset * jnp.minimum(1, divide(self.radius, norm(offset)))
+
+    def holds(self, point: Float[np.ndarray, " n"]) -> bool:
+        """Whether the point is in the set, to 1e-6 of its size. Runs on the host."""
+        margin = 1e-6 * (self.radius + np.abs(self.center).max())
+        return bool(np.linalg.norm(point - self.center) <= self.radius + margin)
+
+
+InputSet = Polytope | Ball

@@ -1,0 +1,150 @@
+"""A predictor-corrector interior-point method for the gauge's linear programme.
+
+With orthonormal rows Q in place of the generators, and a unit vector t towards the point, the
+gauge is a multiple of 1 / max{c·z : P z = 0, |z| <= 1}, where c = Qᵀt and P = Q - t cᵀ. The dual
+is the l1 regression min{|Qᵀw|₁ : t·w = 1}. Both start feasible, so every iterate bounds the gauge
+from both sides. Nothing here is trusted: `gauge.py` checks what comes out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Float
+
+from zonojax.sets.arithmetic import divide, epsilon, gram_inverse, norm
+
+_STEP_TO_BOUNDARY = 0.9999
+# From this many rows on, a library's Cholesky factorisation beats an inverse written out.
+_LIBRARY_ROWS = 9
+
+
+class Programme(NamedTuple):
+    """The programme in orthonormal coordinates."""
+
+    constraints: Float[Array, "n m"]
+    objective: Float[Array, " m"]
+    target: Float[Array, " n"]
+    # 1 for the rows that a flat set lacks.
+    missing: Float[Array, " n"]
+    # The gauge is `length` over the optimum.
+    length: Float[Array, ""]
+
+
+class Iterate(NamedTuple):
+    """A primal point, the multipliers of its two bounds, and the dual direction."""
+
+    primal: Float[Array, " m"]
+    above: Float[Array, " m"]
+    below: Float[Array, " m"]
+    direction: Float[Array, " n"]
+
+
+def orthonormalise(
+    generators: Float[Array, "n m"],
+) -> tuple[Float[Array, "n m"], Float[Array, "n n"], Float[Array, " n"]]:
+    """Rows Q = T @ generators by modified Gram-Schmidt, with T and the rows found dependent.
+
+    For a dependent row Q is zero, and T holds a normal of the flat set.
+    """
+    n, m = generators.shape
+    rows = jnp.arange(n)
+    widths = jnp.abs(generators).sum(axis=1)
+    scale = 1 / jnp.where(widths > 0, widths, 1)
+
+    def eliminate(index: int, state: tuple) -> tuple:
+        basis, transform, missing = state
+        overlaps = basis @ basis[index]
+        square = overlaps[index]
+        # Rounding errors in the row have grown by as much as its multipliers.
+        noise = 4 * epsilon(basis) * jnp.abs(transform[index]).sum()
+        dependent = square <= noise**2
+        square = jnp.where(dependent, 1, square)
+        keep = jnp.where((rows == index) & ~dependent, lax.rsqrt(square), 1)[:, None]
+        remove = jnp.where((rows > index) & ~dependent, overlaps / square, 0)[:, None]
+        return (
+            keep * basis - remove * basis[index],
+            keep * transform - remove * transform[index],
+            missing | ((rows == index) & dependent),
+        )
+
+    first = (generators * scale[:, None], jnp.eye(n, dtype=scale.dtype), jnp.zeros(n, bool))
+    basis, transform, missing = lax.fori_loop(0, n, eliminate, first)
+    return jnp.where(missing[:, None], 0, basis), transform * scale, missing.astype(scale.dtype)
+
+
+def start(
+    generators: Float[Array, "n m"], point: Float[Array, " n"]
+) -> tuple[Programme, Iterate, Float[Array, "n n"]]:
+    """The programme, a first iterate from least squares, and the change of coordinates."""
+    basis, transform, missing = orthonormalise(generators)
+    target = jnp.where(missing > 0, 0, transform @ point)
+    size = jnp.abs(target).sum()
+    target = divide(target, size)
+    length = norm(target)
+    target = divide(target, length)
+    objective = target @ basis
+    programme = Programme(
+        basis - jnp.outer(target, objective), objective, target, missing, size * length
+    )
+    lift = 0.2 * jnp.abs(objective).mean()
+    above, below = jnp.maximum(objective, 0) + lift, jnp.maximum(-objective, 0) + lift
+    primal = 0.9 * divide(objective, jnp.abs(objective).max())
+    return programme, Iterate(primal, above, below, target), transform
+
+
+def _normal_equations(programme: Programme, weights: Float[Array, " m"]) -> Callable:
+    """A solver for P diag(weights) Pᵀ, filled up along the directions that P lacks."""
+    P, _, target, missing, _ = programme
+    gram = (P * weights) @ P.T
+    gram += (jnp.trace(gram) / len(P) + weights[0]) * (jnp.outer(target, target) + jnp.diag(missing))
+    # Raising the diagonal by its own rounding error keeps degenerate steps from breaking down.
+    gram *= 1 + 2 * len(P) * epsilon(P) * jnp.eye(len(P), dtype=P.dtype)
+    if len(P) < _LIBRARY_ROWS:
+        inverse = gram_inverse(gram)
+        return lambda side: inverse @ side
+    factor = cho_factor(gram, lower=True)
+    return lambda side: cho_solve(factor, side)
+
+
+def advance(programme: Programme, iterate: Iterate) -> Iterate:
+    """One step of Mehrotra's method."""
+    P, target = programme.constraints, programme.target
+    z, above, below, direction = iterate
+    near_top, near_bottom = 1 / (1 - z), 1 / (1 + z)
+    weights = 1 / (above * near_top + below * near_bottom)
+    solve = _normal_equations(programme, weights)
+
+    def newton(push: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        # Adding z also undoes any drift from P z = 0.
+        multiplier = solve(P @ (weights * push + z))
+        return weights * (push - multiplier @ P), multiplier
+
+    def step_length(speeds: Float[Array, " m"], share: float) -> Float[Array, ""]:
+        return 1 / jnp.maximum(1, speeds.max() / share)
+
+    residual = above - below
+    dz, _ = newton(residual)
+    up, down = dz * near_top, dz * near_bottom
+    primal_step = step_length(jnp.maximum(up, -down), 1)
+    dual_step = step_length(jnp.maximum(1 - up, 1 + down), 1)
+    gap = (above + below - residual * z).sum()
+    predicted = (1 - dual_step) * gap - (primal_step - dual_step) * (residual * dz).sum()
+    centring = (predicted / gap) ** 3 * gap / (2 * len(z))
+
+    pull_above = (centring + above * (up - 1) * dz) * near_top
+    pull_below = (centring + below * (down + 1) * dz) * near_bottom
+    dz, multiplier = newton(residual - pull_above + pull_below)
+    up, down = dz * near_top, dz * near_bottom
+    d_above, d_below = pull_above + above * (up - 1), pull_below - below * (down + 1)
+    primal_step = step_length(jnp.maximum(up, -down), _STEP_TO_BOUNDARY)
+    dual_step = step_length(jnp.maximum(-d_above / above, -d_below / below), _STEP_TO_BOUNDARY)
+    inside = 1 - epsilon(z)
+    return Iterate(
+        jnp.clip(z + primal_step * dz, -inside, inside),
+        above + dual_step * d_above,
+        below + dual_step * d_below,
+        direction - dual_step * (multiplier - target * (target @ multiplier)),
+    )

@@ -1,0 +1,217 @@
+"""Cuts a study into blocks, and keeps every core or local device busy with them."""
+
+import functools
+import itertools
+import os
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from zonojax.diagnosis.bank import Method
+from zonojax.errors import InputError, inside
+from zonojax.sets.arithmetic import float64_enabled
+from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
+from zonojax.study.study import MethodLike, Study
+from zonojax.study.table import Table
+from zonojax.study.trial import Outcome, seed_words
+
+
+class Part(NamedTuple):
+    """Finished trials. Draw number `cell * trials + index` is `start` in the first row.
+
+    Each array of `outcomes` has the axes method, draw and injected mode.
+    """
+
+    start: int
+    outcomes: Outcome
+
+    @property
+    def span(self) -> range:
+        """The draw numbers."""
+        return range(self.start, self.start + self.outcomes.status.shape[1])
+
+
+class Layout(NamedTuple):
+    """The shape of a compiled block: `rows` rows of `width` trials, `at_once` side by side."""
+
+    lockstep: bool
+    rows: int
+    width: int
+    at_once: int
+
+
+def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
+    """The compiled part of a study."""
+    if layout.lockstep:
+        return run_in_lockstep(batch, block, layout.width, layout.at_once)
+    return run_in_lanes(batch, block, layout.at_once)
+
+
+_compiled = jax.jit(run_block, static_argnums=2)
+
+
+def precision_of(study: Study) -> str:
+    """The study's precision, or else the best that the device has."""
+    has_float64 = jax.default_backend() in ("cpu", "gpu")
+    if study.precision == "float64" and not has_float64:
+        raise InputError(f"the {jax.default_backend()} has no float64. Use --precision float32.")
+    return study.precision or ("float64" if has_float64 else "float32")
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe_devices() -> str:
+    """The local devices, in words."""
+    devices = jax.local_devices()
+    if devices[0].platform == "cpu":
+        return f"CPU, {usable_cores()} core{'s' * (usable_cores() > 1)}"
+    return f"{len(devices)} × {devices[0].device_kind}"
+
+
+def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
+    """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
+    precision, batches = precision_of(study), {}
+    scenarios = Table.of(study.scenarios, precision)
+    for name, method in methods.items():
+        designs = [method] if isinstance(method, Method) else []
+        for cell, scenario in enumerate(study.scenarios * (not designs)):
+            with study.naming_errors(cell), inside(f"method {name!r}"):
+                designs.append(method(scenario.problem))  # type: ignore[operator]
+        batches[name] = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))  # type: ignore[arg-type]
+    return batches
+
+
+def _shapes(batch: Batch) -> tuple:
+    leaves, structure = jax.tree.flatten(batch)
+    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+@functools.lru_cache(maxsize=256)
+def _survey(structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tuple[bool, int]:
+    """Whether the trials of a cell share their sets, and the bytes in one trial's state."""
+    batch = jax.tree.unflatten(structure, shapes)
+    state = jax.eval_shape(lambda batch: batch.trial(0, 0, jax.random.key(0)).begin(), batch)
+    return shares_sets(batch), sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+
+
+def block_draws(study: Study) -> int:
+    """The draws in one block: enough to hide its overhead, and few enough to report progress."""
+    trial_steps = 40_000 if jax.default_backend() == "cpu" else 4_000_000
+    return max(64, 1 << (trial_steps // (study.steps * len(study.injected)) + 1).bit_length() - 1)
+
+
+def choose_layout(batch: Batch, study: Study) -> Layout:
+    """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
+    lockstep, state_bytes = _survey(*_shapes(batch))
+    on_cpu, draws = jax.default_backend() == "cpu", block_draws(study)
+    fit = max(1, (400_000 if on_cpu else 200_000_000) // state_bytes)
+    if not lockstep or study.trials * batch.injections < 8:
+        return Layout(False, draws, 1, min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1)))
+    most = max(4, min(256 if on_cpu else 16_384, draws, 32 * fit) // batch.injections)
+    rows_a_cell = -(-study.trials // most)
+    width = min(most, -(-study.trials // (16 * rows_a_cell)) * 16)
+    rows = max(1, draws // width)
+    return Layout(True, rows, width, 1 if on_cpu else max(1, min(rows, fit // width)))
+
+
+def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:
+    """Blocks of this layout that hold the span's draws, in order."""
+    draws = np.arange(span.start, span.stop)
+    starts = draws[(draws % trials % layout.width == 0) | (draws == span.start)]
+    columns = np.array([starts // trials, starts % trials, np.diff(starts, append=span.stop)], np.int32)
+    for first in range(0, max(1, len(starts)), layout.rows):
+        rows = columns[:, first : first + layout.rows]
+        yield Block(*np.pad(rows, ((0, 0), (0, layout.rows - rows.shape[1]))))
+
+
+class Engine:
+    """Runs a study's methods on the local devices, with one thread for each core or accelerator."""
+
+    def __init__(self, study: Study, batches: Mapping[str, Batch]) -> None:
+        self.study, self.batches = study, dict(batches)
+        self.precision = precision_of(study)
+        devices = jax.local_devices()
+        count = max(len(devices), usable_cores()) if devices[0].platform == "cpu" else len(devices)
+        self.workers = list(itertools.islice(itertools.cycle(devices), count))
+        self.compile_seconds = dict.fromkeys(batches, 0.0)
+        self.run_seconds = dict.fromkeys(batches, 0.0)
+        self._layouts: dict[str, Layout] = {}
+        self._loaded: dict[tuple[str, jax.Device], Batch] = {}
+        self._clock_lock = threading.Lock()
+
+    def _run(self, name: str, device: jax.Device, span: range) -> Outcome:
+        layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
+        for block in _blocks(span, self.study.trials, layout):
+            with float64_enabled(self.precision == "float64"):
+                outcome = np.array(jax.device_get(_compiled(batch, block, layout)))
+            pieces.append(outcome[:, np.arange(layout.width) < block.counts[:, None]])
+        return Outcome(*np.concatenate(pieces, axis=1))
+
+    def _compile(self, name: str, device: jax.Device) -> None:
+        started = time.perf_counter()
+        with float64_enabled(self.precision == "float64"), self.study.naming_errors(), inside(f"method {name!r}"):
+            self._layouts[name] = choose_layout(self.batches[name], self.study)
+            self._loaded[name, device] = jax.device_put(self.batches[name], device)
+            self._run(name, device, range(0))
+        self.compile_seconds[name] = max(self.compile_seconds[name], time.perf_counter() - started)
+
+    def compile(self) -> None:
+        """Compile every method for every device, side by side."""
+        jobs = [job for job in itertools.product(self.batches, dict.fromkeys(self.workers)) if job not in self._loaded]
+        with ThreadPoolExecutor(usable_cores() + 1) as pool:
+            for future in [pool.submit(self._compile, *job) for job in jobs]:
+                future.result()
+
+    def run(self, spans: Iterable[range]) -> Iterator[Part]:
+        """The part for each span of draw numbers, in order, computed a few spans ahead."""
+        self.compile()
+        idle: queue.SimpleQueue = queue.SimpleQueue()
+        for device in self.workers:
+            idle.put(device)
+
+        def work(name: str, span: range) -> Outcome:
+            device, started = idle.get(), time.perf_counter()
+            try:
+                return self._run(name, device, span)
+            finally:
+                idle.put(device)
+                with self._clock_lock:
+                    self.run_seconds[name] += (time.perf_counter() - started) / len(self.workers)
+
+        def collect(span: range, futures: list[Future]) -> Part:
+            stacked: Int[np.ndarray, "4 methods draws injected"] = np.stack([f.result() for f in futures], axis=1)
+            return Part(span.start, Outcome(*stacked))
+
+        pool, waiting = ThreadPoolExecutor(len(self.workers)), deque[tuple[range, list[Future]]]()
+        try:
+            for span in spans:
+                waiting.append((span, [pool.submit(work, name, span) for name in self.batches]))
+                if len(waiting) > 2 * len(self.workers):
+                    yield collect(*waiting.popleft())
+            while waiting:
+                yield collect(*waiting.popleft())
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def spans(self, done: Iterable[range] = (), processes: int = 1) -> list[range]:
+        """The draw numbers that are not `done`, cut into spans that each make one part."""
+        total, block = len(self.study.cells) * self.study.trials, block_draws(self.study)
+        # Few enough parts for a folder to hold, and enough to give every worker one.
+        size = block * min(-(-total // (block * 4096)), 256)
+        size = min(size, max(256, -(-total // (len(self.workers) * processes))))
+        spans, start = [], 0
+        for finished in [*sorted(done, key=lambda span: span.start), range(total, total)]:
+            spans += [range(first, min(first + size, finished.start)) for first in range(start, finished.start, size)]
+            start = finished.stop
+        return spans

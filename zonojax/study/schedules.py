@@ -1,0 +1,120 @@
+"""Two ways to run a block of trials on a device. Both step the same `Trial`.
+
+Lanes suit sets that depend on the data: a lane takes the next trial as soon as its own has ended.
+Lockstep suits sets that do not: the trials of one cell advance together, and `vmap` then works out
+their common sets, gains and thresholds once.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
+
+from zonojax.diagnosis.bank import Method
+from zonojax.sets.arithmetic import select
+from zonojax.sets.batching import pooling
+from zonojax.study.study import Scenario
+from zonojax.study.table import Table
+from zonojax.study.trial import Outcome, Trial, TrialState, trial_key
+
+
+class Batch(eqx.Module):
+    """What every trial of one method needs."""
+
+    scenarios: Table[Scenario]
+    methods: Table[Method]
+    seed: UInt32[Array, " 2"]
+
+    @property
+    def injections(self) -> int:
+        """The number of injected modes."""
+        return len(self.scenarios[0].injected)
+
+    def trial(self, cell: Int[Array, ""], injection: Int[Array, ""], key: PRNGKeyArray, precise: bool = False) -> Trial:
+        """The trial with this key."""
+        return Trial(self.scenarios[cell], self.methods[cell], injection, key, precise)
+
+
+class Block(NamedTuple):
+    """Trials in rows of one cell each: `counts` trials, with the indices from `firsts` on."""
+
+    cells: Int[Array, " rows"]
+    firsts: Int[Array, " rows"]
+    counts: Int[Array, " rows"]
+
+
+def shares_sets(batch: Batch) -> bool:
+    """Whether the generators are the same in all trials of a cell: does `vmap` leave them unbatched?"""
+
+    def probe(batch: Batch) -> None:
+        def generators(index: Int[Array, ""]) -> Array:
+            trial = batch.trial(jnp.int32(0), index, trial_key(batch.seed, jnp.int32(0), index))
+            state = lax.fori_loop(0, 2, lambda _, state: trial.advance(state)[0], trial.begin())
+            return state.bank.observers.estimate.generators
+
+        with pooling("trial"):
+            jax.vmap(generators, out_axes=None, axis_name="trial")(jnp.arange(2))
+
+    try:
+        jax.eval_shape(probe, batch)
+    except ValueError as error:
+        if "out_axes" not in str(error):
+            raise
+        return False
+    return True
+
+
+def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
+    """The outcomes, by row and injected mode, of a block with one trial a row and the empty rows last."""
+    injections = batch.injections
+    total, capacity = block.counts.sum() * injections, len(block.cells) * injections
+    keys = jax.vmap(trial_key, (None, 0, 0))(batch.seed, block.cells, block.firsts)
+
+    def trial_of(job: Int[Array, ""]) -> Trial:
+        row = jnp.minimum(job, capacity - 1) // injections
+        return batch.trial(block.cells[row], job % injections, keys[row])
+
+    def step_lane(job: Int[Array, ""], fresh: Bool[Array, ""], state: TrialState) -> tuple:
+        trial = trial_of(job)
+        state = trial.advance(select(fresh, trial.begin(), state), needed=job < total)[0]
+        return state, ~trial.running(state) & (job < total)
+
+    def step(carry: tuple) -> tuple:
+        jobs, fresh, states, outcomes = carry
+        states, ended = jax.vmap(step_lane)(jobs, fresh, states)
+        rows = jnp.where(ended, jobs, capacity)
+        outcomes = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), outcomes, states.outcome)
+        jobs = jnp.where(ended, jobs.max() + jnp.cumsum(ended, dtype=jobs.dtype), jobs)
+        return jobs, ended, states, outcomes
+
+    jobs = jnp.arange(lanes, dtype=jnp.int32)
+    shapes = jax.eval_shape(lambda: trial_of(jobs[0]).begin())
+    states = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape), leaf.dtype), shapes)
+    first = (jobs, jnp.ones(lanes, bool), states, Outcome(*[jnp.zeros(capacity, jnp.int32)] * 4))
+    outcomes = lax.while_loop(lambda carry: carry[0].min() < total, step, first)[-1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, 1, injections), outcomes)
+
+
+def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -> Outcome:
+    """The outcomes, by row, place in the row and injected mode, of up to `width` trials a row."""
+
+    def run_row(row: Block) -> Outcome:
+        def run(place: Int[Array, ""], injection: Int[Array, ""]) -> Outcome:
+            trial = batch.trial(row.cells, injection, trial_key(batch.seed, row.cells, row.firsts + place))
+            wanted = place < row.counts
+
+            def any_running(state: TrialState) -> Bool[Array, ""]:
+                running = (trial.running(state) & wanted).astype(jnp.int32)
+                return lax.pmax(lax.pmax(running, "injection"), "place") > 0
+
+            return lax.while_loop(any_running, lambda s: trial.advance(s, wanted)[0], trial.begin()).outcome
+
+        over_injections = jax.vmap(run, (None, 0), axis_name="injection")
+        over_places = jax.vmap(over_injections, (0, None), axis_name="place")
+        with pooling("injection", "place"):
+            return over_places(*(jnp.arange(n, dtype=jnp.int32) for n in (width, batch.injections)))
+
+    return lax.map(run_row, block, batch_size=rows_at_once if rows_at_once > 1 else None)

@@ -1,0 +1,225 @@
+"""The description of a Monte Carlo study."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.problem import Problem, check_modes
+from zonojax.errors import InputError, inside, unknown
+from zonojax.limits import check_limit
+from zonojax.sets.arithmetic import take
+from zonojax.sets.input_sets import Polytope
+from zonojax.systems.model import Model, stack_models
+from zonojax.systems.plant import Mode, Plant
+
+Cell = Mapping[str, float]
+# A method, or a function that designs one for each cell's problem.
+MethodLike = Method | Callable[[Problem], Method]
+
+UNWATCHED = -1
+SUMMARY_COLUMNS = ("method", "injected", "trials", "isolated", "wrong", "failed", "mean_step", "detected", "false_alarms", "mean_delay")
+TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
+_CHOICES = {
+    "sampling": ("uniform", "vertex"),
+    "stop": ("isolated", "alarm"),
+    "precision": ("float64", "float32"),
+}
+
+
+class Scenario(NamedTuple):
+    """One cell of a study, as arrays."""
+
+    problem: Problem
+    # The simulated models, stacked: the first mode, which holds until the onset, then the injected.
+    truths: Model
+    # Each injected mode's index in the bank, or UNWATCHED.
+    injected: Int[Array, " injected"]
+    initial_state: Float[Array, " n"] | None
+    # The first and last step at which the fault may start.
+    onset: Int[Array, " 2"]
+    at_vertices: Bool[Array, ""]
+    stops_at_alarm: Bool[Array, ""]
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int, or the error that says what `name` should be."""
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(value) or value != int(value) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    return int(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A Monte Carlo study: `trials` trials for each method, injected mode and cell of a grid.
+
+    `plant`, `modes`, `inputs` and `onset` may each be a function of the cell, a dict from the
+    grid's axes to their values. The other attributes are the keys of a study file.
+
+    Attributes:
+        plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
+        methods: names, or a dict from labels to names, `Method`s or functions from a `Problem`
+            to a `Method`.
+        inject: the names of the modes to simulate; by default all but the first.
+        grid: the values of each axis.
+        inputs: given inputs, one row a step, for methods that do not choose their own.
+        onset: the step at which the fault starts, or the first and last such step to draw from.
+        stop: end a trial when the mode is "isolated", or at the first "alarm".
+        sampling: draw noise "uniform" or at a "vertex".
+        precision: "float64" or "float32"; by default float64 where the device has it.
+        max_generators: the size of the observers' sets; by default enough to lose next to nothing.
+        settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
+        source: the file that the study came from, which errors name.
+    """
+
+    plant: Plant | Callable[[Cell], Plant]
+    modes: Sequence[Mode] | Callable[[Cell], Sequence[Mode]] = (Mode("healthy"),)
+    _: KW_ONLY
+    steps: int = 10
+    trials: int = 100
+    seed: int = 0
+    methods: Sequence[str] | Mapping[str, str | MethodLike] = ("aafd", "exclusion-radius", "exclusion-norm")
+    inject: Sequence[str] | None = None
+    grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    inputs: Any = None
+    onset: Any = 0
+    stop: str = "isolated"
+    sampling: str = "uniform"
+    precision: str | None = None
+    max_generators: int | None = None
+    settings: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    log: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    source: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 1), ("trials", 1), ("seed", 0), ("max_generators", 1)):
+            if name != "max_generators" or self.max_generators is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        if self.seed >= 2**64:
+            raise InputError("seed is too large. Give one below 2**64.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices and (name, self.precision) != ("precision", None):
+                raise unknown(name, getattr(self, name), choices)
+        for axis, values in self.grid.items():
+            if axis in SUMMARY_COLUMNS + TRIAL_COLUMNS:
+                raise InputError(f"grid.{axis}: the results have a column of that name. Rename the axis.")
+            if np.ndim(values) != 1 or len(values) == 0 or len(set(values)) < len(values):
+                raise InputError(f"grid.{axis} must be a list of different numbers.")
+        check_limit("steps", self.steps)
+        check_limit("trials", self.trials)
+        check_limit("grid cells", math.prod(map(len, self.grid.values())), "Use a coarser grid.")
+        check_modes(self.modes_at(0))
+        if not self.injected or len(set(self.injected)) < len(self.injected):
+            raise InputError("inject must name at least one mode, and each only once.")
+
+    def replace(self, **changes: Any) -> "Study":
+        """A copy with some attributes changed. A change to None is ignored."""
+        changes = {name: value for name, value in changes.items() if value is not None}
+        for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
+            raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
+        copy = dataclasses.replace(self, **changes)
+        if "scenarios" in vars(self) and changes.keys() <= {"trials", "seed", "methods", "precision", "settings"}:
+            vars(copy)["scenarios"] = self.scenarios
+        return copy
+
+    @contextmanager
+    def naming_errors(self, cell: int | None = None) -> Iterator[None]:
+        """Put the file, and any cell past the first, in front of the errors of a `with` block."""
+        with inside(self.source) if self.source else nullcontext():
+            values = ", ".join(f"{axis} = {value:g}" for axis, value in self.cells[cell].items()) if cell else ""
+            with inside(f"at {values}") if values else nullcontext():
+                yield
+
+    @functools.cached_property
+    def cells(self) -> list[dict[str, float]]:
+        """Every combination of the grid's values, with the last axis running fastest."""
+        return [dict(zip(self.grid, map(float, values))) for values in itertools.product(*self.grid.values())]
+
+    def _at(self, value: Any, cell: int) -> Any:
+        return value(self.cells[cell]) if callable(value) else value
+
+    def plant_at(self, cell: int) -> Plant:
+        """The plant in the cell with this index."""
+        return self._at(self.plant, cell)
+
+    def modes_at(self, cell: int) -> Sequence[Mode]:
+        """The modes in the cell with this index."""
+        return self._at(self.modes, cell)
+
+    @functools.cached_property
+    def injected(self) -> list[str]:
+        """The names of the injected modes."""
+        names = [mode.name for mode in self.modes_at(0)]
+        if self.inject is None:
+            return names[1:] or names
+        injected = [self.inject] if isinstance(self.inject, str) else list(self.inject)
+        for name in injected:
+            if name not in names:
+                raise InputError(f"inject: {unknown('mode', name, names)}")
+        return injected
+
+    def _onset_at(self, cell: int) -> list[int]:
+        ends = [whole_number(end, "onset", 0) for end in np.ravel(np.array(self._at(self.onset, cell), object))]
+        if len(ends) not in (1, 2) or ends != sorted(ends) or ends[-1] > self.steps:
+            raise InputError(f"onset must be a step, or [first, last], no later than steps = {self.steps}.")
+        return [ends[0], ends[-1]]
+
+    def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
+        plant, modes = self.plant_at(cell), self.modes_at(cell)
+        problem = Problem.of(
+            plant,
+            modes,
+            steps=self.steps,
+            max_generators=max_generators,
+            given_inputs=self._at(self.inputs, cell),
+            late_onset=late_onset,
+        )
+        by_name, truths = {mode.name: mode for mode in modes}, []
+        for name in (modes[0].name, *self.injected):
+            with inside(f"mode {name!r}"):
+                simulated = by_name[name].as_simulated(plant)
+            truths.append(Model.of(plant, simulated))
+        injected = [problem.names.index(name) if name in problem.names else UNWATCHED for name in self.injected]
+        flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
+        onset = np.array(self._onset_at(cell))
+        return Scenario(problem, stack_models(truths), np.array(injected), plant.initial_state, onset, *flags)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def scenarios(self) -> list[Scenario]:
+        """Every cell's arrays, all of one structure. Building them checks every cell."""
+        cells, scenarios = range(len(self.cells)), list[Scenario]()
+        with self.naming_errors():
+            late_onset = any(self._onset_at(cell)[1] > 0 for cell in cells)
+        for cell in cells:
+            with self.naming_errors(cell):
+                size = scenarios[0].problem.max_generators if scenarios else self.max_generators
+                scenarios.append(self._scenario(cell, late_onset, size))
+                if cell == 0:
+                    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(scenarios[0]))
+                    check_limit("numbers in a study's tables", numbers * len(cells), "Use a coarser grid.")
+        return _with_equal_vertex_counts(scenarios)
+
+
+def _with_equal_vertex_counts(scenarios: list[Scenario]) -> list[Scenario]:
+    """Repeat vertices where a cell's input set has fewer than another's."""
+    sets = [scenario.problem.input_set for scenario in scenarios]
+    counts = [len(inputs.vertices) for inputs in sets if isinstance(inputs, Polytope)]
+    if len(set(counts)) <= 1:
+        return scenarios
+    return [
+        scenario._replace(
+            problem=dataclasses.replace(scenario.problem, input_set=take(inputs, np.arange(max(counts)) % count))
+        )
+        for scenario, inputs, count in zip(scenarios, sets, counts)
+    ]

@@ -1,0 +1,1 @@
+"""Plants, fault modes and their simulation."""

@@ -1,0 +1,129 @@
+"""A model's two equations at one instant, with all uncertainty gathered into zonotopes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zonojax.sets.arithmetic import absolute, epsilon, full_precision, smallest
+from zonojax.sets.batching import pooled_bound
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+
+
+class Relation(eqx.Module):
+    """The next state, or the output, lies in `matrix @ x + spread`.
+
+    The first generators of `spread` are the model's shared ones, in both of its equations.
+    """
+
+    matrix: Float[Array, "rows n"]
+    spread: Zonotope
+    # Sums of the absolute values of all terms, which bound the rounding errors.
+    matrix_size: Float[Array, "rows n"]
+    spread_size: Float[Array, " rows"]
+    terms: int = eqx.field(static=True)
+
+    def image(self, states: Zonotope) -> Zonotope:
+        """The set that the relation maps `states` to."""
+        return self.matrix @ states + self.spread
+
+    @full_precision
+    def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
+        size = pooled_bound(self.matrix_size @ reach + self.spread_size)
+        return self.terms * (epsilon(size) * size + smallest(size))
+
+
+def reach(states: Zonotope) -> Float[Array, " n"]:
+    """The largest absolute value of each coordinate."""
+    return absolute(states.center) + states.radius
+
+
+def _rounded_up(radius: Float[Array, " n"], summed: Zonotope) -> Float[Array, " n"]:
+    return radius * (1 + summed.generators.shape[1] * epsilon(radius))
+
+
+class Instant(eqx.Module):
+    """What is known at one step: the model that holds then, the input and the output.
+
+    Args:
+        model: a `Model`, which may differ from step to step.
+        input: the input applied from this step to the next.
+        output: the measurement.
+        measured: which outputs were measured; all by default. The others are ignored.
+    """
+
+    model: Model
+    input: Float[Array, " inputs"]
+    output: Float[Array, " outputs"]
+    measured: Bool[Array, " outputs"] | None
+
+    def __init__(self, model: Model, input: Any, output: Any, measured: Any = None) -> None:
+        self.model, self.input = model, jnp.asarray(input)
+        self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
+        self.measured = measured
+
+    def _relation(self, matrix: Array, center: Array, columns: list[Array], sizes: tuple) -> Relation:
+        model = self.model
+        sets = (model.disturbance, model.noise, model.shared)
+        terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
+        return Relation(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
+
+    @full_precision
+    def transition(self, states: Zonotope, fault_box: bool = False) -> Relation:
+        """The step to the next state, for a state in `states`.
+
+        Uncertain actuator gains span the exact segments along the columns of B or, with
+        `fault_box`, the box around them that the published methods use.
+        """
+        model, u = self.model, self.input
+        A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
+        shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
+        additive = shared + model.disturbance
+        drive = gain.magnitude * absolute(u)
+        columns, box = [additive.generators], []
+        if gain.radius is not None:
+            segments = B.center * (gain.radius * u)
+            columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
+        if A.radius is not None:
+            columns.append(jnp.diag(A.radius @ _rounded_up(states.radius, states)))
+            box.append(A.radius @ absolute(states.center))
+        if B.radius is not None:
+            box.append(B.radius @ drive)
+        if box:
+            columns.append(jnp.diag(jnp.asarray(sum(box))))
+        center = B.center @ (gain.center * u) + additive.center
+        sizes = (A.magnitude, B.magnitude @ drive + reach(shared) + reach(model.disturbance))
+        return self._relation(jnp.asarray(A.center), center, columns, sizes)
+
+    @full_precision
+    def measurement(self, states: Zonotope) -> Relation:
+        """The map to the output, for a state in `states`. Unmeasured outputs get zero rows."""
+        model, u = self.model, self.input
+        C, D, gain, n = model.C, model.D, model.sensor_gain, model.sizes[0]
+        shared = Zonotope(model.shared.center[n:], model.shared.generators[n:])
+        additive = shared + model.noise
+        direct = 0 if D is None else D.center @ u
+        size = reach(shared) + reach(model.noise)
+        columns, box = [additive.generators], []
+        if C.radius is not None:
+            columns.append(jnp.diag(gain.magnitude * (C.radius @ _rounded_up(states.radius, states))))
+            box.append(gain.magnitude * (C.radius @ absolute(states.center)))
+        if D is not None:
+            size += gain.magnitude * (D.magnitude @ absolute(u))
+            if D.radius is not None:
+                box.append(gain.magnitude * (D.radius @ absolute(u)))
+        if gain.radius is not None:
+            sensed = C.center @ states
+            box.append(gain.radius * (absolute(sensed.center + direct) + _rounded_up(sensed.radius, states)))
+        if box:
+            columns.append(jnp.diag(jnp.asarray(sum(box))))
+        rows = jnp.ones(len(size), bool) if self.measured is None else self.measured
+        return self._relation(
+            (rows * gain.center)[:, None] * C.center,
+            rows * (gain.center * direct + additive.center),
+            [rows[:, None] * block for block in columns],
+            (gain.magnitude[:, None] * C.magnitude, size),
+        )

@@ -1,0 +1,98 @@
+"""The true plant: random draws, and one step of a model under them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from zonojax.sets.arithmetic import full_precision
+from zonojax.sets.interval import Interval
+from zonojax.systems.model import INTERVALS, Model
+
+Draws = dict[str, Float[Array, "..."]]
+
+
+def draw_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """The name and shape of each group of coefficients that one step draws."""
+    shapes = {
+        name: getattr(model, name).generators.shape[-1:] for name in ("disturbance", "noise", "shared")
+    }
+    for name in INTERVALS:
+        interval = getattr(model, name)
+        if interval is not None and interval.radius is not None:
+            shapes[name] = interval.radius.shape
+    if model.scheduling is not None:
+        shapes["parameters"] = shapes["parameter_error"] = model.scheduling.lower.shape
+    return shapes
+
+
+def draw(
+    key: PRNGKeyArray, shapes: dict[str, tuple[int, ...]], at_vertices: Bool[Array, ""]
+) -> Draws:
+    """Coefficients in [-1, 1]: uniform, or ±1. They are the same numbers in float32 and float64.
+
+    The group named `onset` is always uniform.
+    """
+    sizes = [jax.ShapeDtypeStruct(shape, float).size for shape in shapes.values()]
+    bits = jax.random.bits(key, (sum(sizes),), jnp.uint32)
+    # Odd multiples of 2⁻²³ are exact in both types, and never 0.
+    uniform = ((bits >> 8) | 1).astype(float) * 2.0**-23 - 1
+    draws, start = {}, 0
+    for (name, shape), size in zip(shapes.items(), sizes):
+        values = uniform[start : start + size].reshape(shape)
+        draws[name] = jnp.where(at_vertices & (name != "onset"), jnp.sign(values), values)
+        start += size
+    return draws
+
+
+class Realisation(NamedTuple):
+    """The plant at one step, with every uncertain quantity at its drawn value."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n inputs"]
+    C: Float[Array, "outputs n"]
+    D: Float[Array, "outputs inputs"] | None
+    disturbance: Float[Array, " n"]
+    noise: Float[Array, " outputs"]
+    measured_parameters: Float[Array, " p"] | None
+
+    @full_precision
+    def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
+        return self.A @ x + self.B @ u + self.disturbance
+
+    @full_precision
+    def output(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+        return self.C @ x + (0 if self.D is None else self.D @ u) + self.noise
+
+
+@full_precision
+def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
+    """The model with these draws."""
+    scheduling, measured = model.scheduling, None
+    if scheduling is not None:
+        lower, upper = scheduling.lower, scheduling.upper
+        if scheduling.values is None:
+            parameters = jnp.clip((lower + upper + (upper - lower) * draws["parameters"]) / 2, lower, upper)
+        else:
+            parameters = scheduling.values[step % len(scheduling.values)]
+        measured = jnp.clip(parameters + scheduling.error * draws["parameter_error"], lower, upper)
+        model = model.at(parameters, exact=True)
+
+    def entries(name: str) -> Array:
+        interval: Interval = getattr(model, name)
+        return interval.center if interval.radius is None else interval.center + interval.radius * draws[name]
+
+    def point(name: str) -> Array:
+        return getattr(model, name).center + getattr(model, name).generators @ draws[name]
+
+    n, shared, sensors = model.sizes[0], point("shared"), entries("sensor_gain")[:, None]
+    return Realisation(
+        entries("A"),
+        entries("B") * entries("actuator_gain"),
+        sensors * entries("C"),
+        None if model.D is None else sensors * entries("D"),
+        point("disturbance") + shared[:n],
+        point("noise") + shared[n:],
+        measured,
+    )
