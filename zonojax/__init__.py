@@ -1,0 +1,133 @@
+"""Set-based fault diagnosis with zonotopes, batched and differentiable in JAX."""
+
+from zonojax import plot
+from zonojax.analysis.invariant import invariant_set, ultimate_bound
+from zonojax.analysis.sensitivity import Faults, Sensitivity
+from zonojax.design.descent import minimise
+from zonojax.design.lmi import h_infinity_gain, poly_quadratically_stable, w_radius_gain
+from zonojax.design.objectives import f_radius, smooth_isolation_rate
+from zonojax.design.separating import separating_input
+from zonojax.design.unknown_input import design_unknown_input
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
+from zonojax.diagnosis.joint import AdvisedGain, JointInput
+from zonojax.diagnosis.monitor import Monitor
+from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest, HullTest
+from zonojax.diagnosis.window import WindowTest
+from zonojax.errors import InfeasibleError, InputError, RunError
+from zonojax.files.folder import load_results
+from zonojax.files.study_file import load_study
+from zonojax.observers.base import AbstractObserver, ObserverState, Update
+from zonojax.observers.corrector import Corrector
+from zonojax.observers.degree import DegreeGain, excluding_degree
+from zonojax.observers.detection import DetectionGain
+from zonojax.observers.exclusion import ExclusionNormGain, ExclusionRadiusGain
+from zonojax.observers.forecast import Forecast
+from zonojax.observers.gains import AbstractGainRule, FixedGain, KalmanGain
+from zonojax.observers.interval_observer import IntervalObserver
+from zonojax.observers.predictor import Predictor
+from zonojax.observers.safeguard import Safeguard
+from zonojax.observers.stable_exclusion import ExclusionStableGain
+from zonojax.observers.steady import Nominal
+from zonojax.observers.unknown_input import UnknownInputObserver
+from zonojax.sets.gauge import checked_bound, gauge, gauge_bounds
+from zonojax.sets.input_sets import Ball, Polytope
+from zonojax.sets.interval import Interval
+from zonojax.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
+from zonojax.sets.zonotope import Zonotope
+from zonojax.study.study import Study
+from zonojax.systems.continuous import discretise, from_state_space
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Mode, Plant, Scheduling, Signal
+from zonojax.systems.relations import Instant
+from zonojax.tasks.analysing import analyze
+from zonojax.tasks.diagnosing import calibrate, diagnose
+from zonojax.tasks.running import redraw, replay, run
+from zonojax.tasks.tuning import tune
+from zonojax.tasks.verifying import verify
+from zonojax.version import __version__
+
+__all__ = [
+    "__version__",
+    "AAFDInput",
+    "AbstractGainRule",
+    "AbstractInputRule",
+    "AbstractObserver",
+    "AbstractReduction",
+    "AbstractTest",
+    "AdvisedGain",
+    "analyze",
+    "Ball",
+    "calibrate",
+    "checked_bound",
+    "Choice",
+    "Combastel",
+    "Corrector",
+    "DegreeGain",
+    "design_unknown_input",
+    "DetectionGain",
+    "diagnose",
+    "DirectionTest",
+    "discretise",
+    "excluding_degree",
+    "ExclusionNormGain",
+    "ExclusionRadiusGain",
+    "ExclusionStableGain",
+    "f_radius",
+    "Faults",
+    "FixedGain",
+    "Forecast",
+    "from_state_space",
+    "gauge",
+    "gauge_bounds",
+    "GaugeTest",
+    "Girard",
+    "h_infinity_gain",
+    "HullTest",
+    "InfeasibleError",
+    "InputError",
+    "InputSequence",
+    "Instant",
+    "Interval",
+    "IntervalObserver",
+    "invariant_set",
+    "JointInput",
+    "KalmanGain",
+    "load_results",
+    "load_study",
+    "Method",
+    "minimise",
+    "Mode",
+    "Model",
+    "Monitor",
+    "Nominal",
+    "ObserverState",
+    "PCA",
+    "Plant",
+    "plot",
+    "poly_quadratically_stable",
+    "Polytope",
+    "Predictor",
+    "Problem",
+    "redraw",
+    "replay",
+    "run",
+    "RunError",
+    "Safeguard",
+    "Scheduling",
+    "Scott",
+    "Sensitivity",
+    "separating_input",
+    "Signal",
+    "smooth_isolation_rate",
+    "Study",
+    "tune",
+    "ultimate_bound",
+    "UnknownInputObserver",
+    "Update",
+    "verify",
+    "w_radius_gain",
+    "WindowTest",
+    "Zonotope",
+]

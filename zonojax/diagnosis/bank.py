@@ -30,7 +30,11 @@ class Method(eqx.Module):
     test: AbstractTest = GaugeTest()
 
     def __check_init__(self) -> None:
-        kinds = {"observer": AbstractObserver, "input_rule": AbstractInputRule, "test": AbstractTest}
+        kinds = {
+            "observer": AbstractObserver,
+            "input_rule": AbstractInputRule,
+            "test": AbstractTest,
+        }
         for name, kind in kinds.items():
             if not isinstance(getattr(self, name), kind):
                 raise InputError(
@@ -88,7 +92,9 @@ class Bank(eqx.Module):
         """Whether y(k) depends on u(k), which must then be chosen before y(k) is seen."""
         return self.problem.models.D is not None
 
-    def instants(self, alarm_step: Any, reading: Reading, input: Float[Array, " inputs"]) -> Instant:
+    def instants(
+        self, alarm_step: Any, reading: Reading, input: Float[Array, " inputs"]
+    ) -> Instant:
         """Each mode's instant. An alarm proves that the fault has begun, which ends the covers."""
         models = self.problem.models
         if self.problem.covers is not None:
@@ -106,22 +112,31 @@ class Bank(eqx.Module):
 
         def start(first: Instant) -> tuple[ObserverState, PyTree]:
             state = method.observer.init(problem.initial_set, first, problem.max_generators)
-            return state, method.test.init(problem.initial_set, state.estimate, first, problem.steps)
+            return state, method.test.init(
+                problem.initial_set, state.estimate, first, problem.steps
+            )
 
         observers, tests = jax.vmap(start)(self.instants(NO_ALARM, reading, input))
         alive = jnp.ones(len(problem.names), bool)
         memory = method.input_rule.init(problem)
-        return BankState(jnp.int32(0), reading, observers, tests, memory, alive, ~alive, jnp.int32(NO_ALARM))
+        return BankState(
+            jnp.int32(0), reading, observers, tests, memory, alive, ~alive, jnp.int32(NO_ALARM)
+        )
 
-    @full_precision
-    def choose(self, state: BankState, ahead: int = 0) -> Choice:
-        """The method's input for this step, or for the one that is `ahead` steps later."""
+    def situation(self, state: BankState, ahead: int = 0) -> Situation:
+        """What the input rule is told, to choose for this step or the one `ahead` steps later."""
         no_input = jnp.zeros(self.problem.models.sizes[1], state.reading.output.dtype)
         instants = self.instants(state.alarm_step, state.reading, no_input)
         usable = state.alive & ~state.broken
         estimates = state.observers.estimate
-        situation = Situation(self.problem, state.step + ahead, usable, estimates, instants, state.input_memory)
-        return self.method.input_rule(situation)
+        return Situation(
+            self.problem, state.step + ahead, usable, estimates, instants, state.input_memory
+        )
+
+    @full_precision
+    def choose(self, state: BankState, ahead: int = 0) -> Choice:
+        """The method's input."""
+        return self.method.input_rule(self.situation(state, ahead))
 
     @full_precision
     def step(
@@ -136,11 +151,14 @@ class Bank(eqx.Module):
         method, count = self.method, len(self.problem.names)
         tested = state.alive & ~state.broken & needed
 
-        def observe(observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any) -> tuple:
+        def observe(
+            observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any
+        ) -> tuple:
             here = Context(state.step, *context)
             update = method.observer.step(observer, now, after, here)
-            estimates = (observer.estimate, update.state.estimate)
-            margin, memory = method.test(Evidence(update.residual, estimates, now, after, here), memory, self.precise)
+            margin, memory = method.test(
+                Evidence(update, observer.estimate, now, after, here), memory, self.precise
+            )
             return update.state, memory, Report(margin, update.residual, update.gain)
 
         observers, tests, report = jax.vmap(observe)(
@@ -153,12 +171,18 @@ class Bank(eqx.Module):
             choice.advice,
         )
         moved = state._replace(
-            step=state.step + 1, reading=reading, observers=observers, tests=tests, input_memory=choice.memory
+            step=state.step + 1,
+            reading=reading,
+            observers=observers,
+            tests=tests,
+            input_memory=choice.memory,
         )
         return judge(moved, report.margins, tested), report
 
 
-def judge(state: BankState, margins: Float[Array, " modes"], tested: Bool[Array, " modes"]) -> BankState:
+def judge(
+    state: BankState, margins: Float[Array, " modes"], tested: Bool[Array, " modes"]
+) -> BankState:
     """Exclude the tested modes whose margin passes 1. A NaN keeps the mode and marks it broken."""
     alive = state.alive & ~(tested & (margins > 1))
     broken = state.broken | (tested & jnp.isnan(margins))

@@ -48,6 +48,10 @@ class AbstractInputRule(eqx.Module):
         """The memory at step 0."""
         return None
 
+    def is_open_loop(self, problem: Problem) -> bool:
+        """Whether the inputs ignore the outputs, which lets trials share work."""
+        return False
+
 
 class InputSequence(AbstractInputRule):
     """Open-loop inputs, one row a step. Past its end the sequence repeats."""
@@ -60,6 +64,9 @@ class InputSequence(AbstractInputRule):
 
     def __call__(self, situation: Situation) -> Choice:
         return Choice(jnp.asarray(self.inputs)[situation.step % len(self.inputs)])
+
+    def is_open_loop(self, problem: Problem) -> bool:
+        return True
 
 
 class AAFDInput(AbstractInputRule):
@@ -76,10 +83,14 @@ class AAFDInput(AbstractInputRule):
             sensing = model.sensor_gain.center[:, None] * model.C.center
             state = forecast.corrected(forecast.kalman_gain()).center
             center = sensing @ state + model.noise.center + model.shared.center[len(state) :]
-            return jnp.column_stack([sensing @ (model.B.center * model.actuator_gain.center), center])
+            return jnp.column_stack(
+                [sensing @ (model.B.center * model.actuator_gain.center), center]
+            )
 
         alive = situation.alive[:, None, None]
-        centers = jnp.where(alive, jax.vmap(next_center)(situation.estimates, situation.instants), 0)
+        centers = jnp.where(
+            alive, jax.vmap(next_center)(situation.estimates, situation.instants), 0
+        )
         # Differences from one live mode are exactly 0 where modes agree, so ties stay ties.
         centers = jnp.where(alive, centers - centers[situation.alive.argmax()], 0)
         apart = jnp.where(alive, centers - centers.sum(axis=0) / jnp.maximum(alive.sum(), 1), 0)
@@ -95,3 +106,6 @@ class StudyInput(AbstractInputRule):
         if given is None:
             return AAFDInput()(situation)
         return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])
+
+    def is_open_loop(self, problem: Problem) -> bool:
+        return problem.given_inputs is not None

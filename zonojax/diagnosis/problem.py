@@ -58,9 +58,13 @@ class Problem(eqx.Module):
         if max_generators is None:
             max_generators = enough_generators(models[0])
         if max_generators < states:
-            raise InputError(f"max_generators is {max_generators}. Give at least the {states} states.")
+            raise InputError(
+                f"max_generators is {max_generators}. Give at least the {states} states."
+            )
         check_limit("generators", max_generators, "Lower max_generators.")
-        check_limit("numbers in one trial's sets", count * states * max_generators, "Lower max_generators.")
+        check_limit(
+            "numbers in one trial's sets", count * states * max_generators, "Lower max_generators."
+        )
         if late_onset and count > 1:
             models += [Model.covering(plant, watched[0], mode) for mode in watched]
         both = stack_models(models)

@@ -11,10 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from zonojax.observers.base import scheduled
+from zonojax.observers.base import Update, scheduled
 from zonojax.observers.forecast import Context
 from zonojax.sets.arithmetic import all_finite, as_real
-from zonojax.sets.gauge import checked_bound, gauge_bounds, with_gradient
+from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 
@@ -22,12 +22,17 @@ from zonojax.systems.relations import Instant
 class Evidence(NamedTuple):
     """What a test is shown of one mode's step from `now` to `after`."""
 
-    residual: Zonotope
-    # Sets that hold the state at `now` and at `after`.
-    estimates: tuple[Zonotope, Zonotope]
+    update: Update
+    # The observer's set at `now`.
+    estimate: Zonotope
     now: Instant
     after: Instant
     context: Context
+
+    @property
+    def residual(self) -> Zonotope:
+        """The set that holds 0 if the mode is right."""
+        return self.update.residual
 
 
 class AbstractTest(eqx.Module):
@@ -38,7 +43,9 @@ class AbstractTest(eqx.Module):
     """
 
     @abc.abstractmethod
-    def __call__(self, evidence: Evidence, memory: PyTree, precise: bool) -> tuple[Float[Array, ""], PyTree]:
+    def __call__(
+        self, evidence: Evidence, memory: PyTree, precise: bool
+    ) -> tuple[Float[Array, ""], PyTree]:
         """The margin and the next memory. Unless `precise`, only its side of 1 matters."""
 
     def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
@@ -51,8 +58,11 @@ def gauge_margin(
 ) -> Float[Array, ""]:
     """The gauge of 0 in the residual set, from below. If `precise`, it has a gradient."""
     G, r = residual.generators, residual.center
-    bounds = gauge_bounds(G, r, slack=slack, verdict_only=not precise, needed=needed)
-    margin = with_gradient(bounds.lower, bounds, G, r) if precise else bounds.lower
+    if precise:
+        bounds = gauge_bounds(G, r, slack=slack, needed=needed)
+        margin = with_gradient(bounds.lower, bounds, G, r)
+    else:
+        margin = verdict_bound(G, r, slack, needed)
     return jnp.where(all_finite(residual), margin, jnp.nan)
 
 
@@ -67,14 +77,21 @@ def direction_margin(
 class GaugeTest(AbstractTest):
     """Is 0 in the residual set? Exact, by linear programming where cheap bounds do not tell."""
 
-    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
-        return gauge_margin(evidence.residual, evidence.context.needed, precise), None
+    def __call__(
+        self, evidence: Evidence, memory: None, precise: bool
+    ) -> tuple[Float[Array, ""], None]:
+        needed = evidence.context.needed
+        if not precise:
+            needed &= jnp.logical_not(evidence.update.explained)
+        return gauge_margin(evidence.residual, needed, precise), None
 
 
 class HullTest(AbstractTest):
     """Is 0 in the residual set's interval hull? Cheaper than `GaugeTest`, and weaker."""
 
-    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
+    def __call__(
+        self, evidence: Evidence, memory: None, precise: bool
+    ) -> tuple[Float[Array, ""], None]:
         center = evidence.residual.center
         return direction_margin(evidence.residual, jnp.eye(len(center), dtype=center.dtype)), None
 
@@ -87,5 +104,9 @@ class DirectionTest(AbstractTest):
     def __init__(self, directions: Any) -> None:
         self.directions = as_real(directions, "directions")
 
-    def __call__(self, evidence: Evidence, memory: None, precise: bool) -> tuple[Float[Array, ""], None]:
-        return direction_margin(evidence.residual, scheduled(self.directions, 2, evidence.context)), None
+    def __call__(
+        self, evidence: Evidence, memory: None, precise: bool
+    ) -> tuple[Float[Array, ""], None]:
+        return direction_margin(
+            evidence.residual, scheduled(self.directions, 2, evidence.context)
+        ), None

@@ -65,7 +65,9 @@ class Window(NamedTuple):
                 place(sensed.generators, at, V),
                 abs(measurement.matrix) @ error + measurement.rounding(size),
             )
-            generators = place(place(moved.generators, at, W[:, :shared]), at + noise, W[:, shared:])
+            generators = place(
+                place(moved.generators, at, W[:, :shared]), at + noise, W[:, shared:]
+            )
             error = abs(transition.matrix) @ error + transition.rounding(size)
             return (Zonotope(moved.center + transition.spread.center, generators), error), rows
 
@@ -73,7 +75,9 @@ class Window(NamedTuple):
         entries = (first + width * jnp.arange(count), *recent)
         _, (offset, generators, slack) = lax.scan(instant, (states, 0 * start.center), entries)
         columns = first + (count - 1) * width + noise
-        return Zonotope(offset.ravel(), generators[..., :columns].reshape(offset.size, columns)), slack.ravel()
+        return Zonotope(
+            offset.ravel(), generators[..., :columns].reshape(offset.size, columns)
+        ), slack.ravel()
 
 
 def _pushed(older: Any, newest: Any) -> Any:
@@ -110,7 +114,9 @@ class WindowTest(AbstractTest):
         check_limit("stacked outputs of a window", count * len(first.output), "Shorten the window.")
         measurement, transition = first.measurement(estimate), first.transition(estimate)
         blind, still = jax.tree.map(jnp.zeros_like, (measurement, transition))
-        still = eqx.tree_at(lambda t: t.matrix, still, jnp.eye(len(still.matrix), dtype=still.matrix.dtype))
+        still = eqx.tree_at(
+            lambda t: t.matrix, still, jnp.eye(len(still.matrix), dtype=still.matrix.dtype)
+        )
         return Window(
             _pushed(_repeated(jnp.zeros_like(first.output), count), first.output),
             _pushed(_repeated(blind, count), measurement),
@@ -122,18 +128,25 @@ class WindowTest(AbstractTest):
     @staticmethod
     def slide(window: Window, evidence: Evidence) -> Window:
         """The window one step on."""
-        before, estimate = evidence.estimates
+        before, estimate = evidence.estimate, evidence.update.state.estimate
         transition = evidence.now.transition(before)
-        transitions = jax.tree.map(lambda old, new: old.at[-1].set(new), window.transitions, transition)
+        # An alarm changes the model at `now`, and its two equations must come from the same one.
+        measurements, transitions = jax.tree.map(
+            lambda old, new: old.at[-1].set(new),
+            (window.measurements, window.transitions),
+            (evidence.now.measurement(before), transition),
+        )
         return Window(
             _pushed(window.outputs, evidence.after.output),
-            _pushed(window.measurements, evidence.after.measurement(estimate)),
+            _pushed(measurements, evidence.after.measurement(estimate)),
             _pushed(transitions, transition),
             None if window.estimates is None else _pushed(window.estimates, estimate),
             window.initial_set,
         )
 
-    def __call__(self, evidence: Evidence, memory: Window, precise: bool) -> tuple[Float[Array, ""], Window]:
+    def __call__(
+        self, evidence: Evidence, memory: Window, precise: bool
+    ) -> tuple[Float[Array, ""], Window]:
         window, context = self.slide(memory, evidence), evidence.context
         count, shared = len(window.outputs), evidence.now.model.shared.generators.shape[1]
         if self.directions is not None:
@@ -147,5 +160,7 @@ class WindowTest(AbstractTest):
         for smaller, size in zip([0, *sizes], sizes):
             fits = (smaller < known) & (known <= size)
             residual, slack = window.residual(size, shared)
-            margin = jnp.where(fits, gauge_margin(residual, context.needed & fits, precise, slack), margin)
+            margin = jnp.where(
+                fits, gauge_margin(residual, context.needed & fits, precise, slack), margin
+            )
         return margin, window

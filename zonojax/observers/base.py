@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from zonojax.observers.forecast import Context
 from zonojax.sets.reduction import AbstractReduction
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import with_columns
 from zonojax.systems.relations import Instant, reach
-from zonojax.observers.forecast import Context
 
 
 class ObserverState(NamedTuple):
@@ -28,10 +28,17 @@ class Update(NamedTuple):
     state: ObserverState
     residual: Zonotope
     gain: Float[Array, "n outputs"]
+    # True if the observer has already found 0 in the residual set.
+    explained: Bool[Array, ""] | bool = False
 
 
 class AbstractObserver(eqx.Module):
     """A set-valued observer for one mode. `init` and `step` work under `jit`, `vmap` and `grad`."""
+
+    @property
+    def shape_follows_data(self) -> bool:
+        """Whether the generators depend on the outputs. If not, trials can share them."""
+        return False
 
     @abc.abstractmethod
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:

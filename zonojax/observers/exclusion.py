@@ -6,7 +6,8 @@ dual direction (w₁, w₂), every gain L with aᵀL = γᵀ attains it, for a =
 differ in how they use the freedom that is left.
 """
 
-from typing import NamedTuple
+import abc
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.sets.arithmetic import divide, norm, right_inverse, spectral_norm
-from zonojax.sets.gauge import default_tolerance, gauge_bounds
+from zonojax.sets.gauge import GaugeBounds, default_tolerance, gauge_bounds
 
 
 def stacked_pair(forecast: Forecast) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
@@ -24,6 +25,10 @@ def stacked_pair(forecast: Forecast) -> tuple[Float[Array, "rows m"], Float[Arra
     Y = jnp.pad(Y, ((0, 0), (0, ahead.generators.shape[1] - Y.shape[1])))
     offset = jnp.concatenate([forecast.innovation, forecast.after.output - ahead.center])
     return jnp.vstack([Y, ahead.generators]), offset
+
+
+def _tolerance(like: Float[Array, "..."]) -> float:
+    return max(1e-6, default_tolerance(like))
 
 
 class Condition(NamedTuple):
@@ -41,14 +46,16 @@ class Condition(NamedTuple):
         a = ahead @ forecast.lookahead().matrix
         # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
         weight = jnp.abs(a @ forecast.state.generators).sum()
-        negligible = 3 * default_tolerance(a) ** 0.7 * jnp.abs(present @ forecast.output_generators).sum()
+        negligible = 3 * _tolerance(a) ** 0.7 * jnp.abs(present @ forecast.output_generators).sum()
         return cls(divide(a, norm(a)), divide(-present, norm(a)), weight > negligible)
 
     def nearest(self, gain: Float[Array, "n outputs"]) -> Float[Array, "n outputs"]:
         """The gain that meets the condition and differs least from this one."""
         return gain + jnp.outer(self.axis, self.row - self.axis @ gain)
 
-    def least_norm(self, A: Float[Array, "n n"], C: Float[Array, "outputs n"]) -> Float[Array, "n outputs"]:
+    def least_norm(
+        self, A: Float[Array, "n n"], C: Float[Array, "outputs n"]
+    ) -> Float[Array, "n outputs"]:
         """A gain that meets the condition with the least |A - LC|₂: Parrott's central solution."""
         inverse = right_inverse(C)
         unseen = A - A @ inverse @ C
@@ -61,23 +68,49 @@ class Condition(NamedTuple):
         return self.nearest((A + jnp.outer(divide(overlap, room), fixed - corner)) @ inverse)
 
 
-def best_direction(forecast: Forecast) -> Float[Array, " rows"]:
-    """The dual direction of the stacked pair's gauge."""
-    return gauge_bounds(*stacked_pair(forecast), needed=forecast.context.needed).direction
+class AbstractExclusionGain(AbstractGainRule):
+    """A rule that starts from the dual direction of the stacked pair."""
 
+    @abc.abstractmethod
+    def along(
+        self, forecast: Forecast, direction: Float[Array, " rows"]
+    ) -> Float[Array, "n outputs"]:
+        """The gain, given that direction."""
 
-class ExclusionRadiusGain(AbstractGainRule):
-    """Of the gains that exclude best, the one of least F-radius (principle I of Fan et al.)."""
+    def pair_bounds(self, forecast: Forecast) -> GaugeBounds:
+        """The gauge of the stacked pair, which bounds what any gain can attain."""
+        generators, point = stacked_pair(forecast)
+        return gauge_bounds(
+            generators, point, tolerance=_tolerance(point), needed=forecast.context.needed
+        )
+
+    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
+        bounds = self.pair_bounds(forecast)
+        # No gain beats the pair's gauge, unless the output's spread itself depends on the gain.
+        model = forecast.after.model
+        fixed_spread = model.C.radius is None and model.sensor_gain.radius is None
+        return self.along(forecast, bounds.direction), fixed_spread and bounds.upper <= 1
 
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
-        condition, kalman = Condition.of(forecast, best_direction(forecast)), forecast.kalman_gain()
+        return self.choose(forecast)[0]
+
+
+class ExclusionRadiusGain(AbstractExclusionGain):
+    """Of the gains that exclude best, the one of least F-radius (principle I of Fan et al.)."""
+
+    def along(
+        self, forecast: Forecast, direction: Float[Array, " rows"]
+    ) -> Float[Array, "n outputs"]:
+        condition, kalman = Condition.of(forecast, direction), forecast.kalman_gain()
         return jnp.where(condition.attainable, condition.nearest(kalman), kalman)
 
 
-class ExclusionNormGain(AbstractGainRule):
+class ExclusionNormGain(AbstractExclusionGain):
     """Of the gains that exclude best, one of least |A - LC|₂ (principle II of Fan et al.)."""
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
-        condition = Condition.of(forecast, best_direction(forecast))
+    def along(
+        self, forecast: Forecast, direction: Float[Array, " rows"]
+    ) -> Float[Array, "n outputs"]:
+        condition = Condition.of(forecast, direction)
         gain = condition.least_norm(forecast.A, forecast.C)
         return jnp.where(condition.attainable, gain, forecast.kalman_gain())

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from zonojax.sets.arithmetic import full_precision, gram_inverse
+from zonojax.sets.arithmetic import full_precision, gram_inverse, transformed
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
@@ -65,21 +65,22 @@ class Forecast(eqx.Module):
         """The forecast from a set that holds x(k). `after` is needed only to look ahead."""
         transition = now.transition(estimate, fault_box)
         shared = now.model.shared.generators.shape[1]
-        return cls.joining(estimate, transition, shared, now, after or now, context, memory)
+        relations = (transition, now.measurement(estimate))
+        return cls.joining(estimate, *relations, shared, now, after or now, context, memory)
 
     @classmethod
     def joining(
         cls,
         estimate: Zonotope,
         transition: Relation,
+        measurement: Relation,
         shared: int,
         now: Instant,
         after: Instant,
         context: Context,
         memory: PyTree,
     ) -> "Forecast":
-        """The forecast for a given transition, whose first `shared` generators the output has too."""
-        measurement = now.measurement(estimate)
+        """The forecast for two equations, whose first `shared` generators are the same unknowns."""
         state, output = transition.image(estimate), measurement.image(estimate)
         common = estimate.generators.shape[1] + shared
         X, Y = state.generators, output.generators
@@ -118,7 +119,7 @@ class Forecast(eqx.Module):
         """The next state set under this gain, before rounding is allowed for."""
         return Zonotope(
             self.state.center + gain @ self.innovation,
-            self.state.generators - gain @ self.output_generators,
+            self.state.generators - transformed(gain, self.output_generators),
         )
 
     @full_precision

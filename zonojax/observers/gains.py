@@ -1,7 +1,7 @@
 """The interface of gain rules, and the two plain ones."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -20,9 +20,16 @@ class AbstractGainRule(eqx.Module):
     `update`, and finds the memory in `forecast.memory`.
     """
 
+    # Rules that never read the outputs set this to False, which lets trials share work.
+    reads_outputs: ClassVar[bool] = True
+
     @abc.abstractmethod
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         """The gain for this step."""
+
+    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
+        """The gain, and whether the rule has found on its way that y(k+1) cannot refute the mode."""
+        return self(forecast), False
 
     def init(self, estimate: Zonotope, first: Instant) -> PyTree:
         """The memory at step 0."""
@@ -36,6 +43,8 @@ class AbstractGainRule(eqx.Module):
 class KalmanGain(AbstractGainRule):
     """The gain of least F-radius: Combastel's zonotopic Kalman filter."""
 
+    reads_outputs: ClassVar[bool] = False
+
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         return forecast.kalman_gain()
 
@@ -44,6 +53,7 @@ class FixedGain(AbstractGainRule):
     """Given gains: one matrix, one for each mode, or one for each mode and step."""
 
     gains: Float[Array, "*modes_and_steps n outputs"]
+    reads_outputs: ClassVar[bool] = False
 
     def __init__(self, gains: Any) -> None:
         self.gains = as_real(gains, "gains")

@@ -20,14 +20,20 @@ class Predictor(AbstractObserver):
         gain: the gain rule.
         reduction: the order reduction.
         fault_box: enclose uncertain actuator gains in a box, as the published methods do.
+        max_generators: the size of its sets, in place of the problem's.
     """
 
     gain: AbstractGainRule = KalmanGain()
     reduction: AbstractReduction = Combastel()
     fault_box: bool = eqx.field(default=False, static=True)
+    max_generators: int | None = eqx.field(default=None, static=True)
+
+    @property
+    def shape_follows_data(self) -> bool:
+        return self.gain.reads_outputs
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
-        estimate = fitted(initial_set, max_generators, self.reduction)
+        estimate = fitted(initial_set, self.max_generators or max_generators, self.reduction)
         return ObserverState(estimate, self.gain.init(estimate, first))
 
     @full_precision
@@ -35,8 +41,10 @@ class Predictor(AbstractObserver):
         self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
     ) -> Update:
         forecast = Forecast.of(state.estimate, now, after, context, state.memory, self.fault_box)
-        gain = self.gain(forecast)
+        gain, explained = self.gain.choose(forecast)
         enclosure = forecast.enclosure(gain)
         estimate = enclosure.reduce(state.estimate.generators.shape[1], self.reduction)
         memory = self.gain.update(forecast, gain)
-        return Update(ObserverState(estimate, memory), output_residual(enclosure, after), gain)
+        return Update(
+            ObserverState(estimate, memory), output_residual(enclosure, after), gain, explained
+        )

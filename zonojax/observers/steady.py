@@ -29,8 +29,13 @@ class Nominal(NamedTuple):
         n = model.sizes[0]
         separate = scipy.linalg.block_diag(model.disturbance.generators, model.noise.generators)
         noise = np.hstack([separate, model.shared.generators])
-        B, C = model.B.center * model.actuator_gain.center, model.sensor_gain.center[:, None] * model.C.center
-        return cls(*(np.asarray(matrix, float) for matrix in (model.A.center, B, C, noise[:n], noise[n:])))
+        B, C = (
+            model.B.center * model.actuator_gain.center,
+            model.sensor_gain.center[:, None] * model.C.center,
+        )
+        return cls(
+            *(np.asarray(matrix, float) for matrix in (model.A.center, B, C, noise[:n], noise[n:]))
+        )
 
     def kalman_gain(self) -> Matrix:
         """The limit of the Kalman gain without order reduction.

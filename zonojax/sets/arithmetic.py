@@ -49,7 +49,11 @@ def call_in_own_precision(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a JAX function. Host data go in and come out as NumPy, with no loss of float64."""
     if not on_host(*arguments):
         return function(*arguments)
-    with float64_enabled(), jax.core.eval_context(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with (
+        float64_enabled(),
+        jax.core.eval_context(),
+        jax.default_device(jax.local_devices(backend="cpu")[0]),
+    ):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
 
 
@@ -137,6 +141,13 @@ def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
     return divide(vector, norm(vector))
 
 
+def transformed(matrix: Float[Array, "p n"], columns: Float[Array, "n m"]) -> Float[Array, "p m"]:
+    """`matrix @ columns`. For a few rows the sum is written out, which batches far better."""
+    if len(columns) > 6 or on_host(matrix, columns):
+        return matrix @ columns
+    return functools.reduce(jnp.add, (matrix[:, i, None] * columns[i] for i in range(len(columns))))
+
+
 def spectral_norm(matrix: Float[Array, "n m"]) -> Float[Array, ""]:
     """The largest singular value."""
     return root(jnp.linalg.eigvalsh(matrix @ matrix.T)[-1])
@@ -186,6 +197,12 @@ def _invert_by_sweeps(gram: Float[Array, "n n"], floor: Float[Array, " n"]) -> F
 def right_inverse(matrix: Float[Array, "p n"]) -> Float[Array, "n p"]:
     """A matrix R for which R @ matrix projects on the row space; the pseudo-inverse at full rank."""
     return matrix.T @ gram_inverse(matrix @ matrix.T)
+
+
+def inverse_root(gram: Float[Array, "n n"], floor: float) -> Float[Array, "n n"]:
+    """gram^(-1/2), with eigenvalues raised to `floor` times the largest."""
+    values, vectors = eigh(gram)
+    return (vectors * divide(1, root(jnp.maximum(values, floor * values[-1])))) @ vectors.T
 
 
 @jax.custom_jvp

@@ -84,7 +84,9 @@ def _vertex_signs(
     return signs[:, owner] * members.sum(axis=0, dtype=np.int8)
 
 
-def vertex_offsets(generators: Float[np.ndarray, "n m"], eps: float) -> Float[np.ndarray, "count n"]:
+def vertex_offsets(
+    generators: Float[np.ndarray, "n m"], eps: float
+) -> Float[np.ndarray, "count n"]:
     """Each vertex of <0, generators> once. `eps` is the relative accuracy of the entries."""
     generators = generators[:, generators.any(axis=0)]
     if generators.size == 0:

@@ -19,6 +19,7 @@ from zonojax.sets.arithmetic import (
     divide,
     epsilon,
     full_precision,
+    gram_inverse,
     norm,
     select,
     smallest,
@@ -190,7 +191,9 @@ def _on_a_line(
     lower = checked_bound(generators, point, side, slack)
     value = jnp.where(jnp.isinf(lower), jnp.inf, divide(jnp.abs(point[0]), width))
     direction = side / jnp.where(width > 0, width, 1)
-    return GaugeBounds(lower, value, value, direction, divide(point[0], width) * jnp.sign(generators[0]))
+    return GaugeBounds(
+        lower, value, value, direction, divide(point[0], width) * jnp.sign(generators[0])
+    )
 
 
 def gauge_bounds(
@@ -230,6 +233,34 @@ def gauge_bounds(
         solve = whole_batch(functools.partial(_solve_batch, tolerance, verdict_only))
         bounds = solve(generators, point, slack, needed)
     return bounds._replace(coefficients=bounds.coefficients[:count])
+
+
+@full_precision
+def least_squares(
+    generators: Float[Array, "n m"], point: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """A good direction, and an unchecked upper bound on the gauge, from one weighted solve.
+
+    The weights load long and short generators alike.
+    """
+    weighted = generators * divide(1, jnp.abs(generators).sum(axis=0))
+    gram = weighted @ generators.T
+    direction = gram_inverse(gram) @ point
+    fits = jnp.abs(gram @ direction - point) <= epsilon(point) ** 0.5 * jnp.abs(point)
+    return direction, jnp.where(fits.all(), jnp.abs(direction @ weighted).max(), jnp.inf)
+
+
+def verdict_bound(
+    generators: Float[Array, "n m"],
+    point: Float[Array, " n"],
+    slack: Float[Array, " n"] | None,
+    needed: Bool[Array, ""] | bool,
+) -> Float[Array, ""]:
+    """A checked lower bound that passes 1 if the gauge does, with no solver where none is needed."""
+    if 1 < len(point) <= 8:
+        # Least squares shows most inner points to be inside. A wrong answer here only keeps a mode.
+        needed &= ~(least_squares(*lax.stop_gradient((generators, point)))[1] <= 1)
+    return gauge_bounds(generators, point, slack=slack, verdict_only=True, needed=needed).lower
 
 
 def default_tolerance(like: Float[Array, "..."]) -> float:

@@ -1,12 +1,13 @@
 """The sets that inputs are chosen from: polytopes and balls."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
 from zonojax.limits import check_limit
@@ -23,12 +24,16 @@ class Polytope(eqx.Module):
     """The convex hull of `vertices`, one a row, as a set of admissible inputs."""
 
     vertices: Float[Array, "count n"]
+    is_box: Bool[Array, ""]
 
     def __init__(self, vertices: Any) -> None:
         self.vertices = as_real(vertices, "vertices")
         if self.vertices.ndim != 2 or self.vertices.size == 0:
             raise InputError(f"vertices has shape {self.vertices.shape}. Give one vertex a row.")
         check_limit("vertices of an input set", len(self.vertices))
+        corners = np.unique(self.vertices, axis=0)
+        levels = [len(set(column)) for column in corners.T]
+        self.is_box = np.asarray(max(levels) <= 2 and len(corners) == math.prod(levels))  # type: ignore[assignment]
 
     @classmethod
     def from_halfspaces(cls, normals: Any, offsets: Any) -> "Polytope":
@@ -41,7 +46,10 @@ class Polytope(eqx.Module):
             raise InputError("give one row of normals for each entry of offsets.")
         n = normals.shape[1]
         check_limit("vertices of an input set", 2**n, "List the vertices instead.")
-        ends = [linprog(axis, normals, offsets, bounds=(None, None)) for axis in [*np.eye(n), *-np.eye(n)]]
+        ends = [
+            linprog(axis, normals, offsets, bounds=(None, None))
+            for axis in [*np.eye(n), *-np.eye(n)]
+        ]
         if not all(end.success for end in ends):
             raise InputError("the half-spaces are empty or unbounded. Bound every input.")
         if n == 1:
@@ -51,7 +59,9 @@ class Polytope(eqx.Module):
         try:
             corners = HalfspaceIntersection(np.c_[normals, -offsets], inner).intersections
         except QhullError:
-            raise InputError("the half-spaces have no interior. List the vertices instead.") from None
+            raise InputError(
+                "the half-spaces have no interior. List the vertices instead."
+            ) from None
         return cls(corners[np.unique(np.round(corners / abs(corners).max(), 12), True, axis=0)[1]])
 
     @property
@@ -75,7 +85,9 @@ class Polytope(eqx.Module):
         vertices = jnp.asarray(self.vertices)
         values = ((vertices @ curvature + 2 * slope) * vertices).sum(axis=1)
         # Ties go to the first vertex, so that rounding does not choose the input.
-        best = vertices[jnp.argmax(values >= values.max() - 256 * epsilon(values) * abs(values).max())]
+        best = vertices[
+            jnp.argmax(values >= values.max() - 256 * epsilon(values) * abs(values).max())
+        ]
 
         def towards_best_vertex(_: int, u: Float[Array, " n"]) -> Float[Array, " n"]:
             moves = vertices - u
@@ -88,6 +100,10 @@ class Polytope(eqx.Module):
 
     def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """A point of the set, and up to the iteration's accuracy the one nearest to `point`."""
+        ends = self.vertices.min(axis=0), self.vertices.max(axis=0)
+        return lax.cond(self.is_box, lambda point: jnp.clip(point, *ends), self._nearest, point)
+
+    def _nearest(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         spread = jnp.asarray(self.vertices - self.center)
         rate = divide(1, jnp.linalg.eigvalsh(spread.T @ spread)[-1])
 
@@ -132,7 +148,9 @@ class Ball(eqx.Module):
         # An eigenvector's sign is arbitrary; fixing it keeps ties from depending on the device.
         axes *= jnp.where(jnp.sqrt(jnp.arange(2, len(axes) + 2)) @ axes < 0, -1, 1)
         slope = (slope + curvature @ self.center) @ axes
-        slope = jnp.where(abs(slope) > 256 * epsilon(slope) * abs(values).max() * self.radius, slope, 0)
+        slope = jnp.where(
+            abs(slope) > 256 * epsilon(slope) * abs(values).max() * self.radius, slope, 0
+        )
         return self.center + axes @ maximise_diagonal(values, slope, self.radius)
 
     def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -119,7 +119,9 @@ class Scott(AbstractReduction):
             axis = unit(remainder[:, index])
             return remainder - jnp.outer(axis, axis @ remainder), index
 
-        _, picked = lax.scan(pick_longest, divide(fixed, jnp.abs(fixed).sum(1, keepdims=True)), length=n)
+        _, picked = lax.scan(
+            pick_longest, divide(fixed, jnp.abs(fixed).sum(1, keepdims=True)), length=n
+        )
         usable = _parallelotope(fixed[:, picked], fixed)[1]
         basis = jnp.where(usable, generators[:, picked], jnp.eye(n, dtype=fixed.dtype))
         shares = jnp.abs(jnp.linalg.solve(lax.stop_gradient(basis), fixed))
@@ -130,7 +132,9 @@ class Scott(AbstractReduction):
             index = jnp.argmin(jnp.where(absorbed, jnp.inf, growth))
             return shares / (1 + shares[:, index, None]), absorbed.at[index].set(True)
 
-        _, absorbed = lax.fori_loop(0, m - count, absorb, (shares, jnp.zeros(m, bool).at[picked].set(True)))
+        _, absorbed = lax.fori_loop(
+            0, m - count, absorb, (shares, jnp.zeros(m, bool).at[picked].set(True))
+        )
         kept, rest = _split(generators, (~absorbed).astype(fixed.dtype), count)
         reduced = jnp.hstack([kept, _parallelotope(basis, rest)[0]])
         return jnp.where(usable, reduced, Combastel()(generators, count))

@@ -20,6 +20,7 @@ from zonojax.sets.arithmetic import (
     namespace,
     norm,
     on_host,
+    transformed,
 )
 from zonojax.sets.gauge import gauge, gauge_bounds, tight_tolerance
 from zonojax.sets.reduction import AbstractReduction, Combastel
@@ -100,8 +101,10 @@ class Zonotope(eqx.Module):
     def __rmatmul__(self, matrix: Any) -> "Zonotope":
         matrix = as_real(matrix, "the matrix")
         if matrix.ndim != 2 or matrix.shape[1] != len(self.center):
-            raise InputError(f"the matrix has shape {matrix.shape}. Give {len(self.center)} columns.")
-        return Zonotope(matrix @ self.center, matrix @ self.generators)
+            raise InputError(
+                f"the matrix has shape {matrix.shape}. Give {len(self.center)} columns."
+            )
+        return Zonotope(matrix @ self.center, transformed(matrix, self.generators))
 
     @property
     def radius(self) -> Float[Array, " n"]:
@@ -151,7 +154,9 @@ class Zonotope(eqx.Module):
         if m <= max_generators:
             return self
         if max_generators < n:
-            raise InputError(f"max_generators is {max_generators}. Give at least the dimension, {n}.")
+            raise InputError(
+                f"max_generators is {max_generators}. Give at least the dimension, {n}."
+            )
 
         def reduced(reduction: AbstractReduction, generators: Array) -> Array:
             return reduction(jnp.asarray(generators), max_generators)
@@ -160,7 +165,9 @@ class Zonotope(eqx.Module):
 
     def vertices(self) -> Float[np.ndarray, "count n"]:
         """Each vertex once, in float64; anticlockwise in the plane."""
-        offsets = enumeration.vertex_offsets(np.asarray(self.generators, float), epsilon(self.generators))
+        offsets = enumeration.vertex_offsets(
+            np.asarray(self.generators, float), epsilon(self.generators)
+        )
         points = np.asarray(self.center, float) + offsets
         # Vertices nearer than the spacing of floats have become one.
         return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]

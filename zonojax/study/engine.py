@@ -1,6 +1,5 @@
 """Cuts a study into blocks, and keeps every core or local device busy with them."""
 
-import functools
 import itertools
 import os
 import queue
@@ -12,8 +11,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
 
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
@@ -21,7 +20,7 @@ from zonojax.sets.arithmetic import float64_enabled
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import MethodLike, Study
 from zonojax.study.table import Table
-from zonojax.study.trial import Outcome, seed_words
+from zonojax.study.trial import Outcome, TrialState, seed_words
 
 
 class Part(NamedTuple):
@@ -92,17 +91,15 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
     return batches
 
 
-def _shapes(batch: Batch) -> tuple:
-    leaves, structure = jax.tree.flatten(batch)
-    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+def _state_bytes(batch: Batch) -> int:
+    """The memory that one trial's state takes."""
+    state = jax.eval_shape(_first_state, batch)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
-@functools.lru_cache(maxsize=256)
-def _survey(structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tuple[bool, int]:
-    """Whether the trials of a cell share their sets, and the bytes in one trial's state."""
-    batch = jax.tree.unflatten(structure, shapes)
-    state = jax.eval_shape(lambda batch: batch.trial(0, 0, jax.random.key(0)).begin(), batch)
-    return shares_sets(batch), sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+@jax.jit
+def _first_state(batch: Batch) -> TrialState:
+    return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
 
 
 def block_draws(study: Study) -> int:
@@ -113,11 +110,13 @@ def block_draws(study: Study) -> int:
 
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
-    lockstep, state_bytes = _survey(*_shapes(batch))
+    lockstep, state_bytes = shares_sets(batch), _state_bytes(batch)
     on_cpu, draws = jax.default_backend() == "cpu", block_draws(study)
     fit = max(1, (400_000 if on_cpu else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
-        return Layout(False, draws, 1, min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1)))
+        return Layout(
+            False, draws, 1, min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
+        )
     most = max(4, min(256 if on_cpu else 16_384, draws, 32 * fit) // batch.injections)
     rows_a_cell = -(-study.trials // most)
     width = min(most, -(-study.trials // (16 * rows_a_cell)) * 16)
@@ -129,7 +128,9 @@ def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:
     """Blocks of this layout that hold the span's draws, in order."""
     draws = np.arange(span.start, span.stop)
     starts = draws[(draws % trials % layout.width == 0) | (draws == span.start)]
-    columns = np.array([starts // trials, starts % trials, np.diff(starts, append=span.stop)], np.int32)
+    columns = np.array(
+        [starts // trials, starts % trials, np.diff(starts, append=span.stop)], np.int32
+    )
     for first in range(0, max(1, len(starts)), layout.rows):
         rows = columns[:, first : first + layout.rows]
         yield Block(*np.pad(rows, ((0, 0), (0, layout.rows - rows.shape[1]))))
@@ -160,27 +161,33 @@ class Engine:
 
     def _compile(self, name: str, device: jax.Device) -> None:
         started = time.perf_counter()
-        with float64_enabled(self.precision == "float64"), self.study.naming_errors(), inside(f"method {name!r}"):
+        with (
+            float64_enabled(self.precision == "float64"),
+            self.study.naming_errors(),
+            inside(f"method {name!r}"),
+        ):
             self._layouts[name] = choose_layout(self.batches[name], self.study)
             self._loaded[name, device] = jax.device_put(self.batches[name], device)
             self._run(name, device, range(0))
         self.compile_seconds[name] = max(self.compile_seconds[name], time.perf_counter() - started)
 
-    def compile(self) -> None:
-        """Compile every method for every device, side by side."""
-        jobs = [job for job in itertools.product(self.batches, dict.fromkeys(self.workers)) if job not in self._loaded]
-        with ThreadPoolExecutor(usable_cores() + 1) as pool:
-            for future in [pool.submit(self._compile, *job) for job in jobs]:
-                future.result()
+    def compile(self, pool: ThreadPoolExecutor) -> dict[str, list[Future]]:
+        """Start compiling every method for every device, in order."""
+        devices = dict.fromkeys(self.workers)
+        return {
+            name: [pool.submit(self._compile, name, device) for device in devices]
+            for name in self.batches
+        }
 
     def run(self, spans: Iterable[range]) -> Iterator[Part]:
         """The part for each span of draw numbers, in order, computed a few spans ahead."""
-        self.compile()
         idle: queue.SimpleQueue = queue.SimpleQueue()
         for device in self.workers:
             idle.put(device)
 
         def work(name: str, span: range) -> Outcome:
+            for compiling in compiled[name]:
+                compiling.result()
             device, started = idle.get(), time.perf_counter()
             try:
                 return self._run(name, device, span)
@@ -189,20 +196,29 @@ class Engine:
                 with self._clock_lock:
                     self.run_seconds[name] += (time.perf_counter() - started) / len(self.workers)
 
-        def collect(span: range, futures: list[Future]) -> Part:
-            stacked: Int[np.ndarray, "4 methods draws injected"] = np.stack([f.result() for f in futures], axis=1)
-            return Part(span.start, Outcome(*stacked))
-
-        pool, waiting = ThreadPoolExecutor(len(self.workers)), deque[tuple[range, list[Future]]]()
+        spans = iter(spans)
+        first = list(itertools.islice(spans, 2 * len(self.workers)))
+        compilers, pool = (
+            ThreadPoolExecutor(max(2, usable_cores())),
+            ThreadPoolExecutor(len(self.workers)),
+        )
         try:
-            for span in spans:
-                waiting.append((span, [pool.submit(work, name, span) for name in self.batches]))
-                if len(waiting) > 2 * len(self.workers):
-                    yield collect(*waiting.popleft())
+            compiled = self.compile(compilers) if first else {}
+            # The first spans go method by method, so one method runs while the next compiles.
+            columns = [[pool.submit(work, name, span) for span in first] for name in self.batches]
+            waiting = deque(zip(first, zip(*columns)))
             while waiting:
-                yield collect(*waiting.popleft())
+                for span in itertools.islice(spans, 1):
+                    waiting.append(
+                        (span, tuple(pool.submit(work, name, span) for name in self.batches))
+                    )
+                span, futures = waiting.popleft()
+                yield Part(
+                    span.start, Outcome(*np.stack([future.result() for future in futures], axis=1))
+                )
         finally:
-            pool.shutdown(cancel_futures=True)
+            for executor in (pool, compilers):
+                executor.shutdown(wait=False, cancel_futures=True)
 
     def spans(self, done: Iterable[range] = (), processes: int = 1) -> list[range]:
         """The draw numbers that are not `done`, cut into spans that each make one part."""
@@ -212,6 +228,9 @@ class Engine:
         size = min(size, max(256, -(-total // (len(self.workers) * processes))))
         spans, start = [], 0
         for finished in [*sorted(done, key=lambda span: span.start), range(total, total)]:
-            spans += [range(first, min(first + size, finished.start)) for first in range(start, finished.start, size)]
+            spans += [
+                range(first, min(first + size, finished.start))
+                for first in range(start, finished.start, size)
+            ]
             start = finished.stop
         return spans

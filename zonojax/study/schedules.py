@@ -33,7 +33,18 @@ class Batch(eqx.Module):
         """The number of injected modes."""
         return len(self.scenarios[0].injected)
 
-    def trial(self, cell: Int[Array, ""], injection: Int[Array, ""], key: PRNGKeyArray, precise: bool = False) -> Trial:
+    @property
+    def precision(self) -> str:
+        """The name of the floating type."""
+        return self.scenarios[0].problem.initial_set.center.dtype.name
+
+    def trial(
+        self,
+        cell: Int[Array, ""],
+        injection: Int[Array, ""],
+        key: PRNGKeyArray,
+        precise: bool = False,
+    ) -> Trial:
         """The trial with this key."""
         return Trial(self.scenarios[cell], self.methods[cell], injection, key, precise)
 
@@ -47,24 +58,15 @@ class Block(NamedTuple):
 
 
 def shares_sets(batch: Batch) -> bool:
-    """Whether the generators are the same in all trials of a cell: does `vmap` leave them unbatched?"""
-
-    def probe(batch: Batch) -> None:
-        def generators(index: Int[Array, ""]) -> Array:
-            trial = batch.trial(jnp.int32(0), index, trial_key(batch.seed, jnp.int32(0), index))
-            state = lax.fori_loop(0, 2, lambda _, state: trial.advance(state)[0], trial.begin())
-            return state.bank.observers.estimate.generators
-
-        with pooling("trial"):
-            jax.vmap(generators, out_axes=None, axis_name="trial")(jnp.arange(2))
-
-    try:
-        jax.eval_shape(probe, batch)
-    except ValueError as error:
-        if "out_axes" not in str(error):
-            raise
-        return False
-    return True
+    """Whether the generators are the same in all trials of a cell. Only the speed rests on this."""
+    problem, method = batch.scenarios[0].problem, batch.methods[0]
+    models = problem.models
+    grow_with_state = [models.A.radius, models.C.radius, models.sensor_gain.radius]
+    grow_with_input = [models.actuator_gain.radius, models.B.radius]
+    if not method.input_rule.is_open_loop(problem):
+        grow_with_state += grow_with_input
+    varying = [problem.covers, models.scheduling, *grow_with_state]
+    return not method.observer.shape_follows_data and all(part is None for part in varying)
 
 
 def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
@@ -86,7 +88,9 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
         jobs, fresh, states, outcomes = carry
         states, ended = jax.vmap(step_lane)(jobs, fresh, states)
         rows = jnp.where(ended, jobs, capacity)
-        outcomes = jax.tree.map(lambda all, new: all.at[rows].set(new, mode="drop"), outcomes, states.outcome)
+        outcomes = jax.tree.map(
+            lambda all, new: all.at[rows].set(new, mode="drop"), outcomes, states.outcome
+        )
         jobs = jnp.where(ended, jobs.max() + jnp.cumsum(ended, dtype=jobs.dtype), jobs)
         return jobs, ended, states, outcomes
 
@@ -103,14 +107,18 @@ def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -
 
     def run_row(row: Block) -> Outcome:
         def run(place: Int[Array, ""], injection: Int[Array, ""]) -> Outcome:
-            trial = batch.trial(row.cells, injection, trial_key(batch.seed, row.cells, row.firsts + place))
+            trial = batch.trial(
+                row.cells, injection, trial_key(batch.seed, row.cells, row.firsts + place)
+            )
             wanted = place < row.counts
 
             def any_running(state: TrialState) -> Bool[Array, ""]:
                 running = (trial.running(state) & wanted).astype(jnp.int32)
                 return lax.pmax(lax.pmax(running, "injection"), "place") > 0
 
-            return lax.while_loop(any_running, lambda s: trial.advance(s, wanted)[0], trial.begin()).outcome
+            return lax.while_loop(
+                any_running, lambda s: trial.advance(s, wanted)[0], trial.begin()
+            ).outcome
 
         over_injections = jax.vmap(run, (None, 0), axis_name="injection")
         over_places = jax.vmap(over_injections, (0, None), axis_name="place")

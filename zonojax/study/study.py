@@ -17,7 +17,6 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem, check_modes
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit
-from zonojax.sets.arithmetic import take
 from zonojax.sets.input_sets import Polytope
 from zonojax.systems.model import Model, stack_models
 from zonojax.systems.plant import Mode, Plant
@@ -27,7 +26,18 @@ Cell = Mapping[str, float]
 MethodLike = Method | Callable[[Problem], Method]
 
 UNWATCHED = -1
-SUMMARY_COLUMNS = ("method", "injected", "trials", "isolated", "wrong", "failed", "mean_step", "detected", "false_alarms", "mean_delay")
+SUMMARY_COLUMNS = (
+    "method",
+    "injected",
+    "trials",
+    "isolated",
+    "wrong",
+    "failed",
+    "mean_step",
+    "detected",
+    "false_alarms",
+    "mean_delay",
+)
 TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
 _CHOICES = {
     "sampling": ("uniform", "vertex"),
@@ -53,7 +63,9 @@ class Scenario(NamedTuple):
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value` as an int, or the error that says what `name` should be."""
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
+        value, bool
+    )
     if not is_number or not math.isfinite(value) or value != int(value) or value < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
     return int(value)
@@ -79,7 +91,7 @@ class Study:
         precision: "float64" or "float32"; by default float64 where the device has it.
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
-        source: the file that the study came from, which errors name.
+        source, document: the file that the study came from, and its tables as they were read.
     """
 
     plant: Plant | Callable[[Cell], Plant]
@@ -88,7 +100,11 @@ class Study:
     steps: int = 10
     trials: int = 100
     seed: int = 0
-    methods: Sequence[str] | Mapping[str, str | MethodLike] = ("aafd", "exclusion-radius", "exclusion-norm")
+    methods: Sequence[str] | Mapping[str, str | MethodLike] = (
+        "aafd",
+        "exclusion-radius",
+        "exclusion-norm",
+    )
     inject: Sequence[str] | None = None
     grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
     inputs: Any = None
@@ -101,6 +117,7 @@ class Study:
     log: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     source: str | None = None
+    document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("trials", 1), ("seed", 0), ("max_generators", 1)):
@@ -113,7 +130,9 @@ class Study:
                 raise unknown(name, getattr(self, name), choices)
         for axis, values in self.grid.items():
             if axis in SUMMARY_COLUMNS + TRIAL_COLUMNS:
-                raise InputError(f"grid.{axis}: the results have a column of that name. Rename the axis.")
+                raise InputError(
+                    f"grid.{axis}: the results have a column of that name. Rename the axis."
+                )
             if np.ndim(values) != 1 or len(values) == 0 or len(set(values)) < len(values):
                 raise InputError(f"grid.{axis} must be a list of different numbers.")
         check_limit("steps", self.steps)
@@ -128,8 +147,16 @@ class Study:
         changes = {name: value for name, value in changes.items() if value is not None}
         for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
             raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
+        if changes.keys() & {"plant", "modes", "inputs", "onset"}:
+            changes["document"] = None
         copy = dataclasses.replace(self, **changes)
-        if "scenarios" in vars(self) and changes.keys() <= {"trials", "seed", "methods", "precision", "settings"}:
+        if "scenarios" in vars(self) and changes.keys() <= {
+            "trials",
+            "seed",
+            "methods",
+            "precision",
+            "settings",
+        }:
             vars(copy)["scenarios"] = self.scenarios
         return copy
 
@@ -137,14 +164,21 @@ class Study:
     def naming_errors(self, cell: int | None = None) -> Iterator[None]:
         """Put the file, and any cell past the first, in front of the errors of a `with` block."""
         with inside(self.source) if self.source else nullcontext():
-            values = ", ".join(f"{axis} = {value:g}" for axis, value in self.cells[cell].items()) if cell else ""
+            values = (
+                ", ".join(f"{axis} = {value:g}" for axis, value in self.cells[cell].items())
+                if cell
+                else ""
+            )
             with inside(f"at {values}") if values else nullcontext():
                 yield
 
     @functools.cached_property
     def cells(self) -> list[dict[str, float]]:
         """Every combination of the grid's values, with the last axis running fastest."""
-        return [dict(zip(self.grid, map(float, values))) for values in itertools.product(*self.grid.values())]
+        return [
+            dict(zip(self.grid, map(float, values)))
+            for values in itertools.product(*self.grid.values())
+        ]
 
     def _at(self, value: Any, cell: int) -> Any:
         return value(self.cells[cell]) if callable(value) else value
@@ -170,9 +204,14 @@ class Study:
         return injected
 
     def _onset_at(self, cell: int) -> list[int]:
-        ends = [whole_number(end, "onset", 0) for end in np.ravel(np.array(self._at(self.onset, cell), object))]
+        ends = [
+            whole_number(end, "onset", 0)
+            for end in np.ravel(np.array(self._at(self.onset, cell), object))
+        ]
         if len(ends) not in (1, 2) or ends != sorted(ends) or ends[-1] > self.steps:
-            raise InputError(f"onset must be a step, or [first, last], no later than steps = {self.steps}.")
+            raise InputError(
+                f"onset must be a step, or [first, last], no later than steps = {self.steps}."
+            )
         return [ends[0], ends[-1]]
 
     def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
@@ -190,10 +229,15 @@ class Study:
             with inside(f"mode {name!r}"):
                 simulated = by_name[name].as_simulated(plant)
             truths.append(Model.of(plant, simulated))
-        injected = [problem.names.index(name) if name in problem.names else UNWATCHED for name in self.injected]
+        injected = [
+            problem.names.index(name) if name in problem.names else UNWATCHED
+            for name in self.injected
+        ]
         flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
         onset = np.array(self._onset_at(cell))
-        return Scenario(problem, stack_models(truths), np.array(injected), plant.initial_state, onset, *flags)  # type: ignore[arg-type]
+        return Scenario(
+            problem, stack_models(truths), np.array(injected), plant.initial_state, onset, *flags
+        )  # type: ignore[arg-type]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
@@ -207,19 +251,23 @@ class Study:
                 scenarios.append(self._scenario(cell, late_onset, size))
                 if cell == 0:
                     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(scenarios[0]))
-                    check_limit("numbers in a study's tables", numbers * len(cells), "Use a coarser grid.")
+                    check_limit(
+                        "numbers in a study's tables", numbers * len(cells), "Use a coarser grid."
+                    )
         return _with_equal_vertex_counts(scenarios)
 
 
 def _with_equal_vertex_counts(scenarios: list[Scenario]) -> list[Scenario]:
     """Repeat vertices where a cell's input set has fewer than another's."""
-    sets = [scenario.problem.input_set for scenario in scenarios]
-    counts = [len(inputs.vertices) for inputs in sets if isinstance(inputs, Polytope)]
-    if len(set(counts)) <= 1:
+    sets = [inputs for s in scenarios if isinstance(inputs := s.problem.input_set, Polytope)]
+    if len(sets) < len(scenarios) or len({inputs.vertices.shape for inputs in sets}) == 1:
         return scenarios
+    shape = max(inputs.vertices.shape for inputs in sets)
     return [
         scenario._replace(
-            problem=dataclasses.replace(scenario.problem, input_set=take(inputs, np.arange(max(counts)) % count))
+            problem=dataclasses.replace(
+                scenario.problem, input_set=Polytope(np.resize(inputs.vertices, shape))
+            )
         )
-        for scenario, inputs, count in zip(scenarios, sets, counts)
+        for scenario, inputs in zip(scenarios, sets)
     ]

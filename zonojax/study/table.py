@@ -34,7 +34,9 @@ class Table(eqx.Module, Generic[T]):
         for tree in trees[1:]:
             row, other = jax.tree.flatten(tree)
             if other != structure or list(map(np.shape, row)) != list(map(np.shape, leaves)):
-                raise InputError("the cells of a grid must differ in numbers only, not in sizes or parts.")
+                raise InputError(
+                    "the cells of a grid must differ in numbers only, not in sizes or parts."
+                )
             rows.append(row)
         # Padding the grid lets studies with other numbers of cells share the compiled code.
         padded = np.minimum(np.arange(max(256, 1 << (len(rows) - 1).bit_length())), len(rows) - 1)
@@ -42,12 +44,18 @@ class Table(eqx.Module, Generic[T]):
         for column in zip(*rows):
             if _is_data(column[0]):
                 values = np.array(column)
-                values = values.astype({"f": precision, "i": np.int32}.get(values.dtype.kind, values.dtype))
+                values = values.astype(
+                    {"f": precision, "i": np.int32}.get(values.dtype.kind, values.dtype)
+                )
                 varies.append(bool((values != values[0]).any()))
                 arrays.append(values[padded] if varies[-1] else np.asarray(values[0]))
         constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
         return cls(arrays, tuple(varies), structure, constants)
 
     def __getitem__(self, cell: Int[Array, ""] | int) -> T:
-        picked = (array[cell] if varies else array for array, varies in zip(self.arrays, self.varies))
-        return jax.tree.unflatten(self.structure, [next(picked) if c is None else c for c in self.constants])
+        picked = (
+            array[cell] if varies else array for array, varies in zip(self.arrays, self.varies)
+        )
+        return jax.tree.unflatten(
+            self.structure, [next(picked) if c is None else c for c in self.constants]
+        )

@@ -74,7 +74,9 @@ def seed_words(seed: int) -> UInt32[np.ndarray, " 2"]:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def trial_key(seed: UInt32[Array, " 2"], cell: Int[Array, ""], index: Int[Array, ""]) -> PRNGKeyArray:
+def trial_key(
+    seed: UInt32[Array, " 2"], cell: Int[Array, ""], index: Int[Array, ""]
+) -> PRNGKeyArray:
     """A trial's key, which depends on nothing but the seed, the cell and the trial's index."""
     root = jax.random.wrap_key_data(seed, impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(root, cell), index)
@@ -97,7 +99,9 @@ def onset_of(scenario: Scenario, draws: Draws) -> Int[Array, ""]:
     """The fault's first step, from the draws of step 0."""
     first, last = scenario.onset
     share = (draws["onset"].astype(jnp.float32) + 1) / 2
-    return jnp.minimum(first + (share * (last - first + 1).astype(jnp.float32)).astype(first.dtype), last)
+    return jnp.minimum(
+        first + (share * (last - first + 1).astype(jnp.float32)).astype(first.dtype), last
+    )
 
 
 class Trial(eqx.Module):
@@ -114,30 +118,41 @@ class Trial(eqx.Module):
         return Bank(self.scenario.problem, self.method, self.precise)
 
     def _plant(self, draws: Draws, step: Int[Array, ""], onset: Int[Array, ""]) -> Realisation:
-        return realise(take(self.scenario.truths, jnp.where(step < onset, 0, 1 + self.injection)), draws, step)
+        return realise(
+            take(self.scenario.truths, jnp.where(step < onset, 0, 1 + self.injection)), draws, step
+        )
 
     @full_precision
     def begin(self) -> TrialState:
         """The trial at step 0."""
         scenario, bank, zero = self.scenario, self.bank, jnp.int32(0)
         draws = first_draws(scenario, self.key)
-        onset, initial_set = onset_of(scenario, draws).astype(jnp.int32), scenario.problem.initial_set
+        onset, initial_set = (
+            onset_of(scenario, draws).astype(jnp.int32),
+            scenario.problem.initial_set,
+        )
         x = initial_set.center + initial_set.generators @ draws.pop("initial_state")
         x = x if scenario.initial_state is None else scenario.initial_state
         del draws["onset"]
         plant = self._plant(draws, zero, onset)
         u = jnp.zeros(plant.B.shape[1], x.dtype)
         if bank.has_feedthrough:
-            blind = Reading(0 * plant.noise, jnp.zeros(len(plant.C), bool), plant.measured_parameters)
+            blind = Reading(
+                0 * plant.noise, jnp.zeros(len(plant.C), bool), plant.measured_parameters
+            )
             u = bank.choose(bank.init(blind, u)).input
         state = bank.init(Reading(plant.output(x, u), None, plant.measured_parameters), u)
         return TrialState(state, x, draws, u, Outcome(zero, zero, jnp.int32(NO_ALARM), onset))
 
     def running(self, state: TrialState) -> Bool[Array, ""]:
         """Whether the trial has steps left and no verdict yet."""
-        return (state.outcome.status == Status.UNDECIDED) & (state.bank.step < self.scenario.problem.steps)
+        return (state.outcome.status == Status.UNDECIDED) & (
+            state.bank.step < self.scenario.problem.steps
+        )
 
-    def advance(self, state: TrialState, needed: Bool[Array, ""] | bool = True) -> tuple[TrialState, Array, Report]:
+    def advance(
+        self, state: TrialState, needed: Bool[Array, ""] | bool = True
+    ) -> tuple[TrialState, Array, Report]:
         """The next state, the input that led there, and the bank's report.
 
         A trial that has ended keeps its outcome.
@@ -154,7 +169,9 @@ class Trial(eqx.Module):
         running = self.running(state)
         moved, report = bank.step(state.bank, choice, reading, pending, running & needed)
         verdict = Outcome(self._status(moved, onset), moved.step, moved.alarm_step, onset)
-        outcome = jax.tree.map(lambda new, old: jnp.where(running, new, old), verdict, state.outcome)
+        outcome = jax.tree.map(
+            lambda new, old: jnp.where(running, new, old), verdict, state.outcome
+        )
         return TrialState(moved, x, draws, pending, outcome), choice.input, report
 
     def _status(self, state: BankState, onset: Int[Array, ""]) -> Int[Array, ""]:

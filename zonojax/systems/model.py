@@ -21,7 +21,7 @@ class Model(eqx.Module):
     """A plant in one mode, as a pytree. `Model.of(plant, mode)` makes one.
 
         x⁺ = A x + B diag(actuator_gain) u + disturbance + shared[:n]
-        y = diag(sensor_gain) (C x + D u) + noise + shared[n:]
+        y = diag(sensor_gain) (C x + D u + bias) + noise + shared[n:]
 
     The three zonotopes already include the matrices through which they enter.
     """
@@ -30,6 +30,7 @@ class Model(eqx.Module):
     B: Interval
     C: Interval
     D: Interval | None
+    bias: Float[Array, " outputs"]
     actuator_gain: Interval
     sensor_gain: Interval
     disturbance: Zonotope
@@ -40,11 +41,13 @@ class Model(eqx.Module):
     @classmethod
     def of(cls, plant: Plant, mode: Mode = Mode("healthy")) -> "Model":
         """The plant in this mode, which is by default the healthy one."""
+        rest = plant.operating_input
         with inside(f"mode {mode.name!r}"):
             return cls(
                 **mode.intervals(plant),
                 D=plant.D,
-                disturbance=plant.E @ plant.disturbance,
+                bias=plant.operating_output - (0 if plant.D is None else plant.D.center @ rest),
+                disturbance=plant.E @ plant.disturbance + -(plant.B.center @ rest),
                 noise=plant.F @ plant.noise,
                 shared=_shared(plant, _fault_effect(plant, mode)),
                 scheduling=plant.scheduling,
@@ -62,7 +65,9 @@ class Model(eqx.Module):
         a, b = _fault_effect(plant, first), _fault_effect(plant, second)
         if first.fault is not None or second.fault is not None:
             between = (b.center - a.center)[:, None] / 2
-            a = Zonotope((a.center + b.center) / 2, np.hstack([a.generators, b.generators, between]))
+            a = Zonotope(
+                (a.center + b.center) / 2, np.hstack([a.generators, b.generators, between])
+            )
         return dataclasses.replace(one, shared=_shared(plant, a), **hulls)
 
     @property
@@ -85,7 +90,9 @@ class Model(eqx.Module):
             # The sum above may cancel, so its rounding error is not relative to its result.
             size = abs(base.center) + (abs(parameters)[:, None, None] * abs(terms)).sum(axis=0)
             rounding = (len(terms) + 2) * np.finfo(center.dtype).eps * size
-            radius = base.spread + (scheduling.error[:, None, None] * abs(terms)).sum(axis=0) + rounding
+            radius = (
+                base.spread + (scheduling.error[:, None, None] * abs(terms)).sum(axis=0) + rounding
+            )
             changes[name] = Interval(center, base.radius if exact else radius)
         return dataclasses.replace(self, scheduling=None, **changes)
 
@@ -100,19 +107,24 @@ def _fault_effect(plant: Plant, mode: Mode) -> Zonotope:
 
 def _shared(plant: Plant, fault: Zonotope) -> Zonotope:
     states, _, outputs = plant.sizes
-    return fault if plant.shared_noise is None else plant.shared_noise.effect(states, outputs) + fault
+    return (
+        fault if plant.shared_noise is None else plant.shared_noise.effect(states, outputs) + fault
+    )
 
 
 def stack_models(models: Sequence[Model]) -> Model:
     """Stack models along a leading axis, padding with zeros what only some of them have."""
     uncertain = [
-        name for name in INTERVALS if any(getattr(getattr(m, name), "radius", None) is not None for m in models)
+        name
+        for name in INTERVALS
+        if any(getattr(getattr(m, name), "radius", None) is not None for m in models)
     ]
     columns = max(model.shared.generators.shape[1] for model in models)
 
     def padded(model: Model) -> Model:
         changes: dict[str, Any] = {
-            name: Interval(getattr(model, name).center, getattr(model, name).spread) for name in uncertain
+            name: Interval(getattr(model, name).center, getattr(model, name).spread)
+            for name in uncertain
         }
         return dataclasses.replace(model, shared=with_columns(model.shared, columns), **changes)
 
@@ -124,4 +136,6 @@ def with_columns(zonotope: Zonotope, count: int) -> Zonotope:
     extra = count - zonotope.generators.shape[1]
     if extra == 0:
         return zonotope
-    return Zonotope(zonotope.center, namespace(zonotope).pad(zonotope.generators, ((0, 0), (0, extra))))
+    return Zonotope(
+        zonotope.center, namespace(zonotope).pad(zonotope.generators, ((0, 0), (0, extra)))
+    )

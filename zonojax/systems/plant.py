@@ -35,7 +35,9 @@ def shaped(values: Any, name: str, *shape: int | None) -> Any:
         units = ("matrices", "rows", "columns")[-len(shape) :] if len(shape) > 1 else ("numbers",)
         wanted = " and ".join(f"{n} {unit}" for n, unit in zip(shape, units) if n is not None)
         found = "×".join(map(str, given)) or "1"
-        raise InputError(f"{name} has size {found}. Give {wanted or 'a matrix, as a list of rows'}.")
+        raise InputError(
+            f"{name} has size {found}. Give {wanted or 'a matrix, as a list of rows'}."
+        )
     return array
 
 
@@ -116,7 +118,9 @@ class Scheduling(eqx.Module):
         self.values = None if values is None else shaped(values, "values", None, count)
         if np.any(self.lower > self.upper) or np.any(self.error < 0):
             raise InputError("give lower <= upper, and an error of 0 or more.")
-        if self.values is not None and np.any((self.values < self.lower) | (self.values > self.upper)):
+        if self.values is not None and np.any(
+            (self.values < self.lower) | (self.values > self.upper)
+        ):
             raise InputError("values leave [lower, upper]. Widen the bounds.")
 
 
@@ -132,6 +136,8 @@ class Plant:
         disturbance, noise, initial_set: zonotopes that hold w, v and x(0).
         initial_state: the x(0) of simulations; by default each trial draws one.
         inputs: the admissible inputs, a `Zonotope`, `Polytope` or `Ball`.
+        operating_input, operating_output: the point about which the matrices were linearised.
+            Inputs and outputs are then absolute, and gains act on the absolute values.
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
     """
@@ -148,12 +154,18 @@ class Plant:
     F: Any = None
     initial_state: Any = None
     inputs: Zonotope | Polytope | Ball | None = None
+    operating_input: Any = None
+    operating_output: Any = None
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
 
     def __post_init__(self) -> None:
         n = len(_interval(self.A, "A", None, None).center)
-        A, B, C = _interval(self.A, "A", n, n), _interval(self.B, "B", n, None), _interval(self.C, "C", None, n)
+        A, B, C = (
+            _interval(self.A, "A", n, n),
+            _interval(self.B, "B", n, None),
+            _interval(self.C, "C", None, n),
+        )
         inputs, outputs = B.center.shape[1], len(C.center)
         for what, count in (("states", n), ("inputs", inputs), ("outputs", outputs)):
             check_limit(what, count)
@@ -170,6 +182,9 @@ class Plant:
             checked["D"] = _interval(D, "D", outputs, inputs)
         if self.initial_state is not None:
             checked["initial_state"] = shaped(self.initial_state, "initial_state", n)
+        for name, size in (("operating_input", inputs), ("operating_output", outputs)):
+            point = getattr(self, name)
+            checked[name] = np.zeros(size) if point is None else shaped(point, name, size)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_the_rest()
@@ -235,9 +250,14 @@ class Mode:
         """The mode's gains and matrices, with the plant's where it has none of its own."""
         _, inputs, outputs = plant.sizes
         defaults = {"A": plant.A, "B": plant.B, "C": plant.C}
-        defaults |= {"actuator_gain": Interval(np.ones(inputs)), "sensor_gain": Interval(np.ones(outputs))}
+        defaults |= {
+            "actuator_gain": Interval(np.ones(inputs)),
+            "sensor_gain": Interval(np.ones(outputs)),
+        }
         return {
-            name: default if getattr(self, name) is None else _interval(getattr(self, name), name, *default.center.shape)
+            name: default
+            if getattr(self, name) is None
+            else _interval(getattr(self, name), name, *default.center.shape)
             for name, default in defaults.items()
         }
 
@@ -253,9 +273,13 @@ class Mode:
             elif name in intervals:
                 bounds = intervals[name]
                 value = changes[name] = shaped(values, f"actual.{name}", *bounds.center.shape)
-                within = bool(np.all(abs(value - bounds.center) <= bounds.spread + 1e-15 * bounds.magnitude))
+                within = bool(
+                    np.all(abs(value - bounds.center) <= bounds.spread + 1e-15 * bounds.magnitude)
+                )
             else:
-                raise InputError(f"actual.{name} is not a gain, matrix or fault of this mode. Remove it.")
+                raise InputError(
+                    f"actual.{name} is not a gain, matrix or fault of this mode. Remove it."
+                )
             if not within:
                 raise InputError(f"actual.{name} lies outside the mode's bounds. Widen them.")
         return dataclasses.replace(self, actual={}, **changes)

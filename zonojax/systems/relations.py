@@ -65,7 +65,9 @@ class Instant(eqx.Module):
         self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
         self.measured = measured
 
-    def _relation(self, matrix: Array, center: Array, columns: list[Array], sizes: tuple) -> Relation:
+    def _relation(
+        self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
+    ) -> Relation:
         model = self.model
         sets = (model.disturbance, model.noise, model.shared)
         terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
@@ -105,11 +107,13 @@ class Instant(eqx.Module):
         C, D, gain, n = model.C, model.D, model.sensor_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[n:], model.shared.generators[n:])
         additive = shared + model.noise
-        direct = 0 if D is None else D.center @ u
-        size = reach(shared) + reach(model.noise)
+        direct = model.bias + (0 if D is None else D.center @ u)
+        size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
         columns, box = [additive.generators], []
         if C.radius is not None:
-            columns.append(jnp.diag(gain.magnitude * (C.radius @ _rounded_up(states.radius, states))))
+            columns.append(
+                jnp.diag(gain.magnitude * (C.radius @ _rounded_up(states.radius, states)))
+            )
             box.append(gain.magnitude * (C.radius @ absolute(states.center)))
         if D is not None:
             size += gain.magnitude * (D.magnitude @ absolute(u))
@@ -117,7 +121,10 @@ class Instant(eqx.Module):
                 box.append(gain.magnitude * (D.radius @ absolute(u)))
         if gain.radius is not None:
             sensed = C.center @ states
-            box.append(gain.radius * (absolute(sensed.center + direct) + _rounded_up(sensed.radius, states)))
+            box.append(
+                gain.radius
+                * (absolute(sensed.center + direct) + _rounded_up(sensed.radius, states))
+            )
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
         rows = jnp.ones(len(size), bool) if self.measured is None else self.measured

@@ -16,7 +16,8 @@ Draws = dict[str, Float[Array, "..."]]
 def draw_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """The name and shape of each group of coefficients that one step draws."""
     shapes = {
-        name: getattr(model, name).generators.shape[-1:] for name in ("disturbance", "noise", "shared")
+        name: getattr(model, name).generators.shape[-1:]
+        for name in ("disturbance", "noise", "shared")
     }
     for name in INTERVALS:
         interval = getattr(model, name)
@@ -73,7 +74,9 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
     if scheduling is not None:
         lower, upper = scheduling.lower, scheduling.upper
         if scheduling.values is None:
-            parameters = jnp.clip((lower + upper + (upper - lower) * draws["parameters"]) / 2, lower, upper)
+            parameters = jnp.clip(
+                (lower + upper + (upper - lower) * draws["parameters"]) / 2, lower, upper
+            )
         else:
             parameters = scheduling.values[step % len(scheduling.values)]
         measured = jnp.clip(parameters + scheduling.error * draws["parameter_error"], lower, upper)
@@ -81,7 +84,11 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
 
     def entries(name: str) -> Array:
         interval: Interval = getattr(model, name)
-        return interval.center if interval.radius is None else interval.center + interval.radius * draws[name]
+        return (
+            interval.center
+            if interval.radius is None
+            else interval.center + interval.radius * draws[name]
+        )
 
     def point(name: str) -> Array:
         return getattr(model, name).center + getattr(model, name).generators @ draws[name]
@@ -93,6 +100,6 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         sensors * entries("C"),
         None if model.D is None else sensors * entries("D"),
         point("disturbance") + shared[:n],
-        point("noise") + shared[n:],
+        sensors[:, 0] * model.bias + point("noise") + shared[n:],
         measured,
     )

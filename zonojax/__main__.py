@@ -1,0 +1,3 @@
+from zonojax.cli import main
+
+main()

@@ -1,0 +1,54 @@
+"""Where the error e⁺ = Φe + Gd, with |d|∞ <= 1, ends up."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.errors import InfeasibleError
+from zonojax.observers.steady import spectral_radius
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.plant import shaped
+
+_MAX_TERMS = 20_000
+
+
+def _stable(closed_loop: Any, generators: Any) -> tuple[np.ndarray, np.ndarray]:
+    n = len(np.atleast_2d(closed_loop))
+    closed_loop = shaped(closed_loop, "the closed loop", n, n)
+    if spectral_radius(closed_loop) >= 1:
+        raise InfeasibleError(
+            "the closed loop is unstable, so the error has no bound. Use another gain."
+        )
+    return np.asarray(closed_loop), np.asarray(shaped(generators, "generators", n, None))
+
+
+def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]:
+    """The radii of a box that the error e⁺ = Φe + Gd converges to, in closed form.
+
+    With Φ = VJV⁻¹ they are |V| (I - |J|)⁻¹ |V⁻¹G| 1. Φ must be stable and diagonalisable.
+    """
+    closed_loop, generators = _stable(closed_loop, generators)
+    values, vectors = np.linalg.eig(closed_loop)
+    if np.linalg.cond(vectors) > 1e7:
+        raise InfeasibleError("the closed loop is not diagonalisable. Use invariant_set instead.")
+    return np.abs(vectors) @ (
+        np.abs(np.linalg.solve(vectors, generators)).sum(axis=1) / (1 - np.abs(values))
+    )
+
+
+def invariant_set(closed_loop: Any, generators: Any, tolerance: float = 1e-8) -> Zonotope:
+    """A robust positively invariant set of e⁺ = Φe + Gd, within about `tolerance` of the least.
+
+    It is the sum of Φᵏ(G ⊕ δ) for k < s, with a box δ that holds Φˢ(G ⊕ δ).
+    """
+    closed_loop, generators = _stable(closed_loop, generators)
+    powers = [np.eye(len(closed_loop))]
+    while (shrink := np.linalg.norm(powers[-1], np.inf)) > min(tolerance, 0.5):
+        powers.append(closed_loop @ powers[-1])
+        if len(powers) > _MAX_TERMS:
+            raise InfeasibleError("the closed loop decays too slowly. Raise the tolerance.")
+    box = np.linalg.norm(powers[-1] @ generators, np.inf) / (1 - shrink) * powers[0]
+    return Zonotope(
+        np.zeros(len(box)), np.hstack(np.array(powers[:-1]) @ np.hstack([generators, box]))
+    )

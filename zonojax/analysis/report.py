@@ -1,0 +1,114 @@
+"""The smallest faults of a plant, as a table and as plain data."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
+from zonojax.errors import InfeasibleError
+from zonojax.observers.steady import Matrix, Nominal, spectral_radius
+from zonojax.sets.arithmetic import call_in_own_precision
+from zonojax.tables import format_table
+
+_COLUMNS = {
+    "guaranteed": "guaranteed",
+    "guaranteed_with_reduction": "with reduction",
+    "one_step": "in one step",
+    "isolable": "isolable",
+    "dc_estimate": "DC estimate",
+}
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+class Analysis:
+    """The smallest detectable and isolable faults under one constant gain. Print it for the table.
+
+    Attributes:
+        names: the faults' names.
+        gain, thresholds: the gain, and the steady threshold on each output.
+        sizes: for each figure of the table, its value for each fault; `inf` if no size suffices.
+        isolable, isolable_in_one_step: the least size of the row's fault against the column's.
+    """
+
+    def __init__(
+        self, plant: Nominal, gain: Matrix, faults: Faults, names: list[str], max_generators: int
+    ) -> None:
+        if spectral_radius(plant.A - gain @ plant.C) >= 1:
+            raise InfeasibleError("the gain does not make A - LC stable. Give another.")
+        terms = series_length(plant, gain)
+
+        def figures(plant: Nominal, gain: Any, faults: Faults) -> tuple:
+            reduced = Sensitivity.of(plant, gain, faults, terms, max_generators)
+            ideal = reduced._replace(threshold=reduced.noise)
+            sizes = (
+                ideal.detectable(),
+                reduced.detectable(),
+                ideal.detectable_in_one_step(),
+                ideal.isolable().max(axis=1),
+            )
+            return (
+                ideal.noise,
+                (*sizes, ideal.dc_estimate()),
+                ideal.isolable(),
+                ideal.isolable(one_step=True),
+            )
+
+        self.names, self.gain, self.max_generators = names, gain, max_generators
+        self.thresholds, sizes, self.isolable, self.isolable_in_one_step = call_in_own_precision(
+            jax.jit(figures), plant, gain, faults
+        )
+        self.sizes = dict(zip(_COLUMNS, sizes))
+        # With no rival, to detect a fault is to isolate it.
+        self.sizes["isolable"] = np.maximum(self.sizes["isolable"], self.sizes["guaranteed"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as data that JSON can hold. None means that no size suffices."""
+
+        def against(matrix: np.ndarray, row: int) -> dict[str, float | None]:
+            return {
+                rival: _finite(size)
+                for column, (rival, size) in enumerate(zip(self.names, matrix[row]))
+                if column != row
+            }
+
+        faults = [
+            {
+                "name": name,
+                **{figure: _finite(values[row]) for figure, values in self.sizes.items()},
+            }
+            | {
+                "isolable_from": against(self.isolable, row),
+                "isolable_in_one_step_from": against(self.isolable_in_one_step, row),
+            }
+            for row, name in enumerate(self.names)
+        ]
+        return {
+            "gain": self.gain.tolist(),
+            "thresholds": list(map(_finite, self.thresholds)),
+            "max_generators": self.max_generators,
+            "faults": faults,
+        }
+
+    def __repr__(self) -> str:
+        rows = [
+            {"fault": name}
+            | {
+                title: f"{self.sizes[figure][row]:.6g}".replace("inf", "never")
+                for figure, title in _COLUMNS.items()
+            }
+            for row, name in enumerate(self.names)
+        ]
+        notes = [
+            f"Steady thresholds: {', '.join(f'{value:.6g}' for value in self.thresholds)}",
+            "guaranteed:     any larger constant fault raises an alarm at every settled sample.",
+            f"with reduction: the same, for an observer that keeps {self.max_generators} generators.",
+            "in one step:    any larger fault raises an alarm at the first sample that it affects.",
+            "isolable:       any larger fault cannot be taken for another one of size up to 1.",
+            "DC estimate:    the figure from DC gains. It guarantees nothing.",
+        ]
+        return "\n".join([format_table(rows, text_columns=1), "", *notes])

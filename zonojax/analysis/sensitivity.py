@@ -1,0 +1,154 @@
+"""The smallest faults that an observer with a constant gain is sure to detect and to isolate.
+
+After Pourasghar, "On the fault diagnosis of dynamic systems using set-based approaches", with the
+thresholds that the observer really uses in place of DC gains. Everything here is differentiable in
+the gain.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from zonojax.observers.steady import Nominal, spectral_radius
+from zonojax.sets.arithmetic import absolute, full_precision
+from zonojax.sets.reduction import Combastel
+
+Gain = Float[Array, "n outputs"]
+
+
+class Faults(NamedTuple):
+    """Constant faults, one a column: fault j of size f adds `state[:, j] f` and `output[:, j] f`."""
+
+    state: Float[Array, "n faults"]
+    output: Float[Array, "outputs faults"]
+
+    @classmethod
+    def of(
+        cls,
+        plant: Nominal,
+        actuator: Any = None,
+        input_sensor: Any = None,
+        output_sensor: Any = None,
+    ) -> "Faults":
+        """Actuator faults Fa, input-sensor faults Fu and output-sensor faults Fy, in that order.
+
+        An input sensor's fault reaches only the observer, which so sees -B Fu in the state.
+        """
+        outputs, n = plant.C.shape
+        in_state = [np.zeros((n, 0)) if actuator is None else actuator]
+        in_state += [] if input_sensor is None else [-plant.B @ input_sensor]
+        state, output = (
+            np.hstack(in_state),
+            np.zeros((outputs, 0)) if output_sensor is None else output_sensor,
+        )
+        matrices: Any = (
+            np.pad(state, ((0, 0), (0, output.shape[1]))),
+            np.pad(output, ((0, 0), (state.shape[1], 0))),
+        )
+        return cls(*matrices)
+
+
+def _quotient(top: Array, bottom: Array) -> Array:
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), jnp.inf)
+
+
+class Sensitivity(NamedTuple):
+    """How the residual of an observer with a constant gain answers noise and faults, once settled.
+
+    Attributes:
+        noise: the largest residual that noise can cause on each output.
+        threshold: the threshold in use: `noise`, or more under order reduction.
+        dc_noise: the largest residual that constant noise can cause.
+        first, steady: each fault's residual at the first sample that it affects, and in the end.
+    """
+
+    noise: Float[Array, " outputs"]
+    threshold: Float[Array, " outputs"]
+    dc_noise: Float[Array, " outputs"]
+    first: Float[Array, "outputs faults"]
+    steady: Float[Array, "outputs faults"]
+
+    @classmethod
+    @full_precision
+    def of(
+        cls,
+        plant: Nominal,
+        gain: Gain,
+        faults: Faults,
+        terms: int = 2048,
+        max_generators: int | None = None,
+    ) -> "Sensitivity":
+        """The sensitivity under this gain. The thresholds are infinite unless A - LC is stable.
+
+        The noise's series is summed to `terms` terms, and its tail is bounded from above.
+        """
+        A, _, C, E, F = map(jnp.asarray, plant)
+        closed, driven = A - gain @ C, E - gain @ F
+        identity = jnp.eye(len(A), dtype=closed.dtype)
+
+        def add_term(power: Array, _: None) -> tuple:
+            sizes = absolute(C @ power @ driven).sum(axis=1), absolute(power @ driven).sum(axis=1)
+            return closed @ power, sizes
+
+        power, (in_output, in_state) = lax.scan(add_term, identity, length=terms)
+        shrink = absolute(power).sum(axis=1).max()
+        tail = absolute(C @ power).sum(axis=1) * in_state.sum(axis=0).max()
+        noise = absolute(F).sum(axis=1) + in_output.sum(axis=0) + _quotient(tail, 1 - shrink)
+
+        def reduced_step(generators: Array, _: None) -> tuple:
+            generators = jnp.hstack([closed @ generators, driven])
+            return Combastel()(generators, generators.shape[1] - driven.shape[1]), absolute(
+                C @ generators
+            ).sum(axis=1)
+
+        threshold = noise
+        if max_generators is not None:
+            empty = jnp.zeros((len(A), max_generators), closed.dtype)
+            radii = lax.scan(reduced_step, empty, length=2 * terms)[1]
+            # The reduced sets may settle into a cycle, or not at all.
+            late, earlier = radii[3 * terms // 2 :].max(axis=0), radii[: 3 * terms // 2].max(axis=0)
+            late = jnp.where(late <= 1.001 * earlier, late + absolute(F).sum(axis=1), jnp.inf)
+            threshold = jnp.maximum(noise, late)
+
+        def dc_gain(to_state: Array, to_output: Array) -> Array:
+            return C @ jnp.linalg.solve(identity - closed, to_state - gain @ to_output) + to_output
+
+        first = jnp.where(jnp.any(faults.output != 0, axis=0), faults.output, C @ faults.state)
+        steady = dc_gain(*faults)
+        # A fault that the observer absorbs leaves only rounding errors behind.
+        scale = abs(C) @ abs(faults.state) + abs(faults.output)
+        steady = jnp.where(
+            abs(steady) > 1e3 * jnp.finfo(steady.dtype).eps * scale.max(axis=0), steady, 0
+        )
+        return cls(noise, threshold, absolute(dc_gain(E, F)).sum(axis=1), first, steady)
+
+    def _smallest(self, margin: Array, effect: Array) -> Array:
+        return _quotient(margin, absolute(effect)).min(axis=0)
+
+    def detectable(self) -> Float[Array, " faults"]:
+        """Any larger constant fault raises an alarm at every sample, once transients have died out."""
+        return self._smallest((self.noise + self.threshold)[:, None], self.steady)
+
+    def detectable_in_one_step(self) -> Float[Array, " faults"]:
+        """Any larger fault raises an alarm at the first sample that it affects."""
+        return self._smallest((self.noise + self.threshold)[:, None], self.first)
+
+    def dc_estimate(self) -> Float[Array, " faults"]:
+        """The thesis's figure from DC gains. It guarantees nothing, and may be far too small."""
+        return self._smallest(2 * self.dc_noise[:, None], self.steady)
+
+    def isolable(self, one_step: bool = False) -> Float[Array, "faults rivals"]:
+        """Any larger constant fault cannot be taken for the rival at a constant size of up to 1."""
+        effect = self.first if one_step else self.steady
+        margin = (self.noise + self.threshold)[:, None] + absolute(effect)
+        sizes = self._smallest(margin[:, None, :], effect[:, :, None])
+        return jnp.where(jnp.eye(len(sizes), dtype=bool), 0, sizes)
+
+
+def series_length(plant: Nominal, gain: Float[np.ndarray, "n outputs"]) -> int:
+    """The number of terms after which the noise's series has all but converged under this gain."""
+    decay = min(spectral_radius(plant.A - gain @ plant.C), 0.9995)
+    return 64 + int(np.log(1e-10) / np.log(max(decay, 0.1)))

@@ -1,0 +1,48 @@
+"""The `zonojax` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from zonojax.cli.commands import parser
+from zonojax.cli.process import configure, join_hosts
+from zonojax.errors import InputError, RunError
+
+
+def execute(argv: Sequence[str] | None = None) -> int:
+    """Carry out a command line, and return its exit code."""
+    arguments, seen = parser().parse_args(argv), set()
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        try:
+            join_hosts(arguments)
+            return arguments.action(arguments) or 0
+        except (InputError, RunError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt:
+            resumes = " The same command resumes the run." * (arguments.command == "run")
+            print(f"\nInterrupted.{resumes}", file=sys.stderr)
+            return 130
+
+
+def main() -> None:
+    """The command's entry point."""
+    configure()
+    try:
+        code = execute()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        code = 141
+    if code:
+        # Do not wait for blocks that are still running, or for a host that is gone.
+        sys.stderr.flush()
+        os._exit(code)

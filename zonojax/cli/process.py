@@ -1,0 +1,48 @@
+"""Settings for the whole process, which only the command may make."""
+
+import argparse
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+from zonojax.errors import InputError, RunError
+
+_JOIN_SECONDS = 120
+
+
+def configure() -> None:
+    """Draw without a screen, and keep compiled code between runs."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    with suppress(OSError, RuntimeError):  # With no home folder to write to, compile each time.
+        if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zonojax"
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def join_hosts(arguments: argparse.Namespace) -> None:
+    """Join the other processes of a run that was started by flags or by SLURM's srun."""
+    if arguments.command != "run":
+        return
+    flags = (arguments.coordinator, arguments.processes, arguments.process_id)
+    by_slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    if flags == (None, None, None) and not by_slurm:
+        return
+    if not by_slurm and (
+        None in flags or not 0 <= flags[2] < flags[1] or not flags[0].rpartition(":")[2].isdecimal()
+    ):
+        raise InputError(
+            "give --coordinator HOST:PORT, --processes N, and a --process-id from 0 to N - 1."
+        )
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    # Without this JAX aborts the survivors of a lost process before they can say what happened.
+    jax.config.update("jax_enable_recoverability", True)
+    try:
+        jax.distributed.initialize(*flags, initialization_timeout=_JOIN_SECONDS)
+    except (RuntimeError, ValueError) as error:
+        raise RunError(
+            f"the processes could not join ({str(error).splitlines()[0]}). Check --coordinator."
+        ) from None

@@ -1,0 +1,110 @@
+"""The online gain rules' problems, solved by plain gradient descent instead, for comparison."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zonojax.design.descent import minimise
+from zonojax.diagnosis.joint import TotalDegree
+from zonojax.observers.exclusion import stacked_pair
+from zonojax.observers.forecast import Forecast
+from zonojax.observers.ratio import Gain, Ratio, StableBall
+from zonojax.observers.stable_exclusion import ExclusionStableGain
+from zonojax.sets.arithmetic import (
+    absolute,
+    divide,
+    epsilon,
+    inverse_root,
+    norm,
+    right_inverse,
+    root,
+    unit,
+)
+from zonojax.sets.input_sets import Ball, InputSet
+
+_STARTS = 8
+
+
+def _starts(*shapes: tuple[int, ...]) -> list[Array]:
+    keys = jax.random.split(jax.random.key(0), len(shapes))
+    return [
+        jax.random.normal(key, (_STARTS, *shape)) / jnp.prod(jnp.array(shape)) ** 0.5
+        for key, shape in zip(keys, shapes)
+    ]
+
+
+def _in_unit_ball(free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A smooth map onto the unit ball, which frees an optimiser from the constraint."""
+    return free * jnp.sinc(norm(free) / jnp.pi)
+
+
+def _in_ball(ball: StableBall, free: Gain) -> Gain:
+    return ball.center + ball.radius * _in_unit_ball(free) @ ball.shape
+
+
+def least_f_radius(forecast: Forecast) -> Gain:
+    """The gain that descent on the next set's squared F-radius finds: the Kalman gain."""
+    size, Y = forecast.state.f_radius(), forecast.output_generators
+    scale = divide(size, norm(Y))
+    start = jnp.zeros((1, len(forecast.A), len(Y)), Y.dtype)
+    return (
+        scale
+        * minimise(lambda gain: (forecast.corrected(scale * gain).f_radius() / size) ** 2, start)[0]
+    )
+
+
+def greatest_ratio(ratio: Ratio, ball: StableBall | None) -> Gain:
+    """The gain that ascent on a ratio finds, within the ball if there is one."""
+    scale = inverse_root(ratio.S, epsilon(ratio.S)) * divide(root(ratio.bottom), norm(ratio.T))
+
+    def gain(free: Gain) -> Gain:
+        if ball is not None:
+            return _in_ball(ball, free)
+        # The tangent brings the far gains, where the optimum may lie, within a few steps' reach.
+        return ratio.K + _in_unit_ball(free) @ scale / jnp.cos(norm(free))
+
+    return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), _starts(ratio.K.shape)[0])[0])
+
+
+def greatest_total_degree(degree: TotalDegree, inputs: InputSet) -> tuple[Array, Array]:
+    """The gains and the input that ascent on the total excluding degree finds."""
+
+    def design(free: list[Array]) -> tuple[Array, Array]:
+        if isinstance(inputs, Ball):
+            u = inputs.center + inputs.radius * _in_unit_ball(free[1])
+        else:
+            u = unit(free[1]) ** 2 @ inputs.vertices
+        return jax.vmap(_in_ball)(degree.balls, free[0]), u
+
+    count = len(inputs.center) if isinstance(inputs, Ball) else len(inputs.vertices)
+    starts = _starts(degree.balls.center.shape, (count,))
+    return design(minimise(lambda free: -jnp.log(degree(*design(free))), starts, iterations=300)[0])
+
+
+def greatest_gauge(forecast: Forecast, stable: ExclusionStableGain | None) -> Float[Array, ""]:
+    """The best gauge over all gains, or all that meet the rule's bound, by ascent on the direction."""
+    import optax
+
+    generators, point = stacked_pair(forecast)
+    outputs = len(forecast.C)
+    whiten = inverse_root(generators @ generators.T, epsilon(point))
+
+    def direction(free: list[Array]) -> Array:
+        if stable is None:
+            return jnp.concatenate(free) @ whiten
+        A, C, next_C, _ = stable.in_coordinates(forecast)
+        a = free[1] @ next_C
+        nearest = a @ A @ right_inverse(C)
+        room = root((stable.bound * norm(a)) ** 2 - norm(a @ A - nearest @ C) ** 2)
+        return jnp.concatenate(
+            [room * _in_unit_ball(free[0]) @ inverse_root(C @ C.T, epsilon(C)) - nearest, free[1]]
+        )
+
+    def loss(free: Any) -> Array:
+        w = direction(free)
+        return -divide(absolute(w @ point), absolute(w @ generators).sum())
+
+    adam = optax.adam(optax.exponential_decay(0.1, 600, 1e-3))
+    return -minimise(loss, _starts((outputs,), (outputs,)), adam, 600)[1]

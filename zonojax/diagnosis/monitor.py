@@ -1,0 +1,291 @@
+"""Diagnosis of a real plant, from a log or one sample at a time."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, judge
+from zonojax.diagnosis.inputs import Choice
+from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.residual_tests import gauge_margin
+from zonojax.errors import InputError
+from zonojax.observers.base import output_residual
+from zonojax.observers.steady import enough_generators
+from zonojax.sets.arithmetic import float64_enabled, full_precision, take
+from zonojax.sets.gauge import checked_bound, least_squares
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Mode, Plant
+
+_CHUNK_ROWS = 2048
+
+
+class Verdict(NamedTuple):
+    """What the samples so far say.
+
+    Attributes:
+        rows: the number of samples.
+        alarm_row: the first sample, from 0, that the first mode cannot explain, or None.
+        consistent: with no alarm, the modes that explain every sample. After one, those that can
+            by taking over from the first mode at some row. It may be empty.
+        unsure: the consistent modes that are kept only because their numbers broke down.
+        margin: the first mode's largest gauge up to the alarm, from below. Above 1 it is refuted.
+        input: the input applied from the last sample on.
+    """
+
+    rows: int
+    alarm_row: int | None
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    margin: float
+    input: Float[np.ndarray, " inputs"]
+
+
+class Band(NamedTuple):
+    """The first mode's bounds on each output, and its margin."""
+
+    lower: Float[Array, "*rows outputs"]
+    upper: Float[Array, "*rows outputs"]
+    margin: Float[Array, "*rows"]
+
+
+def _band(output: Float[Array, " outputs"], residual: Zonotope, margin: Float[Array, ""]) -> Band:
+    G, r = residual.generators, residual.center
+    if len(r) > 1:
+        # The test stops at its verdict, so its own margin may be far too low.
+        margin = jnp.fmax(margin, checked_bound(G, r, least_squares(G, r)[0]))
+    return Band(output - r - residual.radius, output - r + residual.radius, margin)
+
+
+@eqx.filter_jit
+@full_precision
+def _first_row(
+    bank: Bank, reading: Reading, input: Float[Array, " inputs"]
+) -> tuple[BankState, Band]:
+    instants = bank.instants(NO_ALARM, reading, input)
+    residuals = jax.vmap(lambda instant: output_residual(bank.problem.initial_set, instant))(
+        instants
+    )
+    margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
+    state = bank.init(reading, input)
+    return judge(state, margins, state.alive), _band(reading.output, take(residuals, 0), margins[0])
+
+
+@eqx.filter_jit
+def _later_rows(
+    bank: Bank,
+    state: BankState,
+    choice: Choice,
+    readings: Reading,
+    inputs: Float[Array, "rows inputs"],
+    count: Array,
+) -> tuple[BankState, Band]:
+    """Take in the first `count` readings. `choice` led to the first, and `inputs[i]` follows reading i."""
+
+    def row(index: Array, carry: tuple) -> tuple:
+        state, before, bands = carry
+        reading = take(readings, index)
+        state, report = bank.step(state, choice._replace(input=before), reading, inputs[index])
+        band = _band(reading.output, take(report.residuals, 0), report.margins[0])
+        return (
+            state,
+            inputs[index],
+            jax.tree.map(lambda all, new: all.at[index].set(new), bands, band),
+        )
+
+    zeros = jnp.zeros_like(readings.output)
+    state, _, bands = lax.fori_loop(
+        0, count, row, (state, choice.input, Band(zeros, zeros, zeros[:, 0]))
+    )
+    return state, bands
+
+
+@eqx.filter_jit
+def _propose(bank: Bank, state: BankState, counted: Bool[Array, " modes"]) -> Choice:
+    return bank.choose(state._replace(alive=state.alive & counted))
+
+
+@contextmanager
+def _sequentially() -> Iterator[None]:
+    """One stream of samples cannot fill an accelerator, and a CPU always has float64."""
+    with float64_enabled(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+class Monitor:
+    """Watches a plant, one sample at a time, for a fault that may start at any sample.
+
+    Each fault mode has two observers: one for the mode from the start, and one for a takeover from
+    the first mode at any row.
+
+    Args:
+        plant, modes: the plant, and its modes with the healthy one first.
+        method: a `Method`, or a function from a `Problem` to one. By default the Kalman filter.
+        max_generators: a lower limit; the monitor keeps as many as it takes to lose next to nothing.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        modes: Sequence[Mode] = (Mode("healthy"),),
+        method: Method | Callable[[Problem], Method] = Method(),
+        max_generators: int | None = None,
+    ) -> None:
+        size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
+        single = Problem.of(plant, modes, steps=2**31 - 1, max_generators=size, late_onset=True)
+        self.names, count = single.names, len(single.names)
+        self._takes_over = np.arange(2 * count - 1) >= count
+        mode_of = np.r_[:count, 1:count]
+        models = take(single.models, mode_of)
+        covers = None
+        if single.covers is not None:
+            covers = jax.tree.map(
+                lambda own, cover: np.concatenate([own, cover[1:]]), single.models, single.covers
+            )
+        problem = dataclasses.replace(
+            single, models=models, covers=covers, names=tuple(self.names[i] for i in mode_of)
+        )
+        with _sequentially():
+            bank = Bank(problem, method if isinstance(method, Method) else method(problem))
+            self._bank = jax.tree.map(
+                lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, bank
+            )
+        self._sizes, self._scheduling = plant.sizes, plant.scheduling
+        self._state: BankState | None = None
+        self._choice = Choice(np.zeros(plant.sizes[1]))  # type: ignore[arg-type]
+        self._margin = 0.0
+
+    @property
+    def _alarm_row(self) -> int | None:
+        return (
+            None
+            if self._state is None or self._state.alarm_step == NO_ALARM
+            else int(self._state.alarm_step)
+        )
+
+    @property
+    def _counted(self) -> Bool[np.ndarray, " observers"]:
+        return self._takes_over == (self._alarm_row is not None)
+
+    @property
+    def verdict(self) -> Verdict:
+        """The verdict on the samples so far."""
+        state, applied = self._state, np.asarray(self._choice.input)
+        if state is None:
+            return Verdict(0, None, self.names, (), 0.0, applied)
+        names, kept = (
+            np.array(self._bank.problem.names, object),
+            np.asarray(state.alive) & self._counted,
+        )
+        unsure = names[kept & np.asarray(state.broken)]
+        return Verdict(
+            int(state.step) + 1,
+            self._alarm_row,
+            tuple(names[kept]),
+            tuple(unsure),
+            self._margin,
+            applied,
+        )
+
+    def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
+        """Take in one sample. A NaN or None in `output` is a missing measurement.
+
+        `input` is what is applied from this sample on. If it is left out, the monitor proposes
+        one from the plant's input set: apply the verdict's `input`.
+        """
+        bank = self._bank
+        if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
+            raise InputError(
+                "give the input. Proposing one takes a plant with an input set and no D."
+            )
+        given = np.zeros(self._sizes[1]) if input is None else input
+        self._take_in(
+            *(
+                None if row is None else np.reshape(row, (1, -1))
+                for row in (np.array(output, float), given, parameters)
+            )
+        )
+        if bank.problem.input_set is not None and (input is None or not bank.has_feedthrough):
+            with _sequentially():
+                choice = _propose(bank, self._state, self._counted)  # type: ignore[arg-type]
+            self._choice = choice if input is None else choice._replace(input=self._choice.input)
+        return self.verdict
+
+    def run(self, outputs: Any, inputs: Any, parameters: Any = None) -> Band:
+        """Take in many samples, one a row, and return the first mode's bounds at each."""
+        with _sequentially():
+            designs_inputs = self._bank.method.input_rule.init(self._bank.problem) is not None
+        if designs_inputs:
+            raise InputError(
+                "this method designs its own inputs, so it cannot read a log. Use another."
+            )
+        return self._take_in(outputs, inputs, parameters)
+
+    def _take_in(self, outputs: Any, inputs: Any, parameters: Any) -> Band:
+        _, input_count, output_count = self._sizes
+        outputs = as_samples(outputs, "outputs", output_count, None, missing_allowed=True)
+        inputs = as_samples(inputs, "inputs", input_count, len(outputs))
+        if self._scheduling is not None:
+            parameters = as_samples(
+                parameters, "parameters", len(self._scheduling.lower), len(outputs)
+            )
+        measured = ~np.isnan(outputs)
+        data = (
+            Reading(
+                np.nan_to_num(outputs), measured, None if self._scheduling is None else parameters
+            ),
+            inputs,
+        )
+        first_row, start, bands = self.verdict.rows, 0, []
+        with _sequentially():
+            if self._state is None:
+                self._state, band = _first_row(self._bank, *take(data, 0))
+                self._choice = Choice(inputs[0], self._state.input_memory)
+                start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
+            # Two sizes of chunk mean two compilations at most.
+            size = 1 if len(outputs) == 1 else _CHUNK_ROWS
+            for first in range(start, len(outputs), size):
+                count = min(size, len(outputs) - first)
+                chunk = take(data, np.minimum(first + np.arange(size), len(outputs) - 1))
+                self._state, band = _later_rows(
+                    self._bank, self._state, self._choice, *chunk, np.array(count)
+                )
+                self._choice = self._choice._replace(input=inputs[first + count - 1])
+                bands.append(take(jax.device_get(band), slice(count)))
+        lower, upper, margin = (np.concatenate(column) for column in zip(*bands))
+        until = None if self._alarm_row is None else max(0, self._alarm_row + 1 - first_row)
+        self._margin = float(np.fmax.reduce(margin[:until], initial=self._margin))
+        return Band(np.where(measured, lower, np.nan), np.where(measured, upper, np.nan), margin)  # type: ignore[arg-type]
+
+
+def as_samples(
+    values: Any, name: str, columns: int, rows: int | None, missing_allowed: bool = False
+) -> np.ndarray:
+    """Samples as an array with one a row."""
+    try:
+        table = np.array([] if values is None else values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, one sample a row.") from None
+    table = table.reshape(-1, 1) if table.ndim == 1 and columns == 1 else table
+    if (
+        table.ndim != 2
+        or table.shape[1] != columns
+        or len(table) == 0
+        or rows not in (None, len(table))
+    ):
+        wanted = f"{columns} columns" + ("" if rows is None else f" and {rows} rows")
+        raise InputError(f"{name} has shape {table.shape}. Give {wanted}, one sample a row.")
+    bad = np.isinf(table) if missing_allowed else ~np.isfinite(table)
+    if bad.any():
+        raise InputError(
+            f"{name}: row {bad.any(axis=1).argmax()} is missing or not finite. Give a number."
+        )
+    return table

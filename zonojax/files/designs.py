@@ -1,0 +1,134 @@
+"""Tuned designs as small JSON files."""
+
+import functools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zonojax.design.starts import Design
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.problem import Problem
+from zonojax.errors import InputError, inside
+from zonojax.files.text import decode, read_bytes, replacing
+from zonojax.sets.arithmetic import as_real
+from zonojax.study.study import MethodLike, whole_number
+from zonojax.version import __version__
+
+DESIGN_FORMAT = 1
+_KIND = "zonojax tuned design"
+_SIZES = ("states", "inputs", "outputs")
+
+
+def read_versioned_json(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """A JSON file of ours, if it is of this kind and not of a later format."""
+    try:
+        stored = json.loads(decode(read_bytes(path)))
+    except (json.JSONDecodeError, RecursionError):
+        stored = None
+    if not isinstance(stored, dict) or stored.get("kind") != kind:
+        raise InputError(f"is not a whole {kind} file. Check the path, or make the file again.")
+    if stored.get("format") != version:
+        raise InputError(
+            f"has format {stored.get('format')!r}, and this zonojax reads format {version}. Upgrade zonojax."
+        )
+    return stored
+
+
+def shortened(design: Design) -> Design:
+    """The design with its directions to four digits, which keeps its file small. Any direction is sound."""
+    if design.directions is None:
+        return design
+    rounded = [float(f"{value:.4g}") for value in design.directions.ravel()]
+    return design._replace(directions=np.reshape(rounded, design.directions.shape))
+
+
+def save_design(path: Path, design: Design, problem: Problem, notes: dict[str, Any]) -> None:
+    """Write the design, with what it was tuned for."""
+    arrays = {
+        name: None if value is None else np.asarray(value).tolist()
+        for name, value in design._asdict().items()
+    }
+    header = {
+        "kind": _KIND,
+        "format": DESIGN_FORMAT,
+        "zonojax": __version__,
+        **notes,
+        "modes": list(problem.names),
+    }
+    stored = (
+        header | {"steps": problem.steps, "sizes": dict(zip(_SIZES, problem.models.sizes))} | arrays
+    )
+    with replacing(path) as file:
+        lines = [
+            f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}"
+            for key, value in stored.items()
+        ]
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_design(path: Path) -> MethodLike:
+    """The method in a design file. It checks that it fits each problem that it is used on."""
+    with inside(path):
+        stored = read_versioned_json(path, _KIND, DESIGN_FORMAT)
+        try:
+            n, inputs, outputs = (whole_number(stored["sizes"][name], name, 1) for name in _SIZES)
+            modes, window = (
+                [str(name) for name in stored["modes"]],
+                whole_number(stored["window"], "window", 0),
+            )
+            arrays = {
+                name: None if stored[name] is None else as_real(stored[name], name)
+                for name in Design._fields[:3]
+            }
+            steps = whole_number(stored["steps"], "steps", 1)
+        except (KeyError, TypeError):
+            raise InputError("is damaged: a key is missing. Tune again.") from None
+        ranks = {"inputs": (2,), "gains": (3, 4), "directions": (4,)}
+        tails = {
+            "inputs": (inputs,),
+            "gains": (n, outputs),
+            "directions": ((window + 1) * outputs,),
+        }
+        for name, array in arrays.items():
+            if array is not None:
+                fits = (
+                    array.ndim in ranks[name]
+                    and array.shape[-len(tails[name]) :] == tails[name]
+                    and array.size
+                )
+                if not fits or (name != "inputs" and len(array) != len(modes)):
+                    raise InputError(f"is damaged: {name} has shape {array.shape}. Tune again.")
+    needs = {"modes": modes, **dict(zip(_SIZES, (n, inputs, outputs))), "steps": steps}
+    design = Design(**arrays, window=window)
+    return functools.partial(_fitted, path, needs, design, design.method(), set())
+
+
+def _fitted(
+    path: Path,
+    needs: dict[str, Any],
+    design: Design,
+    method: Method,
+    checked: set,
+    problem: Problem,
+) -> Method:
+    found = {
+        "modes": list(problem.names),
+        **dict(zip(_SIZES, problem.models.sizes)),
+        "steps": problem.steps,
+    }
+    for name, value in needs.items():
+        if found[name] != value:
+            raise InputError(
+                f"{path} was tuned for {name} = {value}, and this study has {found[name]}. Tune it for this study."
+            )
+    if design.inputs is not None:
+        inputs = problem.admissible_inputs()
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in vars(inputs).values())
+        if key not in checked and not all(map(inputs.holds, design.inputs)):
+            raise InputError(
+                f"{path} has inputs outside this study's input set. Tune it for this study."
+            )
+        checked.add(key)
+    return method

@@ -1,0 +1,238 @@
+"""A results folder: parts written as they finish, a record of the run, and the summary."""
+
+import csv
+import dataclasses
+import hashlib
+import importlib.metadata
+import inspect
+import json
+import math
+import platform
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import filelock
+import jax
+import numpy as np
+
+from zonojax.errors import InputError, inside
+from zonojax.files.designs import read_versioned_json
+from zonojax.files.study_file import STUDY_FORMAT
+from zonojax.files.text import replacing
+from zonojax.study.engine import Part
+from zonojax.study.results import Outline, Results
+from zonojax.study.schedules import Batch
+from zonojax.study.study import Study
+from zonojax.study.trial import Outcome
+from zonojax.version import __version__
+
+RESULTS_FORMAT = 1
+RECORD = "run.json"
+_KIND = "zonojax results"
+FIGURES = ("success-maps", "steps", "delays", "replay", "state-bounds", "residuals")
+# Beyond this many trials, the CSV would be far larger than the parts that it repeats.
+_MAX_CSV_TRIALS = 1_000_000
+
+
+def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
+    """A digest of all that decides a study's outcomes, the code of users' own parts included."""
+    digest = hashlib.sha256(json.dumps([__version__, outline]).encode())
+
+    def add(node: Any) -> None:
+        if isinstance(node, eqx.Module):
+            digest.update(type(node).__qualname__.encode())
+            if not type(node).__module__.startswith("zonojax."):
+                with suppress(OSError, TypeError):
+                    digest.update(inspect.getsource(type(node)).encode())
+            add([getattr(node, field.name) for field in dataclasses.fields(node)])
+        elif isinstance(node, list | tuple):
+            for child in node:
+                add(child)
+        elif eqx.is_array(node):
+            digest.update(f"{node.shape}{node.dtype}".encode() + np.asarray(node).tobytes())
+        elif not isinstance(node, jax.tree_util.PyTreeDef):
+            digest.update(re.sub(r" at 0x\w+", "", repr(node)).encode())
+
+    for batch in batches.values():
+        add([batch, batch.scenarios[0], batch.methods[0]])
+    return digest.hexdigest()[:32]
+
+
+def _plain(value: Any) -> Any:
+    """Plants, modes and sets as the tables of a study file."""
+    if dataclasses.is_dataclass(value):
+        return _plain(
+            {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        )
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return (
+        np.asarray(value).tolist()
+        if eqx.is_array(value) or isinstance(value, np.generic)
+        else value
+    )
+
+
+def resolved_study(study: Study, methods: Iterable[str], precision: str) -> dict[str, Any]:
+    """The study as tables, with its defaults filled in and its matrix files read.
+
+    Of a study made in Python, whose grid may be any function, this has the first cell.
+    """
+    tables = study.document or {"plant": study.plant_at(0), "modes": study.modes_at(0)}
+    options = {
+        name: getattr(study, name)
+        for name in ("steps", "trials", "seed", "sampling", "stop", "grid")
+    }
+    options |= {
+        "methods": list(methods),
+        "inject": study.injected,
+        "precision": precision,
+        "method": study.settings,
+    }
+    options["max_generators"] = study.scenarios[0].problem.max_generators
+    return _plain({"format": STUDY_FORMAT, **tables, **options})
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the libraries that decide the numbers."""
+    libraries = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "equinox", "numpy")
+    }
+    return {"zonojax": __version__, "python": platform.python_version(), **libraries}
+
+
+def _cell(value: Any) -> Any:
+    """A CSV cell. A name that a spreadsheet would take for a formula gets an apostrophe."""
+    if isinstance(value, str):
+        return (
+            f"'{value}"
+            if value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+            else value
+        )
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+class Folder:
+    """A results folder. Every file in it is whole or absent."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def record(self) -> dict[str, Any]:
+        """The record of the run."""
+        with inside(self.path / RECORD):
+            return read_versioned_json(self.path / RECORD, _KIND, RESULTS_FORMAT)
+
+    def can_hold(self, digest: str) -> bool:
+        """Whether the folder has this study's results, or nothing that a run would overwrite."""
+        if (self.path / RECORD).exists():
+            with suppress(InputError):
+                return self.record().get("fingerprint") == digest
+            return False
+        ours = ("summary.csv", "trials.csv", "outcomes", *(f"{name}.png" for name in FIGURES))
+        return not self.path.is_file() and not any((self.path / name).exists() for name in ours)
+
+    @contextmanager
+    def claimed(self, digest: str) -> Iterator[None]:
+        """Keep other runs out. The lock goes with the process, so a kill leaves none behind."""
+        refusal = InputError(
+            f"{self.path} holds other results, which stay as they are. Choose another --out, or delete it."
+        )
+        if not self.can_hold(digest):
+            raise refusal
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"another run is writing to {self.path}. Wait for it, or choose another --out."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.path} cannot be written ({error.strerror}). Choose another --out."
+            ) from None
+        try:
+            if not self.can_hold(digest):
+                raise refusal
+            for leftover in [*self.path.glob(".*.partial"), *self.path.glob("outcomes/.*.partial")]:
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def write_record(self, record: dict[str, Any]) -> None:
+        """Write the record of the run."""
+        with replacing(self.path / RECORD) as file:
+            json.dump(
+                {"kind": _KIND, "format": RESULTS_FORMAT, **record}, file, indent=1, default=str
+            )
+
+    def save(self, part: Part) -> None:
+        """Store finished trials."""
+        with replacing(self.path / "outcomes" / f"{part.start:015d}.npz", "wb") as file:
+            np.savez_compressed(file, **part.outcomes._asdict())
+
+    def parts(self) -> Iterator[Part]:
+        """The stored parts, in order. A damaged one, or one that overlaps another, is passed over."""
+        end = 0
+        for path in sorted(self.path.glob("outcomes/" + "[0-9]" * 15 + ".npz")):
+            try:
+                with np.load(path, allow_pickle=False) as arrays:
+                    part = Part(
+                        int(path.stem), Outcome(*(arrays[name] for name in Outcome._fields))
+                    )
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+                continue
+            if part.start >= end:
+                end = part.span.stop
+                yield part
+
+    def write_tables(self, results: Results) -> None:
+        """Write trials.csv, unless it would be huge, and summary.csv."""
+        if results.counts["trials"].sum() <= _MAX_CSV_TRIALS:
+            names = {
+                name: _cell(name) for name in (*results.outline.methods, *results.outline.injected)
+            }
+            with replacing(self.path / "trials.csv") as file:
+                writer = csv.writer(file, lineterminator="\n")
+                for index, part in enumerate(results.parts()):
+                    columns = results.trial_columns(part)
+                    if index == 0:
+                        writer.writerow(map(_cell, columns))
+                    methods, injected, *others = (column.tolist() for column in columns.values())
+                    writer.writerows(
+                        zip(map(names.get, methods), map(names.get, injected), *others)
+                    )
+        with replacing(self.path / "summary.csv") as file:
+            csv.writer(file, lineterminator="\n").writerows(
+                map(_cell, row) for row in results.summary_rows()
+            )
+
+
+def load_results(folder: str | Path) -> Results:
+    """The results in a folder that a run has finished."""
+    stored = Folder(Path(folder))
+    record = stored.record()
+    try:
+        results = Results(Outline(**record["outline"]), stored.parts, stored.path)
+        for part in stored.parts():
+            results.add(part)
+    except (KeyError, TypeError, ValueError, IndexError):
+        raise InputError(
+            f"{folder}: {RECORD} does not match the outcomes. Run the study again, into another folder."
+        ) from None
+    if (results.counts["trials"] != results.outline.trials).any():
+        raise InputError(
+            f"{folder}: the run is not finished, or a part is damaged. Run the same command again to finish it."
+        )
+    results.info = record
+    return results

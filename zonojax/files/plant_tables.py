@@ -1,0 +1,129 @@
+"""The [plant], [[modes]] and [inputs] tables of a study file, for one cell of its grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zonojax.errors import InputError, inside
+from zonojax.files.section import SET_KEYS, Section
+from zonojax.systems.continuous import discretise
+from zonojax.systems.plant import Mode, Plant, Scheduling, Signal, shaped
+
+_PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
+_PLANT_SETS = ("initial_set", "disturbance", "noise")
+PLANT_KEYS = (
+    *"ABCD",
+    *_PLANT_ARRAYS,
+    *_PLANT_SETS,
+    "inputs",
+    "shared_noise",
+    "scheduling",
+    "continuous",
+    "sample_time",
+)
+_MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABC")
+_SCHEDULING_KEYS = ("lower", "upper", "error", *"ABCD", "values")
+
+
+def _signal(parent: Section, key: str) -> Signal | None:
+    if key not in parent:
+        return None
+    table = parent.section(key, (*SET_KEYS, "E", "F"))
+    with inside(key):
+        return Signal(table.as_zonotope(), table.array("E", None), table.array("F", None))
+
+
+def _plant(table: Section) -> Plant:
+    scheduling = None
+    if "scheduling" in table:
+        terms = table.section("scheduling", _SCHEDULING_KEYS)
+        with inside("scheduling"):
+            optional = {key: terms.array(key, None) for key in _SCHEDULING_KEYS[2:]}
+            scheduling = Scheduling(terms.array("lower"), terms.array("upper"), **optional)
+    D = table.interval("D", None)
+    return Plant(
+        table.interval("A"),
+        table.interval("B"),
+        table.interval("C"),
+        # Tools export a D of zeros, which should not cost the step's delay that feedthrough does.
+        None
+        if isinstance(D, np.ndarray) and not np.any(table.values["D"] != np.zeros(D.shape, object))
+        else D,
+        **{key: table.array(key, None) for key in _PLANT_ARRAYS},
+        **{key: table.zonotope(key) for key in _PLANT_SETS},
+        inputs=table.input_set("inputs"),
+        shared_noise=_signal(table, "shared_noise"),
+        scheduling=scheduling,
+    )
+
+
+def _mode(entry: Any, number: int, cell: Mapping[str, float]) -> Mode:
+    with inside(f"modes, entry {number}"):
+        table = Section(entry, ("name", *_MODE_INTERVALS, "fault", "actual", "watched"), cell)
+        name = table.get("name")
+        if not isinstance(name, str) or not name.strip():
+            raise InputError('name must be text, such as "healthy".')
+    with inside(f"mode {name!r}"):
+        actual = {}
+        if "actual" in table:
+            values = table.section("actual", (*_MODE_INTERVALS, "fault"))
+            actual = {key: values.array(key) for key in values.values}
+        return Mode(
+            name,
+            **{key: table.interval(key, None) for key in _MODE_INTERVALS},
+            fault=_signal(table, "fault"),
+            actual=actual,
+            watched=table.flag("watched", True),
+        )
+
+
+def read_system(document: Section) -> tuple[Plant, list[Mode]]:
+    """The plant and its modes, in discrete time."""
+    table = document.section("plant", PLANT_KEYS)
+    with inside("plant"):
+        plant, continuous = _plant(table), table.flag("continuous", False)
+        sample_time = (
+            table.number("sample_time", least=1e-300)
+            if continuous or "sample_time" in table
+            else None
+        )
+    entries = document.get("modes", [{"name": "healthy"}])
+    if not isinstance(entries, list):
+        raise InputError("modes must be a list. Start each mode with [[modes]].")
+    modes = [_mode(entry, number, document.cell) for number, entry in enumerate(entries, start=1)]
+    return discretise(plant, modes, sample_time) if continuous else (plant, modes)  # type: ignore[arg-type]
+
+
+def read_inputs(document: Section, width: int, steps: int) -> np.ndarray | None:
+    """The given inputs, one row a step."""
+    if "inputs" not in document:
+        return None
+    table = document.section("inputs", ("constant", "sine", "file", "values"))
+    with inside("inputs"):
+        if len(table.values) != 1:
+            raise InputError("give just one of constant, sine, values and file.")
+        (kind,) = table.values
+        if kind == "constant":
+            return shaped(table.array(kind), kind, width)[None]
+        if kind != "sine":
+            rows = shaped(table.array(kind), kind, None, width)
+            if len(rows) < steps:
+                raise InputError(
+                    f"{kind} has {len(rows)} rows, and steps is {steps}. Give a row for each step."
+                )
+            return rows[: steps + 1]
+        sine = table.section("sine", ("amplitude", "frequency", "period", "phase", "offset"))
+        with inside("sine"):
+
+            def each(key: str, *default: float) -> np.ndarray:
+                values = np.asarray(sine.array(key, *default))
+                return values if values.ndim == 0 else shaped(values, key, width)
+
+            if ("period" in sine) == ("frequency" in sine) or np.any(each("period", 1) == 0):
+                raise InputError(
+                    "give a frequency in radians a step, or a period in steps that is not 0."
+                )
+            frequency = each("frequency") if "frequency" in sine else 2 * np.pi / each("period")
+            angles = np.arange(steps + 1)[:, None] * frequency + each("phase", 0)
+            return each("offset", 0) + each("amplitude") * np.sin(angles) * np.ones(width)

@@ -1,0 +1,195 @@
+"""Study files: TOML in, a `Study` out."""
+
+import functools
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zonojax.errors import InputError, inside, unknown
+from zonojax.files.logs import LogLayout
+from zonojax.files.matrices import names_a_file, read_matrix
+from zonojax.files.methods import named_method
+from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
+from zonojax.files.section import Section, match_name, normal_form
+from zonojax.files.text import decode, read_bytes
+from zonojax.limits import check_limit
+from zonojax.study.study import Cell, Study
+
+STUDY_FORMAT = 1
+BUNDLED = Path(__file__).parent / "studies"
+ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
+_NUMBERS = ("steps", "trials", "seed", "max_generators")
+_WORDS = ("sampling", "precision", "stop")
+_KEYS = (
+    "format",
+    *_NUMBERS,
+    *_WORDS,
+    "methods",
+    "inject",
+    "onset",
+    "plant",
+    "modes",
+    "inputs",
+    "grid",
+    "method",
+    "log",
+    "analysis",
+)
+
+
+def bundled_studies() -> list[str]:
+    """The names of the studies that ship with zonojax."""
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def find_study(name: str | Path) -> Path:
+    """The file of a study: a path, or else a bundled name."""
+    path = Path(name)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    if str(name).lower() not in bundled_studies():
+        raise InputError(
+            f"{unknown('study', str(name), bundled_studies())} Or give the path of a TOML file."
+        )
+    return BUNDLED / f"{str(name).lower()}.toml"
+
+
+def load_study(study: Study | str | Path) -> Study:
+    """The study with this bundled name or in this TOML file. A `Study` is returned as it is."""
+    if isinstance(study, Study):
+        return study
+    path = find_study(study)
+    with inside(study):
+        try:
+            tables = tomllib.loads(decode(read_bytes(path)))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(
+                f"is not valid TOML: {error}. Mend that line; decimals take a point, and text straight quotes."
+            ) from None
+    return study_from_tables(tables, str(study), path.parent)
+
+
+def _with_files_read(value: Any, key: str, folder: Path) -> Any:
+    """The value with each matrix file's name replaced by its numbers."""
+    if isinstance(value, dict):
+        return {name: _with_files_read(entry, name, folder) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_files_read(entry, key, folder) for entry in value]
+    if isinstance(value, str) and normal_form(key) != "name" and names_a_file(value):
+        with inside(key):
+            return read_matrix(value, folder, key)
+    return value
+
+
+def _grid(document: Section) -> dict[str, list[float]]:
+    tables = document.get("grid", {})
+    if not isinstance(tables, Mapping):
+        raise InputError("grid must be a table, with a list of values for each axis.")
+    grid = {}
+    for axis, values in tables.items():
+        with inside("grid"):
+            table = Section({axis: values}, [axis])
+            if isinstance(values, Mapping):
+                span = table.section(axis, ("start", "stop", "count"))
+                with inside(axis):
+                    check_limit("grid cells", span.whole("count"))
+                    ends = span.number("start", least=-np.inf), span.number("stop", least=-np.inf)
+                    grid[axis] = [
+                        float(f"{value:.12g}") for value in np.linspace(*ends, span.whole("count"))
+                    ]
+            else:
+                grid[axis] = np.atleast_1d(table.array(axis)).tolist()
+    return grid
+
+
+def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> Study:
+    """The study in a parsed file. Matrix files and tuned designs are looked for in `folder`."""
+    with inside(source):
+        version = next(
+            (value for key, value in tables.items() if normal_form(key) == "format"), STUDY_FORMAT
+        )
+        if version != STUDY_FORMAT:
+            raise InputError(
+                f"format is {version!r}, and this zonojax reads format {STUDY_FORMAT}. Upgrade zonojax."
+            )
+        document = Section(tables, _KEYS)
+        for key in {"plant", "modes", "inputs", "method", "analysis"} & document.values.keys():
+            with inside(key):
+                document.values[key] = _with_files_read(document.values[key], key, folder)
+        grid = _grid(document)
+        options = {key: document.get(key) for key in _NUMBERS if key in document}
+        options |= {
+            key: str(document.get(key)).strip().lower() for key in _WORDS if key in document
+        }
+        steps = document.whole("steps", Study.steps)
+        check_limit("steps", steps)
+
+        @functools.lru_cache(maxsize=4)
+        def at(cell: tuple) -> tuple:
+            tables = Section(document.values, _KEYS, dict(cell))
+            plant, modes = read_system(tables)
+            return (
+                plant,
+                modes,
+                read_inputs(tables, plant.sizes[1], steps),
+                tables.array("onset", 0),
+            )
+
+        def part(index: int) -> Any:
+            def in_cell(cell: Cell) -> Any:
+                return at(tuple(cell.items()))[index]
+
+            return in_cell
+
+        if "methods" in document:
+            beside = [
+                re.sub(r"(?<=^tuned:).+", lambda file: str(folder / file[0]), name)
+                for name in document.names("methods")
+            ]
+            options["methods"] = dict(zip(document.names("methods"), beside))
+        settings = document.get("method", {})
+        if not isinstance(settings, Mapping):
+            raise InputError(
+                'method holds tables such as [method.window]. For a list, write methods = ["aafd"].'
+            )
+        for axis, values in grid.items():
+            if not values:
+                raise InputError(f"grid.{axis} is empty. Give it values.")
+        plant, modes, *_ = at(
+            tuple((axis, values[0]) for axis, values in grid.items() if np.ndim(values) == 1)
+        )
+        if "inject" in document:
+            with inside("inject"):
+                options["inject"] = [
+                    match_name("mode", name, (m.name for m in modes))
+                    for name in document.names("inject")
+                ]
+        log = dict(document.section("log", LogLayout.KEYS).values) if "log" in document else {}
+        sample_time = document.section("plant", PLANT_KEYS).get("sample_time", None)
+        if log and sample_time is not None:
+            log.setdefault("sample_time", sample_time)
+        if log:
+            with inside("log"):
+                LogLayout.of(log, plant)
+        study = Study(
+            part(0),
+            part(1),
+            inputs=part(2),
+            onset=part(3),
+            grid=grid,
+            settings=settings,
+            log=log,
+            analysis=document.section("analysis", ANALYSIS_KEYS).values
+            if "analysis" in document
+            else {},
+            source=source,
+            document=document.values,
+            **options,
+        )
+        for name in settings:
+            named_method(name, settings)
+        return study

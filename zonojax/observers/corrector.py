@@ -1,0 +1,62 @@
+"""The zonotopic Kalman filter in current form, and set membership by strips."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
+from zonojax.observers.forecast import Context, Forecast
+from zonojax.sets.arithmetic import full_precision
+from zonojax.sets.reduction import AbstractReduction, Combastel
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Instant, Relation, reach
+
+
+class Corrector(AbstractObserver):
+    """Predict, then correct with the Kalman gain: the estimate of x(k) uses y(k) too.
+
+    Attributes:
+        reduction: the order reduction.
+        strips: treat each output as a strip, as set-membership estimators do. Cutting by the
+            strips in turn, each with its least F-radius, gives the same set as one correction
+            with the noise boxed, which is how it is computed.
+    """
+
+    reduction: AbstractReduction = Combastel()
+    strips: bool = eqx.field(default=False, static=True)
+
+    def _correct(
+        self, predicted: Zonotope, instant: Instant, count: int
+    ) -> tuple[Zonotope, Float[Array, "n outputs"]]:
+        measurement = instant.measurement(predicted)
+        if self.strips:
+            noise = measurement.spread
+            measurement = dataclasses.replace(
+                measurement, spread=Zonotope.box(noise.radius, noise.center)
+            )
+        origin = jnp.zeros_like(predicted.center)
+        identity = jnp.diag(origin + 1)
+        stay = Relation(
+            identity, Zonotope(origin, identity[:, :0]), identity, origin, measurement.terms
+        )
+        forecast = Forecast.joining(
+            predicted, stay, measurement, 0, instant, instant, Context(), None
+        )
+        gain = forecast.kalman_gain()
+        return fitted(forecast.enclosure(gain), count, self.reduction), gain
+
+    @full_precision
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        return ObserverState(self._correct(initial_set, first, max_generators)[0])
+
+    @full_precision
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        transition = now.transition(state.estimate)
+        rounding = Zonotope.box(transition.rounding(reach(state.estimate)))
+        predicted = transition.image(state.estimate) + rounding
+        estimate, gain = self._correct(predicted, after, state.estimate.generators.shape[1])
+        return Update(ObserverState(estimate), output_residual(predicted, after), gain)

@@ -1,0 +1,52 @@
+"""The interval observer, whose sets are boxes."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
+from zonojax.observers.forecast import Context, Forecast
+from zonojax.observers.gains import FixedGain
+from zonojax.sets.arithmetic import absolute, epsilon, full_precision
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Instant
+
+
+def _boxed(zonotope: Zonotope) -> Zonotope:
+    radius = jnp.asarray(zonotope.radius)
+    return Zonotope.box(
+        radius * (1 + zonotope.generators.shape[1] * epsilon(radius)), jnp.asarray(zonotope.center)
+    )
+
+
+class IntervalObserver(AbstractObserver):
+    """An upper and a lower bound on each state, kept as a centre and a radius.
+
+    The radius evolves by |A - LC|. That is sound for every gain, is the classical pair of
+    trajectories where A - LC >= 0, and stays bounded only if |A - LC| is stable.
+
+    Attributes:
+        gain: the constant gain, or one for each mode.
+        two_sided: bound the effect of an interval on A as the trajectory-based observer does, by
+            rad(A) (upper⁺ + lower⁻). The default, rad(A) max(|upper|, |lower|), is tighter.
+    """
+
+    gain: FixedGain
+    two_sided: bool = eqx.field(default=False, static=True)
+
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        return ObserverState(_boxed(initial_set))
+
+    @full_precision
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        box = state.estimate
+        forecast = Forecast.of(box, now, after, context)
+        gain = self.gain(forecast)
+        enclosure = forecast.enclosure(gain)
+        if self.two_sided:
+            enclosure += Zonotope.box(
+                now.model.A.spread @ jnp.maximum(box.radius - absolute(box.center), 0)
+            )
+        estimate = _boxed(enclosure)
+        return Update(ObserverState(estimate), output_residual(estimate, after), gain)

@@ -1,0 +1,18 @@
+"""Figures of sets and results. Each function returns what it drew on, and shows nothing itself."""
+
+from zonojax.plot.logs import diagnosis
+from zonojax.plot.results import delays, loss, steps, success_maps
+from zonojax.plot.sets import zonotope
+from zonojax.plot.trials import replay, residuals, state_bounds
+
+__all__ = [
+    "delays",
+    "diagnosis",
+    "loss",
+    "replay",
+    "residuals",
+    "state_bounds",
+    "steps",
+    "success_maps",
+    "zonotope",
+]

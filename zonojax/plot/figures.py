@@ -1,0 +1,76 @@
+"""What all figures share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from zonojax.errors import unknown
+from zonojax.files.text import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg")
+# Okabe and Ito's colours, which most colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+_DASHES = ("-", "--", ":", "-.")
+MAX_PANELS = 8
+
+
+def colour(index: int) -> str:
+    """The colour of a method or a mode."""
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A colour, and dashes once the colours run out."""
+    return {"color": colour(index), "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
+
+
+def literal(name: object) -> str:
+    """A user's name as plain text: matplotlib reads $ as mathematics, and hides a leading _."""
+    text = str(name).replace("$", r"\$")
+    text = text if len(text) <= 40 else f"{text[:18]}…{text[-21:]}"
+    return f" {text}" if text.startswith("_") else text
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **shared: Any
+) -> tuple["Figure", Any]:
+    """A figure with a grid of axes, each of this size in inches."""
+    from matplotlib import pyplot
+
+    size = (max(5.5, width * columns + 1), height * rows + 0.8)
+    return pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
+    )
+
+
+def legend_below(figure: "Figure") -> None:
+    """One legend for all the figure's axes."""
+    entries = {
+        label: handle
+        for ax in figure.axes
+        for handle, label in zip(*ax.get_legend_handles_labels())
+    }
+    columns = max(1, min(len(entries), int(figure.get_figwidth() / 1.7)))
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
+
+
+def figure_format(path: Path) -> str:
+    """The format that a file's name asks for."""
+    if path.suffix[1:].lower() not in FORMATS:
+        raise unknown("figure format", path.suffix[1:], FORMATS)
+    return path.suffix[1:].lower()
+
+
+def save(figure: "Figure", path: Path) -> None:
+    """Write the figure, and close it."""
+    from matplotlib import pyplot
+
+    try:
+        with replacing(path, "wb") as file:
+            figure.savefig(file, format=figure_format(path), dpi=110)
+    finally:
+        pyplot.close(figure)

@@ -1,0 +1,167 @@
+"""Figures of one replayed trial."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zonojax.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.plot.sets import zonotope
+from zonojax.sets.zonotope import Zonotope
+from zonojax.study.replay import Replay
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _title(trial: Replay) -> str:
+    return f"{literal(trial.method)}, {literal(trial.injected)} injected: {trial.status.name.lower()} at step {trial.last_step}"
+
+
+def _clearest_pair(residuals: list[Zonotope], outputs: int) -> tuple[int, int]:
+    """The two outputs in whose plane the excluded modes miss the measurement by most."""
+
+    def planar_gauge(residual: Zonotope, pair: list[int]) -> float:
+        generators = residual.generators[pair]
+        normals = generators[::-1].T * np.array([1, -1])
+        return float(
+            (
+                np.abs(normals @ residual.center[np.array(pair)])
+                / (np.abs(normals @ generators).sum(axis=1) + 1e-300)
+            ).max()
+        )
+
+    pairs = itertools.combinations(range(min(outputs, 12)), 2)
+    return max(
+        pairs,
+        key=lambda pair: sum(
+            min(1.2, planar_gauge(residual, list(pair))) for residual in residuals
+        ),
+    )
+
+
+def replay(trial: Replay) -> "Figure":
+    """Each live mode's output set with the measurement, at the steps that decided the trial.
+
+    A projection can hide an exclusion, and so can a test over a window: dashes mark them all.
+    """
+    trace, outputs = trial.trace, trial.trace.outputs.shape[1]
+    if outputs == 1:
+        return _over_time(
+            trial,
+            "output",
+            trace.outputs[1:],
+            trace.outputs[1:, None] - trace.residuals.center,
+            trace.residuals.radius,
+        )
+    excluded = trace.alive[:-1] & ~trace.alive[1:]
+    deciding = [int(step) for step in np.flatnonzero(excluded.any(axis=1))[::-1]]
+    steps = sorted(
+        list(dict.fromkeys([trial.last_step - 1, *deciding, *range(trial.last_step)[::-1]]))[:4]
+    )
+
+    def residual(step: int, mode: int) -> Zonotope | None:
+        center, generators = (
+            trace.residuals.center[step, mode],
+            trace.residuals.generators[step, mode],
+        )
+        return (
+            Zonotope(center, generators)
+            if trace.alive[step, mode] and np.isfinite(generators.sum() + center.sum())
+            else None
+        )
+
+    pair = _clearest_pair(
+        [found for at in np.argwhere(excluded) if (found := residual(*at))], outputs
+    )
+    figure, grid = panels(1, len(steps), 3.0, 3.2)
+    for ax, step in zip(grid[0], steps):
+        measured = trace.outputs[step + 1]
+        for mode, name in enumerate(trial.modes):
+            if (found := residual(step, mode)) is not None:
+                out = bool(excluded[step, mode])
+                label = literal(name) + ", excluded" * out
+                zonotope(
+                    -found + measured,
+                    ax,
+                    dimensions=pair,
+                    color=colour(mode),
+                    linestyle="--" if out else "-",
+                    label=label,
+                )
+        ax.plot(*measured[np.array(pair)], "k*", markersize=10, label="measurement")
+        ax.set(title=f"step {step + 1}", xlabel=f"output {pair[0] + 1}")
+        ax.locator_params(nbins=4)
+    grid[0, 0].set_ylabel(f"output {pair[1] + 1}")
+    figure.suptitle(
+        _title(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else ""),
+        fontsize="medium",
+    )
+    legend_below(figure)
+    return figure
+
+
+def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -> "Figure":
+    """Each live mode's bounds around a signal. Arrays end at the last step; `truth` may be None."""
+    trace = trial.trace
+    steps = np.arange(len(trace.alive))[-len(centers) :]
+    tested = (
+        np.vstack([trace.alive[:1], trace.alive[:-1]])[steps] & (steps <= trial.last_step)[:, None]
+    )
+    figure, grid = panels(min(centers.shape[-1], MAX_PANELS), 1, 6.0, 1.7, sharex=True)
+    for index, ax in enumerate(grid[:, 0]):
+        for mode, name in enumerate(trial.modes):
+            at, live = (tested[:, mode], mode, index), steps[tested[:, mode]]
+            middle, style = (
+                0 * centers[at] if truth is None else centers[at],
+                {"color": colour(mode), "linewidth": 1},
+            )
+            ax.fill_between(
+                live,
+                middle - radii[at],
+                middle + radii[at],
+                alpha=0.15,
+                color=colour(mode),
+                linewidth=0,
+            )
+            ax.plot(live, middle - radii[at], marker="_", **style)
+            ax.plot(
+                live,
+                middle + radii[at],
+                marker="_",
+                label=f"{literal(name)}: {'threshold' if truth is None else 'bounds'}",
+                **style,
+            )
+            if truth is None:
+                ax.plot(live, centers[at], ".:", label=f"{literal(name)}: residual", **style)
+        if truth is not None:
+            ax.plot(
+                steps[steps <= trial.last_step],
+                truth[steps <= trial.last_step, index],
+                "k.-",
+                markersize=3,
+                label=f"true {kind}",
+            )
+        if 0 < trace.outcome.onset <= trial.last_step:
+            ax.axvline(
+                trace.outcome.onset, color="0.4", linestyle="--", linewidth=1, label="fault starts"
+            )
+        ax.set_ylabel(f"{kind} {index + 1}")
+    ax.set_xlabel("step")
+    ax.locator_params(axis="x", integer=True)
+    figure.suptitle(_title(trial), fontsize="medium")
+    legend_below(figure)
+    return figure
+
+
+def state_bounds(trial: Replay) -> "Figure":
+    """The true state within each live mode's bounds, over time."""
+    estimates = trial.trace.estimates
+    return _over_time(trial, "state", trial.trace.states, estimates.center, estimates.radius)
+
+
+def residuals(trial: Replay) -> "Figure":
+    """Each live mode's residual with its thresholds, over time. The exact test may alarm within them."""
+    return _over_time(
+        trial, "residual", None, trial.trace.residuals.center, trial.trace.residuals.radius
+    )

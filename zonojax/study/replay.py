@@ -1,0 +1,90 @@
+"""Single trials of a study, run again with everything kept."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from zonojax.limits import check_limit
+from zonojax.sets.arithmetic import float64_enabled, take
+from zonojax.study.schedules import Batch
+from zonojax.study.trial import Status, Trace, trial_key
+
+
+@jax.jit
+def _traces(
+    batch: Batch,
+    cells: Int[Array, " count"],
+    injections: Int[Array, " count"],
+    indices: Int[Array, " count"],
+) -> Trace:
+    def one(cell: Array, injection: Array, index: Array) -> Trace:
+        return batch.trial(cell, injection, trial_key(batch.seed, cell, index)).trace()
+
+    return jax.vmap(one)(cells, injections, indices)
+
+
+def trace_size(batch: Batch) -> int:
+    """About how many numbers one trial's trace holds."""
+    problem = batch.scenarios[0].problem
+    return problem.steps * len(problem.names) * sum(problem.models.sizes) * problem.max_generators
+
+
+def trace_trials(batch: Batch, cells: Any, injections: Any, indices: Any) -> Trace:
+    """The traces of these trials as NumPy arrays, with a leading axis of trials."""
+    check_limit(
+        "numbers in a study's tables",
+        trace_size(batch) * np.broadcast(cells, injections, indices).size,
+        "Use fewer steps.",
+    )
+    with float64_enabled(batch.precision == "float64"):
+        trials = (
+            np.asarray(values, np.int32)
+            for values in np.broadcast_arrays(cells, injections, indices)
+        )
+        return jax.device_get(_traces(batch, *trials))
+
+
+class Replay(NamedTuple):
+    """One trial of a study, with its sets, gains and inputs in `trace`.
+
+    The trace has all the study's steps. The trial ended at `last_step`; nothing is tested after it.
+    """
+
+    method: str
+    injected: str
+    modes: tuple[str, ...]
+    trace: Trace
+
+    @classmethod
+    def of(
+        cls, batch: Batch, method: str, injected: list[str], cell: int, injection: int, index: int
+    ) -> "Replay":
+        """Run the trial again."""
+        trace = take(trace_trials(batch, [cell], injection, index), 0)
+        return cls(method, injected[injection], batch.scenarios[0].problem.names, trace)
+
+    @property
+    def status(self) -> Status:
+        """How the trial ended."""
+        return Status(int(self.trace.outcome.status))
+
+    @property
+    def last_step(self) -> int:
+        """The step at which the trial ended."""
+        return int(self.trace.outcome.step)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.method}, {self.injected} injected: {self.status.name.lower()} at step {self.last_step}"
+        ]
+        for step, (before, after) in enumerate(
+            zip(self.trace.alive, self.trace.alive[1:]), start=1
+        ):
+            lines += [
+                f"  step {step}: {name} is excluded"
+                for name, out in zip(self.modes, before & ~after)
+                if out
+            ]
+        return "\n".join(lines)

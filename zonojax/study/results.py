@@ -1,0 +1,271 @@
+"""A study's outcomes, counted as they arrive."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from zonojax.diagnosis.bank import NO_ALARM
+from zonojax.errors import unknown
+from zonojax.study.engine import Part
+from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
+from zonojax.study.trial import Status
+from zonojax.tables import format_table
+
+if TYPE_CHECKING:
+    import pandas
+
+_Z95 = 1.959964
+_COUNTS = (
+    "trials",
+    "isolated",
+    "wrong",
+    "failed",
+    "step_sum",
+    "detected",
+    "false_alarms",
+    "delay_sum",
+)
+
+
+class Outline(NamedTuple):
+    """What results need to know of their study."""
+
+    methods: list[str]
+    injected: list[str]
+    grid: dict[str, list[float]]
+    trials: int
+    steps: int
+    # For each injected mode: is it the first mode, and does a trial of it end at the alarm?
+    healthy: list[bool]
+    ends_at_alarm: list[bool]
+    late_onset: bool
+
+    @classmethod
+    def of(cls, study: Study, methods: Iterable[str]) -> "Outline":
+        """The outline of this study."""
+        modes = study.modes_at(0)
+        watched = {mode.name for mode in modes if mode.watched}
+        return cls(
+            list(methods),
+            study.injected,
+            {axis: list(map(float, values)) for axis, values in study.grid.items()},
+            study.trials,
+            study.steps,
+            [name == modes[0].name for name in study.injected],
+            [study.stop == "alarm" or name not in watched for name in study.injected],
+            any(scenario.onset[1] > 0 for scenario in study.scenarios),
+        )
+
+
+def wilson_interval(successes: Any, trials: Any) -> tuple[Any, Any]:
+    """The 95% Wilson interval of a rate."""
+    middle = (successes + _Z95**2 / 2) / (trials + _Z95**2)
+    half = _Z95 * np.sqrt(successes * (1 - successes / trials) + _Z95**2 / 4) / (trials + _Z95**2)
+    return np.maximum(middle - half, 0), np.minimum(middle + half, 1)
+
+
+def mean_of(total: Any, count: Any) -> float:
+    """A mean, or NaN if there is nothing to average."""
+    return float(total / count) if count else math.nan
+
+
+class Results:
+    """The outcomes of a study. Print it for the table of rates.
+
+    A trial succeeds if it isolates the injected mode or, in a detection study, detects it.
+
+    Attributes:
+        outline: the methods, the injected modes and the grid.
+        counts: arrays over method, injected mode and cell, by the summary's column names.
+        info: the resolved study, versions, device and timings.
+        folder: where the results are stored, if anywhere.
+    """
+
+    def __init__(
+        self, outline: Outline, parts: Callable[[], Iterable[Part]], folder: Path | None = None
+    ) -> None:
+        self.outline, self.parts, self.folder = outline, parts, folder
+        self.info: dict[str, Any] = {}
+        self.cells = list(itertools.product(*outline.grid.values()))
+        methods, injected = len(outline.methods), len(outline.injected)
+        self.counts = {
+            name: np.zeros((methods, injected, len(self.cells)), np.int64) for name in _COUNTS
+        }
+        # Successes by the step that they took, and trials that one method won and another lost.
+        self.by_step = np.zeros((methods, injected, outline.steps + 1), np.int64)
+        self.wins = np.zeros((methods, methods, injected), np.int64)
+
+    def add(self, part: Part) -> None:
+        """Count a part's trials."""
+        status, step, alarm_step, onset = (
+            np.moveaxis(np.asarray(leaf), 1, 2) for leaf in part.outcomes
+        )
+        alarm, isolated = alarm_step != NO_ALARM, status == Status.ISOLATED
+        detected = alarm & (alarm_step >= onset) & ~np.array(self.outline.healthy)[:, None]
+        columns = [
+            np.ones_like(status),
+            isolated,
+            status == Status.WRONG,
+            status == Status.FAILED,
+            step * isolated,
+        ]
+        columns += [detected, alarm & ~detected, (alarm_step - onset) * detected]
+        cells, starts = np.unique(np.array(part.span) // self.outline.trials, return_index=True)
+        for name, values in zip(_COUNTS, columns):
+            self.counts[name][..., cells] += np.add.reduceat(
+                values.astype(np.int64), starts, axis=2
+            )
+        succeeded = isolated | (status == Status.DETECTED)
+        np.add.at(self.by_step, (*np.nonzero(succeeded)[:2], step[succeeded]), 1)
+        self.wins += (succeeded[:, None] & ~succeeded).sum(axis=-1)
+
+    @property
+    def successes(self) -> Int[np.ndarray, "methods injected cells"]:
+        """The numbers of trials that succeeded."""
+        ends_at_alarm = np.array(self.outline.ends_at_alarm)[:, None]
+        return np.where(ends_at_alarm, self.counts["detected"], self.counts["isolated"])
+
+    def _index(self, kind: str, name: str) -> int:
+        names = self.outline.methods if kind == "method" else self.outline.injected
+        if name not in names:
+            raise unknown(kind, name, names)
+        return names.index(name)
+
+    def rate(self, method: str, injected: str | None = None) -> float:
+        """A method's share of successes, for one injected mode or over all."""
+        where = (
+            self._index("method", method),
+            slice(None) if injected is None else self._index("injected mode", injected),
+        )
+        return mean_of(self.successes[where].sum(), self.counts["trials"][where].sum())
+
+    def difference(self, method: str, baseline: str, injected: str) -> Float[np.ndarray, " 3"]:
+        """The paired difference of two methods' rates, and the ends of its 95% interval."""
+        a, b, mode = (
+            self._index("method", method),
+            self._index("method", baseline),
+            self._index("injected mode", injected),
+        )
+        won, lost, trials = (
+            self.wins[a, b, mode],
+            self.wins[b, a, mode],
+            self.counts["trials"][a, mode].sum(),
+        )
+        # Agresti and Min add half a trial to each cell, so the interval holds for few trials too.
+        middle = (won - lost) / (trials + 2)
+        half = _Z95 * np.sqrt(((won + lost + 1) / (trials + 2) - middle**2) / (trials + 2))
+        return np.array([(won - lost) / trials, max(middle - half, -1), min(middle + half, 1)])
+
+    def summary_rows(self) -> Iterator[list[Any]]:
+        """The header of the summary, then its rows."""
+        yield [*SUMMARY_COLUMNS[:2], *self.outline.grid, *SUMMARY_COLUMNS[2:]]
+        for at in np.ndindex(self.counts["trials"].shape):
+            count = {name: int(values[at]) for name, values in self.counts.items()}
+            means = {
+                "mean_step": mean_of(count["step_sum"], count["isolated"]),
+                "mean_delay": mean_of(count["delay_sum"], count["detected"]),
+            }
+            labels = [self.outline.methods[at[0]], self.outline.injected[at[1]], *self.cells[at[2]]]
+            yield labels + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
+
+    def summary(self) -> "pandas.DataFrame":
+        """A data frame with a row for each method, injected mode and cell."""
+        import pandas
+
+        header, *rows = self.summary_rows()
+        return pandas.DataFrame(rows, columns=header)
+
+    def trial_columns(self, part: Part) -> dict[str, np.ndarray]:
+        """A part's trials, column by column."""
+        method, draw, injected = np.indices(part.outcomes.status.shape).reshape(3, -1)
+        cell, trial = np.divmod(draw + part.start, self.outline.trials)
+        status, *steps = (np.ravel(leaf) for leaf in part.outcomes)
+        return {
+            "method": np.array(self.outline.methods, object)[method],
+            "injected": np.array(self.outline.injected, object)[injected],
+            **dict(zip(self.outline.grid, np.array(self.cells)[cell].T)),
+            **dict(
+                zip(
+                    TRIAL_COLUMNS,
+                    [
+                        cell,
+                        trial,
+                        np.array([s.name.lower() for s in Status], object)[status],
+                        *steps,
+                    ],
+                )
+            ),
+        }
+
+    def trials(self) -> "pandas.DataFrame":
+        """A data frame with a row for each trial."""
+        import pandas
+
+        return pandas.concat(
+            [pandas.DataFrame(self.trial_columns(part)) for part in self.parts()], ignore_index=True
+        )
+
+    def __repr__(self) -> str:
+        return "\n\n".join(filter(None, [self._rate_table(), self._difference_table()]))
+
+    def _rate_table(self) -> str:
+        outline, rows = self.outline, []
+        for (m, method), (i, injected) in itertools.product(
+            enumerate(outline.methods), enumerate(outline.injected)
+        ):
+            count = {name: values[m, i].sum() for name, values in self.counts.items()}
+            low, high = wilson_interval(self.successes[m, i].sum(), count["trials"])
+            row = {"method": method, "injected": injected, "trials": f"{count['trials']:,}"}
+            if not all(outline.ends_at_alarm):
+                row["isolated"] = (
+                    "-"
+                    if outline.ends_at_alarm[i]
+                    else f"{count['isolated'] / count['trials']:.3f}"
+                )
+                row["mean step"] = f"{mean_of(count['step_sum'], count['isolated']):.1f}"
+            if any(outline.ends_at_alarm) or outline.late_onset:
+                row["detected"] = (
+                    "-" if outline.healthy[i] else f"{count['detected'] / count['trials']:.3f}"
+                )
+                row["mean delay"] = f"{mean_of(count['delay_sum'], count['detected']):.1f}"
+                row["false alarms"] = str(count["false_alarms"])
+            row["95% interval"] = (
+                "-"
+                if outline.healthy[i] and outline.ends_at_alarm[i]
+                else f"{low:.3f} to {high:.3f}"
+            )
+            order = list(row)
+            order.insert(4, order.pop())
+            cells = {
+                name: "-" if row[name] == "nan" and name.startswith("mean") else row[name]
+                for name in order
+            }
+            rows.append(cells | {name: str(count[name]) for name in ("wrong", "failed")})
+        return format_table(rows, text_columns=2)
+
+    def _difference_table(self) -> str:
+        outline, rows = self.outline, []
+        pairs = list(itertools.combinations(outline.methods, 2))
+        # With many methods, compare each with the first alone.
+        for baseline, method in (
+            pairs if len(outline.methods) <= 4 else pairs[: len(outline.methods) - 1]
+        ):
+            for injected, healthy, ends in zip(
+                outline.injected, outline.healthy, outline.ends_at_alarm
+            ):
+                if not (healthy and ends):
+                    value, low, high = self.difference(method, baseline, injected)
+                    labels = {
+                        "paired difference": f"{method} minus {baseline}",
+                        "injected": injected,
+                    }
+                    rows.append(
+                        labels
+                        | {"rate": f"{value:+.3f}", "95% interval": f"{low:+.3f} to {high:+.3f}"}
+                    )
+        return format_table(rows, text_columns=2)

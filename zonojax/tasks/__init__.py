@@ -1,0 +1,1 @@
+"""What users do, from start to end: run, replay, verify, tune, analyze, diagnose and calibrate."""

@@ -1,0 +1,45 @@
+"""The findings of a verification."""
+
+from typing import NamedTuple
+
+from zonojax.tables import format_table
+
+
+class Check(NamedTuple):
+    """One comparison. `passed` is None for a figure that is only reported."""
+
+    name: str
+    finding: str
+    passed: bool | None
+
+
+class Verification(NamedTuple):
+    """Each method's checks against the exact path. Print it for the table."""
+
+    checks: dict[str, list[Check]]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed."""
+        return all(
+            check.passed in (True, None) for checks in self.checks.values() for check in checks
+        )
+
+    def __repr__(self) -> str:
+        words = {True: "ok", False: "FAILED", None: "-"}
+        rows = [
+            {
+                "method": method,
+                "check": check.name,
+                "result": words[check.passed],
+                "finding": check.finding,
+            }
+            for method, checks in self.checks.items()
+            for check in checks
+        ]
+        ending = (
+            "The fast and the exact path agree."
+            if self.passed
+            else "The fast and the exact path DIFFER."
+        )
+        return f"{format_table(rows, text_columns=4)}\n\n{ending}"

@@ -1,0 +1,163 @@
+"""Every step of the fast path, redone by the reference from the same state."""
+
+from typing import Any
+
+import numpy as np
+
+from zonojax.diagnosis.inputs import AAFDInput, StudyInput
+from zonojax.diagnosis.residual_tests import GaugeTest
+from zonojax.diagnosis.window import WindowTest
+from zonojax.exact.linear import exact_gauge
+from zonojax.exact.loop import best_input, spread_form
+from zonojax.exact.observer import window_gauge
+from zonojax.observers.predictor import Predictor
+from zonojax.study.study import UNWATCHED
+from zonojax.verification.checks import Check
+from zonojax.verification.moments import Case, Moment, as_set
+
+# HiGHS works to 1e-9 on scaled rows, which a thin set magnifies.
+_SOLVER_ACCURACY = 1e-7
+
+
+def _state_is_enclosed(cases: list[Case]) -> Check:
+    gauges = [0.0]
+    for case in cases:
+        mode = int(case.scenario.injected[case.injection])
+        if mode == UNWATCHED:
+            mode, last = 0, min(case.trace.outcome.onset - 1, case.trace.outcome.step)
+        else:
+            last = case.trace.outcome.step
+        for step in range(int(last) + 1):
+            center, generators = as_set(case.trace.estimates, step, mode)
+            if np.isfinite(generators).all():
+                gauges.append(exact_gauge(generators, case.trace.states[step] - center)[0])
+    worst = np.nanmax(gauges)
+    return Check(
+        "true state in its set",
+        f"largest gauge {worst:.6f} in {len(gauges) - 1:,} sets",
+        bool(worst <= 1 + 10 * _SOLVER_ACCURACY),
+    )
+
+
+def _exact_margin(moment: Moment) -> float:
+    """The gauge that the method's test bounds, by HiGHS."""
+    case, step, mode = moment
+    trace: Any = case.trace
+    if not isinstance(case.method.test, WindowTest):
+        return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
+    earlier = [
+        Moment(case, k, mode)
+        for k in range(max(0, step + 2 - trace.banks.tests.outputs.shape[2]), step + 1)
+    ]
+    moves = [m.now.transition(m.estimate, trace.inputs[m.step]) for m in earlier]
+    senses = [m.now.measurement(m.estimate, trace.inputs[m.step]) for m in earlier]
+    senses.append(moment.ahead(as_set(trace.estimates, step + 1, mode)))
+    start = (
+        case.reference.initial_set if trace.banks.tests.estimates is None else earlier[0].estimate
+    )
+    return window_gauge(start, moves, senses, list(trace.outputs[earlier[0].step : step + 2]))
+
+
+def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
+    exact = np.array([_exact_margin(moment) for moment in moments])
+    margins = np.array([m.case.trace.margins[m.step, m.mode] for m in moments])
+    excluded = np.array([not m.case.trace.alive[m.step + 1, m.mode] for m in moments], bool)
+    # HiGHS fails on a set too thin for float64, and its NaN then compares as false.
+    unsound = (excluded & (exact < 1 - _SOLVER_ACCURACY)) | (margins > exact * (1 + 1e-5) + 1e-6)
+    missed, test = ~excluded & (exact > 1 + tolerance), moments[0].case.method.test
+    claims_exactness = isinstance(test, GaugeTest) or (
+        isinstance(test, WindowTest) and test.directions is None
+    )
+    return [
+        Check(
+            "exclusions confirmed",
+            f"{unsound.sum()} unsound among {excluded.sum():,}, in {len(moments):,} tests",
+            not unsound.any(),
+        ),
+        Check(
+            "none missed",
+            f"{missed.sum()} that the exact test makes",
+            not missed.any() if claims_exactness else None,
+        ),
+    ]
+
+
+def _sets_match(moments: list[Moment], tolerance: float) -> Check:
+    """Compare supports: the residual set must match, and the reduced set must enclose."""
+    random, worst = np.random.default_rng(0), 0.0
+    for moment in moments:
+        step, trace = moment.redo(), moment.case.trace
+        states = step.corrected(moment.gain)
+        predicted = moment.ahead(states).image(states)
+        pairs = [(states, as_set(trace.estimates, moment.step + 1, moment.mode), False)]
+        pairs.append(
+            (
+                predicted._replace(center=moment.next_output - predicted.center),
+                as_set(trace.residuals, moment.step, moment.mode),
+                True,
+            )
+        )
+        for exact, fast, equal in pairs:
+            directions = random.normal(size=(8, len(exact.center)))
+            own, other = (
+                directions @ z.center + np.abs(directions @ z.generators).sum(axis=1)
+                for z in (exact, fast)
+            )
+            # Rounding margins grow with the gain and with the size of the signals.
+            size = (
+                np.abs(exact.generators).sum()
+                + np.abs(exact.center).sum()
+                + np.abs(moment.gain).sum() * np.abs(moment.next_output).sum()
+            )
+            worst = max(
+                worst, (np.abs(own - other) if equal else own - other).max() / (size + 1e-300)
+            )
+    return Check(
+        "sets, step by step", f"largest relative difference {worst:.1e}", bool(worst <= tolerance)
+    )
+
+
+def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
+    problem, rule = cases[0].scenario.problem, cases[0].method.input_rule
+    if (
+        isinstance(rule, StudyInput)
+        and problem.given_inputs is not None
+        or problem.input_set is None
+    ):
+        return []
+    spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
+    outside, shortfall = 0, 0.0
+    for case in cases:
+        inputs = case.scenario.problem.admissible_inputs()
+        for step in range(int(case.trace.outcome.step)):
+            u, alive = (
+                np.asarray(case.trace.inputs[step], float),
+                np.flatnonzero(case.trace.alive[step]),
+            )
+            outside += not inputs.holds(u)
+            if spreads and len(alive) > 1:
+                equations, sets = (
+                    case.equations(step, step),
+                    [as_set(case.trace.estimates, step, i) for i in alive],
+                )
+                form = spread_form(
+                    [equations[i] for i in alive], sets, np.asarray(case.trace.outputs[step])
+                )
+                fast, best = (
+                    np.append(v, 1) @ form @ np.append(v, 1) for v in (u, best_input(form, inputs))
+                )
+                shortfall = max(shortfall, 1 - fast / best if best > 0 else 0)
+    checks = [Check("inputs admissible", f"{outside} outside the input set", outside == 0)]
+    return (
+        checks
+        + [Check("input optimal", f"largest gap {shortfall:.1e}", bool(shortfall <= tolerance))]
+        * spreads
+    )
+
+
+def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) -> list[Check]:
+    """Soundness of sets and verdicts, and agreement of sets and inputs within `tolerance`."""
+    checks = [_state_is_enclosed(cases), *_verdicts(moments, 10 * tolerance)]
+    if isinstance(cases[0].method.observer, Predictor):
+        checks.append(_sets_match(moments, tolerance))
+    return checks + _inputs(cases, tolerance)
