@@ -252,10 +252,10 @@ def parser() -> argparse.ArgumentParser:
         "--directions",
         type=int,
         metavar="N",
-        help="test directions for each mode and step; default: 32",
+        help="test directions for each mode; default: 128",
     )
     flag("--starts", type=int, metavar="N", help="default: 2")
-    flag("--iterations", type=int, metavar="N", help="default: 400")
+    flag("--iterations", type=int, metavar="N", help="default: 200")
     flag("--trials", **trials | {"help": "the fresh trials for each cell and injected mode"})
 
     flag = command("analyze", _analyze, "print the smallest detectable and isolable faults")
@@ -264,7 +264,7 @@ def parser() -> argparse.ArgumentParser:
 
     flag = command("diagnose", _diagnose, "say from a log whether something broke, when, and what")
     flag("log", **log)
-    flag("--method", default="kalman", help="default: kalman")
+    flag("--method", default="two-speed", help="default: two-speed")
     flag("--figure", **figure)
     flag("--json", **as_json)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
+from zonojax.analysis.sensitivity import Faults, Sensitivity
 from zonojax.design.descent import minimise
 from zonojax.observers.steady import Nominal, spectral_radius
 from zonojax.sets.arithmetic import call_in_own_precision
@@ -13,15 +13,24 @@ from zonojax.sets.arithmetic import call_in_own_precision
 _ITERATIONS = 600
 
 
-def sensitive_gain(plant: Nominal, faults: Faults) -> Float[np.ndarray, "n outputs"]:
+def sensitive_gain(
+    plant: Nominal, faults: Faults, max_generators: int
+) -> Float[np.ndarray, "n outputs"]:
     """Descend from the Kalman gain on the geometric mean of the guaranteed detectable faults.
 
     Those are infinite for an unstable gain, so the best gain that the descent visits is stable.
+    The series is cut where an observer with `max_generators` starts to box it, and the bound on
+    its tail keeps the descent from slow gains that order reduction would ruin.
     """
     import optax
 
     kalman = plant.kalman_gain()
-    terms = min(2 * series_length(plant, kalman), 1024)
+    terms = max_generators // plant.E.shape[1] + 1
+    while (
+        terms < 4096
+        and np.linalg.norm(np.linalg.matrix_power(plant.A - kalman @ plant.C, terms), np.inf) > 0.5
+    ):
+        terms *= 2
 
     def descend(plant: Nominal, faults: Faults, start: Array) -> Array:
         scale = jnp.abs(start).max()

@@ -1,29 +1,36 @@
 """Good starting designs for tuning, from the exact test's own solutions."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zonojax.design.constraints import Constraints
+from zonojax.design.directions import anchored, exact_tests, exclusions, greedy_cover
 from zonojax.design.rollout import Sampler
 from zonojax.design.tuning import in_precision
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
-from zonojax.diagnosis.window import WHOLE_HISTORY_STEPS, WindowTest, default_length
+from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
 from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.arithmetic import float64_enabled, full_precision
-from zonojax.sets.gauge import gauge_bounds
+from zonojax.sets.arithmetic import float64_enabled
+from zonojax.study.schedules import Batch, shares_sets
 from zonojax.study.study import Study, whole_number
+from zonojax.study.table import Table
 
 PARTS = ("inputs", "gain", "gains", "directions")
-_CANDIDATES = 16
+_CANDIDATES = 12
+_ROUNDS = 32
+# Directions are taken from trials whose exact gauge is near this.
+_NARROW = 1.15
+_POOL_FACTOR = 12
+_TRIAL_STEPS = 3840
 
 
 class Design(NamedTuple):
@@ -32,13 +39,13 @@ class Design(NamedTuple):
     Attributes:
         inputs: the input at each step.
         gains: a gain for each mode, or for each mode and step.
-        directions: test directions for each mode and step.
+        directions: test directions for each mode, which slide along with the window.
         window: the number of earlier outputs that the test looks at.
     """
 
     inputs: Float[np.ndarray, "steps inputs"] | None
     gains: Float[np.ndarray, "modes *steps n outputs"] | None
-    directions: Float[np.ndarray, "modes steps count rows"] | None
+    directions: Float[np.ndarray, "modes count rows"] | None
     window: int
 
     def method(self) -> Method:
@@ -65,35 +72,6 @@ class Design(NamedTuple):
             getattr(method.test, "directions", None),
             getattr(method.test, "length", 0),
         )
-
-
-@eqx.filter_jit
-@full_precision
-def _exact_tests(
-    sampler: Sampler, method: Method, batch: Array, step: Array, cells: int, draws: int
-) -> tuple:
-    """Each trial's exact gauges and their directions after this step, and its rivals."""
-    trace, rivals, _ = sampler(method, batch, cells, draws)
-    shared = sampler.scenarios[0].problem.models.shared.generators.shape[-1]
-
-    def flat(tree: Any, index: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf[:, :, :, index].reshape(-1, *leaf.shape[5:]), tree)
-
-    if isinstance(method.test, WindowTest):
-        residuals = jax.vmap(lambda w: w.residual(len(w.outputs), shared)[0])(
-            flat(trace.banks.tests, step + 1)
-        )
-    else:
-        residuals = flat(trace.residuals, step)
-    bounds = jax.vmap(
-        lambda r, needed: gauge_bounds(r.generators, r.center, tolerance=1e-2, needed=needed)
-    )(residuals, rivals.ravel())
-    modes = rivals.shape[-1]
-    return (
-        bounds.lower.reshape(-1, modes),
-        bounds.direction.reshape(-1, modes, bounds.direction.shape[-1]),
-        rivals.reshape(-1, modes),
-    )
 
 
 def _input_candidates(inputs: Any, steps: int, random: np.random.Generator) -> list[np.ndarray]:
@@ -131,48 +109,62 @@ def starting_designs(
         window = 0 if tunes_gains or "directions" not in parts else default_length(study.steps)
     window = min(whole_number(window, "window", 0), study.steps)
     (n, width, outputs), modes = problem.models.sizes, len(problem.names)
-    slots = study.steps if study.steps <= WHOLE_HISTORY_STEPS else 1
-    # While designs are screened, the test is a placeholder that costs nothing.
-    blank = Design(None, None, np.zeros((1, 1, 1, (window + 1) * outputs)), window)
+    # While designs are screened, the test has no directions yet.
+    blank = Design(None, None, np.zeros((modes, 1, (window + 1) * outputs)), window)
     sampler, random = Sampler.of(study, precision), np.random.default_rng(study.seed)
-    cells = min(16, len(study.cells))
-    draws = max(1, 128 * min(study.steps, 30) // (cells * len(study.injected) * study.steps))
+    cells = min(8, len(study.cells))
+    draws = max(1, _TRIAL_STEPS // (cells * len(study.injected) * study.steps))
+    # Negative batch numbers are apart from those of the descent.
+    batches = (np.array(number, np.int32) for number in itertools.count(-1, -1))
+    common_batch = next(batches)
 
-    def exact_tests(design: Design, batch: int, step: int) -> tuple:
-        # Negative batch numbers are apart from those of the descent.
-        numbers = np.array(-1 - batch, np.int32), np.array(step, np.int32)
+    def exact(design: Design, batch: np.ndarray, step: int) -> tuple:
+        method = in_precision(design.method(), precision)
         return jax.device_get(
-            _exact_tests(sampler, in_precision(design.method(), precision), *numbers, cells, draws)
-        )
+            exact_tests(sampler, method, batch, np.array(step, np.int32), cells, draws)
+        )  # type: ignore[arg-type]
 
     def score(design: Design) -> float:
-        gauges, _, rivals = exact_tests(design, 0, study.steps - 1)
-        return float(
-            np.tanh(10 * (np.where(rivals, np.nan_to_num(gauges), np.inf).min(axis=1) - 1)).mean()
-        )
+        gauges, _, rivals = exact(design, common_batch, study.steps - 1)
+        return float(np.tanh(10 * (np.where(rivals, gauges, np.inf).min(axis=1) - 1)).mean())
 
     def with_directions(design: Design) -> Design:
-        """The duals of the trials that are excluded most narrowly, where a good direction counts most."""
-        chosen = []
-        for slot in range(slots):
-            steps = [
-                slot if slots > 1 else random.integers(window, study.steps + 1) - 1
-                for _ in range(2 if slots > 1 else 8)
-            ]
-            gauges, duals, rivals = map(
-                np.concatenate,
-                zip(*(exact_tests(design, 1 + 8 * slot + i, k) for i, k in enumerate(steps))),
-            )
-            order = np.argsort(
-                np.where(rivals, np.abs(np.nan_to_num(gauges) - 1.1), np.inf), axis=0
-            )
-            chosen.append(
+        # Every third round takes an earlier step, so that early exclusions have directions too.
+        rounds = [
+            exact(design, next(batches), study.steps - 1 if turn % 3 else turn // 3 % study.steps)
+            for turn in range(_ROUNDS)
+        ]
+        gauges, duals, _ = map(np.concatenate, zip(*rounds))
+        # Without shared sets, a large pool's thresholds would be worked out anew for every trial.
+        shares = shares_sets(
+            Batch(sampler.scenarios, Table.of([design.method()], precision), sampler.seed)
+        )
+        size = direction_count * (_POOL_FACTOR if shares else 1)
+        narrowest = np.argsort(np.abs(gauges - _NARROW), axis=0)
+        pool = np.array(
+            [
                 [
-                    np.nan_to_num(duals[np.resize(order[:, mode], direction_count), mode])
+                    anchored(duals[trial, mode], outputs)
+                    for trial in np.resize(narrowest[:, mode], size)
+                ]
+                for mode in range(modes)
+            ]
+        )
+        if shares:
+            method = in_precision(design._replace(directions=pool).method(), precision)
+            excluded = np.concatenate(
+                [
+                    exclusions(sampler, method, next(batches), cells, 2 * draws)
+                    for _ in range(_ROUNDS)
+                ]
+            )  # type: ignore[arg-type]
+            pool = np.array(
+                [
+                    pool[mode, greedy_cover(excluded[:, mode], direction_count)]
                     for mode in range(modes)
                 ]
             )
-        return design._replace(directions=np.swapaxes(chosen, 0, 1).astype(float))
+        return design._replace(directions=pool.astype(float))
 
     with float64_enabled(precision == "float64"):
         if tunes_gains:

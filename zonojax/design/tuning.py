@@ -55,7 +55,8 @@ def _scales(parameters: Method, sampler: Sampler, constraints: Constraints) -> M
     if isinstance(test, WindowTest | DirectionTest) and test.directions is not None:
         # Outputs may have very different units, and each its own size of weights.
         by_output = np.reshape(test.directions, (-1, sampler.scenarios[0].problem.models.sizes[2]))
-        sizes = np.sqrt(np.mean(by_output**2, axis=0)) + 1e-30
+        # Good directions rest on cancellations, which large steps destroy.
+        sizes = 0.03 * np.sqrt(np.mean(by_output**2, axis=0)) + 1e-30
         scales = eqx.tree_at(
             lambda m: m.test.directions, scales, np.resize(sizes, test.directions.shape[-1])
         )

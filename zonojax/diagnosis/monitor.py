@@ -19,8 +19,8 @@ from zonojax.diagnosis.residual_tests import gauge_margin
 from zonojax.errors import InputError
 from zonojax.observers.base import output_residual
 from zonojax.observers.steady import enough_generators
+from zonojax.observers.two_speed import TwoSpeedObserver, quick_margin
 from zonojax.sets.arithmetic import float64_enabled, full_precision, take
-from zonojax.sets.gauge import checked_bound, least_squares
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
@@ -58,10 +58,9 @@ class Band(NamedTuple):
 
 
 def _band(output: Float[Array, " outputs"], residual: Zonotope, margin: Float[Array, ""]) -> Band:
-    G, r = residual.generators, residual.center
-    if len(r) > 1:
-        # The test stops at its verdict, so its own margin may be far too low.
-        margin = jnp.fmax(margin, checked_bound(G, r, least_squares(G, r)[0]))
+    r = residual.center
+    # The test stops at its verdict, so its own margin may be far too low.
+    margin = jnp.fmax(margin, quick_margin(residual))
     return Band(output - r - residual.radius, output - r + residual.radius, margin)
 
 
@@ -120,6 +119,10 @@ def _sequentially() -> Iterator[None]:
         yield
 
 
+def _two_speeds(problem: Problem) -> Method:
+    return Method(TwoSpeedObserver.of([problem.model(mode) for mode in range(len(problem.names))]))
+
+
 class Monitor:
     """Watches a plant, one sample at a time, for a fault that may start at any sample.
 
@@ -128,7 +131,8 @@ class Monitor:
 
     Args:
         plant, modes: the plant, and its modes with the healthy one first.
-        method: a `Method`, or a function from a `Problem` to one. By default the Kalman filter.
+        method: a `Method`, or a function from a `Problem` to one. By default the Kalman
+            filter beside an observer with a low gain, which sees small lasting faults.
         max_generators: a lower limit; the monitor keeps as many as it takes to lose next to nothing.
     """
 
@@ -136,7 +140,7 @@ class Monitor:
         self,
         plant: Plant,
         modes: Sequence[Mode] = (Mode("healthy"),),
-        method: Method | Callable[[Problem], Method] = Method(),
+        method: Method | Callable[[Problem], Method] = _two_speeds,
         max_generators: int | None = None,
     ) -> None:
         size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))

@@ -85,7 +85,7 @@ def load_design(path: Path) -> MethodLike:
             steps = whole_number(stored["steps"], "steps", 1)
         except (KeyError, TypeError):
             raise InputError("is damaged: a key is missing. Tune again.") from None
-        ranks = {"inputs": (2,), "gains": (3, 4), "directions": (4,)}
+        ranks = {"inputs": (2,), "gains": (3, 4), "directions": (3,)}
         tails = {
             "inputs": (inputs,),
             "gains": (n, outputs),

@@ -34,7 +34,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     **{
         name: {"observer": name}
-        for name in ("current", "strips", "interval", "trajectory", "unknown-input")
+        for name in ("two-speed", "current", "strips", "interval", "trajectory", "unknown-input")
     },
 }
 

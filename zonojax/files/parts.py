@@ -30,6 +30,7 @@ from zonojax.observers.predictor import Predictor
 from zonojax.observers.safeguard import Safeguard, corners
 from zonojax.observers.stable_exclusion import ExclusionStableGain
 from zonojax.observers.steady import Nominal, contraction
+from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.observers.unknown_input import UnknownInputObserver
 from zonojax.sets.arithmetic import take
 from zonojax.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
@@ -211,7 +212,11 @@ CONSTANT_GAINS: dict[str, Callable[[Builder], FixedGain]] = {
     "w-radius": _w_radius,
     "interval": _interval,
     "sensitive": lambda build: FixedGain(
-        build.each_mode(lambda plant: sensitive_gain(plant, _default_faults(plant)))
+        build.each_mode(
+            lambda plant: sensitive_gain(
+                plant, _default_faults(plant), build.problem.max_generators
+            )
+        )
     ),
 }
 GAINS: dict[str, Callable[[Builder], Any]] = {
@@ -291,6 +296,7 @@ OBSERVERS: dict[str, Callable[[Builder], AbstractObserver]] = {
         _reduction(build),
         build.settings.flag("fault_box", False),
     ),
+    "two-speed": lambda build: TwoSpeedObserver.of(build.models),
     "current": lambda build: Corrector(_reduction(build)),
     "strips": lambda build: Corrector(_reduction(build), strips=True),
     "interval": lambda build: IntervalObserver(build.part("gain", CONSTANT_GAINS, "interval")),

@@ -101,7 +101,12 @@ class Polytope(eqx.Module):
     def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """A point of the set, and up to the iteration's accuracy the one nearest to `point`."""
         ends = self.vertices.min(axis=0), self.vertices.max(axis=0)
-        return lax.cond(self.is_box, lambda point: jnp.clip(point, *ends), self._nearest, point)
+        return lax.cond(
+            self.is_box,
+            lambda point: jnp.clip(point, *ends),
+            lambda point: self._nearest(point),
+            point,
+        )
 
     def _nearest(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         spread = jnp.asarray(self.vertices - self.center)

@@ -72,7 +72,7 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
                 )
                 builder = Builder(problem, Section({}, SETTINGS), {})
                 gain = (
-                    sensitive_gain(plant, faults)
+                    sensitive_gain(plant, faults, problem.max_generators)
                     if name == "sensitive"
                     else CONSTANT_GAINS[name](builder).gains[0]
                 )

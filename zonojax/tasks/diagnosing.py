@@ -41,7 +41,7 @@ def diagnose(
     inputs: Any = None,
     outputs: Any = None,
     parameters: Any = None,
-    method: Any = "kalman",
+    method: Any = "two-speed",
 ) -> Diagnosis:
     """Did something break, when, and what? The fault may start at any row.
 

@@ -15,7 +15,7 @@ from zonojax.errors import InputError
 from zonojax.files.designs import save_design, shortened
 from zonojax.files.study_file import load_study
 from zonojax.files.text import refuse_to_overwrite
-from zonojax.study.engine import describe_devices, precision_of
+from zonojax.study.engine import describe_devices
 from zonojax.study.results import Results
 from zonojax.study.study import Study, whole_number
 from zonojax.tasks.progress import bar, say
@@ -40,9 +40,9 @@ def tune(
     out: str | Path | None = None,
     parts: Sequence[str] | None = None,
     window: int | None = None,
-    directions: int = 32,
+    directions: int = 128,
     starts: int = 2,
-    iterations: int = 400,
+    iterations: int = 200,
     loss: Loss = isolation_loss,
     optimizer: Any = None,
     progress: bool = True,
@@ -60,13 +60,14 @@ def tune(
             default the directions, and the inputs unless the study gives them.
         window: the earlier outputs that the test looks at. By default as many as `window` takes,
             or none if gains are tuned.
-        directions: the number of test directions for each mode and step.
+        directions: the number of test directions for each mode.
         starts: the number of starts, which run side by side.
         iterations: the number of gradient steps.
         loss: a function from a `Rollout` to the number to minimise.
         optimizer: an optax optimiser, for parameters scaled to order 1. By default Adam.
         progress: report progress on standard error.
-        **changes: attributes of the `Study` to change, such as `seed`.
+        **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
+            float32 unless `precision` says otherwise; the design runs in either.
     """
     if method is not None and (
         not isinstance(method, Method) or (out, parts, window) != (None,) * 3
@@ -79,7 +80,7 @@ def tune(
     if out is not None:
         refuse_to_overwrite(Path(out))
     study = study_and_batches(load_study(study).replace(**changes), {"methods": ["kalman"]})[0]
-    precision = precision_of(study)
+    precision = study.precision or "float32"
     say(f"Tuning on {describe_devices()}: choosing the starts", progress)
     with study.naming_errors():
         if method is None:

@@ -182,12 +182,15 @@ def _least_norm(moments: list[Moment], tolerance: float) -> list[Check]:
             np.abs(condition.axis @ moment.gain - condition.row).max()
             <= 1e-3 * np.abs(condition.row).max()
         ):
-            found.append(1 / np.linalg.norm(step.A - moment.gain @ step.C, 2))
+            found.append(1 / (1 + np.linalg.norm(step.A - moment.gain @ step.C, 2)))
             least.append(
                 1
-                / least_norm_gain(
-                    step.A, step.C, condition.axis, condition.axis @ moment.gain
-                ).value
+                / (
+                    1
+                    + least_norm_gain(
+                        step.A, step.C, condition.axis, condition.axis @ moment.gain
+                    ).value
+                )
             )
     return [_gaps("|A - LC|₂ against the SDP", found, least, 100 * tolerance, below=1e-4)]
 

@@ -1,0 +1,70 @@
+"""Two observers of one mode, a quick one and a patient one, of which the more telling is heard."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zonojax.errors import InfeasibleError
+from zonojax.observers.base import AbstractObserver, ObserverState, Update
+from zonojax.observers.forecast import Context
+from zonojax.observers.gains import FixedGain
+from zonojax.observers.predictor import Predictor
+from zonojax.observers.steady import Nominal
+from zonojax.sets.arithmetic import all_finite, divide, select
+from zonojax.sets.gauge import checked_bound, least_squares
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+from zonojax.systems.relations import Instant
+
+# The patient gain is the Kalman gain for a noise this many times larger.
+_DISTRUST = 30
+
+
+def quick_margin(residual: Zonotope) -> Float[Array, ""]:
+    """A lower bound on a residual's gauge that needs no solver, and is exact for one output."""
+    G, r = residual.generators, residual.center
+    if len(r) == 1:
+        return divide(abs(r[0]), residual.radius[0])
+    return checked_bound(G, r, least_squares(G, r)[0])
+
+
+class TwoSpeedObserver(AbstractObserver):
+    """The Kalman filter, which sees sudden faults soonest, beside an observer with a low gain.
+
+    The Kalman filter follows the measurements so closely that it absorbs a small lasting fault.
+    The low gain lets such a fault add up. Both sets hold the state, so either residual may be used.
+    """
+
+    quick: Predictor
+    patient: Predictor
+
+    @classmethod
+    def of(cls, models: list[Model]) -> AbstractObserver:
+        """The pair for these modes, or the Kalman filter alone if a mode has no steady gain."""
+        try:
+            gains = [
+                plant._replace(F=_DISTRUST * plant.F).kalman_gain()
+                for plant in map(Nominal.of, models)
+            ]
+        except InfeasibleError:
+            return Predictor()
+        return cls(Predictor(), Predictor(FixedGain(gains)))
+
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        estimate = self.quick.init(initial_set, first, max_generators).estimate
+        return ObserverState(estimate, estimate)
+
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        quick = self.quick.step(ObserverState(state.estimate), now, after, context)
+        patient = self.patient.step(ObserverState(state.memory), now, after, context)
+        # Intervals on A can make the patient set diverge; it then starts again from the other.
+        kept = patient.state.estimate
+        kept = select(
+            kept.radius.sum() < 1e6 * quick.state.estimate.radius.sum(), kept, quick.state.estimate
+        )
+        tells_more = quick_margin(patient.residual) > jnp.maximum(quick_margin(quick.residual), 1)
+        residual = select(
+            tells_more & all_finite(patient.residual), patient.residual, quick.residual
+        )
+        return Update(ObserverState(quick.state.estimate, kept), residual, quick.gain)
