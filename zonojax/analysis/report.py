@@ -106,7 +106,8 @@ class Analysis:
         notes = [
             f"Steady thresholds: {', '.join(f'{value:.6g}' for value in self.thresholds)}",
             "guaranteed:     any larger constant fault raises an alarm at every settled sample.",
-            f"with reduction: the same, for an observer that keeps {self.max_generators} generators.",
+            "with reduction: "
+            f"the same, for an observer that keeps {self.max_generators} generators.",
             "in one step:    any larger fault raises an alarm at the first sample that it affects.",
             "isolable:       any larger fault cannot be taken for another one of size up to 1.",
             "DC estimate:    the figure from DC gains. It guarantees nothing.",

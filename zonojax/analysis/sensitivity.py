@@ -20,7 +20,7 @@ Gain = Float[Array, "n outputs"]
 
 
 class Faults(NamedTuple):
-    """Constant faults, one a column: fault j of size f adds `state[:, j] f` and `output[:, j] f`."""
+    """Constant faults, one a column: fault j of size f adds `state[:, j] f`, `output[:, j] f`."""
 
     state: Float[Array, "n faults"]
     output: Float[Array, "outputs faults"]
@@ -40,10 +40,8 @@ class Faults(NamedTuple):
         outputs, n = plant.C.shape
         in_state = [np.zeros((n, 0)) if actuator is None else actuator]
         in_state += [] if input_sensor is None else [-plant.B @ input_sensor]
-        state, output = (
-            np.hstack(in_state),
-            np.zeros((outputs, 0)) if output_sensor is None else output_sensor,
-        )
+        state = np.hstack(in_state)
+        output = np.zeros((outputs, 0)) if output_sensor is None else output_sensor
         matrices: Any = (
             np.pad(state, ((0, 0), (0, output.shape[1]))),
             np.pad(output, ((0, 0), (state.shape[1], 0))),
@@ -89,7 +87,7 @@ class Sensitivity(NamedTuple):
         closed, driven = A - gain @ C, E - gain @ F
         identity = jnp.eye(len(A), dtype=closed.dtype)
 
-        def add_term(power: Array, _: None) -> tuple:
+        def add_term(power: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             sizes = absolute(C @ power @ driven).sum(axis=1), absolute(power @ driven).sum(axis=1)
             return closed @ power, sizes
 
@@ -98,11 +96,10 @@ class Sensitivity(NamedTuple):
         tail = absolute(C @ power).sum(axis=1) * in_state.sum(axis=0).max()
         noise = absolute(F).sum(axis=1) + in_output.sum(axis=0) + _quotient(tail, 1 - shrink)
 
-        def reduced_step(generators: Array, _: None) -> tuple:
+        def reduced_step(generators: Array, _: None) -> tuple[Array, Array]:
             generators = jnp.hstack([closed @ generators, driven])
-            return Combastel()(generators, generators.shape[1] - driven.shape[1]), absolute(
-                C @ generators
-            ).sum(axis=1)
+            reduced = Combastel()(generators, generators.shape[1] - driven.shape[1])
+            return reduced, absolute(C @ generators).sum(axis=1)
 
         threshold = noise
         if max_generators is not None:
@@ -129,7 +126,7 @@ class Sensitivity(NamedTuple):
         return _quotient(margin, absolute(effect)).min(axis=0)
 
     def detectable(self) -> Float[Array, " faults"]:
-        """Any larger constant fault raises an alarm at every sample, once transients have died out."""
+        """Any larger constant fault raises an alarm at every sample, after the transients."""
         return self._smallest((self.noise + self.threshold)[:, None], self.steady)
 
     def detectable_in_one_step(self) -> Float[Array, " faults"]:

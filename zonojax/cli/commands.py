@@ -138,7 +138,8 @@ def _list(_: Arguments) -> None:
     print("Studies:")
     for name in bundled_studies():
         print(
-            f"  {name:22}{(BUNDLED / f'{name}.toml').read_text('utf-8').splitlines()[0].lstrip('# ')}"
+            "  "
+            f"{name:22}{(BUNDLED / f'{name}.toml').read_text('utf-8').splitlines()[0].lstrip('# ')}"
         )
     print("Methods:\n  " + ", ".join([*PRESETS, "window:N", "tuned:FILE"]))
 

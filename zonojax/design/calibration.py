@@ -31,8 +31,10 @@ class Calibration(NamedTuple):
 
         return "\n".join(
             [
-                f"# An estimate: the least bounds that explain {self.rows:,} rows, plus {self.margin:.0%}.",
-                "# The guarantee rests on them. If the plant ever exceeds them, an alarm can be false.",
+                "# An estimate: "
+                f"the least bounds that explain {self.rows:,} rows, plus {self.margin:.0%}.",
+                "# The guarantee rests on them. "
+                "If the plant ever exceeds them, an alarm can be false.",
                 line("disturbance"),
                 line("noise"),
             ]
@@ -45,12 +47,10 @@ def _rounded_up(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
 
 
 def _costs(plant: Nominal, E: np.ndarray, F: np.ndarray) -> np.ndarray:
-    """How much a unit of each radius raises the Kalman filter's thresholds, each in its own scale."""
+    """How much a unit of each radius raises the Kalman filter's thresholds, relatively."""
     gain = plant.kalman_gain()
-    driven, effect = (
-        np.hstack([E, -gain @ F]),
-        np.abs(np.hstack([np.zeros((len(F), E.shape[1])), F])),
-    )
+    driven = np.hstack([E, -gain @ F])
+    effect = np.abs(np.hstack([np.zeros((len(F), E.shape[1])), F]))
     for _ in range(2000):
         effect += np.abs(plant.C @ driven)
         driven = (plant.A - gain @ plant.C) @ driven
@@ -93,7 +93,7 @@ def calibrate_bounds(
     for first in range(0, max(1, len(outputs) - _OVERLAP_ROWS), _SEGMENT_ROWS - _OVERLAP_ROWS):
         y, drive = outputs[first : first + _SEGMENT_ROWS], drives[first : first + _SEGMENT_ROWS]
         rows, seen = len(y), ~np.isnan(y).ravel()
-        # The unknowns are the states, each step's disturbance and noise, x(0)'s coefficients, the radii.
+        # Unknowns: the states, each step's disturbance and noise, x(0)'s coefficients, the radii.
         present, following = eye(rows - 1, rows), eye(rows - 1, rows, 1)
         origin = np.asarray(start.generators) if first == 0 else np.eye(n)
         equations = sparse.bmat(
@@ -129,7 +129,8 @@ def calibrate_bounds(
         )
         if not result.success:
             raise InfeasibleError(
-                "no bounds explain the log. Widen initial_set, or let E and F reach every state and output."
+                "no bounds explain the log. "
+                "Widen initial_set, or let E and F reach every state and output."
             )
         radii = result.x[-width:]
 

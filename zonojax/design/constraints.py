@@ -55,7 +55,7 @@ class Constraints(eqx.Module):
         return jax.vmap(function)(self.stability, gains)
 
     def impose(self, method: Method) -> Method:
-        """The method with its inputs projected, and its gains drawn back towards the Kalman gain."""
+        """The method with its inputs projected, and its gains drawn towards the Kalman gain."""
         if self.inputs is not None:
             method = eqx.tree_at(
                 lambda m: m.input_rule.inputs, method, replace_fn=jax.vmap(self.inputs.project)
@@ -102,11 +102,14 @@ def _innermost(sets: list[InputSet]) -> InputSet:
     inner: Any = min(sets, key=lambda inputs: float(inputs.radius))
     for outer in sets:
         if isinstance(inner, Ball):
-            within = np.linalg.norm(inner.center - outer.center) + inner.radius <= outer.radius
+            within = bool(
+                np.linalg.norm(inner.center - outer.center) + inner.radius <= outer.radius
+            )
         else:
             within = all(map(outer.holds, inner.vertices))
         if not within:
             raise InputError(
-                "no cell's input set lies in all the others. Tune without inputs, or on part of the grid."
+                "no cell's input set lies in all the others. "
+                "Tune without inputs, or on part of the grid."
             )
     return inner

@@ -84,7 +84,7 @@ def greatest_total_degree(degree: TotalDegree, inputs: InputSet) -> tuple[Array,
 
 
 def greatest_gauge(forecast: Forecast, stable: ExclusionStableGain | None) -> Float[Array, ""]:
-    """The best gauge over all gains, or all that meet the rule's bound, by ascent on the direction."""
+    """The best gauge over all gains, or all within the rule's bound, by ascent on w."""
     import optax
 
     generators, point = stacked_pair(forecast)

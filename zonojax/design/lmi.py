@@ -81,17 +81,15 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
 
 
 def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
-    """The gain under which the squared W-radius obeys r⁺ <= rate·r + cost, for the least cost, W ⪰ I."""
+    """The gain of least cost for which the squared W-radius obeys r⁺ <= rate·r + cost, W ⪰ I."""
     if not 0 < rate < 1:
         raise InputError(f"rate is {rate}. Give a number between 0 and 1.")
     cvxpy = exact_solver("cvxpy")
     A, _, C, E, F = plant
     n, m = E.shape
-    W, Y, costs = (
-        cvxpy.Variable((n, n), symmetric=True),
-        cvxpy.Variable((n, len(C))),
-        cvxpy.Variable(m),
-    )
+    W = cvxpy.Variable((n, n), symmetric=True)
+    Y = cvxpy.Variable((n, len(C)))
+    costs = cvxpy.Variable(m)
     closed, driven = W @ A - Y @ C, W @ E - Y @ F
     blocks = [
         [rate * W, np.zeros((n, m)), closed.T],
@@ -111,7 +109,7 @@ def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
 
 
 def poly_quadratically_stable(corners: Sequence[Nominal], gains: Sequence[Matrix]) -> bool:
-    """Whether A - LC is proved stable for all mixtures of the corners and of the gains, in any order.
+    """Whether A - LC is proved stable for all mixtures of corners and of gains, in any order.
 
     This is the poly-quadratic condition of Tan et al. False means only that no proof was found.
     """

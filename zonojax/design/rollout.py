@@ -59,7 +59,7 @@ class Sampler(eqx.Module):
         return cls(
             Table.of(study.scenarios, precision),
             seed_words(study.seed),
-            np.array(len(study.cells), np.int32),
+            jnp.int32(len(study.cells)),
         )  # type: ignore[arg-type]
 
     def __call__(

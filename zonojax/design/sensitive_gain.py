@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zonojax.analysis.sensitivity import Faults, Sensitivity
+from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.design.descent import minimise
 from zonojax.observers.steady import Nominal, spectral_radius
 from zonojax.sets.arithmetic import call_in_own_precision
 
-_ITERATIONS = 600
+_ITERATIONS = 200
+_MAX_TERMS = 1000
 
 
 def sensitive_gain(
@@ -18,26 +19,24 @@ def sensitive_gain(
 ) -> Float[np.ndarray, "n outputs"]:
     """Descend from the Kalman gain on the geometric mean of the guaranteed detectable faults.
 
-    Those are infinite for an unstable gain, so the best gain that the descent visits is stable.
-    The series is cut where an observer with `max_generators` starts to box it, and the bound on
-    its tail keeps the descent from slow gains that order reduction would ruin.
+    They are those of an observer with `max_generators`, since order reduction ruins the slow gains
+    that would otherwise win. They are infinite for an unstable gain, so the best gain is stable.
     """
     import optax
 
     kalman = plant.kalman_gain()
-    terms = max_generators // plant.E.shape[1] + 1
-    while (
-        terms < 4096
-        and np.linalg.norm(np.linalg.matrix_power(plant.A - kalman @ plant.C, terms), np.inf) > 0.5
-    ):
-        terms *= 2
+    terms = min(series_length(plant, kalman), _MAX_TERMS)
 
     def descend(plant: Nominal, faults: Faults, start: Array) -> Array:
         scale = jnp.abs(start).max()
-        counted = jnp.isfinite(Sensitivity.of(plant, start, faults, terms).detectable())
+
+        def detectable(gain: Array) -> Array:
+            return Sensitivity.of(plant, gain, faults, terms, max_generators).detectable()
+
+        counted = jnp.isfinite(detectable(start))
 
         def loss(change: Array) -> Array:
-            sizes = Sensitivity.of(plant, start + scale * change, faults, terms).detectable()
+            sizes = detectable(start + scale * change)
             return jnp.log(jnp.where(counted, sizes, 1)).mean()
 
         adam = optax.chain(

@@ -62,10 +62,8 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, method: Any) -> "Design":
         """The arrays of a method that `method()` made."""
-        inputs, gains = (
-            getattr(method.input_rule, "inputs", None),
-            getattr(method.observer.gain, "gains", None),
-        )
+        inputs = getattr(method.input_rule, "inputs", None)
+        gains = getattr(method.observer.gain, "gains", None)
         return cls(
             inputs,
             gains,
@@ -188,11 +186,9 @@ def starting_designs(
                 candidates[index] for index in np.resize(np.argsort(-scores, kind="stable"), starts)
             ]
         elif tunes_gains:
-            shaken = [
-                1 + 0.2 * start / starts * random.normal(size=np.shape(blank.gains))
-                for start in range(starts)
-            ]
-            designs = [blank._replace(gains=blank.gains * factor) for factor in shaken]
+            gains = np.asarray(blank.gains)
+            shakes = [0.2 * i / starts * random.normal(size=gains.shape) for i in range(starts)]
+            designs = [blank._replace(gains=gains * (1 + shake)) for shake in shakes]
         return [
             with_directions(design) if "directions" in parts else design._replace(directions=None)
             for design in designs

@@ -183,7 +183,7 @@ def tune_method(
         descent, states = prepare_descent(study, starts, loss, optimizer, iterations, precision)
         losses = []
         for first in range(0, iterations, _ROUND):
-            states, values = descent.advance(states, np.array(first, np.int32))
+            states, values = descent.advance(states, jnp.int32(first))
             losses.append(np.asarray(values)[: iterations - first])
             report(len(losses[-1]), float(losses[-1].mean(axis=0).min()))
         best = (

@@ -23,7 +23,7 @@ NO_ALARM = -1
 
 
 class Method(eqx.Module):
-    """A diagnosis method: an observer, with its gain rule and reduction, an input rule and a test."""
+    """A method: an observer, with its gain rule and reduction, an input rule and a test."""
 
     observer: AbstractObserver = Predictor()
     input_rule: AbstractInputRule = StudyInput()
@@ -147,7 +147,7 @@ class Bank(eqx.Module):
         next_input: Float[Array, " inputs"],
         needed: Bool[Array, ""] | bool = True,
     ) -> tuple[BankState, Report]:
-        """Take in the `reading` that followed `choice`. `next_input` matters only with feedthrough."""
+        """Take in the `reading` that followed `choice`. Only feedthrough needs `next_input`."""
         method, count = self.method, len(self.problem.names)
         tested = state.alive & ~state.broken & needed
 

@@ -30,7 +30,7 @@ class Situation(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """An input, the rule's next memory, and advice for the gain rules, with a leading axis of modes."""
+    """An input, the rule's next memory, and advice for each mode's gain rule."""
 
     input: Float[Array, " inputs"]
     memory: PyTree = None

@@ -2,7 +2,7 @@
 
 From Xu, Wan, Wang and Puig, "Joint observer gain and input design for asymptotic active fault
 diagnosis". Beside each observer runs an open-loop set. Their difference holds 0 in the true mode,
-and its degree depends on the gains and, through a small widening of the fault interval, on the input.
+and its degree depends on the gains and, through a widening of the fault interval, on the input.
 """
 
 from typing import Any, NamedTuple
@@ -81,7 +81,7 @@ class JointInput(AbstractInputRule):
     With `AdvisedGain` this is the published method. With `KalmanGain` it diagnoses far better.
 
     Attributes:
-        margin: the gains keep |A - LC|²_F <= 1 - margin. With None they are held at the Kalman gain.
+        margin: the gains keep |A - LC|²_F <= 1 - margin. With None they are the Kalman gains.
         widening: the fraction by which a faulty actuator's gain is widened.
         sweeps: the rounds of block ascent.
         open_loop_set: where the open-loop sets start; the initial set by default.

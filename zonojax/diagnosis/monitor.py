@@ -87,7 +87,7 @@ def _later_rows(
     inputs: Float[Array, "rows inputs"],
     count: Array,
 ) -> tuple[BankState, Band]:
-    """Take in the first `count` readings. `choice` led to the first, and `inputs[i]` follows reading i."""
+    """Take in `count` readings. `choice` led to the first, and `inputs[i]` follows reading i."""
 
     def row(index: Array, carry: tuple) -> tuple:
         state, before, bands = carry
@@ -133,7 +133,7 @@ class Monitor:
         plant, modes: the plant, and its modes with the healthy one first.
         method: a `Method`, or a function from a `Problem` to one. By default the Kalman
             filter beside an observer with a low gain, which sees small lasting faults.
-        max_generators: a lower limit; the monitor keeps as many as it takes to lose next to nothing.
+        max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
     """
 
     def __init__(
@@ -185,10 +185,8 @@ class Monitor:
         state, applied = self._state, np.asarray(self._choice.input)
         if state is None:
             return Verdict(0, None, self.names, (), 0.0, applied)
-        names, kept = (
-            np.array(self._bank.problem.names, object),
-            np.asarray(state.alive) & self._counted,
-        )
+        names = np.array(self._bank.problem.names, object)
+        kept = np.asarray(state.alive) & self._counted
         unsure = names[kept & np.asarray(state.broken)]
         return Verdict(
             int(state.step) + 1,
@@ -260,7 +258,7 @@ class Monitor:
                 count = min(size, len(outputs) - first)
                 chunk = take(data, np.minimum(first + np.arange(size), len(outputs) - 1))
                 self._state, band = _later_rows(
-                    self._bank, self._state, self._choice, *chunk, np.array(count)
+                    self._bank, self._state, self._choice, *chunk, jnp.asarray(count)
                 )
                 self._choice = self._choice._replace(input=inputs[first + count - 1])
                 bands.append(take(jax.device_get(band), slice(count)))

@@ -89,7 +89,8 @@ class Problem(eqx.Module):
         """The input set, which a method that chooses inputs cannot do without."""
         if self.input_set is None:
             raise InputError(
-                "the plant has no input set. Add plant.inputs, such as { radius = [1, 1] }, or give "
+                "the plant has no input set. "
+                "Add plant.inputs, such as { radius = [1, 1] }, or give "
                 "the inputs in an [inputs] table."
             )
         return self.input_set

@@ -55,15 +55,14 @@ class Diagnosis:
         }
 
     def __repr__(self) -> str:
-        first, others = (
-            self.first_mode,
-            ", ".join(name for name in self.consistent if name != self.first_mode),
-        )
+        first = self.first_mode
+        others = ", ".join(name for name in self.consistent if name != first)
         if self.alarm_row is None:
             lines = [f"No alarm: {first} explains all {self.rows:,} rows."]
             lines += [f"These modes explain them too: {others}."] * bool(others)
             lines.append(
-                f"Margin: at its worst the log reaches {self.margin:.2f} of the bounds; above 1 is an alarm."
+                f"Margin: at its worst the log reaches {self.margin:.2f} of the bounds; "
+                "above 1 is an alarm."
             )
         else:
             time = (
@@ -71,20 +70,23 @@ class Diagnosis:
             )
             when = "" if time is None else f" ({self.log.time_name} = {time})"
             lines = [
-                f"Alarm at row {self.alarm_row:,} of {self.rows:,}{when}: {first} cannot explain the log from there."
+                f"Alarm at row {self.alarm_row:,} of {self.rows:,}{when}: "
+                f"{first} cannot explain the log from there."
             ]
             if not others:
                 lines.append(
-                    "No mode explains the data. Either the fault is none of the study's modes, or the model or its bounds are wrong."
+                    "No mode explains the data. Either the fault is none of the study's modes, or "
+                    "the model or its bounds are wrong."
                 )
             else:
-                lines.append(
-                    f"{'Only one mode remains' if len(self.consistent) == 1 else 'These modes remain'}: {others}."
-                )
+                alone = len(self.consistent) == 1
+                lead = "Only one mode remains" if alone else "These modes remain"
+                lines.append(f"{lead}: {others}.")
             lines.append(f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.")
         if self.unsure:
             lines.append(
-                f"The numbers broke down for {', '.join(self.unsure)}, which so could not be ruled out."
+                f"The numbers broke down for {', '.join(self.unsure)}, which so could not be ruled "
+                "out."
             )
         if missing := self.to_dict()["missing_measurements"]:
             lines.append(f"Missing measurements: {missing:,}. Those steps had no correction.")

@@ -78,11 +78,10 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
 
     def reach(matrix: np.ndarray) -> np.ndarray:
         """A bound under every admissible input, for what intervals on the matrices multiply."""
-        return np.abs(matrix[:, : len(weights)]) @ weights + np.abs(matrix[:, len(weights) :]).sum(
-            axis=1
-        )
+        driven, unknown = np.split(np.abs(matrix), [len(weights)], axis=1)
+        return driven @ weights + unknown.sum(axis=1)
 
-    def box(radius: np.ndarray) -> np.ndarray:
+    def box(radius: Any) -> np.ndarray:
         return np.diag(radius)[:, radius > 0]
 
     rows = []
@@ -93,19 +92,18 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
         if model.D is not None:
             sensed[:, now] += model.D.center
             unsure += model.D.spread @ largest_input
-        noise = np.hstack(
+        noise: np.ndarray = np.hstack(
             [model.noise.generators, box(s.magnitude * unsure + s.spread * reach(sensed))]
         )
         output = np.hstack([s.center[:, None] * sensed, model.shared.generators[n:], noise])
         output[:, 0] += model.noise.center + model.shared.center[n:]
         rows.append(output)
         if step < horizon:
-            unsure = box(A.spread @ reach(state) + B.spread @ (g.magnitude * largest_input))
-            fresh = [
+            fresh: list[Any] = [
                 model.shared.generators[:n],
                 np.zeros((n, noise.shape[1])),
                 model.disturbance.generators,
-                unsure,
+                box(A.spread @ reach(state) + B.spread @ (g.magnitude * largest_input)),
             ]
             state = np.hstack([A.center @ state, *fresh])
             state[:, 0] += model.disturbance.center + model.shared.center[:n]
@@ -125,7 +123,7 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
 
 
 def pair_differences(problem: Problem, horizon: int, first_output: bool = True) -> OutputSets:
-    """For each pair of modes, the difference of their output sets. It misses 0 if they are disjoint."""
+    """The difference of each two modes' output sets, which misses 0 if they are disjoint."""
     check_limit(
         "stacked outputs of a window",
         (horizon + 1) * problem.models.sizes[2],

@@ -73,11 +73,11 @@ class Window(NamedTuple):
 
         states = Zonotope(start.center, jnp.pad(start.generators, ((0, 0), (0, count * width))))
         entries = (first + width * jnp.arange(count), *recent)
-        _, (offset, generators, slack) = lax.scan(instant, (states, 0 * start.center), entries)
+        rows: tuple = lax.scan(instant, (states, 0 * start.center), entries)[1]
+        offset, generators, slack = rows
         columns = first + (count - 1) * width + noise
-        return Zonotope(
-            offset.ravel(), generators[..., :columns].reshape(offset.size, columns)
-        ), slack.ravel()
+        generators = generators[..., :columns].reshape(offset.size, columns)
+        return Zonotope(offset.ravel(), generators), slack.ravel()
 
 
 def _pushed(older: Any, newest: Any) -> Any:

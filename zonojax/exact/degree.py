@@ -10,7 +10,7 @@ from zonojax.sets.input_sets import Ball, InputSet
 def residual_fraction(
     step: Step, ahead: Equation, next_output: Vector, margin: float | None
 ) -> Fraction:
-    """The next residual's degree over the gain's entries, row by row, with |A - LC|²_F <= 1 - margin."""
+    """The next degree over the gain's entries, by row, with |A - LC|²_F <= 1 - margin."""
 
     def predicted(entries: Vector) -> Set:
         return ahead.image(step.corrected(entries.reshape(step.C.T.shape)))
@@ -49,11 +49,9 @@ def total_fraction(
     def difference(point: Vector, mode: int) -> Set:
         """The open-loop set less the observer's, with the widened fault's effect."""
         own, u, L = equations[mode], point[-width:], gain(point, mode)
-        sense, A, g = (
-            own.measurement(estimates[mode], 0 * u),
-            own.center["A"],
-            own.model.actuator_gain,
-        )
+        sense = own.measurement(estimates[mode], 0 * u)
+        A = own.center["A"]
+        g = own.model.actuator_gain
         shifts = own.center["B"] * (
             ((g.center != 1) | (g.spread > 0)) * widening * g.magnitude / 2 * u
         )
@@ -82,10 +80,11 @@ def total_fraction(
 
     balls, vertices = [], None
     for mode, own in enumerate(equations if margin is not None else []):
-        closed = affine(
-            lambda point, i=mode, own=own: own.center["A"] - gain(point, i) @ own.sensing, size
-        )  # type: ignore[misc]
-        balls.append(closed / np.sqrt(1 - (margin or 0)))
+
+        def closed_loop(point: Vector, mode: int = mode, own: Equations = own) -> np.ndarray:
+            return own.center["A"] - gain(point, mode) @ own.sensing
+
+        balls.append(affine(closed_loop, size) / np.sqrt(1 - (margin or 0)))
     if inputs is not None:
         balls.append(affine(lambda point: (point[-width:] - inputs.center) / inputs.radius, size))
         vertices = None if isinstance(inputs, Ball) else np.asarray(inputs.vertices)

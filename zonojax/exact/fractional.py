@@ -20,7 +20,7 @@ def affine(function: Callable[[Vector], np.ndarray], size: int) -> Matrix:
     """A square matrix M with |M [μ; 1]| = |function(μ)|, for an affine function."""
     base = np.ravel(function(np.zeros(size)))
     columns = [np.ravel(function(axis)) - base for axis in np.eye(size)]
-    return np.linalg.qr(np.column_stack([*columns, base]), mode="r")
+    return np.asarray(np.linalg.qr(np.column_stack([*columns, base]), mode="r"))
 
 
 class Fraction(NamedTuple):
@@ -50,7 +50,7 @@ class Fraction(NamedTuple):
 
 
 def by_pencil(problem: Fraction) -> Optimum:
-    """The unconstrained supremum, from the top generalised eigenvector. Its point may be infinite."""
+    """The unconstrained supremum, from the top generalised eigenvector; maybe at infinity."""
     whiten = problem.whitening()
     _, singular, axes = np.linalg.svd(problem.top @ whiten)
     vector = whiten @ axes[0]
@@ -110,9 +110,8 @@ def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0, gap: float 
         for entry, column in zip(point[-problem.vertices.shape[1] :], problem.vertices.T):
             model.addCons(entry == scip_dot(column, weights))
     ceiling = semidefinite_bound(problem)
-    scale = np.linalg.norm(np.linalg.qr(problem.bottom, mode="r")[-1, -1]) or np.linalg.norm(
-        problem.bottom
-    )
+    least = np.asarray(np.linalg.qr(problem.bottom, mode="r"))[-1, -1]
+    scale = abs(least) or np.linalg.norm(problem.bottom)
     share, noise = model.addVar(ub=1 + 1e-6), model.addVar()
     model.addCons(square(problem.bottom / scale) <= noise)
     model.addCons(share * noise <= square(problem.top / (scale * ceiling**0.5)))
@@ -166,11 +165,9 @@ def piecewise_linear_step(
         ]
         if not np.isfinite(ends).all():
             raise InfeasibleError("the constraints are empty or unbounded.")
-        knots = np.linspace(*ends, pieces + 1)
-        weights, piece = (
-            cvxpy.Variable(pieces + 1, nonneg=True),
-            cvxpy.Variable(pieces, boolean=True),
-        )
+        knots = np.linspace(ends[0], ends[1], pieces + 1)
+        weights = cvxpy.Variable(pieces + 1, nonneg=True)
+        piece = cvxpy.Variable(pieces, boolean=True)
         beside = np.eye(pieces + 1, pieces) + np.eye(pieces + 1, pieces, -1)
         chords += [
             cvxpy.sum(weights) == 1,
@@ -213,5 +210,5 @@ def by_bisection(problem: Fraction, precision: float = 1e-12, pieces: int = 16) 
     while high - low > precision * high:
         middle = (low + high) / 2
         low, high = (middle, high) if is_below_root(middle) else (low, middle)
-    best = max(tried, key=problem)
+    best = max(tried, key=problem.__call__)
     return Optimum(problem(best), np.inf, best)

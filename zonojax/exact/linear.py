@@ -37,10 +37,8 @@ def exact_gauge(
     matrix = np.vstack([generators.T, -point / size]) / widths
     cost, lower, upper = np.zeros(m + 1), -np.ones(m + 1), np.ones(m + 1)
     cost[m], lower[m], upper[m] = -1, 0, 2
-    starts, rows = (
-        np.arange(0, n * (m + 1), n, dtype=np.int32),
-        np.tile(np.arange(n, dtype=np.int32), m + 1),
-    )
+    starts = np.arange(0, n * (m + 1), n, dtype=np.int32)
+    rows = np.tile(np.arange(n, dtype=np.int32), m + 1)
     highs, zeros, continuous = _solver(), np.zeros(n), np.zeros(m + 1, np.int32)
     highs.passModel(
         m + 1,

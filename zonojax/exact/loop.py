@@ -45,7 +45,7 @@ def unstack(models: Model) -> list[Model]:
 
 
 def spread_form(equations: list[Equations], sets: list[Set], y: Vector) -> Matrix:
-    """The matrix of [u; 1] -> the sum of squared distances between the next Kalman output centres."""
+    """The matrix of [u; 1] -> the summed squared distances of the next Kalman output centres."""
     no_input = np.zeros(equations[0].driving.shape[1])
     centers = []
     for own, states in zip(equations, sets):
@@ -67,13 +67,12 @@ def best_input(form: Matrix, inputs: InputSet) -> Vector:
         # Each move to the gradient's support point can only raise a convex function.
         axes = np.linalg.eigh(curvature)[1].T
         axes *= np.where(axes @ np.sqrt(np.arange(2, len(axes) + 2)) < 0, -1, 1)[:, None]
-        points = inputs.center + inputs.radius * np.vstack([axes[::-1], -axes[::-1]])
+        center, radius = np.asarray(inputs.center), float(inputs.radius)
+        points = center + radius * np.vstack([axes[::-1], -axes[::-1]])
         for _ in range(100):
             uphill = points @ curvature + slope + 1e-300
             uphill /= np.abs(uphill).max(axis=1, keepdims=True)
-            points = inputs.center + inputs.radius * uphill / np.linalg.norm(
-                uphill, axis=1, keepdims=True
-            )
+            points = center + radius * uphill / np.linalg.norm(uphill, axis=1, keepdims=True)
     else:
         points = np.asarray(inputs.vertices)
     values = ((points @ curvature + 2 * slope) * points).sum(axis=1)
@@ -172,10 +171,8 @@ class ReferenceBank:
                 )
             x, plant = plant.next_state(x, u), plant_at(k + 1)
             next_u = u if inputs is None else inputs[k + 1]
-            next_y, after = (
-                plant.output(x, next_u),
-                self.equations(alarm_step is not None, plant.parameters),
-            )
+            next_y = plant.output(x, next_u)
+            after = self.equations(alarm_step is not None, plant.parameters)
             for i in list(alive):
                 step, gauge = Step(now[i], sets[i], u, y, recipe.fault_box), None
                 if recipe.gain == "kalman":

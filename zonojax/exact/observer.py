@@ -58,10 +58,10 @@ class Equations:
             interval, terms = getattr(model, name), getattr(model.scheduling, name, None)
             if interval is not None:
                 self.center[name], self.radius[name] = interval.center, interval.radius
-            if terms is not None:
+            if terms is not None and model.scheduling is not None:
                 self.center[name] = interval.center + np.tensordot(parameters, terms, 1)  # type: ignore[arg-type]
                 self.radius[name] = interval.spread + np.tensordot(
-                    self.model.scheduling.error, np.abs(terms), 1
+                    model.scheduling.error, np.abs(terms), 1
                 )
         self.n = len(self.center["A"])
         self.driving = self.center["B"] * model.actuator_gain.center
@@ -107,7 +107,7 @@ class Equations:
 
 
 class Step:
-    """The next state and the present output over common unknowns, from a set that holds the state."""
+    """The next state and the present output over common unknowns, from a set around the state."""
 
     def __init__(
         self, equations: Equations, states: Set, u: Vector, y: Vector, fault_box: bool = False
@@ -137,10 +137,8 @@ class Step:
         """The measured pair of outputs less the centre of their set, and the set's generators."""
         predicted = ahead.image(Set(self.center, self.X))
         generators = np.zeros((2 * len(self.Y), predicted.generators.shape[1]))
-        generators[: len(self.Y), : self.Y.shape[1]], generators[len(self.Y) :] = (
-            self.Y,
-            predicted.generators,
-        )
+        generators[: len(self.Y), : self.Y.shape[1]] = self.Y
+        generators[len(self.Y) :] = predicted.generators
         return Set(np.concatenate([self.innovation, next_output - predicted.center]), generators)
 
     def exclusion_gain(self, direction: Vector, next_C: Matrix, least_norm: bool) -> Matrix:
@@ -175,7 +173,7 @@ def output_gauge(equation: Equation, states: Set, y: Vector) -> float:
 def window_gauge(
     start: Set, moves: list[Equation], senses: list[Equation], outputs: list[Vector]
 ) -> float:
-    """The gauge of consecutive outputs in their joint set, from a set that holds the first state."""
+    """The gauge of consecutive outputs in their joint set, from a set around the first state."""
     center, H = start
     blocks, offsets = [], []
     for index, (sense, y) in enumerate(zip(senses, outputs)):

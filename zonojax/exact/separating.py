@@ -19,7 +19,10 @@ from zonojax.exact.stability import scip_dot, scip_model, scip_one_norm
 from zonojax.sets.input_sets import Ball, InputSet
 
 _MAX_FACETS = 2_000
-_NONE = "no admissible input separates every pair of modes. Lengthen the horizon, or widen the input set."
+_NONE = (
+    "no admissible input separates every pair of modes. "
+    "Lengthen the horizon, or widen the input set."
+)
 
 
 class ExactInput(NamedTuple):

@@ -50,7 +50,7 @@ def scip_one_norm(model: Any, matrix: Matrix, variables: list) -> Any:
 
 
 def least_norm_gain(A: Matrix, C: Matrix, axis: Vector, row: Vector) -> Optimum:
-    """The least |A - LC|₂ with `axis @ L == row`, from the paper's semidefinite programme, W = I."""
+    """The least |A - LC|₂ with `axis @ L == row`, from Fan et al.'s SDP with W = I."""
     cvxpy = exact_solver("cvxpy")
     gain, level, identity = cvxpy.Variable(C.T.shape), cvxpy.Variable(), np.eye(len(A))
     closed = A - gain @ C

@@ -31,13 +31,14 @@ def read_versioned_json(path: Path, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"is not a whole {kind} file. Check the path, or make the file again.")
     if stored.get("format") != version:
         raise InputError(
-            f"has format {stored.get('format')!r}, and this zonojax reads format {version}. Upgrade zonojax."
+            f"has format {stored.get('format')!r}, and this zonojax reads format {version}. "
+            "Upgrade zonojax."
         )
     return stored
 
 
 def shortened(design: Design) -> Design:
-    """The design with its directions to four digits, which keeps its file small. Any direction is sound."""
+    """The design with four-digit directions, for a small file. Any direction is sound."""
     if design.directions is None:
         return design
     rounded = [float(f"{value:.4g}") for value in design.directions.ravel()]
@@ -74,10 +75,8 @@ def load_design(path: Path) -> MethodLike:
         stored = read_versioned_json(path, _KIND, DESIGN_FORMAT)
         try:
             n, inputs, outputs = (whole_number(stored["sizes"][name], name, 1) for name in _SIZES)
-            modes, window = (
-                [str(name) for name in stored["modes"]],
-                whole_number(stored["window"], "window", 0),
-            )
+            modes = [str(name) for name in stored["modes"]]
+            window = whole_number(stored["window"], "window", 0)
             arrays = {
                 name: None if stored[name] is None else as_real(stored[name], name)
                 for name in Design._fields[:3]
@@ -121,7 +120,8 @@ def _fitted(
     for name, value in needs.items():
         if found[name] != value:
             raise InputError(
-                f"{path} was tuned for {name} = {value}, and this study has {found[name]}. Tune it for this study."
+                f"{path} was tuned for {name} = {value}, and this study has {found[name]}. "
+                "Tune it for this study."
             )
     if design.inputs is not None:
         inputs = problem.admissible_inputs()

@@ -144,7 +144,8 @@ class Folder:
     def claimed(self, digest: str) -> Iterator[None]:
         """Keep other runs out. The lock goes with the process, so a kill leaves none behind."""
         refusal = InputError(
-            f"{self.path} holds other results, which stay as they are. Choose another --out, or delete it."
+            f"{self.path} holds other results, which stay as they are. "
+            "Choose another --out, or delete it."
         )
         if not self.can_hold(digest):
             raise refusal
@@ -182,7 +183,7 @@ class Folder:
             np.savez_compressed(file, **part.outcomes._asdict())
 
     def parts(self) -> Iterator[Part]:
-        """The stored parts, in order. A damaged one, or one that overlaps another, is passed over."""
+        """The stored parts, in order. A damaged or overlapping one is passed over."""
         end = 0
         for path in sorted(self.path.glob("outcomes/" + "[0-9]" * 15 + ".npz")):
             try:
@@ -228,11 +229,13 @@ def load_results(folder: str | Path) -> Results:
             results.add(part)
     except (KeyError, TypeError, ValueError, IndexError):
         raise InputError(
-            f"{folder}: {RECORD} does not match the outcomes. Run the study again, into another folder."
+            f"{folder}: {RECORD} does not match the outcomes. "
+            "Run the study again, into another folder."
         ) from None
     if (results.counts["trials"] != results.outline.trials).any():
         raise InputError(
-            f"{folder}: the run is not finished, or a part is damaged. Run the same command again to finish it."
+            f"{folder}: the run is not finished, or a part is damaged. "
+            "Run the same command again to finish it."
         )
     results.info = record
     return results

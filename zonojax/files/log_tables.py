@@ -36,7 +36,7 @@ def _places(header: Sequence[Any], name: str) -> list[int]:
 
 
 def _find_header(
-    candidates: list[tuple[Any, Sequence[Any]]], names: Sequence[str]
+    candidates: Sequence[tuple[Any, Sequence[Any]]], names: Sequence[str]
 ) -> tuple[Any, list[int]]:
     """The first candidate row that has all the names, and their places in it."""
     nearest: tuple[tuple[int, int], Sequence[Any]] = ((-1, 0), [])
@@ -58,7 +58,8 @@ def _find_header(
         [str(cell).strip() for cell in nearest[1] if str(cell).strip()] if nearest[0][1] else []
     )
     raise InputError(
-        f"{unknown('column', missing, columns[:30])} Name the log's columns in the study's [log] table."
+        f"{unknown('column', missing, columns[:30])} Name the log's columns in the study's [log] "
+        "table."
     )
 
 
@@ -89,7 +90,7 @@ def _from_text(text: str, names: Sequence[str]) -> list[Any]:
 
     lines = text.split("\n")
     head = list(enumerate(lines[:_HEADER_WITHIN_LINES]))
-    # A header may be written as a comment, but a true header goes before a comment that names the columns.
+    # A header may be written as a comment, but a true header wins over such a comment.
     head.sort(key=lambda entry: entry[1].lstrip().startswith(("#", "%", "//")))
     candidates = [
         ((index, mark), _split(line.lstrip("#%/ "), mark))
@@ -156,7 +157,8 @@ def _check_widths(body: list[str], numbers: list[int], separator: str, width: in
                 " ": "Write NaN for an empty cell.",
             }
             raise InputError(
-                f"line {number + 1} has {len(cells)} cells, and the header has {width}. {mend.get(separator, 'Mend the line.')}"
+                f"line {number + 1} has {len(cells)} cells, and the header has {width}. "
+                f"{mend.get(separator, 'Mend the line.')}"
             )
 
 

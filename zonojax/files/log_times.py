@@ -75,7 +75,7 @@ def _uneven(times: Times, sample_time: float | None) -> np.ndarray:
 def read_times(
     column: Any, decimal: str, sample_time: float | None, where: Callable[[int], str]
 ) -> Times:
-    """The times as numbers: as written, or in seconds from the first row for clock times and dates."""
+    """The times as numbers: as written, or for clock times and dates in seconds from row 0."""
     if not is_clock_or_date(column):
         readings = [parse_numbers(column, decimal)]
     else:
@@ -89,12 +89,14 @@ def read_times(
     if not np.isfinite(times).all():
         row = int(np.argmin(np.isfinite(times)))
         raise InputError(
-            f"{where(row)}: the time is {column.iloc[row]!r}. Give a number, a clock time or a date."
+            f"{where(row)}: the time is {column.iloc[row]!r}. "
+            "Give a number, a clock time or a date."
         )
     period, typical = _period(times, sample_time), _period(times, None)
     if len(times) > 2 and abs(typical / period - 1) > 0.1:
         raise InputError(
-            f"its rows are {typical:g} apart, and the model's sample time is {period:g}. Resample the log, or "
+            f"its rows are {typical:g} apart, and the model's sample time is {period:g}. "
+            "Resample the log, or "
             "if its time has another unit, give the step in that unit as log.sample_time."
         )
     backward, uneven = np.diff(times) <= 0, _uneven(times, sample_time)
@@ -105,6 +107,7 @@ def read_times(
             raise InputError(f"{move}, which is not later. Sort the rows and remove repeats.")
         mend = "Fill the gap with rows that have inputs and empty outputs, or split the log there."
         raise InputError(
-            f"{move}, and a step is {period:g}. {mend if times[row] - times[row - 1] > period else 'Remove the extra row.'}"
+            f"{move}, and a step is {period:g}. "
+            f"{mend if times[row] - times[row - 1] > period else 'Remove the extra row.'}"
         )
     return times

@@ -45,7 +45,7 @@ class LogLayout:
 
     @classmethod
     def of(cls, table: Mapping[str, Any], plant: Plant) -> "LogLayout":
-        """The layout in a [log] table. Columns that it does not name are u1, u2, ..., y1, y2, ..."""
+        """The layout in a [log] table. By default the columns are u1, u2, ..., y1, y2, ..."""
         section, (_, inputs, outputs) = Section(table, cls.KEYS), plant.sizes
         counts = {
             "inputs": inputs,
@@ -57,7 +57,8 @@ class LogLayout:
             columns[key] = section.names(key, [f"{letter}{index + 1}" for index in range(count)])
             if len(columns[key]) != count:
                 raise InputError(
-                    f"{key} names {len(columns[key])} columns, and the plant has {count}. Name as many."
+                    f"{key} names {len(columns[key])} columns, and the plant has {count}. "
+                    "Name as many."
                 )
         origins = {}
         for key, count in (("input_origin", inputs), ("output_origin", outputs)):
@@ -68,10 +69,8 @@ class LogLayout:
         time = section.names("time", [None])
         if len(time) > 1:
             raise InputError("time names several columns. Name one.")
-        sample_time, decimal = (
-            section.number("sample_time", None, least=1e-300),
-            section.choice("decimal", ".,", None),
-        )
+        sample_time = section.number("sample_time", None, least=1e-300)
+        decimal = section.choice("decimal", ".,", None)
         return cls(time[0], **columns, origins=origins, sample_time=sample_time, decimal=decimal)
 
     def from_arrays(
@@ -90,7 +89,8 @@ class LogLayout:
             origins.append(values[0] if self.origins[key] is None else self.origins[key])
             if np.isnan(origins[-1]).any():
                 raise InputError(
-                    f"row 0 lacks a measurement, and {key} is taken from it. Remove the row, or give {key} as numbers."
+                    f"row 0 lacks a measurement, and {key} is taken from it. "
+                    f"Remove the row, or give {key} as numbers."
                 )
         return Log(
             inputs - origins[0],
@@ -124,22 +124,22 @@ class LogLayout:
         decimal = self.decimal or detect_decimal(
             numeric, 'Set decimal = "," or "." in the study\'s [log] table.'
         )
-        values, known = (
-            np.column_stack([parse_numbers(column, decimal) for column in columns]),
-            len(names) - len(self.outputs),
-        )
+        values = np.column_stack([parse_numbers(column, decimal) for column in columns])
+        known = len(names) - len(self.outputs)
         for index, (name, column) in enumerate(zip(names, columns)):
             for row in np.flatnonzero(~np.isfinite(values[:, index]))[
                 ~column[~np.isfinite(values[:, index])].str.lower().isin(_MISSING)
             ][:1]:
                 raise InputError(
-                    f"{where(row)}: {name} is {column.iloc[row]!r}. Give a number, or leave the cell empty."
+                    f"{where(row)}: {name} is {column.iloc[row]!r}. "
+                    "Give a number, or leave the cell empty."
                 )
         if not last_input_matters:
             values[-1, : len(self.inputs)] = np.nan_to_num(values[-1, : len(self.inputs)])
         for row, index in np.argwhere(np.isnan(values[:, :known]))[:1]:
             raise InputError(
-                f"{where(row)}: {names[index]} is missing. Fill in the value that was applied, or split the log there."
+                f"{where(row)}: {names[index]} is missing. "
+                "Fill in the value that was applied, or split the log there."
             )
         for name, column in zip(self.outputs, values[:, known:].T):
             if np.isnan(column).all():

@@ -45,7 +45,8 @@ def read_matrix(reference: str, folder: Path, default_name: str) -> Any:
             ) from None
         if array.dtype.kind not in "fiub":
             raise InputError(
-                "must hold real numbers. Save the matrices themselves, as in [A, B, C] = ssdata(sys)."
+                "must hold real numbers. "
+                "Save the matrices themselves, as in [A, B, C] = ssdata(sys)."
             )
         return array.astype(float).tolist()
 
@@ -122,6 +123,7 @@ def _from_text(text: str) -> list[list[float]]:
     if not np.isfinite(matrix).all():
         row, column = np.argwhere(~np.isfinite(matrix))[0]
         raise InputError(
-            f"line {numbered[row][0]}, column {column + 1} is {columns[column].iloc[row]!r}. Give a number."
+            f"line {numbered[row][0]}, column {column + 1} is {columns[column].iloc[row]!r}. "
+            "Give a number."
         )
     return matrix.tolist()

@@ -55,7 +55,7 @@ def _build(
 
 
 def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
-    """The method that a name stands for: a preset, a [method.NAME] table, `window:N` or `tuned:FILE`."""
+    """The method of this name: a preset, a [method.NAME] table, `window:N` or `tuned:FILE`."""
     kind, colon, argument = name.strip().partition(":")
     if colon and normal_form(kind) == "tuned":
         return load_design(Path(argument))
@@ -96,7 +96,8 @@ def resolve_methods(study: Study) -> dict[str, MethodLike]:
             callable(method) and not hasattr(method, "init")
         ):
             raise InputError(
-                f"method {label!r} is not a Method. A gain rule goes inside one: Method(Predictor(rule))."
+                f"method {label!r} is not a Method. A gain rule goes inside one: "
+                "Method(Predictor(rule))."
             )
     return {
         label: named_method(m, study.settings) if isinstance(m, str) else m

@@ -69,7 +69,7 @@ class Builder:
         return builders[self.settings.choice(kind, builders, default)](self)
 
     def each_mode(self, design: Callable[[Nominal], Any]) -> np.ndarray:
-        """A design for each mode. Those here do not depend on B, so most modes and cells share one."""
+        """A design for each mode. None depends on B, so most modes and cells share one."""
         results = []
         for name, model in zip(self.problem.names, self.models):
             plant = Nominal.of(model)
@@ -94,18 +94,17 @@ class Builder:
         ]
 
     def stability_margin(self, instead: str) -> float | None:
-        """The margin of the constraint |A - LC|²_F <= 1 - margin, or None if that is off or empty."""
+        """The margin in |A - LC|²_F <= 1 - margin, or None if that is off or empty."""
         stable = self.settings.flag("stable", None)
         if stable is False:
             return None
-        margin, least = (
-            self.settings.number("stability_margin", 1e-3, below=1),
-            np.square(self.least_norms("fro")),
-        )
+        margin = self.settings.number("stability_margin", 1e-3, below=1)
+        least = np.square(self.least_norms("fro"))
         if least.max() <= 1 - margin:
             return margin
         empty = (
-            f"the stability constraint is empty: no gain brings |A - LC|²_F below {least.max():.3g} in "
+            "the stability constraint is empty: "
+            f"no gain brings |A - LC|²_F below {least.max():.3g} in "
             f"mode {self.problem.names[least.argmax()]!r}, and the limit is {1 - margin:g}."
         )
         if stable:
@@ -129,11 +128,13 @@ def _exclusion_stable(build: Builder) -> AbstractGainRule:
             if (least := np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, 2)) >= bound:
                 if "bound" in build.settings or least >= 1:
                     raise InfeasibleError(
-                        f"no gain brings |A - LC| below {least:.6g}. Raise the bound, or use another method."
+                        f"no gain brings |A - LC| below {least:.6g}. "
+                        "Raise the bound, or use another method."
                     )
                 bound = float(1 + least) / 2
     warnings.warn(
-        "no gain brings |A - LC|₂ below the bound, so exclusion-stable bounds it in the Kalman filter's Lyapunov norm.",
+        "no gain brings |A - LC|₂ below the bound, so exclusion-stable bounds it in the Kalman "
+        "filter's Lyapunov norm.",
         stacklevel=2,
     )
     return ExclusionStableGain(bound, coordinates)
@@ -334,7 +335,8 @@ def _separating(build: Builder) -> AbstractInputRule:
     )
     if not design.certified:
         warnings.warn(
-            f"in some cells no input was found that guarantees isolation within {_horizon(build)} steps. "
+            f"in some cells no input was found that guarantees isolation within {_horizon(build)} "
+            "steps. "
             "There the input that comes nearest is used, without a guarantee.",
             stacklevel=2,
         )

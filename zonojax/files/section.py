@@ -36,7 +36,7 @@ def match_name(kind: str, name: Any, choices: Iterable[str]) -> str:
 
 
 class Section:
-    """A table with known keys, and typed access to them. `cell` gives the grid's axes their values."""
+    """Typed access to a table with known keys. `cell` gives the grid's axes their values."""
 
     def __init__(
         self, table: Any, keys: Iterable[str], cell: Mapping[str, float] | None = None

@@ -68,7 +68,8 @@ def load_study(study: Study | str | Path) -> Study:
             tables = tomllib.loads(decode(read_bytes(path)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(
-                f"is not valid TOML: {error}. Mend that line; decimals take a point, and text straight quotes."
+                f"is not valid TOML: {error}. Mend that line; "
+                "decimals take a point, and text straight quotes."
             ) from None
     return study_from_tables(tables, str(study), path.parent)
 
@@ -114,7 +115,8 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         )
         if version != STUDY_FORMAT:
             raise InputError(
-                f"format is {version!r}, and this zonojax reads format {STUDY_FORMAT}. Upgrade zonojax."
+                f"format is {version!r}, and this zonojax reads format {STUDY_FORMAT}. "
+                "Upgrade zonojax."
             )
         document = Section(tables, _KEYS)
         for key in {"plant", "modes", "inputs", "method", "analysis"} & document.values.keys():

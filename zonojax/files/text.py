@@ -28,7 +28,7 @@ def read_bytes(path: Path, limited: bool = True) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or Windows-1252, with any byte-order mark dropped and newlines as \\n."""
+    """Text in UTF-8, UTF-16 or Windows-1252, less any byte-order mark, with newlines as \\n."""
     head = data[:400]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
@@ -63,7 +63,8 @@ def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
         temporary.replace(path)
     except OSError as error:
         raise RunError(
-            f"{path} cannot be written ({error.strerror}). Mend that and run the same command again."
+            f"{path} cannot be written ({error.strerror}). "
+            "Mend that and run the same command again."
         ) from None
     finally:
         if temporary.exists():

@@ -23,7 +23,7 @@ class ObserverState(NamedTuple):
 
 
 class Update(NamedTuple):
-    """An observer's new state, its residual set, which holds 0 if the mode is right, and its gain."""
+    """An observer's new state, its residual set (around 0 if the mode is right) and its gain."""
 
     state: ObserverState
     residual: Zonotope

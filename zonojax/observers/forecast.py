@@ -124,7 +124,7 @@ class Forecast(eqx.Module):
 
     @full_precision
     def enclosure(self, gain: Float[Array, "n outputs"]) -> Zonotope:
-        """`corrected`, widened by a bound on the step's rounding errors, which grows with the gain."""
+        """`corrected`, widened by a bound on the rounding errors, which grows with the gain."""
         rounding = self.transition.rounding(self.reach)
         rounding += jnp.abs(gain) @ self.measurement.rounding(self.reach)
         return self.corrected(gain) + Zonotope.box(rounding)
@@ -134,6 +134,6 @@ class Forecast(eqx.Module):
         return self.after.measurement(self.state)
 
     def residual(self, gain: Float[Array, "n outputs"]) -> Zonotope:
-        """y(k+1) less the output set that this gain predicts. The mode is refuted if it misses 0."""
+        """y(k+1) less the output set that this gain predicts. Missing 0 refutes the mode."""
         predicted = self.lookahead().image(self.corrected(gain))
         return Zonotope(self.after.output - predicted.center, predicted.generators)

@@ -28,7 +28,7 @@ class AbstractGainRule(eqx.Module):
         """The gain for this step."""
 
     def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
-        """The gain, and whether the rule has found on its way that y(k+1) cannot refute the mode."""
+        """The gain, and whether the rule has found that y(k+1) cannot refute the mode."""
         return self(forecast), False
 
     def init(self, estimate: Zonotope, first: Instant) -> PyTree:

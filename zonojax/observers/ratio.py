@@ -25,7 +25,7 @@ Gain = Float[Array, "n outputs"]
 
 
 class StableBall(NamedTuple):
-    """The gains with |A - LC|²_F <= 1 - margin, which are `center + Z @ shape` for |Z|_F <= radius."""
+    """The gains with |A - LC|²_F <= 1 - margin: `center + Z @ shape` for |Z|_F <= radius."""
 
     center: Gain
     shape: Float[Array, "outputs outputs"]
@@ -37,7 +37,7 @@ class StableBall(NamedTuple):
     ) -> "StableBall":
         """The ball. If the constraint is empty, its only point is the gain that comes nearest."""
         center = A @ right_inverse(C)
-        # The floor bounds the gain along outputs that C does not reach, where the constraint does not.
+        # Along outputs that C does not reach, only the floor bounds the gain.
         shape = inverse_root(C @ C.T, epsilon(C) ** 0.5)
         return cls(center, shape, root(1 - margin - ((A - center @ C) ** 2).sum()))
 
@@ -82,7 +82,7 @@ class Ratio(NamedTuple):
         )
 
     def _maximum(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The maximum, and the limit at infinite gains. The pencil reduces to an arrowhead matrix."""
+        """The maximum, and the limit at infinite gains. The pencil is an arrowhead matrix."""
         whitened = inverse_root(self.S, epsilon(self.S)) @ self.Y
         poles, axes = eigh(whitened @ whitened.T)
         movable = self.T @ right_inverse(self.T) @ self.R
@@ -92,7 +92,7 @@ class Ratio(NamedTuple):
         return jnp.linalg.eigvalsh(arrowhead)[-1], poles[-1]
 
     def best_by_eigenvector(self) -> Gain:
-        """`best`, from the top generalised eigenvector of the full pencil. Its cost is (n·outputs)³."""
+        """`best`, from the full pencil's top eigenvector. Its cost is (n·outputs)³."""
         rows = self.T.T @ self.T
         pull = (self.T.T @ self.R @ self.Y.T).reshape(-1, 1)
         top = jnp.block(
@@ -107,7 +107,7 @@ class Ratio(NamedTuple):
         return self.K + jnp.where(finite, divide(vector[:-1], vector[-1]), 0).reshape(self.K.shape)
 
     def improved(self, level: Float[Array, ""], ball: StableBall) -> Gain:
-        """Dinkelbach's step: the global maximiser of numerator - level·denominator over the ball."""
+        """Dinkelbach's step: the maximiser of numerator - level·denominator over the ball."""
         row_weights, row_axes = eigh(self.T.T @ self.T)
         bends, axes = eigh(ball.shape @ (self.Y @ self.Y.T - level * self.S) @ ball.shape)
         change = self.T @ (ball.center - self.K)

@@ -46,7 +46,7 @@ class Contraction(eqx.Module):
 
     @classmethod
     def of(cls, model: Model, bound: float | None = None) -> "Contraction":
-        """With a `bound`, in the plain 2-norm; else in a norm in which the Kalman gain contracts."""
+        """With a `bound`, in the plain 2-norm; else in one in which the Kalman gain contracts."""
         nominal = Nominal.of(model)
         anchor, matrices = nominal.kalman_gain(), stack(corners(model))
         norm: Any = (

@@ -42,7 +42,7 @@ def _shortest_in_cone(form: Float[Array, "n n"], axis: Float[Array, " n"]) -> Fl
     concavity = jnp.maximum(-bends[0], 0)
 
     def offset(share: Float[Array, ""]) -> Float[Array, " n"]:
-        """The stationary point for a multiplier that runs from 0 to its pole as `share` goes to 1."""
+        """The stationary point; its multiplier nears its pole as `share` goes from 0 to 1."""
         return divide(-share * slopes, 1 - share + share * (concavity + bends))
 
     def excess(y: Float[Array, " n"]) -> Float[Array, ""]:

@@ -13,7 +13,7 @@ Matrix = Float[np.ndarray, "rows columns"]
 
 
 class Nominal(NamedTuple):
-    """x⁺ = A x + B u + E ξ and y = C x + F ξ with |ξ|∞ <= 1: a model at the centre of its intervals."""
+    """A model at the centre of its intervals: x⁺ = A x + B u + E ξ, y = C x + F ξ, |ξ|∞ <= 1."""
 
     A: Matrix
     B: Matrix
@@ -29,10 +29,8 @@ class Nominal(NamedTuple):
         n = model.sizes[0]
         separate = scipy.linalg.block_diag(model.disturbance.generators, model.noise.generators)
         noise = np.hstack([separate, model.shared.generators])
-        B, C = (
-            model.B.center * model.actuator_gain.center,
-            model.sensor_gain.center[:, None] * model.C.center,
-        )
+        B = model.B.center * model.actuator_gain.center
+        C = model.sensor_gain.center[:, None] * model.C.center
         return cls(
             *(np.asarray(matrix, float) for matrix in (model.A.center, B, C, noise[:n], noise[n:]))
         )

@@ -51,7 +51,7 @@ class UnknownInputObserver(AbstractObserver):
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
         estimate = fitted(initial_set, max_generators, self.reduction)
-        # The memory is the set of Πx, and the C in that Π. No C matches the first, so `step` makes it.
+        # The memory is the set of Πx and the C in that Π. No C matches this, so `step` makes one.
         return ObserverState(estimate, (estimate, first.measurement(estimate).matrix * jnp.nan))
 
     @full_precision

@@ -52,7 +52,8 @@ def legend_below(figure: "Figure") -> None:
         for ax in figure.axes
         for handle, label in zip(*ax.get_legend_handles_labels())
     }
-    columns = max(1, min(len(entries), int(figure.get_figwidth() / 1.7)))
+    inches_a_column = 0.7 + 0.08 * max(map(len, entries), default=0)
+    columns = max(1, min(len(entries), int(figure.get_figwidth() / inches_a_column)))
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
     )

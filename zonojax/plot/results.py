@@ -29,7 +29,7 @@ def _goal(results: Results) -> str:
 def _over_axes(
     results: Results, counts: np.ndarray, kept: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The first axes that have several values, sorted, and the counts summed over all the others."""
+    """The first axes that have several values, sorted, and the counts summed over the others."""
     grid = results.outline.grid
     counts = counts.reshape(*counts.shape[:2], *map(len, grid.values()))
     names = [name for name, values in grid.items() if len(values) > 1][:kept]
@@ -45,11 +45,9 @@ def success_maps(results: Results) -> "Figure":
     Further axes are averaged over.
     """
     axes, successes = _over_axes(results, results.successes, 2)
-    trials, shown, methods = (
-        _over_axes(results, results.counts["trials"], 2)[1],
-        _shown(results),
-        results.outline.methods,
-    )
+    trials = _over_axes(results, results.counts["trials"], 2)[1]
+    shown = _shown(results)
+    methods = results.outline.methods
     rates, label = successes / trials, f"share {_goal(results)}"
     if len(axes) == 2:
         figure, grid = panels(len(shown), len(methods), 2.7, 2.5, sharex=True, sharey=True)

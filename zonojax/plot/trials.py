@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 
 def _title(trial: Replay) -> str:
-    return f"{literal(trial.method)}, {literal(trial.injected)} injected: {trial.status.name.lower()} at step {trial.last_step}"
+    ending = f"{trial.status.name.lower()} at step {trial.last_step}"
+    return f"{literal(trial.method)}, {literal(trial.injected)} injected: {ending}"
 
 
 def _clearest_pair(residuals: list[Zonotope], outputs: int) -> tuple[int, int]:
@@ -61,10 +62,8 @@ def replay(trial: Replay) -> "Figure":
     )
 
     def residual(step: int, mode: int) -> Zonotope | None:
-        center, generators = (
-            trace.residuals.center[step, mode],
-            trace.residuals.generators[step, mode],
-        )
+        center = trace.residuals.center[step, mode]
+        generators = trace.residuals.generators[step, mode]
         return (
             Zonotope(center, generators)
             if trace.alive[step, mode] and np.isfinite(generators.sum() + center.sum())
@@ -112,10 +111,8 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
     for index, ax in enumerate(grid[:, 0]):
         for mode, name in enumerate(trial.modes):
             at, live = (tested[:, mode], mode, index), steps[tested[:, mode]]
-            middle, style = (
-                0 * centers[at] if truth is None else centers[at],
-                {"color": colour(mode), "linewidth": 1},
-            )
+            middle = 0 * centers[at] if truth is None else centers[at]
+            style = {"color": colour(mode), "linewidth": 1}
             ax.fill_between(
                 live,
                 middle - radii[at],
@@ -161,7 +158,7 @@ def state_bounds(trial: Replay) -> "Figure":
 
 
 def residuals(trial: Replay) -> "Figure":
-    """Each live mode's residual with its thresholds, over time. The exact test may alarm within them."""
+    """Each live mode's residual and thresholds over time. The exact test may alarm inside."""
     return _over_time(
         trial, "residual", None, trial.trace.residuals.center, trial.trace.residuals.radius
     )

@@ -153,13 +153,13 @@ def spectral_norm(matrix: Float[Array, "n m"]) -> Float[Array, ""]:
     return root(jnp.linalg.eigvalsh(matrix @ matrix.T)[-1])
 
 
-def gram_inverse(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def gram_inverse(gram: Float[Array, "n n"], tolerance: float | None = None) -> Float[Array, "n n"]:
     """A generalised inverse of a positive semidefinite matrix.
 
-    A row that depends on earlier ones, up to rounding, is left out: its row and column of the
-    result are zero. No jitter is added.
+    A row that depends on earlier ones, up to rounding or the relative `tolerance`, is left out:
+    its row and column of the result are zero. No jitter is added.
     """
-    floor = 4 * epsilon(gram) * jnp.diagonal(gram)
+    floor = (tolerance or 4 * epsilon(gram)) * jnp.diagonal(gram)
     return _invert_by_halves(gram, floor) if len(gram) <= 8 else _invert_by_sweeps(gram, floor)
 
 
@@ -195,8 +195,9 @@ def _invert_by_sweeps(gram: Float[Array, "n n"], floor: Float[Array, " n"]) -> F
 
 
 def right_inverse(matrix: Float[Array, "p n"]) -> Float[Array, "n p"]:
-    """A matrix R for which R @ matrix projects on the row space; the pseudo-inverse at full rank."""
-    return matrix.T @ gram_inverse(matrix @ matrix.T)
+    """An R for which R @ matrix projects on the row space; the pseudo-inverse at full rank."""
+    # A dependent row's pivot is rounding noise times the condition of the rows before it.
+    return matrix.T @ gram_inverse(matrix @ matrix.T, epsilon(matrix) ** 0.6)
 
 
 def inverse_root(gram: Float[Array, "n n"], floor: float) -> Float[Array, "n n"]:

@@ -168,7 +168,7 @@ def _solve_batch(
     def go_on(state: tuple[int, _Search]) -> Bool[Array, ""]:
         return (state[0] < _MAX_ITERATIONS) & unsettled(state[1]).any()
 
-    def iterate(state: tuple[int, _Search]) -> tuple[int, _Search]:
+    def iterate(state: tuple[int, _Search]) -> tuple[Any, _Search]:
         done, searches = state
         # Hardly any problem reaches the tolerance in under three steps, so take those at once.
         steps = 1 if verdict_only else jnp.where(done == 0, 3, 1)
@@ -256,7 +256,7 @@ def verdict_bound(
     slack: Float[Array, " n"] | None,
     needed: Bool[Array, ""] | bool,
 ) -> Float[Array, ""]:
-    """A checked lower bound that passes 1 if the gauge does, with no solver where none is needed."""
+    """A checked lower bound that passes 1 if the gauge does, with a solver only where needed."""
     if 1 < len(point) <= 8:
         # Least squares shows most inner points to be inside. A wrong answer here only keeps a mode.
         needed &= ~(least_squares(*lax.stop_gradient((generators, point)))[1] <= 1)

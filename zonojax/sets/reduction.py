@@ -119,6 +119,7 @@ class Scott(AbstractReduction):
             axis = unit(remainder[:, index])
             return remainder - jnp.outer(axis, axis @ remainder), index
 
+        picked: Array
         _, picked = lax.scan(
             pick_longest, divide(fixed, jnp.abs(fixed).sum(1, keepdims=True)), length=n
         )

@@ -198,10 +198,8 @@ class Engine:
 
         spans = iter(spans)
         first = list(itertools.islice(spans, 2 * len(self.workers)))
-        compilers, pool = (
-            ThreadPoolExecutor(max(2, usable_cores())),
-            ThreadPoolExecutor(len(self.workers)),
-        )
+        compilers = ThreadPoolExecutor(max(2, usable_cores()))
+        pool = ThreadPoolExecutor(len(self.workers))
         try:
             compiled = self.compile(compilers) if first else {}
             # The first spans go method by method, so one method runs while the next compiles.

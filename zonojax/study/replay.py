@@ -77,7 +77,8 @@ class Replay(NamedTuple):
 
     def __repr__(self) -> str:
         lines = [
-            f"{self.method}, {self.injected} injected: {self.status.name.lower()} at step {self.last_step}"
+            f"{self.method}, {self.injected} injected: "
+            f"{self.status.name.lower()} at step {self.last_step}"
         ]
         for step, (before, after) in enumerate(
             zip(self.trace.alive, self.trace.alive[1:]), start=1

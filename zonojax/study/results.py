@@ -146,16 +146,12 @@ class Results:
 
     def difference(self, method: str, baseline: str, injected: str) -> Float[np.ndarray, " 3"]:
         """The paired difference of two methods' rates, and the ends of its 95% interval."""
-        a, b, mode = (
-            self._index("method", method),
-            self._index("method", baseline),
-            self._index("injected mode", injected),
-        )
-        won, lost, trials = (
-            self.wins[a, b, mode],
-            self.wins[b, a, mode],
-            self.counts["trials"][a, mode].sum(),
-        )
+        a = self._index("method", method)
+        b = self._index("method", baseline)
+        mode = self._index("injected mode", injected)
+        won = self.wins[a, b, mode]
+        lost = self.wins[b, a, mode]
+        trials = self.counts["trials"][a, mode].sum()
         # Agresti and Min add half a trial to each cell, so the interval holds for few trials too.
         middle = (won - lost) / (trials + 2)
         half = _Z95 * np.sqrt(((won + lost + 1) / (trials + 2) - middle**2) / (trials + 2))

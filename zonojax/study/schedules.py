@@ -70,7 +70,7 @@ def shares_sets(batch: Batch) -> bool:
 
 
 def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
-    """The outcomes, by row and injected mode, of a block with one trial a row and the empty rows last."""
+    """The outcomes by row and injected mode, for one trial a row and the empty rows last."""
     injections = batch.injections
     total, capacity = block.counts.sum() * injections, len(block.cells) * injections
     keys = jax.vmap(trial_key, (None, 0, 0))(batch.seed, block.cells, block.firsts)

@@ -29,6 +29,7 @@ class Table(eqx.Module, Generic[T]):
     @classmethod
     def of(cls, trees: Sequence[T], precision: str) -> "Table[T]":
         """The table of these pytrees, on the host, with its floats in this precision."""
+        structure: Any
         leaves, structure = jax.tree.flatten(trees[0])
         rows = [leaves]
         for tree in trees[1:]:
@@ -40,13 +41,12 @@ class Table(eqx.Module, Generic[T]):
             rows.append(row)
         # Padding the grid lets studies with other numbers of cells share the compiled code.
         padded = np.minimum(np.arange(max(256, 1 << (len(rows) - 1).bit_length())), len(rows) - 1)
-        arrays, varies = [], []
+        arrays: list[Any] = []
+        varies, types = [], {"f": precision, "i": "int32"}
         for column in zip(*rows):
             if _is_data(column[0]):
                 values = np.array(column)
-                values = values.astype(
-                    {"f": precision, "i": np.int32}.get(values.dtype.kind, values.dtype)
-                )
+                values = values.astype(types.get(values.dtype.kind, values.dtype.name))
                 varies.append(bool((values != values[0]).any()))
                 arrays.append(values[padded] if varies[-1] else np.asarray(values[0]))
         constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)

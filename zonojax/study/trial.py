@@ -1,7 +1,7 @@
 """One trial: a simulated plant and a bank of observers, step by step."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -69,8 +69,8 @@ class Trace(NamedTuple):
     pending: Float[Array, "steps+1 inputs"]
 
 
-def seed_words(seed: int) -> UInt32[np.ndarray, " 2"]:
-    """A seed as data, so that a new one compiles nothing."""
+def seed_words(seed: int) -> Any:
+    """A seed as two 32-bit words of data, so that a new one compiles nothing."""
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
@@ -127,10 +127,8 @@ class Trial(eqx.Module):
         """The trial at step 0."""
         scenario, bank, zero = self.scenario, self.bank, jnp.int32(0)
         draws = first_draws(scenario, self.key)
-        onset, initial_set = (
-            onset_of(scenario, draws).astype(jnp.int32),
-            scenario.problem.initial_set,
-        )
+        onset = onset_of(scenario, draws).astype(jnp.int32)
+        initial_set = scenario.problem.initial_set
         x = initial_set.center + initial_set.generators @ draws.pop("initial_state")
         x = x if scenario.initial_state is None else scenario.initial_state
         del draws["onset"]
@@ -194,7 +192,7 @@ class Trial(eqx.Module):
     def trace(self) -> Trace:
         """Run all the steps, past the verdict too, and keep everything."""
 
-        def step(state: TrialState, _: None) -> tuple:
+        def step(state: TrialState, _: None) -> tuple[TrialState, tuple[TrialState, Array, Report]]:
             state, input, report = self.advance(state)
             return state, (state, input, report)
 

@@ -54,7 +54,7 @@ def _exact(interval: Any, name: str) -> Matrix:
 
 
 def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple[Plant, list[Mode]]:
-    """Sample a continuous-time plant and its modes, with the input and the gains held over a sample.
+    """Sample a continuous-time plant and its modes, with input and gains held over a sample.
 
     Disturbances and fault signals may vary at will within a sample: their sets grow by what that
     can add.
@@ -98,9 +98,9 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
             effect = mode.fault.effect(n, outputs)
             flow = state_rows @ effect
             flow = own_held @ flow + _box(
-                _wander(own_A, own_held / sample_time, flow.generators, sample_time)
+                _wander(own_A, own_held / sample_time, np.asarray(flow.generators), sample_time)
             )
-            # The output sees the signal at one instant, and the state its mean: they are independent.
+            # The output sees the signal at one instant and the state its mean: two unknowns.
             extra += state_rows.T @ flow + np.diag(np.arange(n + outputs) >= n) @ effect
         fault = Signal(extra, state_rows, np.eye(n + outputs)[n:])
         return dataclasses.replace(

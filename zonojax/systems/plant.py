@@ -161,11 +161,9 @@ class Plant:
 
     def __post_init__(self) -> None:
         n = len(_interval(self.A, "A", None, None).center)
-        A, B, C = (
-            _interval(self.A, "A", n, n),
-            _interval(self.B, "B", n, None),
-            _interval(self.C, "C", None, n),
-        )
+        A = _interval(self.A, "A", n, n)
+        B = _interval(self.B, "B", n, None)
+        C = _interval(self.C, "C", None, n)
         inputs, outputs = B.center.shape[1], len(C.center)
         for what, count in (("states", n), ("inputs", inputs), ("outputs", outputs)):
             check_limit(what, count)
@@ -193,7 +191,8 @@ class Plant:
         states, inputs, outputs = self.sizes
         if self.inputs is not None and len(self.inputs.center) != inputs:
             raise InputError(
-                f"inputs has {len(self.inputs.center)} entries. Give {inputs}, one for each column of B."
+                f"inputs has {len(self.inputs.center)} entries. "
+                f"Give {inputs}, one for each column of B."
             )
         if self.initial_state is not None and not _holds(self.initial_set, self.initial_state):
             raise InputError("initial_state lies outside initial_set. Move it, or widen the set.")
@@ -208,7 +207,8 @@ class Plant:
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
-        return (*self.B.center.shape, len(self.C.center))
+        states, inputs = self.B.center.shape
+        return states, inputs, len(self.C.center)
 
 
 def _holds(bounds: Zonotope, point: Float[Array, " n"]) -> bool:

@@ -38,7 +38,8 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
             np.any(getattr(getattr(model, name), "spread", 0)) for name in INTERVALS
         ):
             raise InputError(
-                "the guarantees need a first mode with exact, constant matrices. Run a detection study "
+                "the guarantees need a first mode with exact, constant matrices. "
+                "Run a detection study "
                 "instead, or move the uncertainty into the disturbance."
             )
         plant, (n, inputs, outputs) = Nominal.of(model), model.sizes

@@ -21,7 +21,8 @@ def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Lo
     with study.naming_errors():
         if len(study.cells) > 1:
             raise InputError(
-                "a log needs one plant and one list of modes. Remove [grid], or give each axis one value."
+                "a log needs one plant and one list of modes. "
+                "Remove [grid], or give each axis one value."
             )
         plant = study.plant_at(0)
         with inside("log"):
@@ -29,9 +30,9 @@ def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Lo
     if (log is None) == (arrays[1] is None):
         raise InputError("give either a log, or inputs and outputs.")
     with inside(log) if isinstance(log, str | Path) else nullcontext():
-        return study, layout.from_arrays(*arrays) if log is None else layout.read(
-            log, plant.D is not None
-        )
+        if log is None:
+            return study, layout.from_arrays(*arrays)
+        return study, layout.read(log, plant.D is not None)
 
 
 def diagnose(
@@ -81,11 +82,8 @@ def calibrate(
         # Sampling a continuous plant adds entries to its disturbance, which the file does not have.
         entries = None
         if study.document is not None:
-            entries = len(
-                Section(study.document["plant"], PLANT_KEYS, study.cells[0])
-                .zonotope("disturbance")
-                .center
-            )
+            table = Section(study.document["plant"], PLANT_KEYS, study.cells[0])
+            entries = len(table.zonotope("disturbance").center)
         return calibrate_bounds(
             study.plant_at(0),
             study.modes_at(0)[0],

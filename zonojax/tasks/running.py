@@ -36,7 +36,7 @@ _MAX_DRAWN_STEPS = 2000
 def study_and_batches(
     study: Study | str | Path, changes: Mapping[str, Any]
 ) -> tuple[Study, dict[str, Batch]]:
-    """The study with these changes, and its methods' batches. Every check on the input happens here."""
+    """The study with these changes, and its methods' batches. All input is checked here."""
     study = load_study(study).replace(**changes)
     with study.naming_errors():
         methods = resolve_methods(study)
@@ -133,11 +133,9 @@ def run(
             + f"; resuming after {resumed:,}" * bool(done),
             progress,
         )
-        meter, background, example = (
-            stack.enter_context(bar(total, "trials", progress, resumed)),
-            ThreadPoolExecutor(1),
-            None,
-        )
+        meter = stack.enter_context(bar(total, "trials", progress, resumed))
+        background = ThreadPoolExecutor(1)
+        example = None
         for part in hosts.run_on_all_hosts(engine, spans):
             if folder:
                 folder.save(part)
@@ -166,14 +164,15 @@ def run(
             say(f"Results are in {folder.path}", progress)
     if results.counts["wrong"].any():
         warnings.warn(
-            "some trials are wrong: the true mode was excluded, or an alarm came early. Check the test, and replay one.",
+            "some trials are wrong: the true mode was excluded, or an alarm came early. "
+            "Check the test, and replay one.",
             stacklevel=2,
         )
     return results
 
 
 def _example(study: Study, batches: Mapping[str, Batch]) -> Replay | None:
-    """The trial that the figures show: the first, of the first method and fault, in the middle cell."""
+    """The trial for the figures: the middle cell's first, with the first method and fault."""
     name, healthy = next(iter(batches)), study.modes_at(0)[0].name
     injection = next((index for index, mode in enumerate(study.injected) if mode != healthy), 0)
     if study.steps > _MAX_DRAWN_STEPS:

@@ -23,7 +23,7 @@ from zonojax.tasks.running import run, study_and_batches
 
 
 class Tuned(NamedTuple):
-    """A tuned method, each start's loss at each iteration, and the method's results on fresh trials."""
+    """A tuned method, each start's loss at each iteration, and the results on fresh trials."""
 
     method: Method
     losses: Float[np.ndarray, "iterations starts"]
@@ -73,7 +73,8 @@ def tune(
         not isinstance(method, Method) or (out, parts, window) != (None,) * 3
     ):
         raise InputError(
-            "give a Method, or out, parts and window for a design, but not both. Save a method of your own with equinox."
+            "give a Method, or out, parts and window for a design, but not both. "
+            "Save a method of your own with equinox."
         )
     for name, value in (("directions", directions), ("starts", starts), ("iterations", iterations)):
         whole_number(value, name, 1)

@@ -111,10 +111,8 @@ def verify(
     study, batches = study_and_batches(study, changes)
     pairs = len(study.cells) * len(study.injected)
     count = min(pairs * study.trials, max(8, _WHOLE_TRIAL_STEPS // study.steps))
-    sample, checks = (
-        _sample(study, count if trials is None else pairs * whole_number(trials, "trials", 1)),
-        {},
-    )
+    sample = _sample(study, count if trials is None else pairs * whole_number(trials, "trials", 1))
+    checks = {}
     for name, batch in batches.items():
         say(f"Verifying {name} on {len(sample):,} trials", progress)
         checks[name] = _verify_method(study, name, batch, sample)

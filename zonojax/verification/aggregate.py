@@ -73,7 +73,7 @@ def _draws(scenario: Scenario, seed: Array, cell: Array, index: Array) -> tuple:
 def reference_trials(
     study: Study, method_at: Callable[[int], Method], trials: Int[np.ndarray, "count 3"]
 ) -> Callable[[], Int[np.ndarray, "count 2"]]:
-    """A function that runs these trials (cell, injection, index) and gives their statuses and last steps.
+    """A function that gives the status and last step of these trials (cell, injection, index).
 
     The random numbers are drawn beforehand, so that timing the function times the loop alone.
     """

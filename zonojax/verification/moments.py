@@ -13,7 +13,7 @@ from zonojax.study.study import Scenario
 from zonojax.study.trial import Trace
 
 
-def as_set(zonotope: Any, *index: int) -> Set:
+def as_set(zonotope: Any, *index: Any) -> Set:
     """One of stacked zonotopes, for the reference."""
     return Set(
         np.asarray(zonotope.center[index], float), np.asarray(zonotope.generators[index], float)
@@ -37,7 +37,7 @@ class Case(NamedTuple):
 
     def equations(self, step: int, at: int) -> list[Equations]:
         """The equations of instant `at`, as the bank knew them at `step`."""
-        banks = self.trace.banks
+        banks: Any = self.trace.banks
         return self.reference.equations(
             bool(banks.alarm_step[step] != NO_ALARM), take(banks.reading.parameters, at)
         )
@@ -54,6 +54,11 @@ class Moment(NamedTuple):
     def estimate(self) -> Set:
         """The fast path's set at this step."""
         return as_set(self.case.trace.estimates, self.step, self.mode)
+
+    @property
+    def rule(self) -> Any:
+        """The method's gain rule, if its observer has one."""
+        return getattr(self.case.method.observer, "gain", None)
 
     @property
     def gain(self) -> np.ndarray:

@@ -30,7 +30,8 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
         for step in range(int(last) + 1):
             center, generators = as_set(case.trace.estimates, step, mode)
             if np.isfinite(generators).all():
-                gauges.append(exact_gauge(generators, case.trace.states[step] - center)[0])
+                offset = np.asarray(case.trace.states[step]) - center
+                gauges.append(exact_gauge(generators, offset)[0])
     worst = np.nanmax(gauges)
     return Check(
         "true state in its set",
@@ -130,16 +131,12 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
     for case in cases:
         inputs = case.scenario.problem.admissible_inputs()
         for step in range(int(case.trace.outcome.step)):
-            u, alive = (
-                np.asarray(case.trace.inputs[step], float),
-                np.flatnonzero(case.trace.alive[step]),
-            )
+            u = np.asarray(case.trace.inputs[step], float)
+            alive = np.flatnonzero(case.trace.alive[step])
             outside += not inputs.holds(u)
             if spreads and len(alive) > 1:
-                equations, sets = (
-                    case.equations(step, step),
-                    [as_set(case.trace.estimates, step, i) for i in alive],
-                )
+                equations = case.equations(step, step)
+                sets = [as_set(case.trace.estimates, step, i) for i in alive]
                 form = spread_form(
                     [equations[i] for i in alive], sets, np.asarray(case.trace.outputs[step])
                 )

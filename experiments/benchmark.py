@@ -1,0 +1,369 @@
+"""Speed and memory, as ratios within one run. Name sections to run only those."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import jax
+import numpy as np
+from common import mishaps, publish, seconds
+
+import zonojax as zj
+from zonojax.exact.linear import exact_gauge
+from zonojax.exact.loop import ReferenceBank
+from zonojax.exact.observer import Equations, Set, Step
+from zonojax.sets.arithmetic import take
+from zonojax.study.replay import trace_trials
+from zonojax.tasks.running import study_and_batches
+from zonojax.verification.aggregate import reference_trials
+from zonojax.verification.moments import Case
+
+box = zj.Zonotope.box
+
+
+def child(*words: Any, **environment: str) -> tuple[float, float, str]:
+    """The seconds, the peak megabytes and the output of a Python process."""
+    started = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, words)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{words} failed")
+    return (
+        time.perf_counter() - started,
+        usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024),
+        output,
+    )
+
+
+def study_programmes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Linear programmes that the four-tank study solves for its gains, padded to 77 columns."""
+    study, batches = study_and_batches("four-tank", {"methods": ["exclusion-radius"]})
+    batch, trials, pairs = batches["exclusion-radius"], np.arange(count // 6), []
+    traces = trace_trials(batch, trials % 81, trials % 2, trials)
+    for trial in trials:
+        scenario = study.scenarios[trial % 81]
+        for moment in Case(
+            scenario,
+            batch.methods[0],
+            ReferenceBank(scenario.problem),
+            trial % 2,
+            take(traces, trial),
+        ).moments():
+            step = moment.redo()
+            center, generators = step.pair(
+                moment.ahead(Set(step.center, step.X)), moment.next_output
+            )
+            # The reference has no boxes for rounding errors, and HiGHS should not pay for them.
+            generators = generators * (np.abs(generators).max(axis=0) > 1e-12)
+            pairs.append((np.pad(generators, ((0, 0), (0, 77 - generators.shape[1]))), center))
+    return tuple(np.array(column[:count]) for column in zip(*pairs))
+
+
+def peers(G: np.ndarray, r: np.ndarray) -> dict[str, Callable]:
+    """Other solvers, from the `benchmark` extra. Each gives gauges, or else verdicts."""
+    import qpax
+    import zonoopt
+    from scipy import sparse
+
+    (_, n, m), eye = G.shape, np.eye(G.shape[2])
+    within = np.block([[eye, -np.ones((m, 1))], [-eye, -np.ones((m, 1))]])
+
+    def by_qpax(G: Any, r: Any) -> Any:
+        scale = 1 / abs(G).sum(axis=1)
+        equal = jax.numpy.pad(G * scale[:, None], ((0, 0), (0, 1)))
+        return qpax.solve_qp(
+            1e-9 * np.eye(m + 1),
+            np.eye(m + 1)[m],
+            equal,
+            r * scale,
+            within,
+            np.zeros(2 * m),
+            solver_tol=1e-6,
+        )[0][m]
+
+    batched = jax.jit(jax.vmap(by_qpax))
+    sets = [
+        zonoopt.Zono(sparse.csc_matrix(generators[:, generators.any(axis=0)]), np.zeros(n))
+        for generators in G
+    ]
+    return {
+        "ZonoOpt `contains_point`": lambda: np.array(
+            [z.contains_point(point) for z, point in zip(sets, r)]
+        ),
+        "qpax, batched": lambda: np.asarray(batched(G, r)),
+    }
+
+
+def gauge() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    G, r = study_programmes(2048)
+    jax.config.update("jax_enable_x64", True)
+
+    def ours(dtype: str, **options: Any) -> Callable:
+        solve = jax.jit(jax.vmap(lambda G, r: zj.gauge_bounds(G, r, **options).lower))
+        data = jax.device_put((G.astype(dtype), r.astype(dtype)))
+        return lambda: np.asarray(solve(*data))
+
+    solvers = {
+        "highspy, called directly": lambda: np.array(
+            [exact_gauge(*problem)[0] for problem in zip(G, r)]
+        ),
+        "zonojax, float64, to 1e-6": ours("float64", tolerance=1e-6),
+        "zonojax, float32": ours("float32"),
+        "zonojax, float64, verdict only": ours("float64", verdict_only=True),
+    } | peers(G[:128], r[:128])
+    answers = {name: solve() for name, solve in solvers.items()}
+    # Taking turns spreads the machine's drift evenly over the solvers.
+    times = np.min(
+        [
+            [seconds(solve) / len(answers[name]) for name, solve in solvers.items()]
+            for _ in range(7)
+        ],
+        axis=0,
+    )
+    exact, rows = answers["highspy, called directly"], []
+    for (name, found), spent in zip(answers.items(), times):
+        truth = exact[: len(found)]
+        if found.dtype == bool or "verdict" in name:
+            inside = found if found.dtype == bool else found <= 1
+            accuracy = f"{(inside != (truth <= 1)).sum()} verdicts of {len(found):,} differ"
+        else:
+            accuracy = f"{np.nanmax(np.abs(found / truth - 1)):.0e}"
+        rows.append(
+            {
+                "Solver": name,
+                "µs a solve": f"{1e6 * spent:.0f}",
+                "Against highspy": f"{times[0] / spent:.2g}×",
+                "Worst relative error": accuracy,
+            }
+        )
+    publish("gauge", rows)
+
+
+def reference_seconds(method: str, count: int = 810) -> float:
+    """The reference loop's time for the method's 16,200 trials, from a sample of every cell."""
+    study, batches = study_and_batches("four-tank", {"methods": [method]})
+    trials = np.column_stack([np.arange(count) % 81, np.arange(count) % 2, np.arange(count) // 162])
+    return (
+        seconds(reference_trials(study, batches[method].methods.__getitem__, trials), 2)
+        * 16_200
+        / count
+    )
+
+
+def study() -> None:
+    four_tank = zj.load_study("four-tank")
+    loop, window_loop = sum(map(reference_seconds, four_tank.methods)), reference_seconds("window")
+    measured = {}
+    with TemporaryDirectory() as folder:
+        for label, out in (
+            ("The command, empty cache", "cold"),
+            ("The command, warm cache", "warm"),
+        ):
+            words = ["-m", "zonojax", "run", "four-tank", "--out", Path(folder, out)]
+            measured[label] = (
+                loop,
+                *child(*words, JAX_COMPILATION_CACHE_DIR=str(Path(folder, "cache")))[:2],
+            )
+    for label, base, methods in (
+        ("The study, once compiled", loop, four_tank.methods),
+        ("`window`, once compiled", window_loop, ["window"]),
+    ):
+        zj.run(four_tank, methods=methods, trials=2)
+        measured[label] = (
+            base,
+            seconds(lambda methods=methods: zj.run(four_tank, methods=methods), 2),
+            None,
+        )
+    rows = [
+        {
+            "What": label,
+            "Reference loop": f"{base:.0f} s",
+            "zonojax": f"{spent:.1f} s",
+            "Ratio": f"{base / spent:.1f}×",
+            "Peak memory": f"{peak:,.0f} MB" if peak else "",
+        }
+        for label, (base, spent, peak) in measured.items()
+    ]
+    publish("study", rows)
+
+
+def synthetic(trials: int, steps: int, generators: int, modes: int, states: int) -> None:
+    """Print `aafd`'s timings on a random plant whose faults are too small to end a trial."""
+    random = np.random.default_rng(0)
+    A, outputs = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0], states // 2
+    sets = {
+        "disturbance": box([0.05] * states),
+        "noise": box([0.05] * outputs),
+        "initial_set": box([0.1] * states),
+        "inputs": box([1, 1]),
+    }
+    plant = zj.Plant(
+        A, random.normal(size=(states, 2)), random.normal(size=(outputs, states)), **sets
+    )
+    faults = [
+        zj.Mode(f"mode-{i}", actuator_gain=zj.Interval([1 - i / 5000, 1], [0.001, 0]))
+        for i in range(modes)
+    ]
+    small = zj.Study(
+        plant,
+        faults,
+        steps=steps,
+        trials=1,
+        max_generators=generators,
+        inject=["mode-1"],
+        methods=["aafd"],
+    )
+    compiling = zj.run(small, progress=False).info["seconds"]["compile"]["aafd"]
+    print(json.dumps([compiling, seconds(lambda: zj.run(small, trials=trials, progress=False), 2)]))
+
+
+def growth() -> None:
+    base = {"trials": 4096, "steps": 10, "generators": 60, "modes": 3, "states": 4}
+    changes = [
+        {},
+        {"trials": 40_960},
+        {"steps": 100},
+        {"generators": 240},
+        {"modes": 12},
+        {"states": 10},
+        {"states": 20},
+        {"states": 40},
+    ]
+    rows, first = [], None
+    for change in changes:
+        _, peak, output = child(__file__, "synthetic", *(base | change).values())
+        compiling, running = json.loads(output)
+        first = first or (running, peak)
+        label = ", ".join(f"{value:,} {name}" for name, value in (change or base).items())
+        rows.append(
+            {
+                "Size": label,
+                "Compile": f"{compiling:.1f} s",
+                "Run": f"{running:.2f} s ({running / first[0]:.1f}×)",
+                "Peak memory": f"{peak:,.0f} MB ({peak / first[1]:.2f}×)",
+            }
+        )
+    publish("growth", rows)
+
+
+def soundness() -> None:
+    rows = []
+    for precision in ("float64", "float32"):
+        results = zj.run("four-tank", sampling="vertex", trials=2058, precision=precision)
+        row = {"Precision": precision, "Trials": f"{results.counts['trials'].sum():,}"}
+        rows.append(
+            row
+            | {
+                f"`{name}`": f"{results.rate(name):.4f}; {mishaps(results, name)}"
+                for name in results.outline.methods
+            }
+        )
+    publish("soundness", rows)
+
+
+def kalman() -> None:
+    steps, trials = 100, 8192
+    tanks = zj.load_study("four-tank-detection").replace(
+        steps=steps,
+        onset=0,
+        inject=["healthy"],
+        grid={"size": [0]},
+        max_generators=60,
+        methods=["hull"],
+    )
+    plant = tanks.plant_at(0)
+    equations = Equations(tanks.scenarios[0].problem.model(0))
+    u = np.zeros(2)
+    random = np.random.default_rng(0)
+
+    def loop() -> None:
+        x, states = np.zeros(4), Set(plant.initial_set.center, plant.initial_set.generators)
+        for w, v in zip(random.uniform(-1, 1, (steps, 5)), random.uniform(-1, 1, (steps, 2))):
+            step = Step(equations, states, u, plant.C.center @ x + plant.F @ v)
+            assert np.all(np.abs(step.innovation) <= np.abs(step.Y).sum(axis=1))
+            x = plant.A.center @ x + plant.E @ w
+            states = step.corrected(step.kalman_gain()).reduced(60)
+
+    zj.run(tanks, trials=trials)
+    numpy = seconds(loop, 30) / steps
+    batched = seconds(lambda: zj.run(tanks, trials=trials), 3) / (steps * trials)
+    publish(
+        "kalman",
+        [
+            {
+                "NumPy loop": f"{1e6 * numpy:.0f} µs a step",
+                "Batched": f"{1e6 * batched:.2f} µs a step",
+                "Ratio": f"{numpy / batched:.0f}×",
+            }
+        ],
+    )
+
+
+def log() -> None:
+    from scipy.signal import dlsim
+
+    heater = Path(__file__).parents[1] / "tests" / "samples" / "tclab.toml"
+    plant, count, random = zj.load_study(heater).plant_at(0), 1_000_000, np.random.default_rng(0)
+    u = np.round(50 + 50 * np.sin(np.arange(count) / 50))
+    y = (
+        dlsim((plant.A.center, plant.B.center, plant.C.center, 0, 1), u)[1][:, 0]
+        + 20
+        + random.uniform(-0.15, 0.15, count)
+    )
+    rows = []
+    with TemporaryDirectory() as folder:
+        for length in (10_000, 100_000, count):
+            path = Path(folder, "log.csv")
+            np.savetxt(
+                path,
+                np.c_[np.arange(count), y, u][:length],
+                "%d,%.2f,%d",
+                header="Time,T1,Q1",
+                comments="",
+            )
+            spent, peak, output = child(
+                "-m",
+                "zonojax",
+                "diagnose",
+                heater,
+                path,
+                "--json",
+                JAX_COMPILATION_CACHE_DIR=str(Path(folder, str(length))),
+            )
+            rows.append(
+                {
+                    "Rows": f"{length:,}",
+                    "The command, empty cache": f"{spent:.1f} s",
+                    "Peak memory": f"{peak:,.0f} MB",
+                    "Alarm": json.loads(output)["alarm_row"] or "none",
+                }
+            )
+    publish("log", rows)
+
+
+SECTIONS = {section.__name__: section for section in (gauge, study, growth, soundness, kalman, log)}
+
+if __name__ == "__main__":
+    names = sys.argv[1:]
+    if names[:1] == ["synthetic"]:
+        synthetic(*map(int, names[1:]))
+    elif len(names) == 1:
+        SECTIONS[names[0]]()
+    else:
+        # A process for each section keeps their memory and their settings apart.
+        for name in names or SECTIONS:
+            subprocess.run([sys.executable, __file__, name], check=True)

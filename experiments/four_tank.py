@@ -1,0 +1,88 @@
+"""Fan et al.'s study, and every method's isolation rate against its cost on it."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from common import mishaps, publish, publish_figure, seconds
+
+import zonojax as zj
+from zonojax.plot.figures import colour, panels
+from zonojax.study.engine import describe_devices
+
+OTHERS = ["exclusion-stable", "degree", "joint", "joint-input", "separating", "window:2", "window"]
+
+
+def main() -> None:
+    study = zj.load_study("four-tank")
+    publish_figure("success-maps", zj.plot.success_maps(zj.run(study)))
+    publish_figure("replay", zj.plot.replay(zj.replay(study, cell={"f1": 0.6, "f2": 0.6})))
+    with TemporaryDirectory() as folder:
+        design = Path(folder) / "design.json"
+        tuning = seconds(lambda: zj.tune(study, out=design, seed=1))
+        methods = {name: name for name in [*study.methods, *OTHERS]} | {"tuned": f"tuned:{design}"}
+        outcomes = {name: zj.run(study, methods={name: method}) for name, method in methods.items()}
+        at_vertices = zj.run(
+            study, methods={"tuned": methods["tuned"]}, sampling="vertex", trials=1000
+        )
+
+    costs = {
+        name: 1e6 * results.info["seconds"]["run"][name] / 16_200
+        for name, results in outcomes.items()
+    }
+    usual, rows = costs["exclusion-radius"], []
+    for name, results in outcomes.items():
+        steps = results.counts["step_sum"][0].sum(axis=1) / results.counts["isolated"][0].sum(
+            axis=1
+        )
+        rows.append(
+            {
+                "Method": f"`{name}`",
+                "Isolated, pump-1 / pump-2": " / ".join(
+                    f"{results.rate(name, mode):.3f}" for mode in study.injected
+                ),
+                "Mean step": " / ".join(f"{step:.1f}" for step in steps),
+                "Wrong / failed": mishaps(results, name),
+                "Cost, with `exclusion-radius` as 1": f"{costs[name] / usual:.2g}",
+            }
+        )
+    publish("four-tank", rows)
+    publish(
+        "tuning",
+        [
+            {
+                "Tuning time": f"{tuning:.0f} s",
+                "Isolated, on another seed": f"{outcomes['tuned'].rate('tuned'):.3f}",
+                "Faster than `exclusion-radius` by": f"{usual / costs['tuned']:.0f}×",
+                "Wrong / failed in 162,000 vertex trials": mishaps(at_vertices, "tuned"),
+            }
+        ],
+    )
+
+    figure, ((ax,),) = panels(1, 1, 7.0, 4.2)
+    for index, (name, results) in enumerate(
+        sorted(outcomes.items(), key=lambda entry: entry[1].rate(entry[0]))
+    ):
+        ax.plot(
+            costs[name], results.rate(name), "o", color=colour(0 if name in study.methods else 1)
+        )
+        offset = {
+            "xytext": (6, 3) if index % 2 else (-6, -9),
+            "ha": "left" if index % 2 else "right",
+        }
+        ax.annotate(
+            name,
+            (costs[name], results.rate(name)),
+            textcoords="offset points",
+            fontsize=9,
+            **offset,
+        )
+    ax.set(
+        xscale="log", xlabel=f"microseconds a trial ({describe_devices()})", ylabel="share isolated"
+    )
+    ax.set_title("The four-tank study; Fan et al.'s three methods in blue", fontsize="medium")
+    ax.margins(0.15, 0.08)
+    publish_figure("rate-against-cost", figure)
+
+
+if __name__ == "__main__":
+    main()

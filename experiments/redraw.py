@@ -1,0 +1,19 @@
+"""Redraws every figure and table in the docs. It takes about 45 minutes on two cores."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPTS = [
+    "four_tank",
+    "joint_design",
+    "separating_inputs",
+    "detection",
+    "gaps",
+    "reductions",
+    "benchmark",
+]
+
+if __name__ == "__main__":
+    for script in SCRIPTS:
+        subprocess.run([sys.executable, Path(__file__).with_name(f"{script}.py")], check=True)

@@ -1,0 +1,54 @@
+"""The order reductions compared: for tightness, for cost, and for their effect on detection."""
+
+import jax
+import numpy as np
+from common import publish, seconds
+
+import zonojax as zj
+from zonojax.files.methods import named_method
+from zonojax.files.parts import REDUCTIONS
+
+SIZE = 20
+
+
+def main() -> None:
+    settings = {name: {"reduction": name} for name in REDUCTIONS}
+    study = zj.load_study("four-tank-detection").replace(
+        settings=settings,
+        methods=list(REDUCTIONS),
+        max_generators=SIZE,
+        inject=["pump-1"],
+        grid={"size": [0.1]},
+        trials=1000,
+    )
+    results, problem = zj.run(study), study.scenarios[0].problem
+    random = np.random.default_rng(0)
+    sets = random.normal(size=(500, 4, 4)) @ (
+        random.normal(size=(500, 4, 60)) * random.exponential(size=(500, 1, 60))
+    )
+    directions = random.normal(size=(200, 4))
+    jax.config.update("jax_enable_x64", True)
+    rows, baseline = [], None
+    for name in REDUCTIONS:
+        reduction = named_method(name, settings)(problem).observer.reduction
+        reduce = jax.jit(
+            jax.vmap(lambda generators, reduction=reduction: reduction(generators, SIZE))
+        )
+        widths = np.abs(directions @ np.asarray(reduce(sets))).sum(axis=-1) / np.abs(
+            directions @ sets
+        ).sum(axis=-1)
+        cost = seconds(lambda reduce=reduce: reduce(sets).block_until_ready(), 10)
+        baseline = baseline or cost
+        rows.append(
+            {
+                "Reduction": f"`{name}`",
+                "Mean width, with the original as 1": f"{widths.mean():.3f}",
+                "Cost, with `combastel` as 1": f"{cost / baseline:.1f}",
+                "Detected": f"{results.rate(name):.3f}",
+            }
+        )
+    publish("reductions", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+"""The run command's files, and runs that are cut short or shared among processes."""
+
+import csv
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import SAMPLES, command
+
+import zonojax as zj
+from zonojax.files.folder import Folder
+
+STUDY = SAMPLES / "three-pumps.toml"
+LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
+
+
+def start(*flags):
+    return subprocess.Popen(
+        [sys.executable, "-m", "zonojax", *LONG, *flags],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def wait_for_parts(folder, count, process):
+    deadline = time.monotonic() + 300
+    while len(list(Path(folder).glob("outcomes/*.npz"))) < count:
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    zj.run(STUDY, methods=["hull"], trials=20000, out=folder)
+    return (folder / "summary.csv").read_text()
+
+
+def test_the_files_and_that_nothing_is_overwritten(capsys):
+    words = ["run", STUDY, "--methods", "hull", "--trials", 5]
+    code, out, error = command(capsys, *words)
+    folder = Path("results/three-pumps")
+    summary = (folder / "summary.csv").read_text()
+    record = json.loads((folder / "run.json").read_text())
+    assert code == 0
+    assert "95% interval" in out
+    assert "on CPU" in error
+    assert summary.startswith("method,injected,f,trials,isolated,wrong,failed,mean_step")
+    assert (summary.count("\n"), (folder / "trials.csv").read_text().count("\n")) == (9, 41)
+    assert {path.stem for path in folder.glob("*.png")} == {"success-maps", "steps", "replay"}
+    assert (record["study"]["trials"], record["versions"]["zonojax"], record["complete"]) == (
+        5,
+        zj.__version__,
+        True,
+    )
+
+    assert command(capsys, *words)[:2] == (0, out)
+    code, _, error = command(capsys, *words, "--seed", 1, "--out", folder)
+    assert code == 2
+    assert "holds other results" in error
+    assert command(capsys, *words, "--seed", 1)[0] == 0
+    assert (
+        Path("results/three-pumps-2/summary.csv").read_text()
+        != summary
+        == (folder / "summary.csv").read_text()
+    )
+    assert command(capsys, "plot", folder, "--format", "pdf")[:2] == (0, out)
+    assert (folder / "success-maps.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_names_stay_text(capsys):
+    text = (
+        STUDY.read_text()
+        .replace("pump-1", "=SUM(1,2)")
+        .replace("pump-2", r"$\\nope$/..")
+        .replace("pump-3", "_x")
+    )
+    Path("names.toml").write_text(text.replace("seed", "onset = 2\nseed"))
+    assert (
+        command(capsys, "run", "names.toml", "--methods", "hull", "--trials", 3, "--out", "out")[0]
+        == 0
+    )
+    with Path("out/summary.csv").open() as file:
+        assert {row["injected"] for row in csv.DictReader(file)} == {
+            "healthy",
+            "'=SUM(1,2)",
+            r"$\nope$/..",
+            "_x",
+        }
+    assert "=SUM(1,2)" in set(zj.load_results("out").summary().injected)
+    assert len(list(Path("out").glob("*.png"))) == 6
+
+
+def test_a_run_resumes_after_ctrl_c_a_kill_and_a_damaged_part(unbroken, capsys):
+    for parts, ending, code in ((1, signal.SIGINT, 130), (12, signal.SIGKILL, -9)):
+        process = start("--out", "out")
+        wait_for_parts("out", parts, process)
+        process.send_signal(ending)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == code
+    with pytest.raises(zj.InputError, match="not finished"):
+        zj.load_results("out")
+    min(Path("out").glob("outcomes/*.npz")).write_bytes(b"PK")
+    assert "resuming" in command(capsys, *LONG, "--out", "out")[2]
+    assert Path("out/summary.csv").read_text() == unbroken
+
+
+def test_a_run_resumes_after_a_full_disk(unbroken, capsys, monkeypatch):
+    writes = iter(range(4))
+
+    def fsync(_):
+        if next(writes, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        code, _, error = command(capsys, *LONG, "--out", "out")
+    assert code == 1
+    assert "No space left" in error
+    assert command(capsys, *LONG, "--out", "out")[0] == 0
+    assert Path("out/summary.csv").read_text() == unbroken
+
+
+def test_two_runs_cannot_share_a_folder(capsys):
+    with Folder(Path("out")).claimed("any"):
+        code, _, error = command(capsys, *LONG, "--out", "out")
+    assert code == 2
+    assert "another run" in error
+
+
+def on_two_processes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        flags = [
+            "--out",
+            "out",
+            "--coordinator",
+            f"127.0.0.1:{free.getsockname()[1]}",
+            "--processes",
+            "2",
+        ]
+    return [start(*flags, "--process-id", str(rank)) for rank in range(2)]
+
+
+def test_two_processes_survive_the_loss_of_either_and_give_the_same_summary(unbroken):
+    for lost, parts in ((1, 2), (0, 16)):
+        processes = on_two_processes()
+        wait_for_parts("out", parts, processes[0])
+        processes[lost].kill()
+        errors = [process.communicate(timeout=200)[1] for process in processes]
+        assert "a process of this run was lost" in errors[1 - lost]
+        assert processes[1 - lost].returncode == 1
+    processes = on_two_processes()
+    outputs = [process.communicate(timeout=300) for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs
+    assert outputs[0][0].startswith("method")
+    assert outputs[1][0] == ""
+    assert Path("out/summary.csv").read_text() == unbroken

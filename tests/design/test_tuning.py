@@ -1,0 +1,106 @@
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import SAMPLES, assert_sound, command
+
+import zonojax as zj
+from zonojax.design.rollout import Sampler, isolation_loss
+from zonojax.design.starts import Design
+from zonojax.observers.steady import spectral_radius
+
+THREE_PUMPS = SAMPLES / "three-pumps.toml"
+STUDY = zj.load_study(THREE_PUMPS)
+
+
+def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
+    code, out, _ = command(capsys, "tune", THREE_PUMPS, "--out", "design.json")
+    assert code == 0
+    assert "fresh trials" in out
+    assert Path("design-loss.png").exists()
+    results = zj.run(STUDY, methods=["tuned:design.json", "exclusion-radius"], seed=77, trials=500)
+    assert results.rate("tuned:design.json") > results.rate("exclusion-radius") + 0.02
+    assert_sound(zj.run(STUDY, methods=["tuned:design.json"], sampling="vertex"))
+    assert command(capsys, "tune", THREE_PUMPS, "--out", "design.json")[0] == 2
+
+
+def test_all_parts_together_with_an_own_loss_and_optimiser():
+    def early(rollout):
+        return -zj.smooth_isolation_rate(rollout.trace.margins[..., :4, :], rollout.rivals, 0.2)
+
+    tuned = zj.tune(
+        STUDY,
+        parts=["inputs", "gains", "directions"],
+        directions=6,
+        iterations=60,
+        starts=1,
+        loss=early,
+        optimizer=optax.adam(0.05),
+    )
+    plant = STUDY.plant_at(0)
+    assert tuned.losses[-15:].mean() < tuned.losses[:15].mean()
+    assert all(map(plant.inputs.holds, tuned.method.input_rule.inputs))
+    assert (
+        max(
+            spectral_radius(plant.A.center - gain @ plant.C.center)
+            for gain in tuned.method.observer.gain.gains.reshape(-1, 3, 2)
+        )
+        < 1
+    )
+    assert_sound(tuned.results)
+
+
+def test_the_smooth_rates_gradient_passes_through_the_whole_recursion():
+    random, study = np.random.default_rng(0), STUDY.replace(max_generators=7, steps=4)
+    sampler = jax.device_put(Sampler.of(study, "float64"))
+    shapes = [(4, 3), (4, 3, 2), (4, 3, 4)]
+    point, change = ([0.3 * random.normal(size=shape) for shape in shapes] for _ in range(2))
+    both = jax.jit(
+        jax.value_and_grad(
+            lambda arrays: isolation_loss(sampler(Design(*arrays, 1).method(), 0, 1, 8, -1.0))
+        )
+    )
+    ahead, behind = (
+        both([p + step * c for p, c in zip(point, change)])[0] for step in (1e-7, -1e-7)
+    )
+    assert sum(np.sum(g * c) for g, c in zip(both(point)[1], change)) == pytest.approx(
+        float(ahead - behind) / 2e-7, rel=1e-4
+    )
+    assert all(np.isfinite(g).all() for g in both([0 * p for p in point])[1])
+
+
+def test_objectives_at_their_corners():
+    margins = jnp.array([[0.2, 2.0, 0.5], [0.3, 0.1, jnp.inf]])
+    rivals = jnp.array([False, True, True])
+    assert zj.smooth_isolation_rate(margins, rivals, 0.01) == pytest.approx(1)
+    assert zj.smooth_isolation_rate(margins[:1], rivals, 0.01) == pytest.approx(0, abs=1e-9)
+    assert np.isfinite(jax.grad(zj.smooth_isolation_rate)(margins, rivals)).all()
+    assert zj.excluding_degree(zj.Zonotope([3, 4], 5 * np.eye(2))) == 0.5
+    assert np.isfinite(
+        jax.grad(zj.excluding_degree)(zj.Zonotope([1, 1], np.zeros((2, 2)))).generators
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"modes": ["a", "b", "c", "d"]}, "was tuned for modes"),
+        ({"steps": 9}, "was tuned for steps"),
+        ({"inputs": [[5, 5, 5]]}, "outside this study's input set"),
+        ({"directions": [[[1, 2, 3]]]}, "damaged"),
+        ({"format": 2}, "Upgrade"),
+        ({"kind": "other"}, "not a whole"),
+    ],
+)
+def test_a_design_that_does_not_fit_is_refused_by_name(change, words, capsys):
+    Path("mine.json").write_text(
+        json.dumps(json.loads((SAMPLES / "design-format-1.json").read_text()) | change)
+    )
+    code, _, error = command(capsys, "run", THREE_PUMPS, "--methods", "tuned:mine.json")
+    assert code == 2
+    assert "mine.json" in error
+    assert words in error

@@ -1,0 +1,140 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+from helpers import SAMPLES, command
+
+import zonojax as zj
+from zonojax.files.study_file import BUNDLED, bundled_studies
+from zonojax.tasks.running import study_and_batches
+
+FOUR_TANK = (BUNDLED / "four-tank.toml").read_text("utf-8")
+TCLAB = (SAMPLES / "tclab.toml").read_text("utf-8")
+A_LINE, A = "A = [[0.99345, 0], [0.0621, 0.9379]]", np.array([[0.99345, 0], [0.0621, 0.9379]])
+
+
+def arrays(text):
+    Path("study.toml").write_bytes(text.encode() if isinstance(text, str) else text)
+    return [
+        np.asarray(leaf).tolist() for leaf in jax.tree.leaves(zj.load_study("study.toml").scenarios)
+    ]
+
+
+@pytest.mark.parametrize("name", bundled_studies())
+def test_a_bundled_study_is_valid(name):
+    study = zj.load_study(name)
+    assert list(study_and_batches(study, {})[1]) == list(study.methods)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TCLAB.encode("utf-8-sig"),
+        TCLAB.replace("\n", "\r\n").encode("utf-16"),
+        TCLAB.replace("[plant]", "[Plant]")
+        .replace("A =", "a =")
+        .replace("initial_set", "Initial-Set")
+        .replace("center", "centre"),
+        TCLAB.replace("F = [[1]]", "F = 1")
+        .replace("[0.4]", "0.4")
+        .replace("[[0.00503], [0]]", "[0.00503, 0]")
+        .replace("[[0, 1]]", "[0, 1]"),
+        TCLAB.replace("F = [[1]]", "F = [[1]]\nD = 0"),
+        TCLAB.replace("{ radius = [1, 1] }", "{ generators = [[1, 0], [0, 1]] }").replace(
+            "{ radius = [0.4] }", "{ lower = -0.4, upper = 0.4 }"
+        ),
+    ],
+    ids=[
+        "byte-order mark",
+        "utf-16",
+        "letter case",
+        "scalars and lists",
+        "zero feedthrough",
+        "other forms of sets",
+    ],
+)
+def test_a_variant_reads_as_the_clean_file(text):
+    assert arrays(text) == arrays(TCLAB)
+
+
+def test_matrices_from_files():
+    scipy.io.savemat("model.mat", {"A": A, "Ad": A, "B": 1})
+    np.savez("model.npz", A=A, B=1)
+    np.savetxt("a.csv", A, delimiter=",", header="the state matrix")
+    Path("european.csv").write_text("x1;x2\n0,99345;0\n0,0621;0,9379\n")
+    for name in ("model.mat", "model.mat:Ad", "model.npz", "a.csv", "european.csv"):
+        assert arrays(TCLAB.replace(A_LINE, f'A = "{name}"')) == arrays(TCLAB)
+
+
+def test_a_pickle_is_never_loaded():
+    class Trap:
+        def __reduce__(self):
+            return Path("ran").touch, ()
+
+    np.savez("model.npz", A=np.array([Trap()]))
+    with pytest.raises(zj.InputError, match="plain numeric arrays"):
+        arrays(TCLAB.replace(A_LINE, 'A = "model.npz"'))
+    assert not Path("ran").exists()
+
+
+def test_given_inputs():
+    Path("u.csv").write_text("u\n1\n2\n3\n")
+    tables = {
+        'file = "u.csv"': [1, 2, 3],
+        "constant = 2": [2],
+        "sine = { amplitude = 2, period = 4, offset = 1 }": [1, 3, 1, -1],
+    }
+    for table, expected in tables.items():
+        Path("study.toml").write_text(f"steps = 3\n{TCLAB}\n[inputs]\n{table}")
+        assert zj.load_study("study.toml").scenarios[
+            0
+        ].problem.given_inputs.ravel() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("trials =", "trails =", "unknown key 'trails'. Did you mean 'trials'?"),
+        (
+            "disturbance =",
+            "disturbence =",
+            "plant: unknown key 'disturbence'. Did you mean 'disturbance'?",
+        ),
+        (", [0.031219, 0]]", "]", "plant: B has size 3×2. Give 4 rows."),
+        ("[0.08325, 0]", "[0.08325]", "B has rows of different lengths"),
+        ("0.9841", "nan", "A has a NaN or an infinity at entry (1, 1)"),
+        ("f1 = [0.1,", "f1 = [nan,", "f1 has a NaN"),
+        ("noise = { radius = [0.1,", "noise = { radius = [-0.1,", "noise: radius"),
+        ("noise = { radius = [0.1,", "noise = { radius = [", "noise has 3 entries. Give 4"),
+        ('"aafd"', '"aafe"', "unknown method 'aafe'. Did you mean 'aafd'?"),
+        ('inject = ["pump-1"', 'inject = ["pump-3"', "inject: unknown mode 'pump-3'"),
+        ('["f1", 1]', '["f3", 1]', "unknown grid axis 'f3'"),
+        (
+            '["f1", 1], radius = [0.05, 0]',
+            '["f1", 1, 1], radius = 0',
+            "mode 'pump-1': actuator_gain has size 3. Give 2 numbers.",
+        ),
+        ('name = "healthy"', 'name = "pump-2"', "two modes are named"),
+        ("initial_state = [0,", "initial_state = [1,", "outside initial_set"),
+        ("steps = 10", "steps = 0", "steps is 0"),
+        ("steps = 10", "steps = 10\nonset = 11", "onset"),
+        ("steps = 10", "steps = 10\nformat = 2", "Upgrade"),
+        ("steps = 10", "steps = 1,5", "not valid TOML"),
+        ("max_generators = 60", "max_generators = 3", "at least the 4 states"),
+        ("max_generators = 60", "max_generators = 1000000", "too many generators"),
+        ("[grid]", "[grid]\nx = { start = 0, stop = 1, count = 9000 }", "too many grid cells"),
+        ("[grid]", "[method.aafd]\nlength = 3\n[grid]", "length does not apply"),
+        ("[grid]", "[method.window]\nlenght = 3\n[grid]", "Did you mean 'length'?"),
+        ("inputs = { radius = [0.6, 0.6] }", "", "Add plant.inputs"),
+        ("A = [[0.9841", 'A = "gone.mat" #', "gone.mat: cannot be read"),
+    ],
+)
+def test_bad_input_gets_one_message_with_the_file_the_key_and_the_mend(old, new, words, capsys):
+    assert old in FOUR_TANK
+    Path("mine.toml").write_text(FOUR_TANK.replace(old, new))
+    code, out, error = command(capsys, "run", "mine.toml")
+    assert (code, out, error.count("\n"), error.count("mine.toml")) == (2, "", 1, 1), error
+    assert words in error
+    assert not Path("results").exists()

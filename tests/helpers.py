@@ -1,0 +1,84 @@
+"""Plants and small tools that many tests share."""
+
+import importlib.util
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import zonojax as zj
+from zonojax.cli import execute
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = Path(__file__).parent / "samples"
+box = zj.Zonotope.box
+needs_exact = pytest.mark.skipif(
+    not all(map(importlib.util.find_spec, ("cvxpy", "pyscipopt"))), reason="needs the exact extra"
+)
+
+
+def lp_gauge(generators, point):
+    """The gauge from its definition, by SciPy: min t with generators ξ = point and |ξ| <= t."""
+    n, m = np.shape(generators)
+    # HiGHS drops entries below 1e-9, so make the rows large.
+    widths = np.abs(generators).sum(axis=1)
+    scale = 1e4 / np.where(widths > 0, widths, 1)
+    generators, point = scale[:, None] * generators, scale * point
+    within = np.block([[np.eye(m), -np.ones((m, 1))], [-np.eye(m), -np.ones((m, 1))]])
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    equal = np.c_[generators, np.zeros(n)]
+    result = linprog(
+        np.eye(m + 1)[m], within, np.zeros(2 * m), equal, point, (None, None), options=tight
+    )
+    return result.fun if result.success else np.inf
+
+
+def origin_gauge(zonotope):
+    return lp_gauge(np.asarray(zonotope.generators), np.asarray(zonotope.center))
+
+
+def forecast(plant, mode, estimate, u, y, next_y, fault_box=True):
+    model = zj.Model.of(plant, mode)
+    u, y, next_y = (np.array(values, float) for values in (u, y, next_y))
+    return zj.Forecast.of(
+        estimate, zj.Instant(model, u, y), zj.Instant(model, u, next_y), fault_box=fault_box
+    )
+
+
+def unit_plant(A, B, C, E, F, **rest):
+    """A plant whose disturbance, noise and initial state lie in unit boxes."""
+    sets = {"disturbance": np.shape(E)[1], "noise": np.shape(F)[1], "initial_set": len(E)}
+    return zj.Plant(A, B, C, E=E, F=F, **{name: box(np.ones(n)) for name, n in sets.items()} | rest)
+
+
+def two_tank(C=((0.5, 0),), E=0.08):
+    return unit_plant(
+        [[0.9842, 0.0407], [0, 0.9590]],
+        [[0.0007], [0.0352]],
+        C,
+        E * np.eye(2),
+        0.01 * np.eye(len(C)),
+    )
+
+
+def three_state(A12=0.1, radius=None):
+    A = zj.Interval([[0.8, A12, 0.3], [0, 0.8, 0.2], [0.01, 0, 0.8]], radius)
+    return unit_plant(A, [[0], [0], [1]], [[0, 0, 1]], 0.08 * np.eye(3), [[0.2]])
+
+
+def nominal(plant):
+    return zj.Nominal.of(zj.Model.of(plant))
+
+
+def assert_sound(results):
+    assert results.counts["trials"].sum() > 0
+    assert results.counts["wrong"].sum() == 0
+    assert results.counts["failed"].sum() == 0
+    assert results.counts["false_alarms"].sum() == 0
+
+
+def command(capsys, *words):
+    """The exit code, standard output and standard error of a command, run in this process."""
+    code = execute([str(word) for word in words])
+    return code, *capsys.readouterr()

@@ -1,0 +1,142 @@
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import SAMPLES, assert_sound
+
+import zonojax as zj
+from zonojax.design.rollout import isolation_loss
+from zonojax.design.starts import Design
+from zonojax.design.tuning import prepare_descent
+from zonojax.sets.arithmetic import float64_enabled
+from zonojax.study import engine
+from zonojax.study.results import wilson_interval
+from zonojax.study.schedules import Block
+from zonojax.tasks.running import study_and_batches
+
+STUDY = zj.load_study(SAMPLES / "three-pumps.toml").replace(methods=["kalman"], trials=40)
+
+
+def outcomes(study, spans, layout, monkeypatch):
+    monkeypatch.setattr(engine, "choose_layout", lambda *_: layout)
+    parts = engine.Engine(*study_and_batches(study, {})).run(spans)
+    return np.concatenate([part.outcomes for part in parts], axis=2)
+
+
+def test_outcomes_do_not_depend_on_the_schedule_or_the_chunks(monkeypatch):
+    study = STUDY.replace(inputs=[1, 1, 0.5])
+    lanes = outcomes(study, [range(80)], engine.Layout(False, 50, 1, 7), monkeypatch)
+    lockstep = outcomes(
+        study, [range(13), range(13, 80)], engine.Layout(True, 4, 16, 2), monkeypatch
+    )
+    np.testing.assert_array_equal(lanes, lockstep)
+    assert len(np.unique(lanes[1])) > 4
+
+
+def test_draws_depend_on_the_seed_the_cell_and_the_index_alone():
+    many = zj.run(STUDY).trials()
+    few = zj.run(STUDY, trials=7, inject=["pump-3", "pump-2", "pump-1", "healthy"]).trials()
+    both = few.merge(many, on=["injected", "cell", "trial"])
+    assert len(both) == len(few)
+    assert (both.step_x == both.step_y).all()
+    assert not zj.run(STUDY, seed=2**40).trials().step.equals(many.step)
+
+
+def test_new_values_seeds_and_counts_compile_nothing():
+    zj.run(STUDY)
+    compiled = engine._compiled._cache_size()
+    zj.run(STUDY, seed=9, trials=300, grid={"f": [0.2, 0.3, 0.4]}, sampling="vertex")
+    assert engine._compiled._cache_size() == compiled
+
+
+def test_a_replay_ends_as_its_trial_did_and_all_methods_see_the_same_draws():
+    trials = zj.run(STUDY).trials()
+    for row in trials.iloc[::53].itertuples():
+        trial = zj.replay(STUDY, injected=row.injected, cell={"f": row.f}, trial=row.trial)
+        assert (trial.status.name.lower(), trial.last_step) == (row.status, row.step)
+    other = zj.replay(
+        STUDY, "hull", injected=row.injected, cell=row.cell, trial=row.trial, precision="float32"
+    )
+    np.testing.assert_allclose(other.trace.outputs[:2], trial.trace.outputs[:2], atol=1e-6)
+
+
+def test_the_summary_counts_the_trials():
+    results = zj.run(STUDY, methods=["kalman", "hull"])
+    trials, summary = results.trials(), results.summary().set_index(["method", "injected", "f"])
+    isolated = (
+        trials[trials.status == "isolated"]
+        .groupby(["method", "injected", "f"])
+        .step.agg(["size", "mean"])
+    )
+    np.testing.assert_allclose(summary.loc[isolated.index, ["isolated", "mean_step"]], isolated)
+    assert summary.isolated.sum() == isolated["size"].sum()
+    value, low, high = results.difference("kalman", "hull", "pump-1")
+    assert (
+        low
+        < value
+        == pytest.approx(results.rate("kalman", "pump-1") - results.rate("hull", "pump-1"))
+    )
+    assert value < high
+    assert_sound(results)
+    np.testing.assert_allclose(
+        wilson_interval(81, 263), [0.2553, 0.3662], atol=1e-4
+    )  # Newcombe's example.
+
+
+def test_outcomes_do_not_depend_on_the_devices():
+    script = f"""
+import jax, zonojax
+jax.config.update("jax_num_cpu_devices", 2)
+results = zonojax.run({str(SAMPLES / "three-pumps.toml")!r}, methods=["kalman"], trials=300)
+print(results.counts["step_sum"].tolist())
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", script], check=True, capture_output=True, text=True
+    ).stdout
+    assert printed.strip() == str(zj.run(STUDY, trials=300).counts["step_sum"].tolist())
+
+
+def assert_lowers(function, *arguments):
+    """For both accelerators, with no callback, no float64 and no coarse matrix product."""
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(
+        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+    )
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+        assert "callback" not in text
+        assert "f64>" not in text
+        assert all(
+            "HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line
+        )
+
+
+@pytest.mark.parametrize("method", ["exclusion-stable", "joint", "window"])
+def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
+    study, batches = study_and_batches(STUDY, {"methods": [method], "precision": "float32"})
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with float64_enabled(False):
+        layout = engine.choose_layout(batches[method], study)
+        assert layout.at_once >= 1024
+        block = Block(*np.zeros((3, layout.rows), np.int32))
+        assert_lowers(
+            lambda batch, block: engine.run_block(batch, block, layout), batches[method], block
+        )
+
+
+def test_tuning_lowers_for_cuda_and_tpu():
+    design = Design(np.zeros((8, 3)), np.zeros((4, 3, 2)), np.ones((4, 5, 6)), 2)
+    with float64_enabled(False):
+        descent, states = prepare_descent(
+            STUDY, [design.method()] * 2, isolation_loss, None, 10, "float32"
+        )
+        arrays, rest = eqx.partition(descent, eqx.is_array)
+        assert_lowers(
+            lambda arrays, *others: eqx.combine(arrays, rest).advance(*others),
+            arrays,
+            states,
+            np.int32(0),
+        )

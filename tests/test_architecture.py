@@ -1,0 +1,71 @@
+import ast
+import inspect
+import re
+
+import pytest
+from helpers import ROOT
+
+import zonojax
+
+ROWS = [
+    ["version", "errors", "limits", "tables"],
+    ["sets"],
+    ["systems"],
+    ["observers"],
+    ["diagnosis", "analysis"],
+    ["study", "exact"],
+    ["design"],
+    ["verification"],
+    ["files"],
+    ["plot"],
+    ["tasks"],
+    ["cli"],
+    ["__init__", "__main__"],
+]
+ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
+PACKAGE = ROOT / "zonojax"
+EXPORTS = [name for name in zonojax.__all__ if not name.startswith("_")]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (
+                f"{'zonojax.relative' if node.level else node.module}.{alias.name}"
+                for alias in node.names
+            )
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_no_import_runs_upward_or_sideways():
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for other in {
+            (name + ".__init__").split(".")[1]
+            for name in imports(path)
+            if name.split(".")[0] == "zonojax"
+        }:
+            assert other == own or ROW_OF[other] < max(1, ROW_OF[own]), f"{path} imports {other}"
+
+
+def test_the_reference_takes_only_data_classes_from_the_fast_path():
+    allowed = {"Model", "Problem", "Ball", "InputSet", "OutputSets", "input_box"}
+    for path in (PACKAGE / "exact").glob("*.py"):
+        for name in imports(path):
+            assert not name.startswith("jax.")
+            if name.startswith("zonojax.") and name.split(".")[1] not in ("exact", "errors"):
+                assert name.split(".")[-1] in allowed, f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_an_export_has_a_docstring_a_place_in_the_manual_and_a_use(name):
+    export = getattr(zonojax, name)
+    assert vars(export).get("__doc__") if inspect.isclass(export) else export.__doc__
+    assert re.search(rf"`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"))
+    users = [
+        path
+        for folder in ("tests", "experiments", "zonojax")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    assert sum(bool(re.search(rf"\b{name}\b", path.read_text("utf-8"))) for path in users) >= 3
