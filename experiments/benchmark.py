@@ -18,6 +18,7 @@ import zonojax as zj
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import ReferenceBank
 from zonojax.exact.observer import Equations, Set, Step
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import take
 from zonojax.study.replay import trace_trials
 from zonojax.tasks.running import study_and_batches
@@ -47,13 +48,16 @@ def child(*words: Any, **environment: str) -> tuple[float, float, str]:
     )
 
 
-def study_programmes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Linear programmes that the four-tank study solves for its gains, padded to 77 columns."""
+def study_programmes(count: int) -> tuple[np.ndarray, ...]:
+    """The programmes of the four-tank study's gains, padded to 77 columns.
+
+    With each comes the dual direction of the same mode's previous step, or zeros.
+    """
     study, batches = study_and_batches("four-tank", {"methods": ["exclusion-radius"]})
     batch, trials, pairs = batches["exclusion-radius"], np.arange(count // 6), []
     traces = trace_trials(batch, trials % 81, trials % 2, trials)
     for trial in trials:
-        scenario = study.scenarios[trial % 81]
+        scenario, duals = study.scenarios[trial % 81], np.zeros((3, 8))
         for moment in Case(
             scenario,
             batch.methods[0],
@@ -67,7 +71,9 @@ def study_programmes(count: int) -> tuple[np.ndarray, np.ndarray]:
             )
             # The reference has no boxes for rounding errors, and HiGHS should not pay for them.
             generators = generators * (np.abs(generators).max(axis=0) > 1e-12)
-            pairs.append((np.pad(generators, ((0, 0), (0, 77 - generators.shape[1]))), center))
+            generators = np.pad(generators, ((0, 0), (0, 77 - generators.shape[1])))
+            pairs.append((generators, center, duals[moment.mode].copy()))
+            duals[moment.mode] = exact_gauge(generators, center)[1]
     return tuple(np.array(column[:count]) for column in zip(*pairs))
 
 
@@ -109,11 +115,12 @@ def peers(G: np.ndarray, r: np.ndarray) -> dict[str, Callable]:
 def gauge() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    G, r = study_programmes(2048)
+    G, r, previous = study_programmes(2048)
     jax.config.update("jax_enable_x64", True)
 
     def ours(dtype: str, **options: Any) -> Callable:
-        solve = jax.jit(jax.vmap(lambda G, r: zj.gauge_bounds(G, r, **options).lower))
+        lower = jax.vmap(lambda G, r: zj.gauge_bounds(G, r, **options).lower)
+        solve = jax.jit(lower, compiler_options=compiler.options(*compiler.FOR_BATCHES))
         data = jax.device_put((G.astype(dtype), r.astype(dtype)))
         return lambda: np.asarray(solve(*data))
 
@@ -141,16 +148,25 @@ def gauge() -> None:
             inside = found if found.dtype == bool else found <= 1
             accuracy = f"{(inside != (truth <= 1)).sum()} verdicts of {len(found):,} differ"
         else:
-            accuracy = f"{np.nanmax(np.abs(found / truth - 1)):.0e}"
+            accuracy = f"{np.nanmax(np.abs(found / truth - 1)):.0e}" if found is not exact else ""
         rows.append(
             {
                 "Solver": name,
                 "µs a solve": f"{1e6 * spent:.0f}",
-                "Against highspy": f"{times[0] / spent:.2g}×",
+                "Against highspy": f"{times[0] / spent:.3g}×",
                 "Worst relative error": accuracy,
             }
         )
     publish("gauge", rows)
+
+    later = previous.any(axis=1)
+    starts = {
+        "Least squares": np.linalg.solve(G @ G.mT, r[..., None])[..., 0],
+        "The previous step's direction": previous,
+        "The same, moved on by a step": np.pad(previous[:, 4:], ((0, 0), (0, 4))),
+    }
+    shares = {name: jax.vmap(zj.checked_bound)(G, r, w) / exact for name, w in starts.items()}
+    publish("starts", [{name: f"{np.median(share[later]):.2f}" for name, share in shares.items()}])
 
 
 def reference_seconds(method: str, count: int = 810) -> float:

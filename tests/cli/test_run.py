@@ -158,7 +158,7 @@ def test_two_processes_survive_the_loss_of_either_and_give_the_same_summary(unbr
         processes[lost].kill()
         errors = [process.communicate(timeout=200)[1] for process in processes]
         assert "a process of this run was lost" in errors[1 - lost]
-        assert processes[1 - lost].returncode == 1
+        assert processes[1 - lost].returncode != 0
     processes = on_two_processes()
     outputs = [process.communicate(timeout=300) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs

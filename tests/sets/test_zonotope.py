@@ -228,3 +228,16 @@ assert abs(z.gauge([1e6, 1.5e-60]) - 1.5) < 1e-6 and not jax.config.jax_enable_x
 assert jax.jit(lambda x: x * z.gauge([1e6, 1e-60]))(2.0) == 2
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(("columns", "count"), [(12, 6), (100, 99), (100, 93), (100, 60)])
+def test_combastel_keeps_the_longest_wherever_they_stand(columns, count):
+    random = np.random.default_rng(0)
+    sets = random.normal(size=(200, 3, columns)) * (random.random((200, 1, columns)) > 0.02)
+    # Short generators at the end, where the ones that fill the holes come from.
+    sets[::2, :, -6:] *= 10.0 ** random.uniform(-2, 0, (100, 1, 6))
+    reduced = np.asarray(jax.jit(jax.vmap(lambda G: zj.Combastel()(G, count)))(sets))
+    for G, found in zip(sets, reduced):
+        kept, rest = np.split(G[:, np.argsort(-np.linalg.norm(G, axis=0))], [count - 3], axis=1)
+        np.testing.assert_array_equal(np.sort(found[:, :-3]), np.sort(kept))
+        np.testing.assert_allclose(found[:, -3:], np.diag(np.abs(rest).sum(axis=1)))

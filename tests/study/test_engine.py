@@ -47,9 +47,9 @@ def test_draws_depend_on_the_seed_the_cell_and_the_index_alone():
 
 def test_new_values_seeds_and_counts_compile_nothing():
     zj.run(STUDY)
-    compiled = engine._compiled._cache_size()
+    compiled = engine._compiled()._cache_size()
     zj.run(STUDY, seed=9, trials=300, grid={"f": [0.2, 0.3, 0.4]}, sampling="vertex")
-    assert engine._compiled._cache_size() == compiled
+    assert engine._compiled()._cache_size() == compiled
 
 
 def test_a_replay_ends_as_its_trial_did_and_all_methods_see_the_same_draws():

@@ -23,8 +23,8 @@ def execute(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            join_hosts(arguments)
-            return arguments.action(arguments) or 0
+            with join_hosts(arguments):
+                return arguments.action(arguments) or 0
         except (InputError, RunError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1

@@ -2,12 +2,16 @@
 
 import argparse
 import os
-from contextlib import suppress
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import jax
 
 from zonojax.errors import InputError, RunError
+from zonojax.study.hosts import LOST
 
 _JOIN_SECONDS = 120
 
@@ -23,14 +27,40 @@ def configure() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def join_hosts(arguments: argparse.Namespace) -> None:
-    """Join the other processes of a run that was started by flags or by SLURM's srun."""
+def _keep_libraries_off_stdout() -> None:
+    """Gloo announces its connections on standard output, which is for results alone."""
+    encoding = sys.stdout.encoding
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=encoding)
+        os.dup2(2, 1)
+
+
+@contextmanager
+def _last_words(message: str) -> Iterator[None]:
+    """Have a small process print the message if this one dies inside the block.
+
+    When process 0 is lost, JAX's runtime may abort the others before they can say anything.
+    """
+    script = "import sys; sys.stdin.read() or print(sys.argv[1], file=sys.stderr)"
+    command = [sys.executable, "-S", "-c", script, message]
+    witness = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    try:
+        yield
+    finally:
+        witness.communicate(b"alive")
+
+
+def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
+    """Join the other processes of a run that was started by flags or by SLURM's srun.
+
+    Returns the context in which to run.
+    """
     if arguments.command != "run":
-        return
+        return nullcontext()
     flags = (arguments.coordinator, arguments.processes, arguments.process_id)
     by_slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
     if flags == (None, None, None) and not by_slurm:
-        return
+        return nullcontext()
     if not by_slurm and (
         None in flags or not 0 <= flags[2] < flags[1] or not flags[0].rpartition(":")[2].isdecimal()
     ):
@@ -38,11 +68,13 @@ def join_hosts(arguments: argparse.Namespace) -> None:
             "give --coordinator HOST:PORT, --processes N, and a --process-id from 0 to N - 1."
         )
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    # Without this JAX aborts the survivors of a lost process before they can say what happened.
+    # Without this JAX aborts process 0 too when another is lost.
     jax.config.update("jax_enable_recoverability", True)
     try:
         jax.distributed.initialize(*flags, initialization_timeout=_JOIN_SECONDS)
+        _keep_libraries_off_stdout()
     except (RuntimeError, ValueError) as error:
         raise RunError(
             f"the processes could not join ({str(error).splitlines()[0]}). Check --coordinator."
         ) from None
+    return _last_words(f"error: {LOST}")

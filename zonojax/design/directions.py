@@ -53,7 +53,7 @@ def exact_tests(
 def anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:
     """The direction shifted in time, so that the last output that it weighs is the newest."""
     by_instant = direction.reshape(-1, outputs)
-    weights = np.asarray(divide(np.abs(by_instant), np.abs(by_instant).max(axis=0))).max(axis=1)  # type: ignore[arg-type]
+    weights = np.asarray(divide(np.abs(by_instant), np.abs(by_instant).max(axis=0))).max(axis=1)
     unused = int(np.argmax(weights[::-1] > 0.05))
     return np.pad(by_instant, ((unused, 0), (0, 0)))[: len(by_instant)].ravel()
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from zonojax.design.objectives import smooth_isolation_rate
@@ -60,7 +59,7 @@ class Sampler(eqx.Module):
             Table.of(study.scenarios, precision),
             seed_words(study.seed),
             jnp.int32(len(study.cells)),
-        )  # type: ignore[arg-type]
+        )
 
     def __call__(
         self, method: Method, batch: Any, cells: int, draws: int, progress: Any = 1.0

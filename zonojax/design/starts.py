@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -113,14 +114,12 @@ def starting_designs(
     cells = min(8, len(study.cells))
     draws = max(1, _TRIAL_STEPS // (cells * len(study.injected) * study.steps))
     # Negative batch numbers are apart from those of the descent.
-    batches = (np.array(number, np.int32) for number in itertools.count(-1, -1))
+    batches = map(jnp.int32, itertools.count(-1, -1))
     common_batch = next(batches)
 
-    def exact(design: Design, batch: np.ndarray, step: int) -> tuple:
+    def exact(design: Design, batch: jax.Array, step: int) -> tuple:
         method = in_precision(design.method(), precision)
-        return jax.device_get(
-            exact_tests(sampler, method, batch, np.array(step, np.int32), cells, draws)
-        )  # type: ignore[arg-type]
+        return jax.device_get(exact_tests(sampler, method, batch, jnp.int32(step), cells, draws))
 
     def score(design: Design) -> float:
         gauges, _, rivals = exact(design, common_batch, study.steps - 1)
@@ -155,7 +154,7 @@ def starting_designs(
                     exclusions(sampler, method, next(batches), cells, 2 * draws)
                     for _ in range(_ROUNDS)
                 ]
-            )  # type: ignore[arg-type]
+            )
             pool = np.array(
                 [
                     pool[mode, greedy_cover(excluded[:, mode], direction_count)]

@@ -17,6 +17,7 @@ from zonojax.diagnosis.residual_tests import DirectionTest
 from zonojax.diagnosis.window import WindowTest
 from zonojax.errors import InputError
 from zonojax.observers.safeguard import Contraction
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import (
     all_finite,
     call_in_own_precision,
@@ -95,7 +96,6 @@ class Descent(eqx.Module):
         progress = jnp.minimum(batch / self.iterations, 1)
         return self.loss(self.sampler(self.method(scaled), batch, self.cells, self.draws, progress))
 
-    @eqx.filter_jit
     @full_precision
     def advance(
         self, states: tuple, first: Int[Array, ""]
@@ -117,7 +117,6 @@ class Descent(eqx.Module):
 
         return lax.scan(jax.vmap(step, (0, None)), states, first + jnp.arange(_ROUND))
 
-    @eqx.filter_jit
     @full_precision
     def validate(self, scaled: Method) -> Float[Array, " starts"]:
         """Each start's loss on batches that it was not tuned on."""
@@ -125,6 +124,11 @@ class Descent(eqx.Module):
         return lax.map(lambda batch: jax.vmap(self.value, (0, None))(scaled, batch), batches).mean(
             axis=0
         )
+
+
+_advance, _validate = map(
+    compiler.jit_with(compiler.FOR_MANY_AXES), (Descent.advance, Descent.validate)
+)
 
 
 def in_precision(tree: Any, precision: str) -> Any:
@@ -156,9 +160,9 @@ def prepare_descent(
     trial_steps = (10_000 if cheap else 1_000) * (1 if jax.default_backend() == "cpu" else 8)
     cells = min(4, len(study.cells))
     draws = max(2, trial_steps // (study.steps * len(study.injected) * cells))
-    optimizer = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.04, iterations, 0.02))
-    )
+    # A poor start lies far out on the sigmoid's tail, where Adam's usual eps would stall it.
+    adam = optax.adam(optax.cosine_decay_schedule(0.04, iterations, 0.02), eps=1e-15)
+    optimizer = optax.with_extra_args_support(optimizer or adam)
     scales = jax.tree.map(np.asarray, _scales(parameters, sampler, constraints))
     descent = in_precision(
         Descent(sampler, constraints, scales, rest, loss, optimizer, iterations, cells, draws),
@@ -183,14 +187,12 @@ def tune_method(
         descent, states = prepare_descent(study, starts, loss, optimizer, iterations, precision)
         losses = []
         for first in range(0, iterations, _ROUND):
-            states, values = descent.advance(states, jnp.int32(first))
+            states, values = _advance(descent, states, jnp.int32(first))
             losses.append(np.asarray(values)[: iterations - first])
             report(len(losses[-1]), float(losses[-1].mean(axis=0).min()))
-        best = (
-            0
-            if len(starts) == 1
-            else np.nan_to_num(descent.validate(states[0]), nan=np.inf).argmin()
-        )
+        best = 0
+        if len(starts) > 1:
+            best = int(np.nan_to_num(_validate(descent, states[0]), nan=np.inf).argmin())
         method = in_precision(descent.method(take(states[0], best)), "float64")
     # Constraints that held in float32 may be missed by its rounding errors.
     constraints = Constraints.of(study, method)

@@ -20,6 +20,7 @@ from zonojax.errors import InputError
 from zonojax.observers.base import output_residual
 from zonojax.observers.steady import enough_generators
 from zonojax.observers.two_speed import TwoSpeedObserver, quick_margin
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import float64_enabled, full_precision, take
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
@@ -78,7 +79,7 @@ def _first_row(
     return judge(state, margins, state.alive), _band(reading.output, take(residuals, 0), margins[0])
 
 
-@eqx.filter_jit
+@compiler.jit_with(compiler.FOR_ONE_STREAM)
 def _later_rows(
     bank: Bank,
     state: BankState,

@@ -1,5 +1,6 @@
 """The window test: are the last N + 1 outputs, taken together, consistent with the mode?"""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.observers.base import scheduled
 from zonojax.sets.arithmetic import as_real, full_precision, take
+from zonojax.sets.batching import only_if, pooling
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
@@ -153,14 +155,19 @@ class WindowTest(AbstractTest):
             residual, slack = window.residual(count, shared)
             return direction_margin(residual, scheduled(self.directions, 2, context), slack), window
 
+        def margin_of(size: int, window: Window, needed: Any = True) -> Float[Array, ""]:
+            residual, slack = window.residual(size, shared)
+            return gauge_margin(residual, needed, precise, slack)
+
+        if precise:
+            return margin_of(count, window, context.needed), window
+
         # Most trials end while the window is still filling, and its cost is cubic in the rows.
         # So early steps solve a smaller problem, which holds all that is known by then.
-        sizes = [count] if precise else [size for size in (4, 8) if 1.3 * size < count] + [count]
+        sizes = [size for size in (4, 8) if 1.3 * size < count] + [count]
         known, margin = jnp.minimum(context.step + 2, count), jnp.zeros((), window.outputs.dtype)
         for smaller, size in zip([0, *sizes], sizes):
-            fits = (smaller < known) & (known <= size)
-            residual, slack = window.residual(size, shared)
-            margin = jnp.where(
-                fits, gauge_margin(residual, context.needed & fits, precise, slack), margin
-            )
+            fits = context.needed & (smaller < known) & (known <= size)
+            with pooling():  # Packing breaks up the pool.
+                margin += only_if(fits, functools.partial(margin_of, size), window)
         return margin, window

@@ -119,6 +119,18 @@ def absolute(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return abs(values) if on_host(values) else _absolute(values)
 
 
+def row_sums(values: Float[Array, "*rows m"]) -> Float[Array, "*rows"]:
+    """The sums along the last axis. A product is one kernel on a CPU, and a long sum three."""
+    if on_host(values):
+        return values.sum(axis=-1)
+    return jnp.matmul(values, jnp.ones(values.shape[-1], values.dtype), precision="highest")
+
+
+def column_sums(values: Float[Array, "n m"]) -> Float[Array, " m"]:
+    """The sums along the first axis. For a few rows they are written out, which batches better."""
+    return functools.reduce(jnp.add, values) if len(values) <= 8 else values.sum(axis=0)
+
+
 def divide(top: Any, bottom: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A quotient that is 0, with a finite gradient, where the divisor is 0."""
     xp = namespace(top, bottom)

@@ -16,11 +16,13 @@ from zonojax.sets import interior_point
 from zonojax.sets.arithmetic import (
     absolute,
     all_finite,
+    column_sums,
     divide,
     epsilon,
     full_precision,
     gram_inverse,
     norm,
+    row_sums,
     select,
     smallest,
 )
@@ -59,9 +61,9 @@ def checked_bound(
     """
     n, m = generators.shape
     eps, tiny = epsilon(point), smallest(point)
-    support = absolute(directions @ generators).sum(axis=-1)
+    support = row_sums(absolute(directions @ generators))
     # Both products err by at most n eps/2 times the same product of absolute values.
-    support_error = absolute(directions) @ absolute(generators).sum(axis=1)
+    support_error = absolute(directions) @ row_sums(absolute(generators))
     support = support * (1 + (m + 4) * eps) + (n + 1) * eps * support_error
     allowance: Any = (n + 1) * (m + 1) * tiny
     if slack is not None:
@@ -94,8 +96,8 @@ def _begin(generators: Float[Array, "n m"], point: Float[Array, " n"]) -> tuple:
 
 def _improve(programme: Programme, search: _Search) -> _Search:
     iterate = interior_point.advance(programme, search.iterate)
-    optimum = (programme.objective * iterate.primal).sum()
-    lower = programme.length / jnp.abs(iterate.above - iterate.below).sum()
+    optimum = programme.objective @ iterate.primal
+    lower = programme.length / row_sums(jnp.abs(iterate.above - iterate.below))
     upper = programme.length * (1 + norm(programme.constraints @ iterate.primal)) / optimum
     raised, lowered = lower > search.lower, (optimum > 0) & (upper < search.upper)
     return _Search(
@@ -128,7 +130,7 @@ def _check(
     error = (1 - missing) * (transform @ (point - generators @ coefficients))
     coefficients += (error @ transform) @ generators
     size = jnp.abs(coefficients).max()
-    widths = jnp.abs(generators).sum(axis=1)
+    widths = row_sums(jnp.abs(generators))
     tolerance = slack + 8 * (n + m) * epsilon(point) * jnp.maximum(size, 1) * widths
     # A dependent row inherits the rounding errors of the rows that it depends on.
     tolerance = jnp.maximum(tolerance, missing * widths * (jnp.abs(transform) @ tolerance))
@@ -187,7 +189,7 @@ def _on_a_line(
     generators: Float[Array, "1 m"], point: Float[Array, " 1"], slack: Float[Array, " 1"]
 ) -> GaugeBounds:
     """In one dimension the gauge is a quotient."""
-    width, side = jnp.abs(generators).sum(), jnp.sign(point)
+    width, side = row_sums(jnp.abs(generators))[0], jnp.sign(point)
     lower = checked_bound(generators, point, side, slack)
     value = jnp.where(jnp.isinf(lower), jnp.inf, divide(jnp.abs(point[0]), width))
     direction = side / jnp.where(width > 0, width, 1)
@@ -243,7 +245,7 @@ def least_squares(
 
     The weights load long and short generators alike.
     """
-    weighted = generators * divide(1, jnp.abs(generators).sum(axis=0))
+    weighted = generators * divide(1, column_sums(jnp.abs(generators)))
     gram = weighted @ generators.T
     direction = gram_inverse(gram) @ point
     fits = jnp.abs(gram @ direction - point) <= epsilon(point) ** 0.5 * jnp.abs(point)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float
 
-from zonojax.sets.arithmetic import divide, epsilon, gram_inverse, norm
+from zonojax.sets.arithmetic import divide, epsilon, gram_inverse, norm, row_sums, select
+from zonojax.sets.batching import only_if
 
 _STEP_TO_BOUNDARY = 0.9999
 # From this many rows on, a library's Cholesky factorisation beats an inverse written out.
@@ -42,17 +43,12 @@ class Iterate(NamedTuple):
     direction: Float[Array, " n"]
 
 
-def orthonormalise(
-    generators: Float[Array, "n m"],
-) -> tuple[Float[Array, "n m"], Float[Array, "n n"], Float[Array, " n"]]:
-    """Rows Q = T @ generators by modified Gram-Schmidt, with T and the rows found dependent.
+Basis = tuple[Float[Array, "n m"], Float[Array, "n n"], Bool[Array, " n"]]
 
-    For a dependent row Q is zero, and T holds a normal of the flat set.
-    """
-    n, m = generators.shape
+
+def _by_gram_schmidt(scaled: Float[Array, "n m"]) -> Basis:
+    n = len(scaled)
     rows = jnp.arange(n)
-    widths = jnp.abs(generators).sum(axis=1)
-    scale = 1 / jnp.where(widths > 0, widths, 1)
 
     def eliminate(index: int, state: tuple) -> tuple:
         basis, transform, missing = state
@@ -70,9 +66,34 @@ def orthonormalise(
             missing | ((rows == index) & dependent),
         )
 
-    first = (generators * scale[:, None], jnp.eye(n, dtype=scale.dtype), jnp.zeros(n, bool))
+    first = (scaled, jnp.eye(n, dtype=scaled.dtype), jnp.zeros(n, bool))
     basis, transform, missing = lax.fori_loop(0, n, eliminate, first)
-    return jnp.where(missing[:, None], 0, basis), transform * scale, missing.astype(scale.dtype)
+    return jnp.where(missing[:, None], 0, basis), transform, missing
+
+
+def _by_cholesky(scaled: Float[Array, "n m"]) -> Basis:
+    """Far faster for many rows. It squares their condition, so ill-conditioned ones fall back."""
+    gram, identity = scaled @ scaled.T, jnp.eye(len(scaled), dtype=scaled.dtype)
+    missing = jnp.diagonal(gram) == 0
+    factor = jnp.linalg.cholesky(gram + identity * missing, symmetrize_input=False)
+    transform = solve_triangular(factor, identity, lower=True)
+    accurate = (transform**2).sum() < len(scaled) * epsilon(scaled) ** -0.4
+    careful = only_if(~accurate, _by_gram_schmidt, scaled)
+    return select(accurate, (transform @ scaled, transform, missing), careful)
+
+
+def orthonormalise(
+    generators: Float[Array, "n m"],
+) -> tuple[Float[Array, "n m"], Float[Array, "n n"], Float[Array, " n"]]:
+    """Orthonormal rows Q = T @ generators, with T and 1 for the rows found dependent.
+
+    For a dependent row Q is zero, and T holds a normal of the flat set.
+    """
+    widths = row_sums(jnp.abs(generators))
+    scale = 1 / jnp.where(widths > 0, widths, 1)
+    method = _by_gram_schmidt if len(generators) < _LIBRARY_ROWS else _by_cholesky
+    basis, transform, missing = method(generators * scale[:, None])
+    return basis, transform * scale, missing.astype(scale.dtype)
 
 
 def start(
@@ -132,8 +153,8 @@ def advance(programme: Programme, iterate: Iterate) -> Iterate:
     up, down = dz * near_top, dz * near_bottom
     primal_step = step_length(jnp.maximum(up, -down), 1)
     dual_step = step_length(jnp.maximum(1 - up, 1 + down), 1)
-    gap = (above + below - residual * z).sum()
-    predicted = (1 - dual_step) * gap - (primal_step - dual_step) * (residual * dz).sum()
+    gap = row_sums(above + below - residual * z)
+    predicted = (1 - dual_step) * gap - (primal_step - dual_step) * (residual @ dz)
     centring = (predicted / gap) ** 3 * gap / (2 * len(z))
 
     pull_above = (centring + above * (up - 1) * dz) * near_top

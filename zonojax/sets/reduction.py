@@ -8,7 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.sets.arithmetic import absolute, as_real, divide, eigh, epsilon, full_precision, unit
+from zonojax.sets.arithmetic import (
+    absolute,
+    as_real,
+    column_sums,
+    divide,
+    eigh,
+    epsilon,
+    full_precision,
+    row_sums,
+    unit,
+)
+
+# To take up to this many generators from a set, picking them one by one beats sorting all.
+_FEW = 10
 
 
 class AbstractReduction(eqx.Module):
@@ -19,8 +32,8 @@ class AbstractReduction(eqx.Module):
         """Exactly `count` generators, for n <= count < m, whose zonotope holds the given one."""
 
 
-def _descending(scores: Float[Array, " m"]) -> Int[Array, " m"]:
-    """The order of non-negative scores, largest first.
+def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
+    """Distinct integers that rise as the non-negative scores fall, and the mask of their index.
 
     Such floats sort as their bits do. With the index in the last bits, one integer sort does what
     `argsort` takes ten times as long for on a CPU.
@@ -28,21 +41,35 @@ def _descending(scores: Float[Array, " m"]) -> Int[Array, " m"]:
     integer = jnp.int64 if scores.dtype == jnp.float64 else jnp.int32
     mask = 2 ** len(scores).bit_length() - 1
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
-    return lax.sort(~(bits | mask) | jnp.arange(len(scores), dtype=integer), is_stable=False) & mask
+    return ~(bits | mask) | jnp.arange(len(scores), dtype=integer), mask
 
 
 def _split(
     generators: Float[Array, "n m"], scores: Float[Array, " m"], count: int
 ) -> tuple[Float[Array, "n kept"], Float[Array, "n rest"]]:
     """The generators with the best scores, leaving room for n more, and the rest."""
-    order, kept = _descending(scores), count - len(generators)
-    columns = generators.at[:, order].get(mode="promise_in_bounds")
-    return columns[:, :kept], columns[:, kept:]
+    (keys, mask), kept = _keys(scores), count - len(generators)
+    rest = len(scores) - kept
+    if rest > _FEW or kept < 8 * rest:
+        order = lax.sort(keys, is_stable=False) & mask
+        columns = generators.at[:, order].get(mode="promise_in_bounds")
+        return columns[:, :kept], columns[:, kept:]
+
+    worst = [keys.max()]
+    while len(worst) < rest:
+        worst.append(jnp.where(keys < worst[-1], keys, jnp.iinfo(keys.dtype).min).max())
+    dropped = jnp.stack(worst) & mask
+    # The last generators that stay fill the holes that the dropped ones leave, in turn.
+    stays, is_hole = keys[kept:] < worst[-1], dropped < kept
+    fills = stays[:, None] & is_hole & (jnp.cumsum(stays)[:, None] == jnp.cumsum(is_hole))
+    places = jnp.where(fills, dropped, kept).min(axis=1)
+    filled = generators[:, :kept].at[:, places].set(generators[:, kept:], mode="drop")
+    return filled, generators.at[:, dropped].get(mode="promise_in_bounds")
 
 
 def _box(generators: Float[Array, "n m"]) -> Float[Array, "n n"]:
     rounded_up = 1 + generators.shape[1] * epsilon(generators)
-    return jnp.diag(absolute(generators).sum(axis=1) * rounded_up)
+    return jnp.diag(row_sums(absolute(generators)) * rounded_up)
 
 
 def _parallelotope(
@@ -75,7 +102,7 @@ class Combastel(AbstractReduction):
 
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
         weighted = generators if self.weight is None else self.weight @ generators
-        kept, rest = _split(generators, (generators * weighted).sum(axis=0), count)
+        kept, rest = _split(generators, column_sums(generators * weighted), count)
         return jnp.hstack([kept, _box(rest)])
 
 

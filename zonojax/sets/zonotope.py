@@ -20,6 +20,7 @@ from zonojax.sets.arithmetic import (
     namespace,
     norm,
     on_host,
+    row_sums,
     transformed,
 )
 from zonojax.sets.gauge import gauge, gauge_bounds, tight_tolerance
@@ -109,7 +110,7 @@ class Zonotope(eqx.Module):
     @property
     def radius(self) -> Float[Array, " n"]:
         """Half the width of the interval hull on each axis."""
-        return absolute(self.generators).sum(axis=-1)
+        return row_sums(absolute(self.generators))
 
     def interval_hull(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The lower and upper corners of the least box that holds the set."""

@@ -1,12 +1,13 @@
 """Cuts a study into blocks, and keeps every core or local device busy with them."""
 
+import functools
 import itertools
 import os
 import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import float64_enabled
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import MethodLike, Study
@@ -54,7 +56,10 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
     return run_in_lanes(batch, block, layout.at_once)
 
 
-_compiled = jax.jit(run_block, static_argnums=2)
+@functools.cache
+def _compiled() -> Callable[[Batch, Block, Layout], Outcome]:
+    options = compiler.options(*compiler.FOR_BATCHES)
+    return jax.jit(run_block, static_argnums=2, compiler_options=options)
 
 
 def precision_of(study: Study) -> str:
@@ -87,7 +92,7 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
         for cell, scenario in enumerate(study.scenarios * (not designs)):
             with study.naming_errors(cell), inside(f"method {name!r}"):
                 designs.append(method(scenario.problem))  # type: ignore[operator]
-        batches[name] = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))  # type: ignore[arg-type]
+        batches[name] = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
     return batches
 
 
@@ -112,12 +117,13 @@ def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
     lockstep, state_bytes = shares_sets(batch), _state_bytes(batch)
     on_cpu, draws = jax.default_backend() == "cpu", block_draws(study)
-    fit = max(1, (400_000 if on_cpu else 200_000_000) // state_bytes)
+    fit = max(1, (3_000_000 if on_cpu else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
-        return Layout(
-            False, draws, 1, min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
-        )
-    most = max(4, min(256 if on_cpu else 16_384, draws, 32 * fit) // batch.injections)
+        lanes = min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
+        return Layout(False, draws, 1, lanes)
+    most = max(
+        4, min(256 if on_cpu else 16_384, draws, (4 if on_cpu else 32) * fit) // batch.injections
+    )
     rows_a_cell = -(-study.trials // most)
     width = min(most, -(-study.trials // (16 * rows_a_cell)) * 16)
     rows = max(1, draws // width)
@@ -147,6 +153,7 @@ class Engine:
         self.workers = list(itertools.islice(itertools.cycle(devices), count))
         self.compile_seconds = dict.fromkeys(batches, 0.0)
         self.run_seconds = dict.fromkeys(batches, 0.0)
+        self._run_block = _compiled()
         self._layouts: dict[str, Layout] = {}
         self._loaded: dict[tuple[str, jax.Device], Batch] = {}
         self._clock_lock = threading.Lock()
@@ -155,7 +162,7 @@ class Engine:
         layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
         for block in _blocks(span, self.study.trials, layout):
             with float64_enabled(self.precision == "float64"):
-                outcome = np.array(jax.device_get(_compiled(batch, block, layout)))
+                outcome = np.array(jax.device_get(self._run_block(batch, block, layout)))
             pieces.append(outcome[:, np.arange(layout.width) < block.counts[:, None]])
         return Outcome(*np.concatenate(pieces, axis=1))
 

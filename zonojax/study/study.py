@@ -235,9 +235,8 @@ class Study:
         ]
         flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
         onset = np.array(self._onset_at(cell))
-        return Scenario(
-            problem, stack_models(truths), np.array(injected), plant.initial_state, onset, *flags
-        )  # type: ignore[arg-type]
+        host: Any = (np.array(injected), plant.initial_state, onset, *flags)
+        return Scenario(problem, stack_models(truths), *host)
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:

@@ -78,27 +78,21 @@ def run(
     study, batches = study_and_batches(study, changes)
     engine, outline, leads = Engine(study, batches), Outline.of(study, batches), hosts.is_leader()
     digest, progress, kept = fingerprint(outline, batches), progress and leads, list[Part]()
-    folder = (
-        None
-        if out is None or not leads
-        else _automatic_folder(study, digest)
-        if out is AUTOMATIC
-        else Folder(Path(out))
-    )
+    folder = None
+    if out is not None and leads:
+        folder = _automatic_folder(study, digest) if out is AUTOMATIC else Folder(Path(out))
     results = Results(
         outline, folder.parts if folder else lambda: kept, folder.path if folder else None
     )
-    devices = describe_devices() + f", in each of {jax.process_count()} processes" * (
-        jax.process_count() > 1
-    )
+    devices = describe_devices()
+    if jax.process_count() > 1:
+        devices += f", in each of {jax.process_count()} processes"
     results.info = {
         "fingerprint": digest,
         "complete": False,
         "device": devices,
         "versions": versions(),
         "outline": outline._asdict(),
-    }
-    results.info |= {
         "from_file": study.document is not None,
         "study": resolved_study(study, batches, engine.precision),
     }
@@ -153,12 +147,8 @@ def run(
         }
         results.info |= {"complete": True, "seconds": seconds, "resumed_trials": resumed}
         if folder:
-            _draw(
-                results,
-                example.result() if example else _example(study, batches),
-                folder.path,
-                "png",
-            )
+            shown = example.result() if example else _example(study, batches)
+            _draw(results, shown, folder.path, "png")
             folder.write_tables(results)
             folder.write_record(results.info)
             say(f"Results are in {folder.path}", progress)
