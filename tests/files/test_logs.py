@@ -59,6 +59,7 @@ SAME = {
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "blank rows": CLEAN.replace("\n1,", "\n\n,,\n# pause\n1,"),
     "units": CLEAN.replace("Q1\n", "Q1\ns,°C,%\n"),
+    "no units": CLEAN.replace("Q1\n", "Q1\n-,-,-\n"),
     "clock over midnight": timed("23:59:58", "23:59:59", "00:00:00", "00:00:01"),
     "twelve hours": timed("11:59:58 AM", "11:59:59 AM", "12:00:00 PM", "12:00:01 PM"),
     "minutes": timed("59:58.0", "59:59.0", "00:00.0", "00:01.0"),
@@ -122,13 +123,20 @@ def test_an_empty_measurement_stays_missing(cell):
         (CLEAN.replace("T1", "T_11"), "unknown column 'T1'. Did you mean 'T_11'"),
         (FRAME.assign(x=1).to_csv(index=False).replace("x", "T1"), "2 columns"),
         ("Time,T1,Q1\n", "no rows"),
-        ("", "unknown column"),
+        ("", "is empty"),
+        (CLEAN.replace("\n0,", "\n#DIV/0!,"), "row 0 .* the time is '#DIV/0!'"),
         (b"\x89PNG\x00\x01\x81", "not a text file"),
     ],
 )
 def test_a_doubtful_log_is_refused_with_its_cause(text, words):
     with pytest.raises(zj.InputError, match=words):
         read(text)
+
+
+def test_a_row_that_starts_with_an_error_code_is_no_comment():
+    layout = LogLayout.of({"inputs": ["u"], "outputs": ["y"]}, STUDY.plant_at(0))
+    Path("log.csv").write_text("y,u\n1,5\n#N/A,6\n# a note\n3,7\n")
+    assert layout.read(Path("log.csv"), True).inputs.ravel().tolist() == [5, 6, 7]
 
 
 def test_settings_resolve_doubts():

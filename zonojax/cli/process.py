@@ -1,6 +1,7 @@
 """Settings for the whole process, which only the command may make."""
 
 import argparse
+import io
 import os
 import subprocess
 import sys
@@ -17,7 +18,9 @@ _JOIN_SECONDS = 120
 
 
 def configure() -> None:
-    """Draw without a screen, and keep compiled code between runs."""
+    """Draw without a screen, print in any locale, and keep compiled code between runs."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "agg")
     with suppress(OSError, RuntimeError):  # With no home folder to write to, compile each time.
         if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
@@ -31,7 +34,7 @@ def _keep_libraries_off_stdout() -> None:
     """Gloo announces its connections on standard output, which is for results alone."""
     encoding = sys.stdout.encoding
     if sys.stdout is sys.__stdout__:
-        sys.stdout = os.fdopen(os.dup(1), "w", encoding=encoding)
+        sys.stdout = os.fdopen(os.dup(1), "w", encoding=encoding, errors="backslashreplace")
         os.dup2(2, 1)
 
 

@@ -14,7 +14,7 @@ from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.observers.base import scheduled
 from zonojax.sets.arithmetic import as_real, full_precision, take
-from zonojax.sets.batching import only_if, pooling
+from zonojax.sets.batching import only_if
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
@@ -168,6 +168,5 @@ class WindowTest(AbstractTest):
         known, margin = jnp.minimum(context.step + 2, count), jnp.zeros((), window.outputs.dtype)
         for smaller, size in zip([0, *sizes], sizes):
             fits = context.needed & (smaller < known) & (known <= size)
-            with pooling():  # Packing breaks up the pool.
-                margin += only_if(fits, functools.partial(margin_of, size), window)
+            margin += only_if(fits, functools.partial(margin_of, size), window)
         return margin, window

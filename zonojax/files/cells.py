@@ -1,5 +1,6 @@
 """Numbers as spreadsheets write them: with decimal commas, digit groups and odd minus signs."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,15 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|NAME\?|[A-Z/0]+!))")
 # A number that reads either way, such as 1,234.
 _GROUPED = r"[-+−]?[1-9]\d{{0,2}}{mark}\d{{3}}"
 _DECIMAL = r"[-+−]?(?:\d*|\d{{1,3}}(?:[ '\u00a0\u202f{other}]\d{{3}})+){mark}\d*(?:[eE][-+]?\d+)?"
+
+
+def is_comment(line: str) -> bool:
+    """Whether the line is a comment. One that starts with a spreadsheet's error code is data."""
+    return bool(_COMMENT.match(line))
 
 
 def detect_decimal(columns: list[Any], mend: str) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from zonojax.errors import InputError, unknown
+from zonojax.files.cells import is_comment
 from zonojax.files.text import decode, read_bytes
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -88,10 +89,12 @@ def _as_text(frame: Any, places: list[int]) -> list[Any]:
 def _from_text(text: str, names: Sequence[str]) -> list[Any]:
     import pandas
 
+    if not text.strip():
+        raise InputError("is empty. Give a header and one sample a row.")
     lines = text.split("\n")
     head = list(enumerate(lines[:_HEADER_WITHIN_LINES]))
     # A header may be written as a comment, but a true header wins over such a comment.
-    head.sort(key=lambda entry: entry[1].lstrip().startswith(("#", "%", "//")))
+    head.sort(key=lambda entry: is_comment(entry[1]))
     candidates = [
         ((index, mark), _split(line.lstrip("#%/ "), mark))
         for index, line in head
@@ -103,7 +106,7 @@ def _from_text(text: str, names: Sequence[str]) -> list[Any]:
     numbers = [
         n
         for n in range(start + 1, len(lines))
-        if lines[n].strip(' \t,;|"\x1a') and not lines[n].lstrip().startswith(("#", "%", "//"))
+        if lines[n].strip(' \t,;|"\x1a') and not is_comment(lines[n])
     ]
     if not numbers:
         raise InputError("has no rows below its header.")

@@ -110,7 +110,9 @@ class LogLayout:
         if len(columns[0]) and not any(
             re.search(r"^[-+−]?[.,]?\d", column.iloc[0]) for column in columns
         ):
-            is_units = any(column.iloc[0].lower() not in _MISSING for column in columns)
+            is_units = bool(self.time) or any(
+                column.iloc[0].lower() not in _MISSING for column in columns
+            )
             columns = [column.iloc[int(is_units) :] for column in columns]
         if len(columns[0]) == 0:
             raise InputError("has no rows below its header.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside, unknown
-from zonojax.files.cells import detect_decimal, parse_numbers
+from zonojax.files.cells import detect_decimal, is_comment, parse_numbers
 from zonojax.files.text import decode, read_bytes
 from zonojax.limits import check_limit
 
@@ -86,17 +86,20 @@ def _from_npy(file: io.BytesIO, variable: str | None, default: str) -> Any:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
+def _starts_the_numbers(line: str) -> bool:
+    """Whether the line is past the titles and column names: it has a cell that is a number."""
+    number = r"""["']?\s*[-+−]?([.,]?\d[\d.,eE+-]*|nan|inf)["']?\s*"""
+    return bool(re.search(rf"^{number}([,;\s]|$)|[,;\t]{number}([,;\t]|$)", line, re.IGNORECASE))
+
+
 def _from_text(text: str) -> list[list[float]]:
     import pandas
 
     numbered = [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1)]
     numbered = [
-        (number, line) for number, line in numbered if line.strip(",; \t") and line[0] not in "#%"
+        (number, line) for number, line in numbered if line.strip(",; \t") and not is_comment(line)
     ]
-    # Titles and column names come before the first row that starts with a number.
-    while numbered and not re.match(
-        r"""["']?\s*[-+−]?[.,]?\d[\d.,eE+-]*["']?\s*([,;\s]|$)""", numbered[0][1]
-    ):
+    while numbered and not _starts_the_numbers(numbered[0][1]):
         numbered.pop(0)
     if not numbered:
         raise InputError("holds no numbers. Give one row of the matrix on each line.")

@@ -65,7 +65,8 @@ def load_study(study: Study | str | Path) -> Study:
     path = find_study(study)
     with inside(study):
         try:
-            tables = tomllib.loads(decode(read_bytes(path)))
+            # Lines pasted from a web page bring no-break spaces, which TOML refuses unseen.
+            tables = tomllib.loads(decode(read_bytes(path)).replace("\u00a0", " "))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(
                 f"is not valid TOML: {error}. Mend that line; "

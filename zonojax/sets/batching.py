@@ -99,7 +99,12 @@ def only_if(needed: Bool[Array, ""], function: Callable[..., T], *arguments: PyT
 
     The function must take every traced value as an argument. No gradient passes through.
     """
-    return whole_batch(lambda *batch: map_active(function, *batch))(needed, *arguments)
+
+    def packed(*batch: PyTree) -> T:
+        with pooling():  # Packing takes the members off their named axes.
+            return map_active(function, *batch)
+
+    return whole_batch(packed)(needed, *arguments)
 
 
 _pooled_axes: ContextVar[tuple[str, ...]] = ContextVar("pooled_axes", default=())
