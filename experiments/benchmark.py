@@ -120,7 +120,7 @@ def gauge() -> None:
 
     def ours(dtype: str, **options: Any) -> Callable:
         lower = jax.vmap(lambda G, r: zj.gauge_bounds(G, r, **options).lower)
-        solve = jax.jit(lower, compiler_options=compiler.options(*compiler.FOR_BATCHES))
+        solve = jax.jit(lower, compiler_options=compiler.known(compiler.FOR_BATCHES))
         data = jax.device_put((G.astype(dtype), r.astype(dtype)))
         return lambda: np.asarray(solve(*data))
 
@@ -148,13 +148,14 @@ def gauge() -> None:
             inside = found if found.dtype == bool else found <= 1
             accuracy = f"{(inside != (truth <= 1)).sum()} verdicts of {len(found):,} differ"
         else:
-            accuracy = f"{np.nanmax(np.abs(found / truth - 1)):.0e}" if found is not exact else ""
+            errors = np.abs(found / truth - 1)
+            accuracy = f"{np.median(errors):.0e} / {errors.max():.0e}" if errors.any() else ""
         rows.append(
             {
                 "Solver": name,
                 "µs a solve": f"{1e6 * spent:.0f}",
                 "Against highspy": f"{times[0] / spent:.3g}×",
-                "Worst relative error": accuracy,
+                "Relative error: median / worst": accuracy,
             }
         )
     publish("gauge", rows)

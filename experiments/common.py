@@ -20,7 +20,7 @@ def publish(name: str, rows: list[dict[str, Any]]) -> None:
     for page in (ROOT / "docs").glob("*.md"):
         text = page.read_text("utf-8")
         if between.search(text):
-            page.write_text(between.sub(lambda _: table, text), "utf-8")
+            page.write_text(between.sub(lambda _: table, text, count=1), "utf-8")
 
 
 def publish_figure(name: str, figure: Any) -> None:

@@ -9,6 +9,7 @@ from zonojax.files.methods import named_method
 from zonojax.files.parts import REDUCTIONS
 
 SIZE = 20
+FAULTS = np.arange(1, 31) / 20
 
 
 def main() -> None:
@@ -18,8 +19,8 @@ def main() -> None:
         methods=list(REDUCTIONS),
         max_generators=SIZE,
         inject=["pump-1"],
-        grid={"size": [0.1]},
-        trials=1000,
+        grid={"size": FAULTS.tolist()},
+        trials=100,
     )
     results, problem = zj.run(study), study.scenarios[0].problem
     random = np.random.default_rng(0)
@@ -29,7 +30,8 @@ def main() -> None:
     directions = random.normal(size=(200, 4))
     jax.config.update("jax_enable_x64", True)
     rows, baseline = [], None
-    for name in REDUCTIONS:
+    for name, detected in zip(REDUCTIONS, results.successes[:, 0]):
+        always = detected == study.trials
         reduction = named_method(name, settings)(problem).observer.reduction
         reduce = jax.jit(
             jax.vmap(lambda generators, reduction=reduction: reduction(generators, SIZE))
@@ -44,7 +46,7 @@ def main() -> None:
                 "Reduction": f"`{name}`",
                 "Mean width, with the original as 1": f"{widths.mean():.3f}",
                 "Cost, with `combastel` as 1": f"{cost / baseline:.1f}",
-                "Detected": f"{results.rate(name):.3f}",
+                "Least fault detected in every trial": f"{FAULTS[always].min(initial=np.inf):g}",
             }
         )
     publish("reductions", rows)

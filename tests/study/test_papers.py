@@ -13,7 +13,8 @@ def assert_near(rate, expected, trials, their_trials):
 
 
 @pytest.mark.parametrize(
-    ("method", "rates"), [("joint", (0.22, 0.40)), ("joint-input-box", (1, 1))]
+    ("method", "rates"),
+    [("joint", (0.22, 0.40)), ("joint-segment", (0.58, 0.76)), ("joint-input-box", (1, 1))],
 )
 def test_the_joint_design(method, rates):
     results = zj.run("joint-example", methods=[method], trials=500)

@@ -126,9 +126,8 @@ class Descent(eqx.Module):
         )
 
 
-_advance, _validate = map(
-    compiler.jit_with(compiler.FOR_MANY_AXES), (Descent.advance, Descent.validate)
-)
+_advance = compiler.jit_with(compiler.FOR_MANY_AXES)(Descent.advance)
+_validate = compiler.jit_with(compiler.FOR_MANY_AXES)(Descent.validate)
 
 
 def in_precision(tree: Any, precision: str) -> Any:

@@ -85,12 +85,14 @@ class JointInput(AbstractInputRule):
         widening: the fraction by which a faulty actuator's gain is widened.
         sweeps: the rounds of block ascent.
         open_loop_set: where the open-loop sets start; the initial set by default.
+        fault_box: as for a `Predictor`, in the open-loop sets.
     """
 
     margin: float | None = eqx.field(default=1e-3, static=True)
     widening: float = eqx.field(default=0.01, static=True)
     sweeps: int = eqx.field(default=10, static=True)
     open_loop_set: Zonotope | None = None
+    fault_box: bool = eqx.field(default=False, static=True)
 
     def init(self, problem: Problem) -> JointMemory:
         start = fitted(
@@ -141,10 +143,8 @@ class JointInput(AbstractInputRule):
         )
 
         def advance(states: Zonotope, now: Instant) -> Zonotope:
-            moved = (
-                Instant(now.model, u, now.output).transition(states, fault_box=True).image(states)
-            )
-            return moved.reduce(states.generators.shape[1])
+            transition = Instant(now.model, u, now.output).transition(states, self.fault_box)
+            return transition.image(states).reduce(states.generators.shape[1])
 
         open_loop = jax.vmap(advance)(situation.memory.open_loop, situation.instants)
         return Choice(u, JointMemory(open_loop, divide(*degree.parts(gains, u))), gains)

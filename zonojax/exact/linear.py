@@ -6,6 +6,8 @@ import highspy
 import numpy as np
 from jaxtyping import Float
 
+_OPTIMAL = highspy.HighsModelStatus.kOptimal
+_DUAL, _PRIMAL = 1, 4
 _solvers = threading.local()
 
 
@@ -58,7 +60,13 @@ def exact_gauge(
         continuous,
     )
     highs.run()
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+    if highs.getModelStatus() != _OPTIMAL:
+        # The dual simplex method gives up on a rare degenerate programme that the primal solves.
+        highs.clearSolver()
+        highs.setOptionValue("simplex_strategy", _PRIMAL)
+        highs.run()
+        highs.setOptionValue("simplex_strategy", _DUAL)
+    if highs.getModelStatus() != _OPTIMAL:
         return np.nan, zeros
     solution = highs.getSolution()
     direction = np.array(solution.row_dual) / widths

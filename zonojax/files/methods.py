@@ -8,8 +8,10 @@ from typing import Any
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
+from zonojax.files.builder import SETTINGS, Builder
 from zonojax.files.designs import load_design
-from zonojax.files.parts import CONSTANT_GAINS, INPUTS, OBSERVERS, SETTINGS, TESTS, Builder
+from zonojax.files.gain_rules import CONSTANT_GAINS
+from zonojax.files.parts import INPUTS, OBSERVERS, TESTS
 from zonojax.files.section import Section, match_name, normal_form
 from zonojax.study.study import MethodLike, Study
 

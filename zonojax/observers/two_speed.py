@@ -59,10 +59,8 @@ class TwoSpeedObserver(AbstractObserver):
         quick = self.quick.step(ObserverState(state.estimate), now, after, context)
         patient = self.patient.step(ObserverState(state.memory), now, after, context)
         # Intervals on A can make the patient set diverge; it then starts again from the other.
-        kept = patient.state.estimate
-        kept = select(
-            kept.radius.sum() < 1e6 * quick.state.estimate.radius.sum(), kept, quick.state.estimate
-        )
+        bounded = state.memory.radius.sum() <= 1e6 * state.estimate.radius.sum()
+        kept = select(bounded, patient.state.estimate, quick.state.estimate)
         tells_more = quick_margin(patient.residual) > jnp.maximum(quick_margin(quick.residual), 1)
         residual = select(
             tells_more & all_finite(patient.residual), patient.residual, quick.residual

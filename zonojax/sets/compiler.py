@@ -7,31 +7,39 @@ from typing import Any
 import equinox as eqx
 import jax
 
+Options = tuple[tuple[str, Any], ...]
+
 # The older loop emitters, whose code for small matrices is about a seventh faster.
-FOR_BATCHES = ("xla_cpu_use_fusion_emitters", False)
+FOR_BATCHES: Options = (("xla_cpu_use_fusion_emitters", False),)
+# Code that runs for milliseconds is not worth seconds of optimisation.
+FOR_ONE_TRIAL: Options = (*FOR_BATCHES, ("xla_backend_optimization_level", 0))
 # A sequential schedule: handing tiny kernels between threads costs more than it saves.
-FOR_ONE_STREAM = ("xla_cpu_enable_concurrency_optimized_scheduler", False)
+FOR_ONE_STREAM: Options = (("xla_cpu_enable_concurrency_optimized_scheduler", False),)
 # In jaxlib 0.10 this library crashes on arrays with as many axes as nested batches have.
-FOR_MANY_AXES = ("xla_cpu_experimental_ynn_fusion_type", "")
+FOR_MANY_AXES: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 
 
 @functools.cache
-def options(name: str, value: Any) -> dict[str, Any] | None:
-    """`compiler_options` with this option, or None if this jaxlib lacks it: they come and go."""
+def _known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile({name: value})
     except RuntimeError:
-        return None
-    return {name: value}
+        return False
+    return True
 
 
-def jit_with(option: tuple[str, Any]) -> Callable[[Callable], Callable]:
-    """`equinox.filter_jit` with an option, which is looked up at the first call, not on import."""
+def known(options: Options) -> dict[str, Any]:
+    """`compiler_options` with those that this jaxlib has: they come and go between releases."""
+    return {name: value for name, value in options if _known(name, value)}
+
+
+def jit_with(options: Options) -> Callable[[Callable], Callable]:
+    """`equinox.filter_jit` with options, which are looked up at the first call, not on import."""
 
     def decorate(function: Callable) -> Callable:
         @functools.cache
         def compiled() -> Callable:
-            keywords: Any = {"compiler_options": options(*option)}
+            keywords: Any = {"compiler_options": known(options)}
             return eqx.filter_jit(function, **keywords)
 
         return functools.wraps(function)(lambda *arguments: compiled()(*arguments))

@@ -55,9 +55,12 @@ def _split(
         columns = generators.at[:, order].get(mode="promise_in_bounds")
         return columns[:, :kept], columns[:, kept:]
 
-    worst = [keys.max()]
+    # In rows of 32 a maximum is one kernel on a CPU, where a longer row takes three.
+    lowest = jnp.iinfo(keys.dtype).min
+    rows = jnp.pad(keys, (0, -len(keys) % 32), constant_values=lowest).reshape(-1, 32)
+    worst = [rows.max()]
     while len(worst) < rest:
-        worst.append(jnp.where(keys < worst[-1], keys, jnp.iinfo(keys.dtype).min).max())
+        worst.append(jnp.where(rows < worst[-1], rows, lowest).max())
     dropped = jnp.stack(worst) & mask
     # The last generators that stay fill the holes that the dropped ones leave, in turn.
     stays, is_hole = keys[kept:] < worst[-1], dropped < kept

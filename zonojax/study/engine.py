@@ -58,7 +58,7 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
 
 @functools.cache
 def _compiled() -> Callable[[Batch, Block, Layout], Outcome]:
-    options = compiler.options(*compiler.FOR_BATCHES)
+    options = compiler.known(compiler.FOR_BATCHES)
     return jax.jit(run_block, static_argnums=2, compiler_options=options)
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from zonojax.limits import check_limit
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import float64_enabled, take
 from zonojax.study.schedules import Batch
 from zonojax.study.trial import Status, Trace, trial_key
 
 
-@jax.jit
 def _traces(
     batch: Batch,
     cells: Int[Array, " count"],
@@ -25,6 +25,10 @@ def _traces(
     return jax.vmap(one)(cells, injections, indices)
 
 
+_one_trace = compiler.jit_with(compiler.FOR_ONE_TRIAL)(_traces)
+_many_traces = compiler.jit_with(compiler.FOR_BATCHES)(_traces)
+
+
 def trace_size(batch: Batch) -> int:
     """About how many numbers one trial's trace holds."""
     problem = batch.scenarios[0].problem
@@ -33,17 +37,11 @@ def trace_size(batch: Batch) -> int:
 
 def trace_trials(batch: Batch, cells: Any, injections: Any, indices: Any) -> Trace:
     """The traces of these trials as NumPy arrays, with a leading axis of trials."""
-    check_limit(
-        "numbers in a study's tables",
-        trace_size(batch) * np.broadcast(cells, injections, indices).size,
-        "Use fewer steps.",
-    )
+    trials = np.array(np.broadcast_arrays(cells, injections, indices), np.int32)
+    count = trials[0].size
+    check_limit("numbers in a study's tables", trace_size(batch) * count, "Use fewer steps.")
     with float64_enabled(batch.precision == "float64"):
-        trials = (
-            np.asarray(values, np.int32)
-            for values in np.broadcast_arrays(cells, injections, indices)
-        )
-        return jax.device_get(_traces(batch, *trials))
+        return jax.device_get((_one_trace if count == 1 else _many_traces)(batch, *trials))
 
 
 class Replay(NamedTuple):

@@ -10,7 +10,8 @@ from zonojax.analysis.sensitivity import Faults
 from zonojax.design.sensitive_gain import sensitive_gain
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
-from zonojax.files.parts import CONSTANT_GAINS, SETTINGS, Builder
+from zonojax.files.builder import SETTINGS, Builder
+from zonojax.files.gain_rules import CONSTANT_GAINS
 from zonojax.files.section import Section, match_name
 from zonojax.files.study_file import ANALYSIS_KEYS, load_study
 from zonojax.observers.steady import Nominal
