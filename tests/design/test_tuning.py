@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import SAMPLES, assert_sound, command
+from helpers import SAMPLES, assert_sound, box, command, unit_plant
 
 import zonojax as zj
 from zonojax.design.rollout import Sampler, isolation_loss
@@ -26,6 +26,13 @@ def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
     assert results.rate("tuned:design.json") > results.rate("exclusion-radius") + 0.02
     assert_sound(zj.run(STUDY, methods=["tuned:design.json"], sampling="vertex"))
     assert command(capsys, "tune", THREE_PUMPS, "--out", "design.json")[0] == 2
+
+
+def test_a_mode_that_is_always_far_out_gets_directions_too():
+    plant = unit_plant(0.5, 1, 1, [[0.01]], [[0.01]], initial_set=box([0.01]))
+    modes = [zj.Mode("healthy"), zj.Mode("dead", actuator_gain=zj.Interval([0]))]
+    study = zj.Study(plant, modes, steps=2, inputs=[1], inject=["healthy", "dead"])
+    assert zj.tune(study, directions=2, starts=1, iterations=1).results.rate("tuned") == 1
 
 
 def test_all_parts_together_with_an_own_loss_and_optimiser():

@@ -180,6 +180,20 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
         assert fraction(slow_gain.ravel()) == pytest.approx(best, rel=1e-3)
 
 
+@needs_exact
+@pytest.mark.parametrize(("states", "sensors"), [(2, [0, 1, 2, 3]), (3, [0, 0])])
+def test_redundant_sensors_leave_the_gain_unbounded_and_it_is_still_optimal(states, sensors):
+    random, gain_of = np.random.default_rng(0), jax.jit(lambda step: zj.DegreeGain()(step))
+    for _ in range(20):
+        A, C = random.normal(size=(states, states)), random.normal(size=(4, states))[sensors]
+        spreads = 0.1 * np.eye(states), 0.1 * np.eye(len(C))
+        plant = unit_plant(0.9 * A / np.linalg.norm(A), np.ones((states, 1)), C, *spreads)
+        estimate = zj.Zonotope(np.zeros(states), 0.3 * random.normal(size=(states, 5)))
+        step = (plant, zj.Mode("m"), estimate, np.zeros(1), *0.3 * random.normal(size=(2, len(C))))
+        fraction, gain = exact_fraction(*step, 1e-3), np.asarray(gain_of(forecast(*step)))
+        assert fraction(gain.ravel()) == pytest.approx(semidefinite_bound(fraction), rel=1e-6)
+
+
 def test_an_empty_constraint_is_named():
     plant = unit_plant(
         [[0.9, 1], [0, 0.9]], [[0], [1]], [[1, 0]], 0.1 * np.eye(2), [[0.1]], inputs=box([1])

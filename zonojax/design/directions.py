@@ -7,7 +7,6 @@ those that exclude the most trials.
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +16,17 @@ from zonojax.design.rollout import Sampler
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.diagnosis.window import WindowTest
+from zonojax.sets import compiler
 from zonojax.sets.arithmetic import divide, full_precision
 from zonojax.sets.gauge import checked_bound, gauge_bounds
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 
+# Most directions are taken from trials whose exact gauge is near this.
+_NARROW = 1.15
 
-@eqx.filter_jit
+
+@compiler.jit_with(compiler.FOR_MANY_AXES)
 @full_precision
 def exact_tests(
     sampler: Sampler, method: Method, batch: Array, step: Array, cells: int, draws: int
@@ -50,12 +53,30 @@ def exact_tests(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, rivals.shape[-1], *leaf.shape[1:]), found)
 
 
-def anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:
+def _anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:
     """The direction shifted in time, so that the last output that it weighs is the newest."""
     by_instant = direction.reshape(-1, outputs)
     weights = np.asarray(divide(np.abs(by_instant), np.abs(by_instant).max(axis=0))).max(axis=1)
     unused = int(np.argmax(weights[::-1] > 0.05))
     return np.pad(by_instant, ((unused, 0), (0, 0)))[: len(by_instant)].ravel()
+
+
+def pool_of(
+    gauges: Float[np.ndarray, " trials"],
+    duals: Float[np.ndarray, "trials rows"],
+    size: int,
+    outputs: int,
+) -> Float[np.ndarray, "size rows"]:
+    """One mode's candidate directions. Its gauge is 0 in the trials in which it is no rival.
+
+    A quarter come from any trials that exclude it, since the narrow ones may all share one fault.
+    """
+    rivalled, excluded = np.flatnonzero(gauges > 0), np.flatnonzero(gauges > 1)
+    narrowest = rivalled[np.argsort(np.abs(np.log(gauges[rivalled] / _NARROW)))]
+    count = min(size // 4, len(excluded))
+    anywhere = np.random.default_rng(0).choice(excluded, count, replace=False)
+    trials = np.r_[np.resize(narrowest, size - count), anywhere].astype(int)
+    return np.array([_anchored(duals[trial], outputs) for trial in trials])
 
 
 class _Tally(AbstractTest):
@@ -81,7 +102,7 @@ class _Tally(AbstractTest):
         return bounds.max(), (window, excluded | (bounds > 1))
 
 
-@eqx.filter_jit
+@compiler.jit_with(compiler.FOR_MANY_AXES)
 @full_precision
 def exclusions(
     sampler: Sampler, method: Method, batch: Array, cells: int, draws: int

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.design.constraints import Constraints
-from zonojax.design.directions import anchored, exact_tests, exclusions, greedy_cover
+from zonojax.design.directions import exact_tests, exclusions, greedy_cover, pool_of
 from zonojax.design.rollout import Sampler
 from zonojax.design.tuning import in_precision
 from zonojax.diagnosis.bank import Method
@@ -28,8 +28,6 @@ from zonojax.study.table import Table
 PARTS = ("inputs", "gain", "gains", "directions")
 _CANDIDATES = 12
 _ROUNDS = 32
-# Directions are taken from trials whose exact gauge is near this.
-_NARROW = 1.15
 _POOL_FACTOR = 12
 _TRIAL_STEPS = 3840
 
@@ -137,15 +135,8 @@ def starting_designs(
             Batch(sampler.scenarios, Table.of([design.method()], precision), sampler.seed)
         )
         size = direction_count * (_POOL_FACTOR if shares else 1)
-        narrowest = np.argsort(np.abs(gauges - _NARROW), axis=0)
         pool = np.array(
-            [
-                [
-                    anchored(duals[trial, mode], outputs)
-                    for trial in np.resize(narrowest[:, mode], size)
-                ]
-                for mode in range(modes)
-            ]
+            [pool_of(gauges[:, mode], duals[:, mode], size, outputs) for mode in range(modes)]
         )
         if shares:
             method = in_precision(design._replace(directions=pool).method(), precision)

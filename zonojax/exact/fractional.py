@@ -64,8 +64,8 @@ def semidefinite_bound(problem: Fraction) -> float:
     size = problem.top.shape[1]
     corner = np.diag(np.eye(size)[-1])
     forms = [ball.T @ ball - corner for ball in problem.balls]
-    whiten = np.linalg.inv(np.linalg.cholesky(_well_scaled(problem, corner))).T
-    moments = cvxpy.Variable((size, size), PSD=True)
+    whiten = _well_scaled(problem, corner)
+    moments = cvxpy.Variable((whiten.shape[1],) * 2, PSD=True)
 
     def mean(form: Matrix) -> Any:
         return cvxpy.sum(cvxpy.multiply(whiten.T @ form @ whiten, moments))
@@ -84,10 +84,9 @@ def semidefinite_bound(problem: Fraction) -> float:
 
 
 def _well_scaled(problem: Fraction, corner: Matrix) -> Matrix:
-    """A positive definite form that is of order 1 on the feasible set."""
-    bottom = problem.forms()[1]
-    form = sum(ball.T @ ball for ball in problem.balls) + corner + bottom / bottom[-1, -1]
-    return form + 1e-12 * np.diag(np.diagonal(form) + 1e-12)
+    """Coordinates of order 1 on the feasible set, less the directions on which nothing depends."""
+    bottom = problem.bottom / np.linalg.norm(problem.bottom[:, -1])
+    return problem._replace(bottom=np.vstack([*problem.balls, corner, bottom])).whitening()
 
 
 def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0, gap: float = 1e-4) -> Optimum:

@@ -184,11 +184,11 @@ def _from_workbook(data: bytes, names: Sequence[str]) -> list[Any]:
     candidates = [
         ((name, row), cells)
         for name, sheet in sheets.items()
-        for row, cells in enumerate(sheet.head(_HEADER_WITHIN_LINES).fillna("").values)
+        for row, cells in enumerate(sheet.head(_HEADER_WITHIN_LINES).to_numpy(na_value=""))
     ]
     (name, start), places = _find_header(candidates, names)
     rows = sheets[name].iloc[start + 1 :]
-    rows = rows[(rows.fillna("") != "").any(axis=1)]
+    rows = rows[(rows.notna() & (rows != "")).any(axis=1)]
     return _as_text(rows.set_axis(rows.index + 1), places)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zonojax.sets.arithmetic import (
     all_finite,
@@ -22,6 +22,9 @@ from zonojax.sets.arithmetic import (
 from zonojax.sets.trust_region import maximise_diagonal
 
 Gain = Float[Array, "n outputs"]
+
+# About 6 are usual. With more sensors than states the ball is very long, and takes about 20.
+_MAX_ROUNDS = 60
 
 
 class StableBall(NamedTuple):
@@ -38,7 +41,7 @@ class StableBall(NamedTuple):
         """The ball. If the constraint is empty, its only point is the gain that comes nearest."""
         center = A @ right_inverse(C)
         # Along outputs that C does not reach, only the floor bounds the gain.
-        shape = inverse_root(C @ C.T, epsilon(C) ** 0.5)
+        shape = inverse_root(C @ C.T, epsilon(C) ** 0.6)
         return cls(center, shape, root(1 - margin - ((A - center @ C) ** 2).sum()))
 
 
@@ -118,8 +121,20 @@ class Ratio(NamedTuple):
         step = maximise_diagonal(jnp.outer(seen * row_weights, bends), slope, ball.radius)
         return ball.center + row_axes @ step @ axes.T @ ball.shape
 
-    def best_within(self, ball: StableBall, rounds: int = 12) -> Gain:
+    def best_within(self, ball: StableBall) -> Gain:
         """The global maximiser over the ball."""
-        return lax.fori_loop(
-            0, rounds, lambda _, gain: self.improved(self(gain), ball), ball.center
-        )
+        fixed, fixed_ball = lax.stop_gradient((self, ball))
+
+        def rising(state: tuple) -> Bool[Array, ""]:
+            rounds, before, level, _ = state
+            return (rounds < _MAX_ROUNDS) & (level > before * (1 + epsilon(level) ** 0.6))
+
+        def improve(state: tuple) -> tuple:
+            rounds, _, level, _ = state
+            gain = fixed.improved(level, fixed_ball)
+            return rounds + 1, level, fixed(gain), gain
+
+        level = fixed(fixed_ball.center)
+        gain = lax.while_loop(rising, improve, (0, -1 + 0 * level, level, fixed_ball.center))[-1]
+        # Gradients pass through this last round alone, as the loop's count is not fixed.
+        return self.improved(self(gain), ball)
