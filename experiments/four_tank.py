@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 from common import mishaps, publish, publish_figure, seconds
 
 import zonojax as zj
-from zonojax.plot.figures import colour, panels
+from zonojax.plot.figures import panels
 from zonojax.study.engine import describe_devices
 
 OTHERS = ["exclusion-stable", "degree", "joint", "joint-input", "separating", "window:2", "window"]
@@ -58,29 +58,17 @@ def main() -> None:
         ],
     )
 
+    draw_rates({name: results.rate(name) for name, results in outcomes.items()}, costs)
+
+
+def draw_rates(rates: dict[str, float], costs: dict[str, float]) -> None:
     figure, ((ax,),) = panels(1, 1, 7.0, 4.2)
-    for index, (name, results) in enumerate(
-        sorted(outcomes.items(), key=lambda entry: entry[1].rate(entry[0]))
-    ):
-        ax.plot(
-            costs[name], results.rate(name), "o", color=colour(0 if name in study.methods else 1)
-        )
-        offset = {
-            "xytext": (6, 3) if index % 2 else (-6, -9),
-            "ha": "left" if index % 2 else "right",
-        }
-        ax.annotate(
-            name,
-            (costs[name], results.rate(name)),
-            textcoords="offset points",
-            fontsize=9,
-            **offset,
-        )
-    ax.set(
-        xscale="log", xlabel=f"microseconds a trial ({describe_devices()})", ylabel="share isolated"
-    )
-    ax.set_title("The four-tank study; Fan et al.'s three methods in blue", fontsize="medium")
-    ax.margins(0.15, 0.08)
+    for name, marker in zip(sorted(rates, key=rates.get, reverse=True), "os*^vD<>PXh"):
+        ax.plot(costs[name], rates[name], marker, markersize=8, label=name)
+    ax.set(xscale="log", xlabel=f"microseconds a trial ({describe_devices()})")
+    ax.set(ylabel="share isolated", title="The four-tank study")
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
     publish_figure("rate-against-cost", figure)
 
 

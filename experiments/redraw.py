@@ -1,4 +1,4 @@
-"""Redraws every figure and table in the docs. It takes about 25 minutes on two cores."""
+"""Redraws every figure and table in the docs. It takes about 20 minutes on two cores."""
 
 import subprocess
 import sys
