@@ -22,6 +22,8 @@ LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
 
 
 def start(*flags):
+    # A shell's background job ignores Ctrl-C, and the child would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     return subprocess.Popen(
         [sys.executable, "-m", "zonojax", *LONG, *flags],
         stdout=subprocess.PIPE,
