@@ -58,12 +58,14 @@ def _split(
     # In rows of 32 a maximum is one kernel on a CPU, where a longer row takes three.
     lowest = jnp.iinfo(keys.dtype).min
     rows = jnp.pad(keys, (0, -len(keys) % 32), constant_values=lowest).reshape(-1, 32)
-    worst = [rows.max()]
-    while len(worst) < rest:
-        worst.append(jnp.where(rows < worst[-1], rows, lowest).max())
-    dropped = jnp.stack(worst) & mask
+    picks = []
+    for _ in range(rest):
+        picks.append(rows.max() & mask)
+        # By index, not by value: a score that XLA recomputes may be rounded differently.
+        rows = jnp.where(jnp.arange(rows.size).reshape(rows.shape) == picks[-1], lowest, rows)
+    dropped = jnp.stack(picks)
     # The last generators that stay fill the holes that the dropped ones leave, in turn.
-    stays, is_hole = keys[kept:] < worst[-1], dropped < kept
+    stays, is_hole = (jnp.arange(kept, len(keys))[:, None] != dropped).all(axis=1), dropped < kept
     fills = stays[:, None] & is_hole & (jnp.cumsum(stays)[:, None] == jnp.cumsum(is_hole))
     places = jnp.where(fills, dropped, kept).min(axis=1)
     filled = generators[:, :kept].at[:, places].set(generators[:, kept:], mode="drop")
