@@ -12,7 +12,6 @@ from jaxtyping import Float
 from zonojax.design.constraints import Constraints
 from zonojax.design.directions import exact_tests, exclusions, greedy_cover, pool_of
 from zonojax.design.rollout import Sampler
-from zonojax.design.tuning import in_precision
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
@@ -20,7 +19,7 @@ from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
 from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.arithmetic import float64_enabled
+from zonojax.sets.arithmetic import float64_enabled, in_precision
 from zonojax.study.schedules import Batch, shares_sets
 from zonojax.study.study import Study, whole_number
 from zonojax.study.table import Table

@@ -23,6 +23,7 @@ from zonojax.sets.arithmetic import (
     call_in_own_precision,
     float64_enabled,
     full_precision,
+    in_precision,
     select,
     stack,
     take,
@@ -35,19 +36,27 @@ _ROUND = 10
 _VALIDATION_BATCHES = 40
 
 
+def _is_condition(node: Any) -> bool:
+    return isinstance(node, Contraction)
+
+
 def _split(method: Method) -> tuple[Method, Method]:
     """The arrays and floats to tune, and the rest. A safeguard's condition is not tuned."""
-
-    def is_condition(node: Any) -> bool:
-        return isinstance(node, Contraction)
-
     method = jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, method)
-    return eqx.partition(method, eqx.is_inexact_array, is_leaf=is_condition)
+    return eqx.partition(method, eqx.is_inexact_array, is_leaf=_is_condition)
+
+
+def _join(parameters: Method, rest: Method) -> Method:
+    return eqx.combine(parameters, rest, is_leaf=_is_condition)
+
+
+def _typical_size(leaf: Any) -> Any:
+    return np.sqrt(np.mean(np.square(leaf))) or 1.0
 
 
 def _scales(parameters: Method, sampler: Sampler, constraints: Constraints) -> Method:
     """A typical size for every parameter, so that one learning rate suits all."""
-    scales = jax.tree.map(lambda leaf: np.sqrt(np.mean(np.square(leaf))) or 1.0, parameters)
+    scales = jax.tree.map(_typical_size, parameters)
     if constraints.inputs is not None:
         scales = eqx.tree_at(
             lambda m: m.input_rule.inputs, scales, 3 * constraints.inputs.radius + 1e-30
@@ -79,11 +88,7 @@ class Descent(eqx.Module):
 
     def method(self, scaled: Method) -> Method:
         """The method with these parameters."""
-        return eqx.combine(
-            jax.tree.map(jnp.multiply, scaled, self.scales),
-            self.rest,
-            is_leaf=lambda node: isinstance(node, Contraction),
-        )
+        return _join(jax.tree.map(jnp.multiply, scaled, self.scales), self.rest)
 
     def feasible(self, scaled: Method) -> Method:
         """The nearest parameters that keep the constraints."""
@@ -128,13 +133,6 @@ class Descent(eqx.Module):
 
 _advance = compiler.jit_with(compiler.FOR_MANY_AXES)(Descent.advance)
 _validate = compiler.jit_with(compiler.FOR_MANY_AXES)(Descent.validate)
-
-
-def in_precision(tree: Any, precision: str) -> Any:
-    """The pytree with its floating arrays on the host, in this precision."""
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf, precision) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
 
 
 def prepare_descent(
@@ -210,13 +208,7 @@ def perturbed(method: Method, count: int, seed: int) -> list[Method]:
     random = np.random.default_rng(seed)
 
     def shaken(leaf: Any) -> Any:
-        return np.asarray(
-            leaf
-            + 0.2 * (np.sqrt(np.mean(np.square(leaf))) or 1.0) * random.normal(size=np.shape(leaf))
-        )
+        return np.asarray(leaf + 0.2 * _typical_size(leaf) * random.normal(size=np.shape(leaf)))
 
     copies = [parameters] + [jax.tree.map(shaken, parameters) for _ in range(count - 1)]
-    return [
-        eqx.combine(copy, rest, is_leaf=lambda node: isinstance(node, Contraction))
-        for copy in copies
-    ]
+    return [_join(copy, rest) for copy in copies]

@@ -21,6 +21,11 @@ SETTINGS = (
 )
 
 
+def least_norm(A: np.ndarray, C: np.ndarray, order: Any) -> float:
+    """The least norm of A - LC that any gain can give."""
+    return float(np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, order))
+
+
 class Builder:
     """Builds the parts of one method for one problem. `designs` is shared by a grid's cells."""
 
@@ -49,12 +54,9 @@ class Builder:
         return np.array(results)
 
     def least_norms(self, order: Any) -> list[float]:
-        """For each mode, the least norm of A - LC that any gain can give."""
+        """For each mode, `least_norm` at its worst corner."""
         return [
-            max(
-                float(np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, order))
-                for A, _, C, _, _ in corners(model)
-            )
+            max(least_norm(A, C, order) for A, _, C, _, _ in corners(model))
             for model in self.models
         ]
 

@@ -12,7 +12,7 @@ from zonojax.design.lmi import h_infinity_gain, w_radius_gain
 from zonojax.design.sensitive_gain import sensitive_gain
 from zonojax.diagnosis.joint import AdvisedGain
 from zonojax.errors import InfeasibleError, InputError
-from zonojax.files.builder import Builder
+from zonojax.files.builder import Builder, least_norm
 from zonojax.files.section import normal_form
 from zonojax.observers.degree import DegreeGain
 from zonojax.observers.detection import DetectionGain
@@ -39,7 +39,7 @@ def _exclusion_stable(build: Builder) -> AbstractGainRule:
     for T, model in zip(coordinates, build.models):
         for A, _, C, _, _ in corners(model):
             A, C = T @ A @ np.linalg.inv(T), C @ np.linalg.inv(T)
-            if (least := np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, 2)) >= bound:
+            if (least := least_norm(A, C, 2)) >= bound:
                 if "bound" in build.settings or least >= 1:
                     raise InfeasibleError(
                         f"no gain brings |A - LC| below {least:.6g}. "

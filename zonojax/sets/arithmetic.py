@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.experimental
 import jax.numpy as jnp
@@ -55,6 +56,13 @@ def call_in_own_precision(function: Callable[..., T], *arguments: PyTree) -> T:
         jax.default_device(jax.local_devices(backend="cpu")[0]),
     ):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
+
+
+def in_precision(tree: Any, precision: str) -> Any:
+    """The pytree with its floating arrays on the host, in this precision."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf, precision) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
 
 
 def as_real(values: Any, name: str) -> Any:

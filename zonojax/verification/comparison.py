@@ -10,7 +10,7 @@ import numpy as np
 from zonojax.diagnosis.bank import Bank, BankState
 from zonojax.exact.observer import Set
 from zonojax.observers.forecast import Context, Forecast
-from zonojax.sets.arithmetic import float64_enabled, full_precision, take
+from zonojax.sets.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 
@@ -60,9 +60,7 @@ def _apply(
 def on_forecast(function: Callable, moment: Moment) -> Any:
     """`function(forecast, rule)` in JAX, on the fast path's state."""
     case, step, mode = moment
-    trace = jax.tree.map(
-        lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, case.trace
-    )
+    trace = in_precision(case.trace, "float64")
     before, after = (take(trace.banks, k) for k in (step, step + 1))
     inputs = trace.inputs[step], trace.pending[step + 1]
     bank = Bank(case.scenario.problem, case.method)

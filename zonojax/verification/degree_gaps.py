@@ -15,7 +15,7 @@ from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinit
 from zonojax.observers.degree import degree_ratio
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.ratio import StableBall
-from zonojax.sets.arithmetic import float64_enabled, full_precision, take
+from zonojax.sets.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import (
     GLOBAL_SECONDS,
@@ -84,11 +84,8 @@ def joint_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
     values: list[list[float]] = [[], [], []]
     for case, step, _ in spread(moments, GLOBAL_SOLVES):
         rule: Any = case.method.input_rule
-        state = take(case.trace.banks, step)
+        state = in_precision(take(case.trace.banks, step), "float64")
         problem = case.scenario.problem
-        state = jax.tree.map(
-            lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, state
-        )
         with float64_enabled():
             weights, *designs = jax.device_get(_joint_designs(Bank(problem, case.method), state))
         live = np.flatnonzero(weights > 0).tolist()
