@@ -18,8 +18,8 @@ import zonojax as zj
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import ReferenceBank
 from zonojax.exact.observer import Equations, Set, Step
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import take
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import take
 from zonojax.study.replay import trace_trials
 from zonojax.tasks.running import study_and_batches
 from zonojax.verification.aggregate import reference_trials

@@ -18,9 +18,9 @@ from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinit
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.observer import Equations, Set, Step
 from zonojax.exact.stability import best_stable_gauge
+from zonojax.kernels.arithmetic import stack
 from zonojax.observers.degree import degree_ratio
 from zonojax.observers.ratio import StableBall
-from zonojax.sets.arithmetic import stack
 
 COUNT = 200
 MODES = [

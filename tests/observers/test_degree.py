@@ -20,9 +20,9 @@ from zonojax.exact.fractional import (
     semidefinite_bound,
 )
 from zonojax.exact.observer import Equations, Set, Step
+from zonojax.kernels.arithmetic import stack
 from zonojax.observers.degree import degree_ratio
 from zonojax.observers.ratio import StableBall
-from zonojax.sets.arithmetic import stack
 
 EXAMPLE = zj.load_study("joint-example")
 PLANT, MODES, HEALTHY = EXAMPLE.plant_at(0), EXAMPLE.modes_at(0), zj.Mode("healthy")

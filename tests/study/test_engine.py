@@ -11,7 +11,7 @@ import zonojax as zj
 from zonojax.design.rollout import isolation_loss
 from zonojax.design.starts import Design
 from zonojax.design.tuning import prepare_descent
-from zonojax.sets.arithmetic import float64_enabled
+from zonojax.kernels.arithmetic import float64_enabled
 from zonojax.study import engine
 from zonojax.study.results import wilson_interval
 from zonojax.study.schedules import Block

@@ -8,8 +8,8 @@ import numpy as np
 
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.errors import InfeasibleError
+from zonojax.kernels.arithmetic import call_in_own_precision
 from zonojax.observers.steady import Matrix, Nominal, spectral_radius
-from zonojax.sets.arithmetic import call_in_own_precision
 from zonojax.tables import format_table
 
 _COLUMNS = {

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from zonojax.kernels.arithmetic import absolute, full_precision
 from zonojax.observers.steady import Nominal, spectral_radius
-from zonojax.sets.arithmetic import absolute, full_precision
 from zonojax.sets.reduction import Combastel
 
 Gain = Float[Array, "n outputs"]

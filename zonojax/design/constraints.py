@@ -12,13 +12,13 @@ from jaxtyping import Array
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence
 from zonojax.errors import InfeasibleError, InputError
-from zonojax.observers.gains import FixedGain
-from zonojax.observers.predictor import Predictor
-from zonojax.observers.safeguard import Contraction
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     stack,
     take,
 )
+from zonojax.observers.gains import FixedGain
+from zonojax.observers.predictor import Predictor
+from zonojax.observers.safeguard import Contraction
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.study.study import Study
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.sets.arithmetic import full_precision, select, take
+from zonojax.kernels.arithmetic import full_precision, select, take
 
 T = TypeVar("T")
 

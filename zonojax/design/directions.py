@@ -16,8 +16,8 @@ from zonojax.design.rollout import Sampler
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.diagnosis.window import WindowTest
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import divide, full_precision
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import divide, full_precision
 from zonojax.sets.gauge import checked_bound, gauge_bounds
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
@@ -43,9 +43,7 @@ def exact_tests(
 
     if isinstance(method.test, WindowTest):
         windows = flat(trace.banks.tests, step + 1)
-        residuals = jax.vmap(lambda window: window.residual(len(window.outputs), shared)[0])(
-            windows
-        )
+        residuals = jax.vmap(lambda window: window.residual(shared)[0])(windows)
     else:
         residuals = flat(trace.residuals, step)
     bounds = jax.vmap(solve)(residuals, rivals.ravel())
@@ -93,9 +91,7 @@ class _Tally(AbstractTest):
         (window, excluded), residual = memory, evidence.residual
         if window is not None:
             window = WindowTest.slide(window, evidence)
-            residual = window.residual(
-                len(window.outputs), evidence.now.model.shared.generators.shape[1]
-            )[0]
+            residual = window.residual(evidence.now.model.shared.generators.shape[1])[0]
         bounds = checked_bound(
             residual.generators, residual.center, self.test.directions[evidence.context.mode]
         )

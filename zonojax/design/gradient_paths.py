@@ -8,11 +8,7 @@ from jaxtyping import Array, Float
 
 from zonojax.design.descent import minimise
 from zonojax.diagnosis.joint import TotalDegree
-from zonojax.observers.exclusion import stacked_pair
-from zonojax.observers.forecast import Forecast
-from zonojax.observers.ratio import Gain, Ratio, StableBall
-from zonojax.observers.stable_exclusion import ExclusionStableGain
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     absolute,
     divide,
     epsilon,
@@ -22,6 +18,10 @@ from zonojax.sets.arithmetic import (
     root,
     unit,
 )
+from zonojax.observers.exclusion import stacked_pair
+from zonojax.observers.forecast import Forecast
+from zonojax.observers.ratio import Gain, Ratio, StableBall
+from zonojax.observers.stable_exclusion import ExclusionStableGain
 from zonojax.sets.input_sets import Ball, InputSet
 
 _STARTS = 8

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from zonojax.design.objectives import smooth_isolation_rate
 from zonojax.diagnosis.bank import Method
-from zonojax.sets.batching import pooling
+from zonojax.kernels.batching import pooling
 from zonojax.study.study import UNWATCHED, Scenario, Study
 from zonojax.study.table import Table
 from zonojax.study.trial import Trace, Trial, seed_words, trial_key

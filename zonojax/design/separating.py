@@ -19,7 +19,7 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.separation import OutputSets, pair_differences
 from zonojax.errors import InputError, unknown
 from zonojax.exact.separating import smallest_separating_input
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     absolute,
     as_real,
     call_in_own_precision,

@@ -17,9 +17,9 @@ from zonojax.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
+from zonojax.kernels.arithmetic import float64_enabled, in_precision
 from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.arithmetic import float64_enabled, in_precision
 from zonojax.study.schedules import Batch, shares_sets
 from zonojax.study.study import Study, whole_number
 from zonojax.study.table import Table

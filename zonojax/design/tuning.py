@@ -16,9 +16,8 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import DirectionTest
 from zonojax.diagnosis.window import WindowTest
 from zonojax.errors import InputError
-from zonojax.observers.safeguard import Contraction
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import (
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import (
     all_finite,
     call_in_own_precision,
     float64_enabled,
@@ -28,6 +27,8 @@ from zonojax.sets.arithmetic import (
     stack,
     take,
 )
+from zonojax.kernels.devices import on_cpu
+from zonojax.observers.safeguard import Contraction
 from zonojax.study.schedules import Batch, shares_sets
 from zonojax.study.study import Study
 from zonojax.study.table import Table
@@ -154,7 +155,7 @@ def prepare_descent(
     cheap = has_directions and shares_sets(
         Batch(sampler.scenarios, Table.of(starts[:1], precision), sampler.seed)
     )
-    trial_steps = (10_000 if cheap else 1_000) * (1 if jax.default_backend() == "cpu" else 8)
+    trial_steps = (10_000 if cheap else 1_000) * (1 if on_cpu() else 8)
     cells = min(4, len(study.cells))
     draws = max(2, trial_steps // (study.steps * len(study.injected) * cells))
     # A poor start lies far out on the sigmoid's tail, where Adam's usual eps would stall it.

@@ -11,11 +11,11 @@ from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation, Study
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
 from zonojax.errors import InputError
+from zonojax.kernels.arithmetic import full_precision, select
 from zonojax.observers.base import AbstractObserver, ObserverState
 from zonojax.observers.forecast import Context
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.arithmetic import full_precision, select
-from zonojax.sets.zonotope import Zonotope
+from zonojax.sets.factored import Factored
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Instant
 
@@ -71,7 +71,7 @@ class Report(NamedTuple):
     """Each mode's margin, residual set and gain in one step."""
 
     margins: Float[Array, " modes"]
-    residuals: Zonotope
+    residuals: Factored
     gains: Float[Array, "modes n outputs"]
 
 
@@ -146,10 +146,15 @@ class Bank(eqx.Module):
         reading: Reading,
         next_input: Float[Array, " inputs"],
         needed: Bool[Array, ""] | bool = True,
+        shown: Bool[Array, " modes"] | None = None,
     ) -> tuple[BankState, Report]:
-        """Take in the `reading` that followed `choice`. Only feedthrough needs `next_input`."""
+        """Take in the `reading` that followed `choice`. Only feedthrough needs `next_input`.
+
+        If `shown` is given, only those modes' sets and the tested ones' are kept up.
+        """
         method, count = self.method, len(self.problem.names)
         tested = state.alive & ~state.broken & needed
+        keeps_all = shown is None or method.input_rule.reads_excluded_modes
 
         def observe(
             observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any
@@ -159,7 +164,7 @@ class Bank(eqx.Module):
             margin, memory = method.test(
                 Evidence(update, observer.estimate, now, after, here), memory, self.precise
             )
-            return update.state, memory, Report(margin, update.residual, update.gain)
+            return update.state, memory, Report(margin, Factored.of(update.residual), update.gain)
 
         observers, tests, report = jax.vmap(observe)(
             state.observers,
@@ -169,6 +174,7 @@ class Bank(eqx.Module):
             jnp.arange(count),
             jnp.ones(count, bool) if self.precise else tested,
             choice.advice,
+            jnp.ones(count, bool) if keeps_all else tested | shown,
         )
         moved = state._replace(
             step=state.step + 1,

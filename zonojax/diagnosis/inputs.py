@@ -1,7 +1,7 @@
 """Input rules: how a method excites the plant."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.diagnosis.problem import Problem
+from zonojax.kernels.arithmetic import as_real
 from zonojax.observers.forecast import Forecast
-from zonojax.sets.arithmetic import as_real
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 
@@ -40,6 +40,10 @@ class Choice(NamedTuple):
 class AbstractInputRule(eqx.Module):
     """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`."""
 
+    # Rules that read only live modes' estimates set this to False. Studies then stop advancing
+    # the sets of excluded modes.
+    reads_excluded_modes: ClassVar[bool] = True
+
     @abc.abstractmethod
     def __call__(self, situation: Situation) -> Choice:
         """The input for this step."""
@@ -57,6 +61,7 @@ class InputSequence(AbstractInputRule):
     """Open-loop inputs, one row a step. Past its end the sequence repeats."""
 
     inputs: Float[Array, "steps inputs"]
+    reads_excluded_modes: ClassVar[bool] = False
 
     def __init__(self, inputs: Any) -> None:
         inputs = as_real(inputs, "inputs")
@@ -76,12 +81,14 @@ class AAFDInput(AbstractInputRule):
     the objective is the sum of their squared distances.
     """
 
+    reads_excluded_modes: ClassVar[bool] = False
+
     def __call__(self, situation: Situation) -> Choice:
         def next_center(estimate: Zonotope, now: Instant) -> Float[Array, "outputs inputs+1"]:
             """[S, c], for the centre S u + c."""
             forecast, model = Forecast.of(estimate, now), now.model
             sensing = model.sensor_gain.center[:, None] * model.C.center
-            state = forecast.corrected(forecast.kalman_gain()).center
+            state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation
             center = sensing @ state + model.noise.center + model.shared.center[len(state) :]
             return jnp.column_stack(
                 [sensing @ (model.B.center * model.actuator_gain.center), center]
@@ -100,6 +107,8 @@ class AAFDInput(AbstractInputRule):
 
 class StudyInput(AbstractInputRule):
     """The study's given inputs if it has any, and `AAFDInput` if not."""
+
+    reads_excluded_modes: ClassVar[bool] = False
 
     def __call__(self, situation: Situation) -> Choice:
         given = situation.problem.given_inputs

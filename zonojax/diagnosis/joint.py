@@ -5,7 +5,7 @@ diagnosis". Beside each observer runs an open-loop set. Their difference holds 0
 and its degree depends on the gains and, through a widening of the fault interval, on the input.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,13 @@ from jaxtyping import Array, Float
 
 from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation
 from zonojax.diagnosis.problem import Problem
+from zonojax.kernels.arithmetic import divide, select
 from zonojax.observers.base import fitted
-from zonojax.observers.forecast import Forecast
+from zonojax.observers.forecast import Forecast, factored
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.observers.ratio import Ratio, StableBall
-from zonojax.sets.arithmetic import divide, select
+from zonojax.sets.factored import Factored
+from zonojax.sets.factors import Factors
 from zonojax.sets.input_sets import InputSet
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
@@ -93,6 +95,7 @@ class JointInput(AbstractInputRule):
     sweeps: int = eqx.field(default=10, static=True)
     open_loop_set: Zonotope | None = None
     fault_box: bool = eqx.field(default=False, static=True)
+    reads_excluded_modes: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> JointMemory:
         start = fitted(
@@ -106,16 +109,15 @@ class JointInput(AbstractInputRule):
 
         def terms(estimate: Zonotope, open_loop: Zonotope, now: Instant) -> tuple:
             forecast, gain = Forecast.of(estimate, now), now.model.actuator_gain
-            A, K, Y = forecast.A, forecast.kalman_gain(), forecast.output_generators
+            A, K, output = forecast.A, forecast.kalman_gain(), factored(forecast).output.factors
             # The disturbance and the input are the same in both sets, and cancel.
-            X = jnp.pad(
-                A @ estimate.generators, ((0, 0), (0, Y.shape[1] - estimate.generators.shape[1]))
-            )
-            noise = ((X - K @ Y) ** 2).sum() + ((A @ open_loop.generators) ** 2).sum()
+            closed = Factors(A - K @ forecast.C, estimate.generators, K @ output.extra)
+            free = Factors.plain(open_loop.generators).mapped(A)
+            noise = closed.gram().trace() + free.gram().trace()
             center = A @ (open_loop.center - estimate.center) - K @ forecast.innovation
             identity = jnp.eye(len(A), dtype=A.dtype)
             ratio = Ratio(
-                K, Y @ Y.T, identity, center[:, None], forecast.innovation[:, None], noise
+                K, output.gram(), identity, center[:, None], forecast.innovation[:, None], noise
             )
             ball = StableBall.of(A, forecast.C, self.margin or 0)
             if self.margin is None:
@@ -144,7 +146,9 @@ class JointInput(AbstractInputRule):
 
         def advance(states: Zonotope, now: Instant) -> Zonotope:
             transition = Instant(now.model, u, now.output).transition(states, self.fault_box)
-            return transition.image(states).reduce(states.generators.shape[1])
+            return transition.image(Factored.of(states)).fitted(
+                states.generators.shape[1], Combastel()
+            )
 
         open_loop = jax.vmap(advance)(situation.memory.open_loop, situation.instants)
         return Choice(u, JointMemory(open_loop, divide(*degree.parts(gains, u))), gains)

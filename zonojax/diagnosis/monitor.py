@@ -1,8 +1,7 @@
 """Diagnosis of a real plant, from a log or one sample at a time."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,12 +16,13 @@ from zonojax.diagnosis.inputs import Choice
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import gauge_margin
 from zonojax.errors import InputError
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import full_precision, take
+from zonojax.kernels.devices import sequentially
 from zonojax.observers.base import output_residual
 from zonojax.observers.steady import enough_generators
 from zonojax.observers.two_speed import TwoSpeedObserver, quick_margin
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import float64_enabled, full_precision, take
-from zonojax.sets.zonotope import Zonotope
+from zonojax.sets.factored import Factored
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
 
@@ -58,7 +58,7 @@ class Band(NamedTuple):
     margin: Float[Array, "*rows"]
 
 
-def _band(output: Float[Array, " outputs"], residual: Zonotope, margin: Float[Array, ""]) -> Band:
+def _band(output: Float[Array, " outputs"], residual: Factored, margin: Float[Array, ""]) -> Band:
     r = residual.center
     # The test stops at its verdict, so its own margin may be far too low.
     margin = jnp.fmax(margin, quick_margin(residual))
@@ -76,7 +76,9 @@ def _first_row(
     )
     margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
     state = bank.init(reading, input)
-    return judge(state, margins, state.alive), _band(reading.output, take(residuals, 0), margins[0])
+    return judge(state, margins, state.alive), _band(
+        reading.output, Factored.of(take(residuals, 0)), margins[0]
+    )
 
 
 @compiler.jit_with(compiler.FOR_ONE_STREAM)
@@ -89,11 +91,14 @@ def _later_rows(
     count: Array,
 ) -> tuple[BankState, Band]:
     """Take in `count` readings. `choice` led to the first, and `inputs[i]` follows reading i."""
+    first_mode = jnp.arange(len(state.alive)) == 0
 
     def row(index: Array, carry: tuple) -> tuple:
         state, before, bands = carry
         reading = take(readings, index)
-        state, report = bank.step(state, choice._replace(input=before), reading, inputs[index])
+        state, report = bank.step(
+            state, choice._replace(input=before), reading, inputs[index], shown=first_mode
+        )
         band = _band(reading.output, take(report.residuals, 0), report.margins[0])
         return (
             state,
@@ -111,13 +116,6 @@ def _later_rows(
 @eqx.filter_jit
 def _propose(bank: Bank, state: BankState, counted: Bool[Array, " modes"]) -> Choice:
     return bank.choose(state._replace(alive=state.alive & counted))
-
-
-@contextmanager
-def _sequentially() -> Iterator[None]:
-    """One stream of samples cannot fill an accelerator, and a CPU always has float64."""
-    with float64_enabled(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
 
 
 def _two_speeds(problem: Problem) -> Method:
@@ -158,7 +156,7 @@ class Monitor:
         problem = dataclasses.replace(
             single, models=models, covers=covers, names=tuple(self.names[i] for i in mode_of)
         )
-        with _sequentially():
+        with sequentially():
             bank = Bank(problem, method if isinstance(method, Method) else method(problem))
             self._bank = jax.tree.map(
                 lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, bank
@@ -217,14 +215,14 @@ class Monitor:
             )
         )
         if bank.problem.input_set is not None and (input is None or not bank.has_feedthrough):
-            with _sequentially():
+            with sequentially():
                 choice = _propose(bank, self._state, self._counted)  # type: ignore[arg-type]
             self._choice = choice if input is None else choice._replace(input=self._choice.input)
         return self.verdict
 
     def run(self, outputs: Any, inputs: Any, parameters: Any = None) -> Band:
         """Take in many samples, one a row, and return the first mode's bounds at each."""
-        with _sequentially():
+        with sequentially():
             designs_inputs = self._bank.method.input_rule.init(self._bank.problem) is not None
         if designs_inputs:
             raise InputError(
@@ -248,7 +246,7 @@ class Monitor:
             inputs,
         )
         first_row, start, bands = self.verdict.rows, 0, []
-        with _sequentially():
+        with sequentially():
             if self._state is None:
                 self._state, band = _first_row(self._bank, *take(data, 0))
                 self._choice = Choice(inputs[0], self._state.input_memory)

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
+from zonojax.kernels.arithmetic import take
 from zonojax.limits import check_limit
 from zonojax.observers.steady import enough_generators
-from zonojax.sets.arithmetic import take
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model, stack_models

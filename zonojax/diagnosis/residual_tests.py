@@ -11,9 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.kernels.arithmetic import all_finite, as_real
 from zonojax.observers.base import Update, scheduled
 from zonojax.observers.forecast import Context
-from zonojax.sets.arithmetic import all_finite, as_real
+from zonojax.sets.factored import Factored
 from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
@@ -58,12 +59,12 @@ def gauge_margin(
 ) -> Float[Array, ""]:
     """The gauge of 0 in the residual set, from below. If `precise`, it has a gradient."""
     G, r = residual.generators, residual.center
-    if precise:
-        bounds = gauge_bounds(G, r, slack=slack, needed=needed)
-        margin = with_gradient(bounds.lower, bounds, G, r)
-    else:
-        margin = verdict_bound(G, r, slack, needed)
-    return jnp.where(all_finite(residual), margin, jnp.nan)
+    if not precise:
+        factored = Factored.of(residual)
+        margin = verdict_bound(factored.factors, r, slack, needed)
+        return jnp.where(factored.is_finite, margin, jnp.nan)
+    bounds = gauge_bounds(G, r, slack=slack, needed=needed)
+    return jnp.where(all_finite(residual), with_gradient(bounds.lower, bounds, G, r), jnp.nan)
 
 
 def direction_margin(

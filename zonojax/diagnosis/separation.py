@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.diagnosis.problem import Problem
+from zonojax.kernels.arithmetic import call_in_own_precision, stack
 from zonojax.limits import check_limit
-from zonojax.sets.arithmetic import call_in_own_precision, stack
 from zonojax.sets.gauge import gauge_bounds
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.systems.model import Model

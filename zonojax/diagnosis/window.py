@@ -1,6 +1,5 @@
 """The window test: are the last N + 1 outputs, taken together, consistent with the mode?"""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,12 +10,22 @@ from jaxtyping import Array, Float
 
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, direction_margin, gauge_margin
 from zonojax.errors import InputError
+from zonojax.kernels import solvers
+from zonojax.kernels.arithmetic import (
+    absolute,
+    all_finite,
+    as_real,
+    epsilon,
+    full_precision,
+    smallest,
+    take,
+)
+from zonojax.kernels.dispatch import Needed
 from zonojax.limits import check_limit
 from zonojax.observers.base import scheduled
-from zonojax.sets.arithmetic import as_real, full_precision, take
-from zonojax.sets.batching import only_if
+from zonojax.sets.gauge import quotient
 from zonojax.sets.zonotope import Zonotope
-from zonojax.systems.relations import Instant, Relation, reach
+from zonojax.systems.relations import Instant, Relation
 
 WHOLE_HISTORY_STEPS = 21
 LONG_RUN_LENGTH = 10
@@ -41,45 +50,82 @@ class Window(NamedTuple):
     estimates: Zonotope | None
     initial_set: Zonotope
 
+    def _equations(self) -> tuple[Array, ...]:
+        """The generators at the window's start, then C, V, A and W, as the kernels take them."""
+        sensing, moving = self.measurements, self.transitions
+        return (
+            self._start.generators,
+            *(sensing.matrix, sensing.spread.generators, moving.matrix, moving.spread.generators),
+        )
+
+    @property
+    def _start(self) -> Zonotope:
+        return self.initial_set if self.estimates is None else take(self.estimates, 0)
+
+    def _offsets(
+        self, radii: Float[Array, "length n"] | None
+    ) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Float[Array, ""]]:
+        """The stacked outputs less their centres, their rounding slack, and the states' total size.
+
+        Without the `radii` of the state sets, it takes those of the interval recursion.
+        """
+
+        def instant(carry: tuple, entry: tuple) -> tuple:
+            center, bound, error = carry
+            radius, output, measurement, transition = entry
+            size = absolute(center) + (bound if radius is None else radius) + error
+            offset = output - measurement.matrix @ center - measurement.spread.center
+            slack = abs(measurement.matrix) @ error + measurement.rounding(size)
+            moved = (
+                transition.matrix @ center + transition.spread.center,
+                abs(transition.matrix) @ bound + transition.spread.radius,
+                abs(transition.matrix) @ error + transition.rounding(size),
+            )
+            return moved, (offset, slack, size)
+
+        center, radius = jnp.asarray(self._start.center), jnp.asarray(self._start.radius)
+        first = (center, radius, (len(center) + 1) * epsilon(radius) * radius)
+        entries = (radii, self.outputs, self.measurements, self.transitions)
+        offsets, slack, sizes = lax.scan(instant, first, entries)[1]
+        return offsets.ravel(), slack.ravel(), sizes.sum()
+
     @full_precision
-    def residual(self, count: int, shared: int) -> tuple[Zonotope, Float[Array, " rows"]]:
-        """The last `count` outputs, stacked, less their set; and the rounding slack of each row.
+    def residual(self, shared: int) -> tuple[Zonotope, Float[Array, " rows"]]:
+        """The outputs, stacked, less their set; and the rounding slack of each row.
 
         The first `shared` generators of an instant's two equations are the same unknowns.
         """
-        start = self.initial_set if self.estimates is None else take(self.estimates, -count)
-        recent = take((self.outputs, self.measurements, self.transitions), slice(-count, None))
-        first = start.generators.shape[1]
-        noise, disturbance = (part.spread.generators.shape[-1] for part in recent[1:])
-        width = noise + disturbance - shared
+        generators, radii = solvers.stacked_outputs(*self._equations(), shared)
+        offsets, slack, _ = self._offsets(radii)
+        return Zonotope(offsets, generators), slack
 
-        def place(block: Array, at: Array, columns: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(block, columns, at, axis=1)
+    def _support(self, direction: Float[Array, " rows"], shared: int) -> Float[Array, ""]:
+        """|Gᵀw|₁, by pulling w back through the instants. The slack covers its products' errors."""
 
-        def instant(carry: tuple, entry: tuple) -> tuple:
-            states, error = carry
-            at, output, measurement, transition = entry
-            size = reach(states) + error
-            sensed, moved = measurement.matrix @ states, transition.matrix @ states
-            V, W = measurement.spread.generators, transition.spread.generators
-            rows = (
-                output - sensed.center - measurement.spread.center,
-                place(sensed.generators, at, V),
-                abs(measurement.matrix) @ error + measurement.rounding(size),
-            )
-            generators = place(
-                place(moved.generators, at, W[:, :shared]), at + noise, W[:, shared:]
-            )
-            error = abs(transition.matrix) @ error + transition.rounding(size)
-            return (Zonotope(moved.center + transition.spread.center, generators), error), rows
+        def instant(later: Array, entry: tuple) -> tuple:
+            weights, C, V, A, W = entry
+            sensed, moved = weights @ V, later @ W
+            loads = [sensed[:shared] + moved[:shared], sensed[shared:], moved[shared:]]
+            return weights @ C + later @ A, sum(jnp.abs(load).sum() for load in loads)
 
-        states = Zonotope(start.center, jnp.pad(start.generators, ((0, 0), (0, count * width))))
-        entries = (first + width * jnp.arange(count), *recent)
-        rows: tuple = lax.scan(instant, (states, 0 * start.center), entries)[1]
-        offset, generators, slack = rows
-        columns = first + (count - 1) * width + noise
-        generators = generators[..., :columns].reshape(offset.size, columns)
-        return Zonotope(offset.ravel(), generators), slack.ravel()
+        start, *equations = self._equations()
+        entries = (direction.reshape(self.outputs.shape), *equations)
+        first, loads = lax.scan(instant, jnp.zeros(len(start), start.dtype), entries, reverse=True)
+        return loads.sum() + jnp.abs(first @ start).sum()
+
+    @full_precision
+    def verdict_margin(self, shared: int, known: Array, needed: Needed) -> Float[Array, ""]:
+        """A checked bound that passes 1 if the gauge does. The last `known` instants hold data."""
+        point, slack, size = self._offsets(None)
+        start, C, V, _, W = equations = self._equations()
+        direction = solvers.window(needed, *equations, point, slack, known, option=shared)
+        columns = start.shape[1] + len(C) * (V.shape[2] + W.shape[2])
+        terms, eps = len(point) + len(start) + 2, epsilon(point)
+        allowance = jnp.abs(direction) @ (slack + terms * eps * jnp.abs(point)) * (1 + terms * eps)
+        allowance += terms * (columns + size) * smallest(point)
+        support = self._support(direction, shared) * (1 + (columns + 4) * eps)
+        margin = quotient(jnp.abs(direction @ point) - allowance, support)
+        return jnp.where(all_finite((point, slack)), margin, jnp.nan)
 
 
 def _pushed(older: Any, newest: Any) -> Any:
@@ -150,23 +196,11 @@ class WindowTest(AbstractTest):
         self, evidence: Evidence, memory: Window, precise: bool
     ) -> tuple[Float[Array, ""], Window]:
         window, context = self.slide(memory, evidence), evidence.context
-        count, shared = len(window.outputs), evidence.now.model.shared.generators.shape[1]
-        if self.directions is not None:
-            residual, slack = window.residual(count, shared)
-            return direction_margin(residual, scheduled(self.directions, 2, context), slack), window
-
-        def margin_of(size: int, window: Window, needed: Any = True) -> Float[Array, ""]:
-            residual, slack = window.residual(size, shared)
-            return gauge_margin(residual, needed, precise, slack)
-
-        if precise:
-            return margin_of(count, window, context.needed), window
-
-        # Most trials end while the window is still filling, and its cost is cubic in the rows.
-        # So early steps solve a smaller problem, which holds all that is known by then.
-        sizes = [size for size in (4, 8) if 1.3 * size < count] + [count]
-        known, margin = jnp.minimum(context.step + 2, count), jnp.zeros((), window.outputs.dtype)
-        for smaller, size in zip([0, *sizes], sizes):
-            fits = context.needed & (smaller < known) & (known <= size)
-            margin += only_if(fits, functools.partial(margin_of, size), window)
-        return margin, window
+        shared = evidence.now.model.shared.generators.shape[1]
+        if self.directions is None and not precise:
+            known = jnp.minimum(context.step + 2, len(window.outputs)).astype(window.outputs.dtype)
+            return lax.stop_gradient(window).verdict_margin(shared, known, context.needed), window
+        residual, slack = window.residual(shared)
+        if self.directions is None:
+            return gauge_margin(residual, context.needed, precise, slack), window
+        return direction_margin(residual, scheduled(self.directions, 2, context), slack), window

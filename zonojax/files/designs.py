@@ -12,7 +12,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
 from zonojax.files.text import decode, read_bytes, replacing
-from zonojax.sets.arithmetic import as_real
+from zonojax.kernels.arithmetic import as_real
 from zonojax.study.study import MethodLike, whole_number
 from zonojax.version import __version__
 

@@ -14,6 +14,7 @@ from zonojax.diagnosis.joint import AdvisedGain
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.files.builder import Builder, least_norm
 from zonojax.files.section import normal_form
+from zonojax.kernels.arithmetic import take
 from zonojax.observers.degree import DegreeGain
 from zonojax.observers.detection import DetectionGain
 from zonojax.observers.exclusion import ExclusionNormGain, ExclusionRadiusGain
@@ -21,7 +22,6 @@ from zonojax.observers.gains import AbstractGainRule, FixedGain, KalmanGain
 from zonojax.observers.safeguard import Safeguard, corners
 from zonojax.observers.stable_exclusion import ExclusionStableGain
 from zonojax.observers.steady import Nominal, contraction
-from zonojax.sets.arithmetic import take
 from zonojax.systems.model import Model
 from zonojax.systems.plant import shaped
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from zonojax.errors import InputError, inside, unknown
-from zonojax.sets.arithmetic import as_real
+from zonojax.kernels.arithmetic import as_real
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope

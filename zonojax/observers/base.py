@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from zonojax.observers.forecast import Context
+from zonojax.sets.factored import Factored
 from zonojax.sets.reduction import AbstractReduction
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import with_columns
@@ -57,11 +58,12 @@ def fitted(zonotope: Zonotope, count: int, reduction: AbstractReduction) -> Zono
     return with_columns(zonotope.reduce(count, reduction), count)
 
 
-def output_residual(estimate: Zonotope, instant: Instant) -> Zonotope:
+def output_residual(estimate: Zonotope | Factored, instant: Instant) -> Zonotope:
     """The output less the set predicted for it, widened by the rounding errors."""
+    estimate = Factored.of(estimate)
     measurement = instant.measurement(estimate)
-    predicted = measurement.image(estimate) + Zonotope.box(measurement.rounding(reach(estimate)))
-    return Zonotope(instant.output - predicted.center, predicted.generators)
+    predicted = measurement.image(estimate).widened(measurement.rounding(reach(estimate)))
+    return Factored(instant.output - predicted.center, predicted.factors).written_out()
 
 
 def scheduled(values: Any, rank: int, context: Context) -> Array:

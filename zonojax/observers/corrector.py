@@ -6,9 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
-from zonojax.observers.forecast import Context, Forecast
-from zonojax.sets.arithmetic import full_precision
+from zonojax.kernels.arithmetic import full_precision
+from zonojax.kernels.dispatch import Needed
+from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
+from zonojax.observers.forecast import Context, Forecast, enclosure
+from zonojax.sets.factored import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
@@ -28,7 +30,7 @@ class Corrector(AbstractObserver):
     strips: bool = eqx.field(default=False, static=True)
 
     def _correct(
-        self, predicted: Zonotope, instant: Instant, count: int
+        self, predicted: Factored, instant: Instant, count: int, kept: Needed = True
     ) -> tuple[Zonotope, Float[Array, "n outputs"]]:
         measurement = instant.measurement(predicted)
         if self.strips:
@@ -45,18 +47,19 @@ class Corrector(AbstractObserver):
             predicted, stay, measurement, 0, instant, instant, Context(), None
         )
         gain = forecast.kalman_gain()
-        return fitted(forecast.enclosure(gain), count, self.reduction), gain
+        return enclosure(forecast, gain).fitted(count, self.reduction, kept), gain
 
     @full_precision
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
-        return ObserverState(self._correct(initial_set, first, max_generators)[0])
+        return ObserverState(self._correct(Factored.of(initial_set), first, max_generators)[0])
 
     @full_precision
     def step(
         self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
     ) -> Update:
         transition = now.transition(state.estimate)
-        rounding = Zonotope.box(transition.rounding(reach(state.estimate)))
-        predicted = transition.image(state.estimate) + rounding
-        estimate, gain = self._correct(predicted, after, state.estimate.generators.shape[1])
+        rounding = transition.rounding(reach(state.estimate))
+        predicted = transition.image(Factored.of(state.estimate)).widened(rounding)
+        count = state.estimate.generators.shape[1]
+        estimate, gain = self._correct(predicted, after, count, context.kept)
         return Update(ObserverState(estimate), output_residual(predicted, after), gain)

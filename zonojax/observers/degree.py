@@ -7,10 +7,11 @@ diagnosis".
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from zonojax.observers.forecast import Forecast
+from zonojax.kernels.arithmetic import divide
+from zonojax.observers.forecast import Forecast, factored
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.observers.ratio import Ratio, StableBall
-from zonojax.sets.arithmetic import divide
+from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
 
 
@@ -24,10 +25,10 @@ def excluding_degree(zonotope: Zonotope) -> Float[Array, ""]:
 
 def degree_ratio(forecast: Forecast) -> Ratio:
     """The next residual's excluding degree, as a function of the gain."""
-    K, Y = forecast.kalman_gain(), forecast.output_generators
-    residual = forecast.residual(K)
-    T, size = forecast.lookahead().matrix, (residual.generators**2).sum()
-    return Ratio(K, Y @ Y.T, T, residual.center[:, None], forecast.innovation[:, None], size)
+    K, spread = forecast.kalman_gain(), factored(forecast).output.factors.gram()
+    residual = Factored.of(forecast.residual(K))
+    T, size = forecast.lookahead().matrix, residual.factors.gram().trace()
+    return Ratio(K, spread, T, residual.center[:, None], forecast.innovation[:, None], size)
 
 
 class DegreeGain(AbstractGainRule):

@@ -12,11 +12,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zonojax.kernels.arithmetic import as_real
 from zonojax.observers.base import fitted
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.observers.ratio import Ratio
-from zonojax.sets.arithmetic import as_real
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant

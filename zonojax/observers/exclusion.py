@@ -12,19 +12,29 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zonojax.observers.forecast import Forecast
+from zonojax.kernels.arithmetic import divide, norm, right_inverse, spectral_norm
+from zonojax.kernels.solvers import default_tolerance
+from zonojax.observers.forecast import Forecast, factored
 from zonojax.observers.gains import AbstractGainRule
-from zonojax.sets.arithmetic import divide, norm, right_inverse, spectral_norm
-from zonojax.sets.gauge import GaugeBounds, default_tolerance, gauge_bounds
+from zonojax.sets.factored import Factored
+from zonojax.sets.factors import Factors
+from zonojax.sets.gauge import GaugeBounds, best_direction, gauge_bounds
+
+
+def factored_pair(forecast: Forecast) -> Factored:
+    """The measured pair (y(k), y(k+1)) less the centre of its set, and that set's generators."""
+    state, output, _ = factored(forecast)
+    ahead = forecast.lookahead().image(state)
+    (C, block, V), (CA, _, later) = output.factors, ahead.factors
+    V = jnp.pad(V, ((0, 0), (0, later.shape[1] - V.shape[1])))
+    offset = jnp.concatenate([output.center, forecast.after.output - ahead.center])
+    return Factored(offset, Factors(jnp.vstack([C, CA]), block, jnp.vstack([V, later])))  # type: ignore[list-item]
 
 
 def stacked_pair(forecast: Forecast) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
     """The generators of the set of (y(k), y(k+1)), and the measured pair less its centre."""
-    ahead = forecast.lookahead().image(forecast.state)
-    Y = forecast.output_generators
-    Y = jnp.pad(Y, ((0, 0), (0, ahead.generators.shape[1] - Y.shape[1])))
-    offset = jnp.concatenate([forecast.innovation, forecast.after.output - ahead.center])
-    return jnp.vstack([Y, ahead.generators]), offset
+    pair = factored_pair(forecast)
+    return pair.factors.written_out(), pair.center
 
 
 def _tolerance(like: Float[Array, "..."]) -> float:
@@ -45,8 +55,9 @@ class Condition(NamedTuple):
         present, ahead = jnp.split(direction, 2)
         a = ahead @ forecast.lookahead().matrix
         # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
-        weight = jnp.abs(a @ forecast.state.generators).sum()
-        negligible = 3 * _tolerance(a) ** 0.7 * jnp.abs(present @ forecast.output_generators).sum()
+        state, output, _ = factored(forecast)
+        weight = state.factors.mapped(a[None]).radius[0]
+        negligible = 3 * _tolerance(a) ** 0.7 * output.factors.mapped(present[None]).radius[0]
         return cls(divide(a, norm(a)), divide(-present, norm(a)), weight > negligible)
 
     def nearest(self, gain: Float[Array, "n outputs"]) -> Float[Array, "n outputs"]:
@@ -85,11 +96,13 @@ class AbstractExclusionGain(AbstractGainRule):
         )
 
     def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
-        bounds = self.pair_bounds(forecast)
+        pair, needed = factored_pair(forecast), forecast.context.needed
+        tolerance = _tolerance(pair.center)
+        direction, upper = best_direction(pair.factors, pair.center, needed, tolerance=tolerance)
         # No gain beats the pair's gauge, unless the output's spread itself depends on the gain.
         model = forecast.after.model
         fixed_spread = model.C.radius is None and model.sensor_gain.radius is None
-        return self.along(forecast, bounds.direction), fixed_spread and bounds.upper <= 1
+        return self.along(forecast, direction), fixed_spread and upper <= 1
 
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         return self.choose(forecast)[0]

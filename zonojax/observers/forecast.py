@@ -6,7 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from zonojax.sets.arithmetic import full_precision, gram_inverse, transformed
+from zonojax.kernels import generators as kernels
+from zonojax.kernels.arithmetic import full_precision
+from zonojax.sets.factored import Factored
+from zonojax.sets.factors import Factors
+from zonojax.sets.notes import Notes
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
@@ -21,6 +25,23 @@ class Context(NamedTuple):
     needed: Bool[Array, ""] | bool = True
     # What the input rule has worked out for this mode's gain rule.
     advice: PyTree = None
+    # False if nothing will read the observer's next set.
+    kept: Bool[Array, ""] | bool = True
+
+
+class Joint(NamedTuple):
+    """The next state and the present output in factors, over one block.
+
+    The output's center is the innovation. Its extra columns are the state's first ones, and the
+    state has zeros in those past the first `shared`.
+    """
+
+    state: Factored
+    output: Factored
+    shared: int
+
+
+_JOINTS = Notes[Joint]()
 
 
 class Forecast(eqx.Module):
@@ -71,7 +92,7 @@ class Forecast(eqx.Module):
     @classmethod
     def joining(
         cls,
-        estimate: Zonotope,
+        estimate: Zonotope | Factored,
         transition: Relation,
         measurement: Relation,
         shared: int,
@@ -81,14 +102,20 @@ class Forecast(eqx.Module):
         memory: PyTree,
     ) -> "Forecast":
         """The forecast for two equations, whose first `shared` generators are the same unknowns."""
+        # Rounding errors are bounded in terms of the generators as given, not of their factors.
+        if isinstance(estimate, Zonotope):
+            estimate = Factored(estimate.center, Factors.plain(estimate.generators))
         state, output = transition.image(estimate), measurement.image(estimate)
-        common = estimate.generators.shape[1] + shared
-        X, Y = state.generators, output.generators
+        common = estimate.factors.extra.shape[1] + shared
+        X, Y = state.factors.extra, output.factors.extra
         noise_only = jnp.zeros((len(X), Y.shape[1] - common), X.dtype)
-        return cls(
-            Zonotope(state.center, jnp.hstack([X[:, :common], noise_only, X[:, common:]])),
-            jnp.pad(Y, ((0, 0), (0, X.shape[1] - common))),
-            now.output - output.center,
+        extra = jnp.hstack([X[:, :common], noise_only, X[:, common:]])
+        state = Factored(state.center, state.factors._replace(extra=extra))
+        output = Factored(now.output - output.center, output.factors)
+        forecast = cls(
+            state.written_out(),
+            jnp.pad(output.factors.written_out(), ((0, 0), (0, X.shape[1] - common))),
+            output.center,
             transition,
             measurement,
             reach(estimate),
@@ -97,6 +124,8 @@ class Forecast(eqx.Module):
             context,
             memory,
         )
+        _JOINTS.put(forecast, Joint(state, output, common))
+        return forecast
 
     @property
     def A(self) -> Float[Array, "n n"]:
@@ -111,29 +140,53 @@ class Forecast(eqx.Module):
     @full_precision
     def kalman_gain(self) -> Float[Array, "n outputs"]:
         """The gain that minimises the F-radius of the next state set."""
-        Y = self.output_generators
-        return self.state.generators @ Y.T @ gram_inverse(Y @ Y.T)
+        state, output, shared = factored(self)
+        A, _, extra = state.factors
+        return kernels.kalman(True, *output.factors, A, extra[:, :shared])
 
     @full_precision
     def corrected(self, gain: Float[Array, "n outputs"]) -> Zonotope:
         """The next state set under this gain, before rounding is allowed for."""
-        return Zonotope(
-            self.state.center + gain @ self.innovation,
-            self.state.generators - transformed(gain, self.output_generators),
-        )
+        return corrected(self, gain).written_out()
 
-    @full_precision
     def enclosure(self, gain: Float[Array, "n outputs"]) -> Zonotope:
         """`corrected`, widened by a bound on the rounding errors, which grows with the gain."""
-        rounding = self.transition.rounding(self.reach)
-        rounding += jnp.abs(gain) @ self.measurement.rounding(self.reach)
-        return self.corrected(gain) + Zonotope.box(rounding)
+        return enclosure(self, gain).written_out()
 
     def lookahead(self) -> Relation:
         """The output equation at k+1."""
-        return self.after.measurement(self.state)
+        return self.after.measurement(factored(self).state)
 
+    @full_precision
     def residual(self, gain: Float[Array, "n outputs"]) -> Zonotope:
         """y(k+1) less the output set that this gain predicts. Missing 0 refutes the mode."""
-        predicted = self.lookahead().image(self.corrected(gain))
-        return Zonotope(self.after.output - predicted.center, predicted.generators)
+        predicted = self.lookahead().image(corrected(self, gain))
+        return Factored(self.after.output - predicted.center, predicted.factors).written_out()
+
+
+def factored(forecast: Forecast) -> Joint:
+    """Its two sets in the factors that formed them, or else with both as the block."""
+    if noted := _JOINTS.get(forecast):
+        return noted
+    both = Factors.plain(jnp.vstack([forecast.state.generators, forecast.output_generators]))
+    rows, n = jnp.eye(len(both.block), dtype=both.block.dtype), len(forecast.state.center)
+    state = Factored(forecast.state.center, both.mapped(rows[:n]))
+    return Joint(state, Factored(forecast.innovation, both.mapped(rows[n:])), 0)
+
+
+@full_precision
+def corrected(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+    """`Forecast.corrected`, in factors."""
+    state, output, _ = factored(forecast)
+    correction = gain @ output
+    (A, block, X), (LC, _, LY) = state.factors, correction.factors
+    extra = X - jnp.pad(LY, ((0, 0), (0, X.shape[1] - LY.shape[1])))
+    return Factored(state.center + correction.center, Factors(A - LC, block, extra))  # type: ignore[operator]
+
+
+@full_precision
+def enclosure(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+    """`Forecast.enclosure`, in factors."""
+    rounding = forecast.transition.rounding(forecast.reach)
+    rounding += jnp.abs(gain) @ forecast.measurement.rounding(forecast.reach)
+    return corrected(forecast, gain).widened(rounding)

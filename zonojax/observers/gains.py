@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.kernels.arithmetic import as_real
 from zonojax.observers.base import scheduled
 from zonojax.observers.forecast import Forecast
-from zonojax.sets.arithmetic import as_real
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

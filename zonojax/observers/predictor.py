@@ -2,10 +2,10 @@
 
 import equinox as eqx
 
+from zonojax.kernels.arithmetic import full_precision
 from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
-from zonojax.observers.forecast import Context, Forecast
+from zonojax.observers.forecast import Context, Forecast, enclosure
 from zonojax.observers.gains import AbstractGainRule, KalmanGain
-from zonojax.sets.arithmetic import full_precision
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
@@ -42,9 +42,9 @@ class Predictor(AbstractObserver):
     ) -> Update:
         forecast = Forecast.of(state.estimate, now, after, context, state.memory, self.fault_box)
         gain, explained = self.gain.choose(forecast)
-        enclosure = forecast.enclosure(gain)
-        estimate = enclosure.reduce(state.estimate.generators.shape[1], self.reduction)
+        states = enclosure(forecast, gain)
+        estimate = states.fitted(state.estimate.generators.shape[1], self.reduction, context.kept)
         memory = self.gain.update(forecast, gain)
         return Update(
-            ObserverState(estimate, memory), output_residual(enclosure, after), gain, explained
+            ObserverState(estimate, memory), output_residual(states, after), gain, explained
         )

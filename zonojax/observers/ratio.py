@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     all_finite,
     divide,
     eigh,

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.kernels.arithmetic import all_finite, spectral_norm, stack, take
 from zonojax.limits import check_limit
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.observers.steady import Nominal, contraction
-from zonojax.sets.arithmetic import all_finite, spectral_norm, stack, take
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Instant

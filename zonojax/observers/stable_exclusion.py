@@ -13,10 +13,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from zonojax.observers.base import scheduled
-from zonojax.observers.exclusion import AbstractExclusionGain, Condition, stacked_pair
-from zonojax.observers.forecast import Forecast
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     as_real,
     divide,
     epsilon,
@@ -27,8 +24,11 @@ from zonojax.sets.arithmetic import (
     spectral_norm,
     unit,
 )
-from zonojax.sets.batching import only_if
-from zonojax.sets.interior_point import orthonormalise
+from zonojax.kernels.batching import only_if
+from zonojax.kernels.interior_point import orthonormalise
+from zonojax.observers.base import scheduled
+from zonojax.observers.exclusion import AbstractExclusionGain, Condition, stacked_pair
+from zonojax.observers.forecast import Forecast
 
 _ROUNDS = 20
 

@@ -4,13 +4,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.errors import InfeasibleError
+from zonojax.kernels import generators as kernels
+from zonojax.kernels.arithmetic import divide, select
+from zonojax.kernels.dispatch import Needed
 from zonojax.observers.base import AbstractObserver, ObserverState, Update
 from zonojax.observers.forecast import Context
 from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
 from zonojax.observers.steady import Nominal
-from zonojax.sets.arithmetic import all_finite, divide, select
-from zonojax.sets.gauge import checked_bound, least_squares
+from zonojax.sets.factored import Factored
+from zonojax.sets.gauge import factored_bound
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Instant
@@ -19,12 +22,12 @@ from zonojax.systems.relations import Instant
 _DISTRUST = 30
 
 
-def quick_margin(residual: Zonotope) -> Float[Array, ""]:
+def quick_margin(residual: Factored, needed: Needed = True) -> Float[Array, ""]:
     """A lower bound on a residual's gauge that needs no solver, and is exact for one output."""
-    G, r = residual.generators, residual.center
+    factors, r = residual.factors, residual.center
     if len(r) == 1:
         return divide(abs(r[0]), residual.radius[0])
-    return checked_bound(G, r, least_squares(G, r)[0])
+    return factored_bound(factors, r, kernels.least_squares(needed, *factors.operands, r))
 
 
 class TwoSpeedObserver(AbstractObserver):
@@ -61,8 +64,8 @@ class TwoSpeedObserver(AbstractObserver):
         # Intervals on A can make the patient set diverge; it then starts again from the other.
         bounded = state.memory.radius.sum() <= 1e6 * state.estimate.radius.sum()
         kept = select(bounded, patient.state.estimate, quick.state.estimate)
-        tells_more = quick_margin(patient.residual) > jnp.maximum(quick_margin(quick.residual), 1)
-        residual = select(
-            tells_more & all_finite(patient.residual), patient.residual, quick.residual
-        )
+        sudden, lasting = Factored.of(quick.residual), Factored.of(patient.residual)
+        margin = quick_margin(lasting, context.kept)
+        tells_more = margin > jnp.maximum(quick_margin(sudden, margin > 1), 1)
+        residual = select(tells_more & lasting.is_finite, lasting, sudden).written_out()
         return Update(ObserverState(quick.state.estimate, kept), residual, quick.gain)

@@ -4,32 +4,27 @@ The gauge of r in <0, G> is min{|ξ|∞ : Gξ = r} = max_w w·r / |Gᵀw|₁. An
 lower bound and any feasible ξ an upper one, so an inexact solver can cost power but not soundness.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from zonojax.sets import interior_point
-from zonojax.sets.arithmetic import (
+from zonojax.kernels import solvers
+from zonojax.kernels.arithmetic import (
     absolute,
     all_finite,
-    column_sums,
     divide,
     epsilon,
     full_precision,
-    gram_inverse,
-    norm,
     row_sums,
     select,
     smallest,
+    transformed,
 )
-from zonojax.sets.batching import map_active, update_active, whole_batch
-from zonojax.sets.interior_point import Iterate, Programme
-
-_MAX_ITERATIONS = 40
+from zonojax.kernels.dispatch import Needed
+from zonojax.sets.factors import Factors, plain_radius
 
 
 class GaugeBounds(NamedTuple):
@@ -48,6 +43,35 @@ class GaugeBounds(NamedTuple):
     coefficients: Float[Array, " m"]
 
 
+def quotient(
+    reach: Float[Array, "*count"], support: Float[Array, "*count"]
+) -> Float[Array, "*count"]:
+    """The bound reach / support: infinite for no support, and 0 after any breakdown."""
+    flat = support == 0
+    bound = jnp.where(flat, jnp.inf, reach / jnp.where(flat, 1, support))
+    return jnp.where((reach > 0) & (reach < jnp.inf) & (support < jnp.inf), bound, 0)
+
+
+def _bound(
+    directions: Float[Array, "*count n"],
+    point: Float[Array, " n"],
+    slack: Float[Array, " n"] | None,
+    support: Float[Array, "*count"],
+    widths: Float[Array, " n"],
+    terms: int,
+    columns: int,
+    underflow: Any = 0,
+) -> Float[Array, "*count"]:
+    """The bound of directions whose computed support sums `columns` products of `terms` terms."""
+    eps, tiny, sizes = epsilon(point), smallest(point), absolute(directions)
+    # Both products err by at most terms·eps/2 times the same product of absolute values.
+    support = support * (1 + (columns + 4) * eps) + (terms + 1) * eps * (sizes @ widths)
+    allowance: Any = (terms + 1) * (columns + 1 + underflow) * tiny
+    if slack is not None:
+        allowance += sizes @ slack * (1 + (terms + 2) * eps)
+    return quotient(absolute(directions @ point) - allowance, support)
+
+
 @full_precision
 def checked_bound(
     generators: Float[Array, "n m"],
@@ -59,54 +83,26 @@ def checked_bound(
 
     It holds for every point within `slack` of the given one. Every exclusion rests on it.
     """
-    n, m = generators.shape
-    eps, tiny = epsilon(point), smallest(point)
     support = row_sums(absolute(directions @ generators))
-    # Both products err by at most n eps/2 times the same product of absolute values.
-    support_error = absolute(directions) @ row_sums(absolute(generators))
-    support = support * (1 + (m + 4) * eps) + (n + 1) * eps * support_error
-    allowance: Any = (n + 1) * (m + 1) * tiny
-    if slack is not None:
-        allowance += absolute(directions) @ slack * (1 + (n + 2) * eps)
-    reach = absolute(directions @ point) - allowance
-    flat = support == 0
-    bound = jnp.where(flat, jnp.inf, reach / jnp.where(flat, 1, support))
-    return jnp.where((reach > 0) & (reach < jnp.inf) & (support < jnp.inf), bound, 0)
+    widths = row_sums(absolute(generators))
+    return _bound(directions, point, slack, support, widths, *generators.shape)
 
 
-class _Search(NamedTuple):
-    """An iterate, and the best witnesses so far: late iterates may be worse in finite precision."""
-
-    iterate: Iterate
-    direction: Float[Array, " n"]
-    coefficients: Float[Array, " m"]
-    lower: Float[Array, ""]
-    upper: Float[Array, ""]
-    stalls: Int[Array, ""]
-
-
-def _begin(generators: Float[Array, "n m"], point: Float[Array, " n"]) -> tuple:
-    programme, iterate, transform = interior_point.start(generators, point)
-    least_squares = programme.length * programme.objective
-    lower = divide(programme.length, jnp.abs(programme.objective).sum())
-    upper = jnp.abs(least_squares).max()
-    search = _Search(iterate, iterate.direction, least_squares, lower, upper, jnp.int32(0))
-    return programme, search, transform
-
-
-def _improve(programme: Programme, search: _Search) -> _Search:
-    iterate = interior_point.advance(programme, search.iterate)
-    optimum = programme.objective @ iterate.primal
-    lower = programme.length / row_sums(jnp.abs(iterate.above - iterate.below))
-    upper = programme.length * (1 + norm(programme.constraints @ iterate.primal)) / optimum
-    raised, lowered = lower > search.lower, (optimum > 0) & (upper < search.upper)
-    return _Search(
-        iterate,
-        jnp.where(raised, iterate.direction, search.direction),
-        jnp.where(lowered, iterate.primal * (programme.length / optimum), search.coefficients),
-        jnp.where(raised, lower, search.lower),
-        jnp.where(lowered, upper, search.upper),
-        jnp.where(raised | lowered, 0, search.stalls + 1),
+@full_precision
+def factored_bound(
+    factors: Factors,
+    point: Float[Array, " n"],
+    direction: Float[Array, " n"],
+    slack: Float[Array, " n"] | None = None,
+) -> Float[Array, ""]:
+    """`checked_bound` for one direction w, as (wᵀ matrix) block: it never forms the generators."""
+    matrix, block, extra = factors.mapped(direction[None])
+    support = row_sums(absolute(transformed(matrix, block)))[0] + absolute(extra).sum()
+    terms = len(point) + len(block)
+    # An entry of wᵀ matrix that is flushed to zero drops a multiple of the block's row.
+    underflow = plain_radius(block).sum()
+    return _bound(
+        direction, point, slack, support, factors.magnitude, terms, factors.columns, underflow
     )
 
 
@@ -114,30 +110,26 @@ def _check(
     generators: Float[Array, "n m"],
     point: Float[Array, " n"],
     slack: Float[Array, " n"],
-    transform: Float[Array, "n n"],
-    missing: Float[Array, " n"],
-    direction: Float[Array, " n"],
+    inner: Float[Array, " n"],
+    normals: Float[Array, "n n"],
     coefficients: Float[Array, " m"],
 ) -> GaugeBounds:
-    """Turn the solver's witnesses into bounds, using the original data alone."""
+    """Turn a solver's witnesses into bounds, using the original data alone."""
     n, m = generators.shape
-    inner = direction @ transform
-    off_span = missing * (transform @ point)
-    normal = divide(off_span, jnp.abs(off_span).max()) @ transform
-    inner_bound = checked_bound(generators, point, inner, slack)
-    normal_bound = checked_bound(generators, point, normal, slack)
+    normal = solvers.joint_normal(normals, point)
+    directions = jnp.stack([inner, normal])
+    supports = row_sums(jnp.abs(transformed(directions, generators)))
+    widths = plain_radius(generators)
+    inner_bound, normal_bound = _bound(directions, point, slack, supports, widths, n, m)
 
-    error = (1 - missing) * (transform @ (point - generators @ coefficients))
-    coefficients += (error @ transform) @ generators
     size = jnp.abs(coefficients).max()
-    widths = row_sums(jnp.abs(generators))
     tolerance = slack + 8 * (n + m) * epsilon(point) * jnp.maximum(size, 1) * widths
     # A dependent row inherits the rounding errors of the rows that it depends on.
-    tolerance = jnp.maximum(tolerance, missing * widths * (jnp.abs(transform) @ tolerance))
+    tolerance = jnp.maximum(tolerance, widths * (jnp.abs(normals) @ tolerance))
     reproduced = (jnp.abs(point - generators @ coefficients) <= tolerance).all()
 
     outside = normal_bound > jnp.maximum(size, 1)
-    inner = divide(inner, jnp.abs(inner @ generators).sum())
+    inner = divide(inner, supports[0])
     lower = jnp.where(outside, normal_bound, inner_bound)
     return GaugeBounds(
         lower,
@@ -146,43 +138,6 @@ def _check(
         jnp.where(outside, divide(normal, jnp.abs(normal).max()), inner),
         coefficients,
     )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@full_precision
-def _solve_batch(
-    tolerance: float,
-    verdict_only: bool,
-    generators: Float[Array, "batch n m"],
-    points: Float[Array, "batch n"],
-    slack: Float[Array, "batch n"],
-    needed: Bool[Array, " batch"],
-) -> GaugeBounds:
-    programmes, searches, transforms = map_active(_begin, needed, generators, points)
-
-    def unsettled(search: _Search) -> Bool[Array, " batch"]:
-        is_open = (search.upper - search.lower > tolerance * search.lower) & (search.stalls < 3)
-        if verdict_only:
-            # Just above 1 the check's margin may still undo the exclusion, so go on there.
-            is_open &= (search.upper > 1) & (search.lower < 1.01)
-        return needed & is_open
-
-    def go_on(state: tuple[int, _Search]) -> Bool[Array, ""]:
-        return (state[0] < _MAX_ITERATIONS) & unsettled(state[1]).any()
-
-    def iterate(state: tuple[int, _Search]) -> tuple[Any, _Search]:
-        done, searches = state
-        # Hardly any problem reaches the tolerance in under three steps, so take those at once.
-        steps = 1 if verdict_only else jnp.where(done == 0, 3, 1)
-
-        def improve(programme: Programme, search: _Search) -> _Search:
-            return lax.fori_loop(0, steps, lambda _, old: _improve(programme, old), search)
-
-        return done + steps, update_active(improve, unsettled(searches), programmes, searches)
-
-    _, found = lax.while_loop(go_on, iterate, (0, searches))
-    witnesses = (transforms, programmes.missing, found.direction, found.coefficients)
-    return map_active(_check, needed, generators, points, slack, *witnesses)
 
 
 def _on_a_line(
@@ -198,6 +153,7 @@ def _on_a_line(
     )
 
 
+@full_precision
 def gauge_bounds(
     generators: Float[Array, "n m"],
     point: Float[Array, " n"],
@@ -216,6 +172,7 @@ def gauge_bounds(
         generators: one generator a column.
         point: the point, less the set's centre.
         tolerance: the relative gap at which to stop; by default 1e-7 in float64, 1e-4 in float32.
+            The native solver ends at the optimum, whatever it is.
         slack: how far each coordinate of the point may be off. `lower` allows for it.
         verdict_only: stop as soon as the bounds tell on which side of 1 the gauge lies.
         needed: if false, skip the work and return zeros.
@@ -223,51 +180,44 @@ def gauge_bounds(
     dtype = jnp.result_type(jnp.asarray(generators), jnp.asarray(point), float)
     generators, point = jnp.asarray(generators, dtype), jnp.asarray(point, dtype)
     slack = jnp.zeros_like(point) if slack is None else jnp.asarray(slack, dtype)
-    if tolerance is None:
-        tolerance = default_tolerance(point)
     count = generators.shape[1]
     if count == 0:
         generators = jnp.zeros((len(point), 1), dtype)
+    problem = lax.stop_gradient((generators, point, slack))
     if len(point) == 1:
-        bounds = _on_a_line(*lax.stop_gradient((generators, point, slack)))
-        bounds = select(jnp.asarray(needed), bounds, jax.tree.map(jnp.zeros_like, bounds))
+        bounds = _on_a_line(*problem)
     else:
-        solve = whole_batch(functools.partial(_solve_batch, tolerance, verdict_only))
-        bounds = solve(generators, point, slack, needed)
+        found = solvers.witnesses(needed, *problem, option=verdict_only, tolerance=tolerance)
+        bounds = _check(*problem, *found)
+    if needed is not True:
+        bounds = select(jnp.asarray(needed), bounds, jax.tree.map(jnp.zeros_like, bounds))
     return bounds._replace(coefficients=bounds.coefficients[:count])
 
 
-@full_precision
-def least_squares(
-    generators: Float[Array, "n m"], point: Float[Array, " n"]
+def best_direction(
+    factors: Factors,
+    point: Float[Array, " n"],
+    needed: Needed,
+    slack: Float[Array, " n"] | None = None,
+    *,
+    verdict_only: bool = False,
+    tolerance: float | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """A good direction, and an unchecked upper bound on the gauge, from one weighted solve.
-
-    The weights load long and short generators alike.
-    """
-    weighted = generators * divide(1, column_sums(jnp.abs(generators)))
-    gram = weighted @ generators.T
-    direction = gram_inverse(gram) @ point
-    fits = jnp.abs(gram @ direction - point) <= epsilon(point) ** 0.5 * jnp.abs(point)
-    return direction, jnp.where(fits.all(), jnp.abs(direction @ weighted).max(), jnp.inf)
+    """A direction that attains the gauge, and an upper bound on it. Neither is checked."""
+    slack = jnp.zeros_like(point) if slack is None else slack
+    problem = lax.stop_gradient((*factors.operands, point, slack))
+    return solvers.direction(needed, *problem, option=verdict_only, tolerance=tolerance)
 
 
 def verdict_bound(
-    generators: Float[Array, "n m"],
-    point: Float[Array, " n"],
-    slack: Float[Array, " n"] | None,
-    needed: Bool[Array, ""] | bool,
+    factors: Factors, point: Float[Array, " n"], slack: Float[Array, " n"] | None, needed: Needed
 ) -> Float[Array, ""]:
-    """A checked lower bound that passes 1 if the gauge does, with a solver only where needed."""
-    if 1 < len(point) <= 8:
-        # Least squares shows most inner points to be inside. A wrong answer here only keeps a mode.
-        needed &= ~(least_squares(*lax.stop_gradient((generators, point)))[1] <= 1)
-    return gauge_bounds(generators, point, slack=slack, verdict_only=True, needed=needed).lower
-
-
-def default_tolerance(like: Float[Array, "..."]) -> float:
-    """The relative gap that the solver reaches reliably in the array's type."""
-    return 1e-7 if like.dtype == jnp.float64 else 1e-4
+    """A checked lower bound that passes 1 if the gauge does; 0 if it is not needed."""
+    if len(point) == 1:
+        direction = jnp.where(needed, jnp.sign(point), 0)
+    else:
+        direction = best_direction(factors, point, needed, slack, verdict_only=True)[0]
+    return lax.stop_gradient(factored_bound(factors, point, direction, slack))
 
 
 def tight_tolerance(like: Float[Array, "..."]) -> float:

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
+from zonojax.kernels.arithmetic import as_real, divide, eigh, epsilon, norm, unit
 from zonojax.limits import check_limit
-from zonojax.sets.arithmetic import as_real, divide, eigh, epsilon, norm, unit
 from zonojax.sets.trust_region import maximise_diagonal
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError
-from zonojax.sets.arithmetic import as_real, namespace, on_host
+from zonojax.kernels.arithmetic import as_real, namespace, on_host
 
 
 class Interval(eqx.Module):

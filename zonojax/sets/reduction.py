@@ -6,22 +6,18 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     absolute,
     as_real,
-    column_sums,
     divide,
     eigh,
     epsilon,
     full_precision,
-    row_sums,
     unit,
 )
-
-# To take up to this many generators from a set, picking them one by one beats sorting all.
-_FEW = 10
+from zonojax.kernels.selection import keep_and_box, length_scores, off_axis_scores, split_by_score
 
 
 class AbstractReduction(eqx.Module):
@@ -30,51 +26,6 @@ class AbstractReduction(eqx.Module):
     @abc.abstractmethod
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
         """Exactly `count` generators, for n <= count < m, whose zonotope holds the given one."""
-
-
-def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
-    """Distinct integers that rise as the non-negative scores fall, and the mask of their index.
-
-    Such floats sort as their bits do. With the index in the last bits, one integer sort does what
-    `argsort` takes ten times as long for on a CPU.
-    """
-    integer = jnp.int64 if scores.dtype == jnp.float64 else jnp.int32
-    mask = 2 ** len(scores).bit_length() - 1
-    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
-    return ~(bits | mask) | jnp.arange(len(scores), dtype=integer), mask
-
-
-def _split(
-    generators: Float[Array, "n m"], scores: Float[Array, " m"], count: int
-) -> tuple[Float[Array, "n kept"], Float[Array, "n rest"]]:
-    """The generators with the best scores, leaving room for n more, and the rest."""
-    (keys, mask), kept = _keys(scores), count - len(generators)
-    rest = len(scores) - kept
-    if rest > _FEW or kept < 8 * rest:
-        order = lax.sort(keys, is_stable=False) & mask
-        columns = generators.at[:, order].get(mode="promise_in_bounds")
-        return columns[:, :kept], columns[:, kept:]
-
-    # In rows of 32 a maximum is one kernel on a CPU, where a longer row takes three.
-    lowest = jnp.iinfo(keys.dtype).min
-    rows = jnp.pad(keys, (0, -len(keys) % 32), constant_values=lowest).reshape(-1, 32)
-    picks = []
-    for _ in range(rest):
-        picks.append(rows.max() & mask)
-        # By index, not by value: a score that XLA recomputes may be rounded differently.
-        rows = jnp.where(jnp.arange(rows.size).reshape(rows.shape) == picks[-1], lowest, rows)
-    dropped = jnp.stack(picks)
-    # The last generators that stay fill the holes that the dropped ones leave, in turn.
-    stays, is_hole = (jnp.arange(kept, len(keys))[:, None] != dropped).all(axis=1), dropped < kept
-    fills = stays[:, None] & is_hole & (jnp.cumsum(stays)[:, None] == jnp.cumsum(is_hole))
-    places = jnp.where(fills, dropped, kept).min(axis=1)
-    filled = generators[:, :kept].at[:, places].set(generators[:, kept:], mode="drop")
-    return filled, generators.at[:, dropped].get(mode="promise_in_bounds")
-
-
-def _box(generators: Float[Array, "n m"]) -> Float[Array, "n n"]:
-    rounded_up = 1 + generators.shape[1] * epsilon(generators)
-    return jnp.diag(row_sums(absolute(generators)) * rounded_up)
 
 
 def _parallelotope(
@@ -106,9 +57,7 @@ class Combastel(AbstractReduction):
         self.weight = None if weight is None else as_real(weight, "weight")
 
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
-        weighted = generators if self.weight is None else self.weight @ generators
-        kept, rest = _split(generators, column_sums(generators * weighted), count)
-        return jnp.hstack([kept, _box(rest)])
+        return keep_and_box(generators, length_scores(generators, self.weight), count)
 
 
 class Girard(AbstractReduction):
@@ -118,9 +67,7 @@ class Girard(AbstractReduction):
     """
 
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
-        sizes = jnp.abs(generators)
-        kept, rest = _split(generators, sizes.sum(axis=0) - sizes.max(axis=0), count)
-        return jnp.hstack([kept, _box(rest)])
+        return keep_and_box(generators, off_axis_scores(generators), count)
 
 
 class PCA(AbstractReduction):
@@ -128,7 +75,7 @@ class PCA(AbstractReduction):
 
     @full_precision
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
-        kept, rest = _split(generators, (generators**2).sum(axis=0), count)
+        kept, rest = split_by_score(generators, (generators**2).sum(axis=0), count)
         scaled = divide(rest, lax.stop_gradient(jnp.abs(rest).max()))
         box, _ = _parallelotope(eigh(scaled @ scaled.T)[1], rest)
         return jnp.hstack([kept, box])
@@ -168,6 +115,6 @@ class Scott(AbstractReduction):
         _, absorbed = lax.fori_loop(
             0, m - count, absorb, (shares, jnp.zeros(m, bool).at[picked].set(True))
         )
-        kept, rest = _split(generators, (~absorbed).astype(fixed.dtype), count)
+        kept, rest = split_by_score(generators, (~absorbed).astype(fixed.dtype), count)
         reduced = jnp.hstack([kept, _parallelotope(basis, rest)[0]])
         return jnp.where(usable, reduced, Combastel()(generators, count))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.sets.arithmetic import divide, norm, root
+from zonojax.kernels.arithmetic import divide, norm, root
 
 _NEWTON_STEPS = 14
 

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.sets import enumeration
-from zonojax.sets.arithmetic import (
+from zonojax.kernels.arithmetic import (
     absolute,
     as_real,
     call_in_own_precision,
@@ -20,9 +19,10 @@ from zonojax.sets.arithmetic import (
     namespace,
     norm,
     on_host,
-    row_sums,
     transformed,
 )
+from zonojax.sets import enumeration
+from zonojax.sets.factors import plain_radius
 from zonojax.sets.gauge import gauge, gauge_bounds, tight_tolerance
 from zonojax.sets.reduction import AbstractReduction, Combastel
 
@@ -110,7 +110,7 @@ class Zonotope(eqx.Module):
     @property
     def radius(self) -> Float[Array, " n"]:
         """Half the width of the interval hull on each axis."""
-        return row_sums(absolute(self.generators))
+        return plain_radius(self.generators)
 
     def interval_hull(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The lower and upper corners of the least box that holds the set."""

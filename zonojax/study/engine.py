@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import queue
 import threading
 import time
@@ -17,8 +16,9 @@ import numpy as np
 
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import float64_enabled
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import float64_enabled
+from zonojax.kernels.devices import has_float64, on_cpu, usable_cores
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import MethodLike, Study
 from zonojax.study.table import Table
@@ -64,23 +64,9 @@ def _compiled() -> Callable[[Batch, Block, Layout], Outcome]:
 
 def precision_of(study: Study) -> str:
     """The study's precision, or else the best that the device has."""
-    has_float64 = jax.default_backend() in ("cpu", "gpu")
-    if study.precision == "float64" and not has_float64:
+    if study.precision == "float64" and not has_float64():
         raise InputError(f"the {jax.default_backend()} has no float64. Use --precision float32.")
-    return study.precision or ("float64" if has_float64 else "float32")
-
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def describe_devices() -> str:
-    """The local devices, in words."""
-    devices = jax.local_devices()
-    if devices[0].platform == "cpu":
-        return f"CPU, {usable_cores()} core{'s' * (usable_cores() > 1)}"
-    return f"{len(devices)} × {devices[0].device_kind}"
+    return study.precision or ("float64" if has_float64() else "float32")
 
 
 def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
@@ -109,25 +95,25 @@ def _first_state(batch: Batch) -> TrialState:
 
 def block_draws(study: Study) -> int:
     """The draws in one block: enough to hide its overhead, and few enough to report progress."""
-    trial_steps = 40_000 if jax.default_backend() == "cpu" else 4_000_000
+    trial_steps = 40_000 if on_cpu() else 4_000_000
     return max(64, 1 << (trial_steps // (study.steps * len(study.injected)) + 1).bit_length() - 1)
 
 
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
     lockstep, state_bytes = shares_sets(batch), _state_bytes(batch)
-    on_cpu, draws = jax.default_backend() == "cpu", block_draws(study)
-    fit = max(1, (3_000_000 if on_cpu else 200_000_000) // state_bytes)
+    small, draws = on_cpu(), block_draws(study)
+    fit = max(1, (3_000_000 if small else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
-        lanes = min(64 if on_cpu else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
+        lanes = min(64 if small else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
         return Layout(False, draws, 1, lanes)
     most = max(
-        4, min(256 if on_cpu else 16_384, draws, (4 if on_cpu else 32) * fit) // batch.injections
+        4, min(256 if small else 16_384, draws, (4 if small else 32) * fit) // batch.injections
     )
     rows_a_cell = -(-study.trials // most)
     width = min(most, -(-study.trials // (16 * rows_a_cell)) * 16)
     rows = max(1, draws // width)
-    return Layout(True, rows, width, 1 if on_cpu else max(1, min(rows, fit // width)))
+    return Layout(True, rows, width, 1 if small else max(1, min(rows, fit // width)))
 
 
 def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:
@@ -149,7 +135,7 @@ class Engine:
         self.study, self.batches = study, dict(batches)
         self.precision = precision_of(study)
         devices = jax.local_devices()
-        count = max(len(devices), usable_cores()) if devices[0].platform == "cpu" else len(devices)
+        count = max(len(devices), usable_cores()) if on_cpu() else len(devices)
         self.workers = list(itertools.islice(itertools.cycle(devices), count))
         self.compile_seconds = dict.fromkeys(batches, 0.0)
         self.run_seconds = dict.fromkeys(batches, 0.0)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from zonojax.kernels import compiler
+from zonojax.kernels.arithmetic import float64_enabled, take
 from zonojax.limits import check_limit
-from zonojax.sets import compiler
-from zonojax.sets.arithmetic import float64_enabled, take
 from zonojax.study.schedules import Batch
 from zonojax.study.trial import Status, Trace, trial_key
 

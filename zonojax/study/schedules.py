@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import Method
-from zonojax.sets.arithmetic import select
-from zonojax.sets.batching import pooling
+from zonojax.kernels.arithmetic import select
+from zonojax.kernels.batching import pooling
 from zonojax.study.study import Scenario
 from zonojax.study.table import Table
 from zonojax.study.trial import Outcome, Trial, TrialState, trial_key
@@ -81,7 +81,7 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
 
     def step_lane(job: Int[Array, ""], fresh: Bool[Array, ""], state: TrialState) -> tuple:
         trial = trial_of(job)
-        state = trial.advance(select(fresh, trial.begin(), state), needed=job < total)[0]
+        state = trial.advance(select(fresh, trial.begin(), state), job < total, frugal=True)[0]
         return state, ~trial.running(state) & (job < total)
 
     def step(carry: tuple) -> tuple:

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
-from zonojax.sets.arithmetic import all_finite, full_precision, take
+from zonojax.kernels.arithmetic import all_finite, full_precision, take
+from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import UNWATCHED, Scenario
 from zonojax.systems.simulation import Draws, Realisation, draw, draw_shapes, realise
@@ -149,11 +150,11 @@ class Trial(eqx.Module):
         )
 
     def advance(
-        self, state: TrialState, needed: Bool[Array, ""] | bool = True
+        self, state: TrialState, needed: Bool[Array, ""] | bool = True, frugal: bool = False
     ) -> tuple[TrialState, Array, Report]:
         """The next state, the input that led there, and the bank's report.
 
-        A trial that has ended keeps its outcome.
+        A trial that has ended keeps its outcome. A `frugal` one lets excluded modes' sets lapse.
         """
         bank, step, onset = self.bank, state.bank.step, state.outcome.onset
         choice = bank.choose(state.bank, ahead=int(bank.has_feedthrough))
@@ -165,7 +166,8 @@ class Trial(eqx.Module):
         plant = self._plant(draws, step + 1, onset)
         reading = Reading(plant.output(x, pending), None, plant.measured_parameters)
         running = self.running(state)
-        moved, report = bank.step(state.bank, choice, reading, pending, running & needed)
+        shown = jnp.zeros_like(state.bank.alive) if frugal else None
+        moved, report = bank.step(state.bank, choice, reading, pending, running & needed, shown)
         verdict = Outcome(self._status(moved, onset), moved.step, moved.alarm_step, onset)
         outcome = jax.tree.map(
             lambda new, old: jnp.where(running, new, old), verdict, state.outcome
@@ -192,9 +194,10 @@ class Trial(eqx.Module):
     def trace(self) -> Trace:
         """Run all the steps, past the verdict too, and keep everything."""
 
-        def step(state: TrialState, _: None) -> tuple[TrialState, tuple[TrialState, Array, Report]]:
+        def step(state: TrialState, _: None) -> tuple[TrialState, tuple]:
             state, input, report = self.advance(state)
-            return state, (state, input, report)
+            residuals = jax.vmap(Factored.written_out)(report.residuals)
+            return state, (state, input, report._replace(residuals=residuals))
 
         first = self.begin()
         last, (later, inputs, reports) = lax.scan(step, first, length=self.scenario.problem.steps)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import inside
-from zonojax.sets.arithmetic import namespace, stack
+from zonojax.kernels.arithmetic import namespace, stack
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.plant import Mode, Plant, Scheduling

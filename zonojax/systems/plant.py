@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
+from zonojax.kernels.arithmetic import as_real
 from zonojax.limits import check_limit
-from zonojax.sets.arithmetic import as_real
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope

@@ -1,15 +1,18 @@
 """A model's two equations at one instant, with all uncertainty gathered into zonotopes."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zonojax.sets.arithmetic import absolute, epsilon, full_precision, smallest
-from zonojax.sets.batching import pooled_bound
+from zonojax.kernels.arithmetic import absolute, epsilon, full_precision, smallest
+from zonojax.kernels.batching import pooled_bound
+from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
+
+States = TypeVar("States", Zonotope, Factored)
 
 
 class Relation(eqx.Module):
@@ -25,7 +28,7 @@ class Relation(eqx.Module):
     spread_size: Float[Array, " rows"]
     terms: int = eqx.field(static=True)
 
-    def image(self, states: Zonotope) -> Zonotope:
+    def image(self, states: States) -> States:
         """The set that the relation maps `states` to."""
         return self.matrix @ states + self.spread
 
@@ -33,16 +36,25 @@ class Relation(eqx.Module):
     def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
         """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
         size = pooled_bound(self.matrix_size @ reach + self.spread_size)
-        return self.terms * (epsilon(size) * size + smallest(size))
+        # An entry of a product of matrices that is flushed to zero drops a multiple of x.
+        flushed = smallest(size) * (1 + pooled_bound(reach.sum()))
+        return self.terms * (epsilon(size) * size + flushed)
 
 
-def reach(states: Zonotope) -> Float[Array, " n"]:
-    """The largest absolute value of each coordinate."""
-    return absolute(states.center) + states.radius
+def reach(states: Zonotope | Factored) -> Float[Array, " n"]:
+    """The largest absolute value of each coordinate, or more: what its rounding errors grow with.
+
+    A set in factors counts twice, as a further map of it is rounded in two products.
+    """
+    if isinstance(states, Zonotope):
+        return absolute(states.center) + states.radius
+    factors = states.factors
+    return absolute(states.center) + factors.magnitude * (1 if factors.matrix is None else 2)
 
 
-def _rounded_up(radius: Float[Array, " n"], summed: Zonotope) -> Float[Array, " n"]:
-    return radius * (1 + summed.generators.shape[1] * epsilon(radius))
+def _outer_radius(states: Factored) -> Float[Array, " n"]:
+    radius = states.radius
+    return radius * (1 + states.factors.columns * epsilon(radius))
 
 
 class Instant(eqx.Module):
@@ -74,13 +86,13 @@ class Instant(eqx.Module):
         return Relation(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
 
     @full_precision
-    def transition(self, states: Zonotope, fault_box: bool = False) -> Relation:
+    def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Relation:
         """The step to the next state, for a state in `states`.
 
         Uncertain actuator gains span the exact segments along the columns of B or, with
         `fault_box`, the box around them that the published methods use.
         """
-        model, u = self.model, self.input
+        model, u, states = self.model, self.input, Factored.of(states)
         A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
         additive = shared + model.disturbance
@@ -90,7 +102,7 @@ class Instant(eqx.Module):
             segments = B.center * (gain.radius * u)
             columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
         if A.radius is not None:
-            columns.append(jnp.diag(A.radius @ _rounded_up(states.radius, states)))
+            columns.append(jnp.diag(A.radius @ _outer_radius(states)))
             box.append(A.radius @ absolute(states.center))
         if B.radius is not None:
             box.append(B.radius @ drive)
@@ -101,9 +113,9 @@ class Instant(eqx.Module):
         return self._relation(jnp.asarray(A.center), center, columns, sizes)
 
     @full_precision
-    def measurement(self, states: Zonotope) -> Relation:
+    def measurement(self, states: Zonotope | Factored) -> Relation:
         """The map to the output, for a state in `states`. Unmeasured outputs get zero rows."""
-        model, u = self.model, self.input
+        model, u, states = self.model, self.input, Factored.of(states)
         C, D, gain, n = model.C, model.D, model.sensor_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[n:], model.shared.generators[n:])
         additive = shared + model.noise
@@ -111,9 +123,7 @@ class Instant(eqx.Module):
         size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
         columns, box = [additive.generators], []
         if C.radius is not None:
-            columns.append(
-                jnp.diag(gain.magnitude * (C.radius @ _rounded_up(states.radius, states)))
-            )
+            columns.append(jnp.diag(gain.magnitude * (C.radius @ _outer_radius(states))))
             box.append(gain.magnitude * (C.radius @ absolute(states.center)))
         if D is not None:
             size += gain.magnitude * (D.magnitude @ absolute(u))
@@ -121,10 +131,7 @@ class Instant(eqx.Module):
                 box.append(gain.magnitude * (D.radius @ absolute(u)))
         if gain.radius is not None:
             sensed = C.center @ states
-            box.append(
-                gain.radius
-                * (absolute(sensed.center + direct) + _rounded_up(sensed.radius, states))
-            )
+            box.append(gain.radius * (absolute(sensed.center + direct) + _outer_radius(sensed)))
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
         rows = jnp.ones(len(size), bool) if self.measured is None else self.measured

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from zonojax.sets.arithmetic import full_precision
+from zonojax.kernels.arithmetic import full_precision
 from zonojax.sets.interval import Interval
 from zonojax.systems.model import INTERVALS, Model
 

@@ -18,9 +18,10 @@ from zonojax.errors import InputError, unknown
 from zonojax.files.folder import Folder, fingerprint, load_results, resolved_study, versions
 from zonojax.files.methods import resolve_methods
 from zonojax.files.study_file import load_study, study_from_tables
+from zonojax.kernels.devices import describe_devices
 from zonojax.plot.figures import FORMATS, save
 from zonojax.study import hosts
-from zonojax.study.engine import Engine, Part, describe_devices, prepare
+from zonojax.study.engine import Engine, Part, prepare
 from zonojax.study.replay import Replay
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch

@@ -15,7 +15,7 @@ from zonojax.errors import InputError
 from zonojax.files.designs import save_design, shortened
 from zonojax.files.study_file import load_study
 from zonojax.files.text import refuse_to_overwrite
-from zonojax.study.engine import describe_devices
+from zonojax.kernels.devices import describe_devices
 from zonojax.study.results import Results
 from zonojax.study.study import Study, whole_number
 from zonojax.tasks.progress import bar, say

@@ -7,8 +7,8 @@ import numpy as np
 
 from zonojax.design.separating import SeparatingSequence
 from zonojax.exact.loop import ReferenceBank
+from zonojax.kernels.arithmetic import take
 from zonojax.limits import LIMITS
-from zonojax.sets.arithmetic import take
 from zonojax.study.engine import Engine
 from zonojax.study.replay import trace_size, trace_trials
 from zonojax.study.schedules import Batch

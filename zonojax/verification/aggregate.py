@@ -14,10 +14,10 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
+from zonojax.kernels.arithmetic import float64_enabled
 from zonojax.observers.exclusion import ExclusionNormGain, ExclusionRadiusGain
 from zonojax.observers.gains import KalmanGain
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.arithmetic import float64_enabled
 from zonojax.sets.reduction import Combastel
 from zonojax.study.study import UNWATCHED, Scenario, Study
 from zonojax.study.trial import Status, first_draws, later_draws, onset_of, seed_words, trial_key

@@ -9,8 +9,8 @@ import numpy as np
 
 from zonojax.diagnosis.bank import Bank, BankState
 from zonojax.exact.observer import Set
+from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.observers.forecast import Context, Forecast
-from zonojax.sets.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 

@@ -12,10 +12,10 @@ from zonojax.diagnosis.inputs import Situation
 from zonojax.diagnosis.joint import AdvisedGain
 from zonojax.exact.degree import residual_fraction, total_fraction
 from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
+from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.observers.degree import degree_ratio
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.ratio import StableBall
-from zonojax.sets.arithmetic import float64_enabled, full_precision, in_precision, take
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import (
     GLOBAL_SECONDS,

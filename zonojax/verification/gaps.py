@@ -12,13 +12,13 @@ from zonojax.diagnosis.separation import pair_differences
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.separating import smallest_separating_input
+from zonojax.kernels.arithmetic import take
 from zonojax.observers.degree import DegreeGain
 from zonojax.observers.exclusion import AbstractExclusionGain, ExclusionNormGain
 from zonojax.observers.forecast import Forecast
 from zonojax.observers.gains import KalmanGain
 from zonojax.observers.safeguard import Safeguard
 from zonojax.observers.stable_exclusion import ExclusionStableGain
-from zonojax.sets.arithmetic import take
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import GLOBAL_SECONDS, SOLVES, on_forecast, shortfall, spread
 from zonojax.verification.degree_gaps import degree_gaps, frobenius_bound, joint_gaps

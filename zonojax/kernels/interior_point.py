@@ -3,20 +3,31 @@
 With orthonormal rows Q in place of the generators, and a unit vector t towards the point, the
 gauge is a multiple of 1 / max{c·z : P z = 0, |z| <= 1}, where c = Qᵀt and P = Q - t cᵀ. The dual
 is the l1 regression min{|Qᵀw|₁ : t·w = 1}. Both start feasible, so every iterate bounds the gauge
-from both sides. Nothing here is trusted: `gauge.py` checks what comes out.
+from both sides. Nothing here is trusted: `sets/gauge.py` checks what comes out.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.sets.arithmetic import divide, epsilon, gram_inverse, norm, row_sums, select
-from zonojax.sets.batching import only_if
+from zonojax.kernels.arithmetic import (
+    divide,
+    epsilon,
+    full_precision,
+    gram_inverse,
+    norm,
+    row_sums,
+    select,
+)
+from zonojax.kernels.batching import map_active, only_if, update_active
 
+_MAX_ITERATIONS = 40
 _STEP_TO_BOUNDARY = 0.9999
 # From this many rows on, a library's Cholesky factorisation beats an inverse written out.
 _LIBRARY_ROWS = 9
@@ -171,3 +182,97 @@ def advance(programme: Programme, iterate: Iterate) -> Iterate:
         below + dual_step * d_below,
         direction - dual_step * (multiplier - target * (target @ multiplier)),
     )
+
+
+class _Search(NamedTuple):
+    """An iterate, and the best witnesses so far: late iterates may be worse in finite precision."""
+
+    iterate: Iterate
+    direction: Float[Array, " n"]
+    coefficients: Float[Array, " m"]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    stalls: Int[Array, ""]
+
+
+def _begin(generators: Float[Array, "n m"], point: Float[Array, " n"]) -> tuple:
+    programme, iterate, transform = start(generators, point)
+    least_squares = programme.length * programme.objective
+    lower = divide(programme.length, jnp.abs(programme.objective).sum())
+    upper = jnp.abs(least_squares).max()
+    search = _Search(iterate, iterate.direction, least_squares, lower, upper, jnp.int32(0))
+    return programme, search, transform
+
+
+def _improve(programme: Programme, search: _Search) -> _Search:
+    iterate = advance(programme, search.iterate)
+    optimum = programme.objective @ iterate.primal
+    lower = programme.length / row_sums(jnp.abs(iterate.above - iterate.below))
+    upper = programme.length * (1 + norm(programme.constraints @ iterate.primal)) / optimum
+    raised, lowered = lower > search.lower, (optimum > 0) & (upper < search.upper)
+    return _Search(
+        iterate,
+        jnp.where(raised, iterate.direction, search.direction),
+        jnp.where(lowered, iterate.primal * (programme.length / optimum), search.coefficients),
+        jnp.where(raised, lower, search.lower),
+        jnp.where(lowered, upper, search.upper),
+        jnp.where(raised | lowered, 0, search.stalls + 1),
+    )
+
+
+class Solution(NamedTuple):
+    """The witnesses in the original coordinates, and the upper bound within the set's span."""
+
+    direction: Float[Array, " n"]
+    normals: Float[Array, "n n"]
+    coefficients: Float[Array, " m"]
+    upper: Float[Array, ""]
+
+
+def _finish(
+    generators: Float[Array, "n m"],
+    point: Float[Array, " n"],
+    transform: Float[Array, "n n"],
+    missing: Float[Array, " n"],
+    found: _Search,
+) -> Solution:
+    error = (1 - missing) * (transform @ (point - generators @ found.coefficients))
+    refined = found.coefficients + (error @ transform) @ generators
+    normals = missing[:, None] * transform
+    return Solution(found.direction @ transform, normals, refined, found.upper)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def solve_batch(
+    tolerance: float,
+    verdict_only: bool,
+    generators: Float[Array, "batch n m"],
+    points: Float[Array, "batch n"],
+    needed: Bool[Array, " batch"],
+) -> Solution:
+    """Solve the needed programmes, each with only the iterations that it takes."""
+    programmes, searches, transforms = map_active(_begin, needed, generators, points)
+
+    def unsettled(search: _Search) -> Bool[Array, " batch"]:
+        is_open = (search.upper - search.lower > tolerance * search.lower) & (search.stalls < 3)
+        if verdict_only:
+            # Just above 1 the check's margin may still undo the exclusion, so go on there.
+            is_open &= (search.upper > 1) & (search.lower < 1.01)
+        return needed & is_open
+
+    def go_on(state: tuple[int, _Search]) -> Bool[Array, ""]:
+        return (state[0] < _MAX_ITERATIONS) & unsettled(state[1]).any()
+
+    def iterate(state: tuple[int, _Search]) -> tuple[Any, _Search]:
+        done, searches = state
+        # Hardly any problem reaches the tolerance in under three steps, so take those at once.
+        steps = 1 if verdict_only else jnp.where(done == 0, 3, 1)
+
+        def improve(programme: Programme, search: _Search) -> _Search:
+            return lax.fori_loop(0, steps, lambda _, old: _improve(programme, old), search)
+
+        return done + steps, update_active(improve, unsettled(searches), programmes, searches)
+
+    _, found = lax.while_loop(go_on, iterate, (0, searches))
+    return map_active(_finish, needed, generators, points, transforms, programmes.missing, found)

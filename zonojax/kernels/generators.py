@@ -1,0 +1,88 @@
+"""Kernels on generators of the form [matrix @ block | extra], in which only the block is wide.
+
+Each function here is a twin. Generators that are written out already go in `extra`, beside an
+empty matrix and block.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zonojax.kernels.arithmetic import (
+    absolute,
+    column_sums,
+    divide,
+    gram_inverse,
+    row_sums,
+    transformed,
+)
+from zonojax.kernels.dispatch import Kernel, Needed
+from zonojax.kernels.selection import keep_and_box, length_scores, off_axis_scores
+
+Matrix = Float[Array, "rows n"]
+Block = Float[Array, "n q"]
+Extra = Float[Array, "rows k"]
+
+
+def written_out(matrix: Matrix, block: Block, extra: Extra) -> Float[Array, "rows q+k"]:
+    """The generators as one matrix."""
+    return jnp.hstack([transformed(matrix, block), extra]) if block.size else extra
+
+
+def _radius(_: Needed, matrix: Matrix, block: Block, extra: Extra, option: int) -> tuple:
+    """The sum of each row's absolute values."""
+    return (row_sums(absolute(written_out(matrix, block, extra))),)
+
+
+def _gram(_: Needed, matrix: Matrix, block: Block, extra: Extra, option: int) -> tuple:
+    """G Gᵀ."""
+    generators = written_out(matrix, block, extra)
+    return (generators @ generators.T,)
+
+
+def _kalman(
+    _: Needed, C: Matrix, block: Block, noise: Extra, A: Array, shared: Array, option: int
+) -> tuple:
+    """The L of least |X - L Y|_F, for X = [A block | shared | 0] and Y = [C block | noise]."""
+    sensed = transformed(C, block)
+    cross = A @ (block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
+    return (cross @ gram_inverse(sensed @ sensed.T + noise @ noise.T),)
+
+
+def _advance(
+    _: Needed, matrix: Matrix, block: Block, extra: Extra, weight: Array, option: int
+) -> tuple:
+    """Reduce to |option| generators: by their length, or for a negative option by Girard's score.
+
+    An empty `weight` stands for the identity.
+    """
+    generators = written_out(matrix, block, extra)
+    if option < 0:
+        scores = off_axis_scores(generators)
+    else:
+        scores = length_scores(generators, weight if weight.size else None)
+    return (keep_and_box(generators, scores, abs(option)),)
+
+
+def fit_by_least_squares(
+    generators: Float[Array, "n m"], point: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
+    """A good direction w for the gauge, and the weighted generators W with G Wᵀw = point.
+
+    The weights load long and short generators alike.
+    """
+    weighted = generators * divide(1, column_sums(jnp.abs(generators)))
+    return gram_inverse(weighted @ generators.T) @ point, weighted
+
+
+def _least_squares(
+    _: Needed, matrix: Matrix, block: Block, extra: Extra, point: Array, option: int
+) -> tuple:
+    """A good direction for the gauge of the point, from one weighted solve."""
+    return fit_by_least_squares(written_out(matrix, block, extra), point)[:1]
+
+
+radius = Kernel(_radius, lambda _, matrix, *rest: [matrix[:1]])
+gram = Kernel(_gram, lambda _, matrix, *rest: [(matrix[0], matrix[0])])
+kalman = Kernel(_kalman, lambda _, C, block, noise, A, shared: [(A[0], C[0])])
+advance = Kernel(_advance, lambda count, matrix, *rest: [(matrix[0], abs(count))])
+least_squares = Kernel(_least_squares, lambda _, matrix, *rest: [matrix[:1]])

@@ -1,0 +1,208 @@
+// Work on generators of the form [M H | extra], in which only the block H is wide.
+#pragma once
+
+#include "matrix.h"
+
+namespace zonojax {
+
+template <typename T>
+struct Factors {
+  Matrix<const T> matrix, block, extra;
+};
+
+// The generators written out, without the block's trailing zero columns.
+template <typename T>
+struct Image {
+  Rows<T> block, generators;
+
+  const Rows<T>& form(Factors<T> factors) {
+    block.assign(factors.block, used_columns(factors.block));
+    generators.resize(factors.extra.rows, block.columns + factors.extra.columns);
+    multiply(factors.matrix, block, generators);
+    for (Index i = 0; i < generators.rows; ++i) {
+      std::copy_n(factors.extra[i], factors.extra.columns, generators[i] + block.columns);
+    }
+    return generators;
+  }
+};
+
+// Writes a @ b.T, which must be symmetric, to `out`.
+template <typename T, typename Out>
+void symmetric_product(const Rows<T>& a, const Rows<T>& b, Out& out) {
+  for (Index i = 0; i < a.rows; ++i) {
+    for (Index k = 0; k <= i; ++k) out[i][k] = out[k][i] = dot(a[i], b[k], a.stride);
+  }
+}
+
+// Overwrites `sides` with gram⁻¹ @ sides, and spoils `gram`. A row of the Gram matrix that depends
+// on earlier ones, up to rounding, is left out, and its row of the result is zero.
+template <typename T>
+class GramSolver {
+ public:
+  void solve(Rows<T>& gram, Rows<T>& sides) {
+    floors_.resize(gram.rows);
+    for (Index i = 0; i < gram.rows; ++i) {
+      floors_[i] = 4 * std::numeric_limits<T>::epsilon() * gram[i][i];
+    }
+    for (Index p = 0; p < gram.rows; ++p) {
+      const T reciprocal = gram[p][p] > floors_[p] ? 1 / gram[p][p] : 0;
+      for (Rows<T>* part : {&sides, &gram}) {
+        T* pivot = (*part)[p];
+        for (Index j = 0; j < part->stride; j += kLanes<T>) {
+          store(pivot + j, reciprocal * load(pivot + j));
+        }
+        for (Index i = 0; i < gram.rows; ++i) {
+          const T factor = gram[i][p];
+          T* row = (*part)[i];
+          for (Index j = 0; j < part->stride && i != p; j += kLanes<T>) {
+            store(row + j, load(row + j) - factor * load(pivot + j));
+          }
+        }
+      }
+    }
+  }
+
+ private:
+  std::vector<T> floors_;
+};
+
+// The gain L of least |X - L Y|_F, for X = [A H | state_extra] and Y = [C H | extra]. It forms Y,
+// as C (H Hᵀ) Cᵀ would lose twice the digits where the output barely sees the set.
+template <typename T>
+class Kalman {
+ public:
+  void gain(Factors<T> output, Matrix<const T> A, Matrix<const T> state_extra, Matrix<T> out) {
+    const Rows<T>& Y = image_.form(output);
+    const Rows<T>& H = image_.block;
+    gram_.resize(Y.rows, Y.rows);
+    symmetric_product(Y, Y, gram_);
+    sides_.resize(Y.rows, A.rows);
+    cross_.resize(H.rows);
+    for (Index i = 0; i < Y.rows; ++i) {
+      for (Index k = 0; k < H.rows; ++k) cross_[k] = dot(Y[i], H[k], H.stride);
+      for (Index s = 0; s < A.rows; ++s) {
+        T sum = 0;
+        for (Index k = 0; k < H.rows; ++k) sum += A[s][k] * cross_[k];
+        for (Index j = 0; j < state_extra.columns; ++j) {
+          sum += state_extra[s][j] * output.extra[i][j];
+        }
+        sides_[i][s] = sum;
+      }
+    }
+    solver_.solve(gram_, sides_);
+    for (Index s = 0; s < A.rows; ++s) {
+      for (Index i = 0; i < Y.rows; ++i) out[s][i] = sides_[i][s];
+    }
+  }
+
+ private:
+  Image<T> image_;
+  Rows<T> gram_, sides_;
+  std::vector<T> cross_;
+  GramSolver<T> solver_;
+};
+
+// A good direction for the gauge from one weighted solve. The weights load long and short
+// generators alike.
+template <typename T>
+class LeastSquares {
+ public:
+  void direction(const Rows<T>& G, const T* point, T* out) {
+    weighted_.resize(G.rows, G.columns);
+    for (Index j = 0; j < G.stride; j += kLanes<T>) {
+      Pack<T> length{};
+      for (Index i = 0; i < G.rows; ++i) length += absolute(load(G[i] + j));
+      const Pack<T> weight = length >= std::numeric_limits<T>::min() ? 1 / length : Pack<T>{};
+      for (Index i = 0; i < G.rows; ++i) store(weighted_[i] + j, weight * load(G[i] + j));
+    }
+    gram_.resize(G.rows, G.rows);
+    symmetric_product(weighted_, G, gram_);
+    side_.assign({point, G.rows, 1}, 1);
+    solver_.solve(gram_, side_);
+    for (Index i = 0; i < G.rows; ++i) out[i] = side_[i][0];
+  }
+
+ private:
+  Rows<T> weighted_, gram_, side_;
+  GramSolver<T> solver_;
+};
+
+// Order reduction: keep the generators of the best scores, and box the rest. Soundness rests on
+// this class. Whatever the scores are, each column is either copied or added to the box.
+template <typename T>
+class Reduction {
+ public:
+  // The score is gᵀ weight g, with an empty weight for the identity, or else |g|₁ - |g|∞.
+  // `out` holds zeros, and has at least as many columns as rows.
+  void reduce(const Rows<T>& G, Matrix<const T> weight, bool off_axis, Matrix<T> out) {
+    score(G, weight, off_axis);
+    const Index kept = choose(G.columns, out.columns - out.rows);
+    const T rounded_up = 1 + static_cast<T>(G.columns) * std::numeric_limits<T>::epsilon();
+    const T* boxed = boxed_[0];
+    for (Index i = 0; i < G.rows; ++i) {
+      const T* row = G[i];
+      for (Index j = 0; j < kept; ++j) out[i][j] = row[order_[j]];
+      out[i][kept + i] = rounded_up * sum_packs<T>(G.stride, [&](Index j) {
+                           return absolute(load(row + j)) * load(boxed + j);
+                         });
+    }
+  }
+
+ private:
+  // Only a zero column scores 0, so that no other is passed over when its square underflows.
+  void score(const Rows<T>& G, Matrix<const T> weight, bool off_axis) {
+    if (weight.rows > 0) {
+      weighted_.resize(G.rows, G.columns);
+      multiply(weight, G, weighted_);
+    }
+    const Rows<T>& other = weight.rows > 0 ? weighted_ : G;
+    const Pack<T> least = Pack<T>{} + std::numeric_limits<T>::min();
+    scores_.resize(1, G.columns);
+    for (Index j = 0; j < G.stride; j += kLanes<T>) {
+      Pack<T> square{}, sum{}, largest{};
+      for (Index i = 0; i < G.rows; ++i) {
+        const Pack<T> entry = load(G[i] + j), size = absolute(entry);
+        square += entry * load(other[i] + j);
+        sum += size;
+        largest = size > largest ? size : largest;
+      }
+      const Pack<T> score = off_axis ? sum - largest : square;
+      store(scores_[0] + j, sum == 0 ? Pack<T>{} : score > least ? score : least);
+    }
+  }
+
+  // Lists the columns to keep in `order_`, marks the others in `boxed_`, and counts the former.
+  Index choose(Index columns, Index room) {
+    const T* scores = scores_[0];
+    keys_.resize(columns + 1), order_.resize(columns + 1);
+    Index live = 0;
+    for (Index j = 0; j < columns; ++j) {
+      keys_[live] = scores[j];
+      live += scores[j] > 0;
+    }
+    T cut = 0;
+    Index ties = 0;
+    if (live > room) {
+      ones_.assign(live, 1);
+      cut = weighted_quantile(keys_.data(), ones_.data(), live, static_cast<T>(live - room));
+      ties = room - std::count_if(scores, scores + columns, [&](T score) { return score > cut; });
+    }
+    boxed_.resize(1, columns);
+    Index kept = 0;
+    for (Index j = 0; j < columns; ++j) {
+      const bool tied = (scores[j] == cut) & (ties > 0);
+      const bool stays = ((scores[j] > cut) | tied) & (kept < room);
+      ties -= tied;
+      order_[kept] = j;
+      kept += stays;
+      boxed_[0][j] = !stays;
+    }
+    return kept;
+  }
+
+  Rows<T> weighted_, scores_, boxed_;
+  std::vector<T> keys_, ones_;
+  std::vector<Index> order_;
+};
+
+}  // namespace zonojax

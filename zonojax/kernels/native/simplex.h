@@ -1,0 +1,332 @@
+// The gauge of r in <0, G>, by a long-step dual simplex method. Nothing here is trusted: JAX checks
+// what comes out.
+//
+// The gauge is 1 / min{|Gᵀw|₁ : rᵀw = 1}. A basis is r and n - 1 columns to which w is orthogonal;
+// at first these are unit vectors. The tableau is basis⁻¹ [G | I], so r's row holds Gᵀw and w.
+// Each generator outside the basis has the sign σ of its entry there. A row's load is its sum
+// under those signs, and w is optimal once no generator's load passes 1.
+#pragma once
+
+#include "matrix.h"
+
+namespace zonojax {
+
+// It works in double for both types of input, with the rows scaled to unit width.
+template <typename T>
+class Simplex {
+ public:
+  // With `verdict_only` it stops once it can tell on which side of 1 the gauge lies. For input
+  // that is not finite, every answer is zero.
+  void solve(const Rows<T>& G, const T* point, const T* slack, bool verdict_only) {
+    G_ = &G, point_ = point, slack_ = slack;
+    optimum_ = 0, upper_ = std::numeric_limits<double>::infinity();
+    direction_.assign(G.rows, 0);
+    normals_.clear(), dependent_rows_.clear();
+    if (!scale()) return;
+    // A point off a flat set's span sends w to a normal. Then one row depends on the others, and
+    // the gauge within the span is found without it.
+    while (start() && !descend(verdict_only)) {
+      const double* w = inverse(top_);
+      const auto by_size = [](double a, double b) { return std::abs(a) < std::abs(b); };
+      const Index dependent = std::max_element(w, w + size_, by_size) - w;
+      add_normal(w, dependent);
+      rows_.erase(rows_.begin() + dependent);
+    }
+    if (optimum_ == 0) return;
+    for (Index i = 0; i < size_; ++i) {
+      direction_[rows_[i]] = inverse(top_)[i] * scales_[rows_[i]] / optimum_;
+      if (basis_[i] == kDependent) add_normal(inverse(i), i);
+    }
+  }
+
+  // An unchecked upper bound on the gauge within the set's span.
+  double upper() const { return upper_; }
+
+  // The direction within the span, with a support of 1.
+  void write_direction(T* out) const { std::copy(direction_.begin(), direction_.end(), out); }
+
+  // That direction or a normal, whichever is likely to prove more.
+  void write_best_direction(T* out) const {
+    const double* best = direction_.data();
+    double most = proved(best, 1);
+    for (std::size_t at = 0; at < normals_.size(); at += G_->rows) {
+      const double bound = proved(&normals_[at], 0);
+      if (bound > std::max(most, 1.0)) best = &normals_[at], most = bound;
+    }
+    std::copy_n(best, G_->rows, out);
+  }
+
+  // For each dependent row, a normal of the flat set. `out` holds zeros.
+  void write_normals(Matrix<T> out) const {
+    for (std::size_t k = 0; k < dependent_rows_.size(); ++k) {
+      std::copy_n(&normals_[k * out.rows], out.rows, out[dependent_rows_[k]]);
+    }
+  }
+
+  // The ξ with G ξ = r, for the columns of G. One round of refinement removes the tableau's drift.
+  const std::vector<double>& coefficients() {
+    coefficients_.assign(G_->columns, 0);
+    if (optimum_ == 0) return coefficients_;
+    for (Index j = 0; j < count_; ++j) coefficients_[columns_[j]] = signs_[0][j];
+    double multiple = 0;
+    for (int round = 0; round < 2; ++round) {
+      for (Index i = 0; i < size_; ++i) {
+        const T* row = (*G_)[rows_[i]];
+        double sum = 0;
+        for (Index j = 0; j < G_->columns; ++j) sum += row[j] * coefficients_[j];
+        column_[i] = scales_[rows_[i]] * (sum - multiple * (point_[rows_[i]] / length_));
+      }
+      for (Index i = 0; i < size_; ++i) {
+        double excess = 0;
+        for (Index k = 0; k < size_; ++k) excess += inverse(i)[k] * column_[k];
+        if (i == top_) multiple += excess;
+        if (basis_[i] >= 0) coefficients_[columns_[basis_[i]]] -= excess;
+      }
+    }
+    for (double& coefficient : coefficients_) coefficient *= length_ / multiple;
+    return coefficients_;
+  }
+
+ private:
+  // What a row's basic column is, if it is no generator.
+  static constexpr Index kUnit = -1, kPoint = -2, kDependent = -3;
+  static constexpr Index kStep = kLanes<double>;
+  static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
+  // A set is flat along w if its support is below this times |w|₁: the noise of data and tableau.
+  static constexpr double kFlat = 2 * kEpsilon + 64 * std::numeric_limits<double>::epsilon();
+  static constexpr double kTolerance = 1e-10;
+
+  double* inverse(Index row) const { return tableau_[row] + width_; }
+  double inverse_size(Index row) const {
+    return absolute_sum(inverse(row), tableau_.stride - width_);
+  }
+
+  // Finds the rows and columns that are not zero, and whether all numbers are finite.
+  bool scale() {
+    const Rows<T>& G = *G_;
+    rows_.clear(), scales_.resize(G.rows), widths_.resize(G.rows);
+    for (Index i = 0; i < G.rows; ++i) {
+      widths_[i] = absolute_sum(G[i], G.stride);
+      const bool empty = widths_[i] < std::numeric_limits<T>::min();
+      scales_[i] = empty ? 1 : 1 / widths_[i];
+      if (!std::isfinite(widths_[i] + point_[i] * scales_[i])) return false;
+      if (!empty) rows_.push_back(i);
+      if (empty && point_[i] != 0) new_normal(i)[i] = 1;
+    }
+    columns_.resize(G.columns + kLanes<T> * 2), count_ = 0;
+    for (Index j = 0; j < G.stride; j += kLanes<T>) {
+      Pack<T> size{};
+      for (Index i : rows_) size += absolute(load(G[i] + j));
+      for (Index lane = 0; lane < kLanes<T>; ++lane) {
+        columns_[count_] = j + lane;
+        count_ += size[lane] > 0;
+      }
+    }
+    return true;
+  }
+
+  double* new_normal(Index row) {
+    dependent_rows_.push_back(row);
+    normals_.resize(normals_.size() + G_->rows, 0);
+    return &normals_[normals_.size() - G_->rows];
+  }
+
+  void add_normal(const double* w, Index dependent) {
+    double* normal = new_normal(rows_[dependent]);
+    for (Index i = 0; i < size_; ++i) normal[rows_[i]] = w[i] * scales_[rows_[i]] / w[dependent];
+  }
+
+  // About what the check will make of a direction with this support.
+  double proved(const double* w, double support) const {
+    double reach = 0, allowance = 0, noise = std::numeric_limits<double>::min();
+    for (Index i = 0; i < G_->rows; ++i) {
+      reach += w[i] * point_[i];
+      allowance += std::abs(w[i]) * slack_[i];
+      noise += std::abs(w[i]) * widths_[i] * static_cast<double>(G_->rows + 1) * kEpsilon;
+    }
+    return (std::abs(reach) - allowance) / (support + noise);
+  }
+
+  // Sets up the first basis, unless the point is 0.
+  bool start() {
+    size_ = static_cast<Index>(rows_.size()), width_ = padded<double>(count_);
+    column_.resize(size_), loads_.resize(size_), squares_.resize(size_);
+    basis_.assign(size_, kUnit);
+    length_ = 0;
+    for (Index i = 0; i < size_; ++i) {
+      column_[i] = point_[rows_[i]] * scales_[rows_[i]];
+      if (std::abs(column_[i]) > length_) length_ = std::abs(column_[i]), top_ = i;
+    }
+    if (length_ == 0) {
+      upper_ = 0;
+      return false;
+    }
+    tableau_.resize(size_, width_ + size_);
+    for (Index i = 0; i < size_; ++i) {
+      const T* from = (*G_)[rows_[i]];
+      const double scale = scales_[rows_[i]];
+      double* row = tableau_[i];
+      for (Index j = width_ - 2 * kStep; j < tableau_.stride; j += kStep) {
+        store(row + j, Pack<double>{});
+      }
+      for (Index j = 0; j < count_; ++j) row[j] = scale * from[columns_[j]];
+      row[width_ + i] = 1;
+      column_[i] /= length_;
+    }
+    signs_.resize(1, count_), steps_.resize(2, count_);
+    keys_.resize(width_ + 1), weights_.resize(width_ + 1);
+    for (Index j = 0; j < count_; ++j) {
+      signs_[0][j] = std::copysign(1.0, tableau_[top_][j] * column_[top_]);
+    }
+    basis_[top_] = kPoint;
+    pivot(top_, -1);
+    return true;
+  }
+
+  // Brings `column_`, which is the tableau's column `entering` or else r, into the basis at row p.
+  // The same pass takes each row's load and squared length.
+  void pivot(Index p, Index entering) {
+    double* pivot_row = tableau_[p];
+    const double *signs = signs_[0], reciprocal = 1 / column_[p];
+    const Index width = width_, stride = tableau_.stride;
+    for (Index j = 0; j < stride; j += kStep) store(pivot_row + j, reciprocal * load(pivot_row + j));
+    if (entering >= 0) pivot_row[entering] = 1;
+    for (Index i = 0; i < size_; ++i) {
+      double* row = tableau_[i];
+      const double factor = i == p ? 0 : column_[i];
+      const auto eliminate = [&](Index j) {
+        const Pack<double> entries = load(row + j) - factor * load(pivot_row + j);
+        store(row + j, entries);
+        return entries;
+      };
+      Pack<double> sums[2] = {}, squares[2] = {};
+      for (Index j = 0; j < width; j += 2 * kStep) {
+        for (int half = 0; half < 2; ++half) {
+          const Pack<double> entries = eliminate(j + half * kStep);
+          sums[half] += entries * load(signs + j + half * kStep);
+          squares[half] += entries * entries;
+        }
+      }
+      for (Index j = width; j < stride; j += kStep) eliminate(j);
+      loads_[i] = total<double>(sums[0] + sums[1]);
+      squares_[i] = total<double>(squares[0] + squares[1]);
+    }
+  }
+
+  // The row along which the objective falls most steeply, or -1 at the optimum. A unit vector must
+  // leave in any case. It also notes the upper bound that the basis gives.
+  Index leaving_row() {
+    Index best = -1;
+    double steepest = -1, heaviest = 1;
+    for (Index i = 0; i < size_; ++i) {
+      if (basis_[i] < kUnit) continue;
+      const bool unit = basis_[i] == kUnit;
+      const double load = std::abs(loads_[i]), excess = unit ? load : load - 1;
+      heaviest = unit ? std::numeric_limits<double>::infinity() : std::max(heaviest, load);
+      const double slope = excess * excess / (squares_[i] + std::numeric_limits<double>::min());
+      if ((unit || excess > kTolerance) && slope > steepest) steepest = slope, best = i;
+    }
+    upper_ = heaviest * length_ / loads_[top_];
+    return best;
+  }
+
+  // Walks along row p for as long as the objective falls, and flips the signs that it passes: a
+  // weighted median. Returns the column at which it stops, or -1.
+  Index entering_column(Index p, double heading, double row_size) {
+    const double *row = tableau_[p], *objective = tableau_[top_];
+    double *signs = signs_[0], *steps = steps_[0], *speeds = steps_[1];
+    const Pack<double> zero{}, never = zero + std::numeric_limits<double>::infinity();
+    const double nudge = 1e-30 * loads_[top_];  // Among zero steps, prefer the large pivots.
+    for (Index j = 0; j < width_; j += kStep) {
+      const Pack<double> sign = load(signs + j), speed = -heading * sign * load(row + j);
+      const Pack<double> room = sign * load(objective + j);
+      store(speeds + j, speed);
+      store(steps + j, speed > 1e-12 * row_size ? ((room > 0 ? room : zero) + nudge) / speed : never);
+    }
+    Index candidates = 0;
+    for (Index j = 0; j < count_; ++j) {
+      keys_[candidates] = steps[j], weights_[candidates] = speeds[j];
+      candidates += steps[j] < never[0];
+    }
+    if (candidates == 0) return -1;
+    const double fall = std::abs(loads_[p]) - (basis_[p] >= 0);
+    double left = basis_[p] >= 0 ? fall / 2 : std::max(fall / 2, 1e-6 * row_size);
+    const double stop = weighted_quantile(keys_.data(), weights_.data(), candidates, left);
+    left -= sum_packs<double>(width_, [&](Index j) {
+      const auto passed = load(steps + j) < stop;
+      store(signs + j, passed ? -load(signs + j) : load(signs + j));
+      return passed ? load(speeds + j) : zero;
+    });
+    Index entering = -1;
+    for (Index j = 0; j < count_ && (entering < 0 || left > 0); ++j) {
+      if (steps[j] == stop) entering = j, signs[j] = -signs[j], left -= speeds[j];
+    }
+    return entering;
+  }
+
+  // Moves each generator a little off its break point, which ends a cycle.
+  void perturb() {
+    const double size = 1e-11 * loads_[top_] / static_cast<double>(count_);
+    for (Index j = 0; j < count_; ++j) {
+      const double irregular = 1 + std::fmod(0.618033988749895 * static_cast<double>(j), 1);
+      tableau_[top_][j] += signs_[0][j] * size * irregular;
+    }
+  }
+
+  // Whether the present direction excludes, with room for the check's margins.
+  bool excludes() const {
+    if (loads_[top_] > 0.99 * length_) return false;
+    double allowance = 0;
+    for (Index i = 0; i < size_; ++i) {
+      allowance += std::abs(inverse(top_)[i]) * scales_[rows_[i]] * slack_[rows_[i]];
+    }
+    const double noise = static_cast<double>(G_->rows + 1) * kEpsilon * inverse_size(top_);
+    return loads_[top_] + noise < 0.99 * (length_ - allowance);
+  }
+
+  // Pivots to the optimum. Returns false if w has become a normal of the set.
+  bool descend(bool verdict_only) {
+    Index stalls = 0;
+    for (Index round = 0;; ++round) {
+      const double objective = loads_[top_];
+      if (!std::isfinite(objective)) return true;
+      if (objective <= kFlat * inverse_size(top_)) return false;
+      const Index p = leaving_row();
+      if (p < 0 || round > 100 + 30 * size_) break;
+      if (verdict_only && (upper_ <= 1 || excludes())) break;
+      const double row_size = absolute_sum(tableau_[p], width_);
+      if (basis_[p] == kUnit && row_size <= kFlat * inverse_size(p)) {
+        basis_[p] = kDependent;
+        std::fill_n(tableau_[p], width_, 0.0);
+        continue;
+      }
+      const double heading = loads_[p] > 0 ? -1 : 1;
+      const Index entering = entering_column(p, heading, row_size);
+      if (entering < 0) break;
+      if (basis_[p] >= 0) signs_[0][basis_[p]] = heading;
+      basis_[p] = entering, signs_[0][entering] = 0;
+      for (Index i = 0; i < size_; ++i) column_[i] = tableau_[i][entering];
+      pivot(p, entering);
+      stalls = loads_[top_] < objective * (1 - 1e-14) ? 0 : stalls + 1;
+      if (stalls > size_) perturb(), stalls = 0;
+    }
+    optimum_ = loads_[top_];
+    return true;
+  }
+
+  const Rows<T>* G_ = nullptr;
+  const T *point_ = nullptr, *slack_ = nullptr;
+  // The rows and columns of G in use, how many of each, and the columns with their padding.
+  std::vector<Index> rows_, columns_;
+  Index size_ = 0, count_ = 0, width_ = 0;
+  // The scaled point is `length_` times the r of the basis, which is in row `top_`.
+  double length_ = 0;
+  Index top_ = 0;
+  double optimum_ = 0, upper_ = 0;
+  Rows<double> tableau_, signs_, steps_;
+  std::vector<Index> basis_, dependent_rows_;
+  std::vector<double> widths_, scales_, column_, loads_, squares_, keys_, weights_;
+  std::vector<double> direction_, normals_, coefficients_;
+};
+
+}  // namespace zonojax

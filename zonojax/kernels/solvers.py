@@ -1,0 +1,145 @@
+"""Kernels that solve the gauge's linear programme. Nothing here is trusted: callers check it.
+
+The native form is a dual simplex method, and the twins here use the interior-point method.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from zonojax.kernels import interior_point
+from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, transformed
+from zonojax.kernels.batching import only_if, whole_batch
+from zonojax.kernels.dispatch import Kernel, Needed
+from zonojax.kernels.generators import Block, Extra, Matrix, fit_by_least_squares, written_out
+
+Vector = Float[Array, " rows"]
+
+
+def default_tolerance(like: Float[Array, "..."]) -> float:
+    """The relative gap that both solvers reach reliably in the array's type."""
+    return 1e-7 if like.dtype == jnp.float64 else 1e-4
+
+
+def joint_normal(normals: Float[Array, "rows rows"], point: Vector) -> Vector:
+    """The mix of a flat set's normals that points from its span towards the point."""
+    off_span = normals @ point
+    return divide(off_span, jnp.abs(off_span).max()) @ normals
+
+
+def _search(
+    needed: Needed, generators: Array, point: Vector, verdict_only: bool, tolerance: float | None
+) -> interior_point.Solution:
+    tolerance = default_tolerance(point) if tolerance is None else tolerance
+    solve = functools.partial(interior_point.solve_batch, tolerance, bool(verdict_only))
+    return whole_batch(solve)(generators, point, needed)
+
+
+def _witnesses(
+    needed: Needed,
+    generators: Float[Array, "rows m"],
+    point: Vector,
+    slack: Vector,
+    option: int,
+    tolerance: float | None = None,
+) -> tuple:
+    """The best direction within the set's span, normals of the set, and the point's coefficients.
+
+    Row i of the normals is zero unless row i of the generators depends on the others. With
+    `option` 1, the solver stops once it can tell on which side of 1 the gauge lies.
+    """
+    return _search(needed, generators, point, bool(option), tolerance)[:3]
+
+
+def _direction(
+    needed: Needed,
+    matrix: Matrix,
+    block: Block,
+    extra: Extra,
+    point: Vector,
+    slack: Vector,
+    option: int,
+    tolerance: float | None = None,
+) -> tuple:
+    """The direction that proves most, and an unchecked upper bound on the gauge within the span.
+
+    `option` is as for the witnesses.
+    """
+    generators, quick = written_out(matrix, block, extra), jnp.inf
+    if option and len(point) <= 8:
+        # Least squares shows most inner points to be inside. A wrong answer only keeps a mode.
+        direction, weighted = fit_by_least_squares(generators, point)
+        coefficients = direction @ weighted
+        error = jnp.abs(generators @ coefficients - point)
+        fits = (error <= epsilon(point) ** 0.5 * jnp.abs(point)).all()
+        quick = jnp.where(fits, jnp.abs(coefficients).max(), jnp.inf)
+        needed &= ~(quick <= 1)
+    found = _search(needed, generators, point, bool(option), tolerance)
+    normal = joint_normal(found.normals, point)
+    noise = (len(point) + 1) * epsilon(point) * row_sums(jnp.abs(generators))
+    reach = jnp.abs(normal @ point) - jnp.abs(normal) @ slack
+    outside = reach > jnp.maximum(found.upper, 1) * (jnp.abs(normal) @ noise)
+    return jnp.where(outside, normal, found.direction), jnp.where(needed, found.upper, quick)
+
+
+def stacked_outputs(
+    start: Float[Array, "n q"],
+    C: Float[Array, "instants outputs n"],
+    V: Float[Array, "instants outputs v"],
+    A: Float[Array, "instants n n"],
+    W: Float[Array, "instants n w"],
+    shared: int,
+) -> tuple[Float[Array, "rows columns"], Float[Array, "instants n"]]:
+    """The generators of consecutive outputs, stacked, and the radius of the state at each instant.
+
+    At instant k the output has the generators [C[k] X | V[k]], and the next state [A[k] X | W[k]].
+    The first `shared` columns of V[k] and W[k] are the same unknowns.
+    """
+    count, first, noise = len(C), start.shape[1], V.shape[2]
+    width = noise + W.shape[2] - shared
+
+    def place(block: Array, at: Array, columns: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(block, columns, at, axis=1)
+
+    def instant(states: Array, entry: tuple) -> tuple:
+        at, C, V, A, W = entry
+        moved = place(place(transformed(A, states), at, W[:, :shared]), at + noise, W[:, shared:])
+        return moved, (place(transformed(C, states), at, V), row_sums(absolute(states)))
+
+    entries = (first + width * jnp.arange(count), C, V, A, W)
+    rows, radii = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
+    columns = first + (count - 1) * width + noise
+    return rows[..., :columns].reshape(count * C.shape[1], columns), radii
+
+
+def _window(needed: Needed, start: Array, *arrays: Array, option: int) -> tuple:
+    """A direction for the verdict on a point against `stacked_outputs`, with `option` shared.
+
+    The arrays are C, V, A and W; the point and its slack; and how many of the last instants are
+    not empty.
+    """
+    *equations, point, slack, known = arrays
+    count = len(equations[0])
+
+    def over_last(size: int, start: Array, equations: list, point: Vector, slack: Vector) -> Vector:
+        generators = stacked_outputs(start, *(part[-size:] for part in equations), option)[0]
+        rows, no_block = len(generators), jnp.zeros((0, 0), point.dtype)
+        problem = (generators[:, :0], no_block, generators, point[-rows:], slack[-rows:])
+        return jnp.pad(_direction(jnp.array(True), *problem, 1)[0], (len(point) - rows, 0))
+
+    # Most trials end while the window is still filling, and its cost is cubic in the rows.
+    # So early steps solve a smaller problem, which holds all that is known by then.
+    sizes = [size for size in (4, 8) if 1.3 * size < count] + [count]
+    direction = jnp.zeros_like(point)
+    for smaller, size in zip([0, *sizes], sizes):
+        fits = needed & (smaller < known) & (known <= size)
+        solve = functools.partial(over_last, size)
+        direction += only_if(fits, solve, start, equations, point, slack)
+    return (direction,)
+
+
+witnesses = Kernel(_witnesses, lambda _, G, point, slack: [point, (*point, *point), G[1:]])
+direction = Kernel(_direction, lambda _, matrix, *rest: [matrix[:1], ()])
+window = Kernel(_window, lambda _, start, C, *rest: [(C[0] * C[1],)])
