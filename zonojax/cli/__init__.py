@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+
 from zonojax.cli.commands import parser
 from zonojax.cli.process import configure, join_hosts
 from zonojax.errors import InputError, RunError
@@ -42,7 +44,8 @@ def main() -> None:
         sys.stdout.flush()
     except BrokenPipeError:
         code = 141
-    if code:
-        # Do not wait for blocks that are still running, or for a host that is gone.
+    if code or not jax.distributed.is_initialized():
+        # Do not wait for blocks that are still running or for a host that is gone, nor for half a
+        # second while Python takes its modules apart.
         sys.stderr.flush()
         os._exit(code)

@@ -1,6 +1,7 @@
 """Settings for the whole process, which only the command may make."""
 
 import argparse
+import gc
 import io
 import os
 import subprocess
@@ -12,6 +13,7 @@ from pathlib import Path
 import jax
 
 from zonojax.errors import InputError, RunError
+from zonojax.kernels.cache import keep_programs_in
 from zonojax.study.hosts import LOST
 
 _JOIN_SECONDS = 120
@@ -23,11 +25,18 @@ def configure() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "agg")
     with suppress(OSError, RuntimeError):  # With no home folder to write to, compile each time.
-        if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zonojax"
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        if not folder:
+            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            folder = str(home / "zonojax")
+        if "://" not in folder:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+            keep_programs_in(Path(folder))
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # Tracing makes millions of objects, and each full collection would walk all the imports too.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 def _keep_libraries_off_stdout() -> None:

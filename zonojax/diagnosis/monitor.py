@@ -65,7 +65,7 @@ def _band(output: Float[Array, " outputs"], residual: Factored, margin: Float[Ar
     return Band(output - r - residual.radius, output - r + residual.radius, margin)
 
 
-@eqx.filter_jit
+@compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)
 @full_precision
 def _first_row(
     bank: Bank, reading: Reading, input: Float[Array, " inputs"]
@@ -81,7 +81,7 @@ def _first_row(
     )
 
 
-@compiler.jit_with(compiler.FOR_ONE_STREAM)
+@compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
 def _later_rows(
     bank: Bank,
     state: BankState,
@@ -158,9 +158,8 @@ class Monitor:
         )
         with sequentially():
             bank = Bank(problem, method if isinstance(method, Method) else method(problem))
-            self._bank = jax.tree.map(
-                lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, bank
-            )
+            arrays, rest = eqx.partition(bank, eqx.is_array)
+            self._bank = eqx.combine(jax.device_put(arrays), rest)
         self._sizes, self._scheduling = plant.sizes, plant.scheduling
         self._state: BankState | None = None
         self._choice = Choice(np.zeros(plant.sizes[1]))  # type: ignore[arg-type]
@@ -168,11 +167,8 @@ class Monitor:
 
     @property
     def _alarm_row(self) -> int | None:
-        return (
-            None
-            if self._state is None or self._state.alarm_step == NO_ALARM
-            else int(self._state.alarm_step)
-        )
+        step = NO_ALARM if self._state is None else int(self._state.alarm_step)
+        return None if step == NO_ALARM else step
 
     @property
     def _counted(self) -> Bool[np.ndarray, " observers"]:
@@ -257,7 +253,7 @@ class Monitor:
                 count = min(size, len(outputs) - first)
                 chunk = take(data, np.minimum(first + np.arange(size), len(outputs) - 1))
                 self._state, band = _later_rows(
-                    self._bank, self._state, self._choice, *chunk, jnp.asarray(count)
+                    self._bank, self._state, self._choice, *chunk, np.asarray(count)
                 )
                 self._choice = self._choice._replace(input=inputs[first + count - 1])
                 bands.append(take(jax.device_get(band), slice(count)))

@@ -7,16 +7,26 @@ from typing import Any
 import equinox as eqx
 import jax
 
-Options = tuple[tuple[str, Any], ...]
+from zonojax.kernels import cache
+from zonojax.kernels.devices import kernel_path, on_cpu
 
-# The older loop emitters, whose code for small matrices is about a seventh faster.
-FOR_BATCHES: Options = (("xla_cpu_use_fusion_emitters", False),)
-# Code that runs for milliseconds is not worth seconds of optimisation.
-FOR_ONE_TRIAL: Options = (*FOR_BATCHES, ("xla_backend_optimization_level", 0))
-# A sequential schedule: handing tiny kernels between threads costs more than it saves.
-FOR_ONE_STREAM: Options = (("xla_cpu_enable_concurrency_optimized_scheduler", False),)
-# In jaxlib 0.10 this library crashes on arrays with as many axes as nested batches have.
+Options = tuple[tuple[str, Any], ...]
+_LEVEL = "xla_backend_optimization_level"
+
+# In jaxlib 0.10 this library crashes on arrays with as many axes as nested batches have. It is also
+# slower on small matrices than XLA's own loops.
 FOR_MANY_AXES: Options = (("xla_cpu_experimental_ynn_fusion_type", ""),)
+# The older loop emitters, whose code for small matrices is about a seventh faster. Optimising more
+# doubles the time to compile, and gains next to nothing around the native kernels.
+FOR_BATCHES: Options = (
+    *FOR_MANY_AXES,
+    ("xla_cpu_use_fusion_emitters", False),
+    (_LEVEL, 1),
+)
+# Code that runs for milliseconds is not worth seconds of optimisation.
+FOR_ONE_TRIAL: Options = (*FOR_BATCHES, (_LEVEL, 0))
+# A sequential schedule: handing tiny kernels between threads costs more than it saves.
+FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_scheduler", False))
 
 
 @functools.cache
@@ -30,18 +40,30 @@ def _known(name: str, value: Any) -> bool:
 
 def known(options: Options) -> dict[str, Any]:
     """`compiler_options` with those that this jaxlib has: they come and go between releases."""
-    return {name: value for name, value in options if _known(name, value)}
+    chosen = dict(options)
+    if kernel_path() == "jax" and chosen.get(_LEVEL) == 1:
+        del chosen[_LEVEL]  # Here XLA's own code does the heavy work.
+    return {name: value for name, value in chosen.items() if _known(name, value)}
 
 
-def jit_with(options: Options) -> Callable[[Callable], Callable]:
-    """`equinox.filter_jit` with options, which are looked up at the first call, not on import."""
+def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Callable]:
+    """`equinox.filter_jit` with options, which are looked up at the first call, not on import.
+
+    The command keeps the program of a `stored` function on disk.
+    """
 
     def decorate(function: Callable) -> Callable:
         @functools.cache
-        def compiled() -> Callable:
+        def compiled(through_cache: bool) -> Callable:
+            if through_cache:
+                return cache.Stored(function, known(options))
             keywords: Any = {"compiler_options": known(options)}
             return eqx.filter_jit(function, **keywords)
 
-        return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return compiled(stored and cache.is_on() and on_cpu())(*arguments)
+
+        return call
 
     return decorate

@@ -41,7 +41,7 @@ def kernel_path() -> str:
 def slow_path_notice() -> str:
     """What to tell a user whose CPU should have had the native kernels; else nothing."""
     problem = library().problem
-    return f"this is the slow JAX path, as {problem}" if problem else ""
+    return f"This is the slow JAX path, as {problem}" if problem else ""
 
 
 @contextmanager

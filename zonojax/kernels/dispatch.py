@@ -5,8 +5,9 @@ Gradients and exported code take the twin.
 """
 
 import functools
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -17,10 +18,22 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from zonojax.kernels.arithmetic import full_precision
-from zonojax.kernels.native.library import library, register
+from zonojax.kernels.native.library import library
 
 Shape = tuple[int, ...]
 Needed = Bool[Array, ""] | bool
+
+_exports_native = ContextVar("exports_native", default=False)
+
+
+@contextmanager
+def exporting_native_calls() -> Iterator[None]:
+    """Keep the native form in code that is exported in this block, for this installation alone."""
+    token = _exports_native.set(True)
+    try:
+        yield
+    finally:
+        _exports_native.reset(token)
 
 
 class Kernel:
@@ -35,8 +48,6 @@ class Kernel:
 
     def __init__(self, twin: Callable[..., Any], shapes: Callable[..., Sequence[Shape]]) -> None:
         self.name, self.twin, self._shapes = twin.__name__.lstrip("_"), full_precision(twin), shapes
-        self._target: str | None = None
-        self._lock = threading.Lock()
         self._primitive = primitive = Primitive(f"zonojax_{self.name}")
         primitive.multiple_results = True
         primitive.def_impl(jax.jit(primitive.bind, static_argnames=("depth", "option", "settings")))
@@ -93,9 +104,7 @@ class Kernel:
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 
     def _lower_for_cpu(self, context: Any, *operands: Any, **static: Any) -> Any:
-        if context.module_context.lowering_parameters.for_export:
+        if context.module_context.lowering_parameters.for_export and not _exports_native.get():
             return mlir.lower_fun(self._batched_twin)(context, *operands, **static)
-        with self._lock:
-            self._target = self._target or register(self.name)
         attributes = {name: np.int64(static[name]) for name in ("depth", "option")}
-        return jax.ffi.ffi_lowering(self._target)(context, *operands, **attributes)
+        return jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.kernels import generators as kernels
@@ -142,7 +143,9 @@ class Forecast(eqx.Module):
         """The gain that minimises the F-radius of the next state set."""
         state, output, shared = factored(self)
         A, _, extra = state.factors
-        return kernels.kalman(True, *output.factors, A, extra[:, :shared])
+        # With nothing of the input in its operands, an input rule's call and the observer's merge.
+        common = extra[:, :shared] if shared else np.zeros((len(extra), 0), extra.dtype)
+        return kernels.kalman(True, *output.factors, A, common)
 
     @full_precision
     def corrected(self, gain: Float[Array, "n outputs"]) -> Zonotope:

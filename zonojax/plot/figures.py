@@ -1,5 +1,7 @@
 """What all figures share."""
 
+import importlib
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +33,11 @@ def literal(name: object) -> str:
     text = str(name).replace("$", r"\$")
     text = text if len(text) <= 40 else f"{text[:18]}…{text[-21:]}"
     return f" {text}" if text.startswith("_") else text
+
+
+def import_in_background() -> None:
+    """Start importing matplotlib, which takes half a second, while XLA is at work."""
+    threading.Thread(target=importlib.import_module, args=["matplotlib.pyplot"]).start()
 
 
 def panels(

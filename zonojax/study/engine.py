@@ -1,12 +1,11 @@
 """Cuts a study into blocks, and keeps every core or local device busy with them."""
 
-import functools
 import itertools
 import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -22,7 +21,7 @@ from zonojax.kernels.devices import has_float64, on_cpu, usable_cores
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import MethodLike, Study
 from zonojax.study.table import Table
-from zonojax.study.trial import Outcome, TrialState, seed_words
+from zonojax.study.trial import Outcome, seed_words
 
 
 class Part(NamedTuple):
@@ -56,10 +55,7 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
     return run_in_lanes(batch, block, layout.at_once)
 
 
-@functools.cache
-def _compiled() -> Callable[[Batch, Block, Layout], Outcome]:
-    options = compiler.known(compiler.FOR_BATCHES)
-    return jax.jit(run_block, static_argnums=2, compiler_options=options)
+_run_block = compiler.jit_with(compiler.FOR_BATCHES, stored=True)(run_block)
 
 
 def precision_of(study: Study) -> str:
@@ -82,15 +78,12 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
     return batches
 
 
-def _state_bytes(batch: Batch) -> int:
+@compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)
+def _state_bytes(batch: Batch) -> jax.Array:
     """The memory that one trial's state takes."""
-    state = jax.eval_shape(_first_state, batch)
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-
-
-@jax.jit
-def _first_state(batch: Batch) -> TrialState:
-    return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
+    zero = jnp.int32(0)
+    state = jax.eval_shape(lambda: batch.trial(zero, zero, jax.random.key(0)).begin())
+    return jnp.float32(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)))
 
 
 def block_draws(study: Study) -> int:
@@ -101,7 +94,7 @@ def block_draws(study: Study) -> int:
 
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
-    lockstep, state_bytes = shares_sets(batch), _state_bytes(batch)
+    lockstep, state_bytes = shares_sets(batch), int(_state_bytes(batch))
     small, draws = on_cpu(), block_draws(study)
     fit = max(1, (3_000_000 if small else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
@@ -139,7 +132,6 @@ class Engine:
         self.workers = list(itertools.islice(itertools.cycle(devices), count))
         self.compile_seconds = dict.fromkeys(batches, 0.0)
         self.run_seconds = dict.fromkeys(batches, 0.0)
-        self._run_block = _compiled()
         self._layouts: dict[str, Layout] = {}
         self._loaded: dict[tuple[str, jax.Device], Batch] = {}
         self._clock_lock = threading.Lock()
@@ -148,7 +140,7 @@ class Engine:
         layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
         for block in _blocks(span, self.study.trials, layout):
             with float64_enabled(self.precision == "float64"):
-                outcome = np.array(jax.device_get(self._run_block(batch, block, layout)))
+                outcome = np.array(jax.device_get(_run_block(batch, block, layout)))
             pieces.append(outcome[:, np.arange(layout.width) < block.counts[:, None]])
         return Outcome(*np.concatenate(pieces, axis=1))
 

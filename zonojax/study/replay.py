@@ -25,7 +25,7 @@ def _traces(
     return jax.vmap(one)(cells, injections, indices)
 
 
-_one_trace = compiler.jit_with(compiler.FOR_ONE_TRIAL)(_traces)
+_one_trace = compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)(_traces)
 _many_traces = compiler.jit_with(compiler.FOR_BATCHES)(_traces)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
 from zonojax.kernels.arithmetic import all_finite, full_precision, take
+from zonojax.kernels.random import fold_in
 from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import UNWATCHED, Scenario
@@ -80,7 +81,7 @@ def trial_key(
 ) -> PRNGKeyArray:
     """A trial's key, which depends on nothing but the seed, the cell and the trial's index."""
     root = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(root, cell), index)
+    return fold_in(fold_in(root, cell), index)
 
 
 def first_draws(scenario: Scenario, key: PRNGKeyArray) -> Draws:
@@ -93,7 +94,7 @@ def first_draws(scenario: Scenario, key: PRNGKeyArray) -> Draws:
 def later_draws(scenario: Scenario, key: PRNGKeyArray, step: Int[Array, ""]) -> Draws:
     """The draws of a step after 0."""
     shapes = draw_shapes(take(scenario.truths, 0))
-    return draw(jax.random.fold_in(key, step), shapes, scenario.at_vertices)
+    return draw(fold_in(key, step), shapes, scenario.at_vertices)
 
 
 def onset_of(scenario: Scenario, draws: Draws) -> Int[Array, ""]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.kernels.arithmetic import full_precision
+from zonojax.kernels.random import random_bits
 from zonojax.sets.interval import Interval
 from zonojax.systems.model import INTERVALS, Model
 
@@ -36,7 +37,7 @@ def draw(
     The group named `onset` is always uniform.
     """
     sizes = [jax.ShapeDtypeStruct(shape, float).size for shape in shapes.values()]
-    bits = jax.random.bits(key, (sum(sizes),), jnp.uint32)
+    bits = random_bits(key, sum(sizes))
     # Odd multiples of 2⁻²³ are exact in both types, and never 0.
     uniform = ((bits >> 8) | 1).astype(float) * 2.0**-23 - 1
     draws, start = {}, 0

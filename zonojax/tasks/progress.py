@@ -5,6 +5,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from zonojax.kernels.devices import on_cpu, slow_path_notice
+
 
 def say(message: str, shown: bool) -> None:
     """Tell the user what is going on."""
@@ -24,3 +26,8 @@ def bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
         mininterval=interval,
         smoothing=0.05,
     )
+
+
+def warn_if_slow(shown: bool) -> None:
+    """Say so if the native kernels are missing on a CPU."""
+    say(slow_path_notice(), shown and on_cpu() and bool(slow_path_notice()))

@@ -18,15 +18,15 @@ from zonojax.errors import InputError, unknown
 from zonojax.files.folder import Folder, fingerprint, load_results, resolved_study, versions
 from zonojax.files.methods import resolve_methods
 from zonojax.files.study_file import load_study, study_from_tables
-from zonojax.kernels.devices import describe_devices
-from zonojax.plot.figures import FORMATS, save
+from zonojax.kernels.devices import describe_devices, kernel_path
+from zonojax.plot.figures import FORMATS, import_in_background, save
 from zonojax.study import hosts
 from zonojax.study.engine import Engine, Part, prepare
 from zonojax.study.replay import Replay
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch
 from zonojax.study.study import Study, whole_number
-from zonojax.tasks.progress import bar, say
+from zonojax.tasks.progress import bar, say, warn_if_slow
 
 # Asks `run` for a folder under ./results that is free, or that holds the same study.
 AUTOMATIC: Any = object()
@@ -92,6 +92,7 @@ def run(
         "fingerprint": digest,
         "complete": False,
         "device": devices,
+        "kernels": kernel_path(),
         "versions": versions(),
         "outline": outline._asdict(),
         "from_file": study.document is not None,
@@ -124,22 +125,28 @@ def run(
         each = len(batches) * len(outline.injected)
         total, resumed = len(study.cells) * study.trials * each, sum(map(len, done)) * each
         say(
-            f"{total:,} trials on {devices}, in {engine.precision}"
+            f"{total:,} trials on {devices}, in {engine.precision}, with the {kernel_path()} kernels"
             + f"; resuming after {resumed:,}" * bool(done),
             progress,
         )
-        meter = stack.enter_context(bar(total, "trials", progress, resumed))
+        warn_if_slow(progress)
+        say(f"Compiling {', '.join(batches)} ...", progress and bool(spans))
+        meter = None
         background = ThreadPoolExecutor(1)
-        example = None
+        example = background.submit(_example, study, batches) if folder else None
+        if folder:
+            import_in_background()
         for part in hosts.run_on_all_hosts(engine, spans):
+            if meter is None:
+                meter = stack.enter_context(bar(total, "trials", progress, resumed))
             if folder:
                 folder.save(part)
-                example = example or background.submit(_example, study, batches)
             elif out is None:
                 kept.append(part)
             results.add(part)
             meter.update(len(part.span) * each)
-        meter.close()
+        if meter is not None:
+            meter.close()
 
         seconds = {
             "compile": engine.compile_seconds,

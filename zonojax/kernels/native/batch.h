@@ -31,7 +31,8 @@ class Operand {
   template <typename T>
   Matrix<T> at(const std::vector<Index>& member) const {
     Index offset = 0;
-    for (std::size_t axis = 0; axis < member.size(); ++axis) offset += member[axis] * strides_[axis];
+    for (std::size_t axis = 0; axis < member.size(); ++axis)
+      offset += member[axis] * strides_[axis];
     return {static_cast<T*>(data_) + offset, rows_, columns_};
   }
 
@@ -55,8 +56,8 @@ struct Call {
 
 // Results start as zeros, and stay so for the members that are not needed.
 template <typename T, typename Kernel>
-void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results, Index depth,
-                 Index option) {
+[[gnu::flatten]] void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                                  Index depth, Index option) {
   Call<T> call{{}, {}, std::vector<Index>(depth), option};
   for (std::size_t i = 0; i < arguments.size(); ++i) {
     call.arguments.emplace_back(*arguments.get<ffi::AnyBuffer>(i), depth);

@@ -16,8 +16,9 @@ struct RadiusKernel {
   Image<T> image;
 
   void operator()(const Call<T>& call) {
-    const Rows<T>& G = image.form(factors(call));
     T* radius = call.out(0).data;
+    if (call.in(1).rows == 0) return plain_radius(call.in(2), radius);
+    const Rows<T>& G = image.form(factors(call));
     for (Index i = 0; i < G.rows; ++i) radius[i] = absolute_sum(G[i], G.stride);
   }
 };
@@ -65,10 +66,19 @@ struct LeastSquaresKernel {
 template <typename T>
 struct DirectionKernel {
   Image<T> image;
+  LeastSquares<T> least_squares;
   Simplex<T> simplex;
 
   void operator()(const Call<T>& call) {
-    simplex.solve(image.form(factors(call)), call.in(3).data, call.in(4).data, call.option);
+    const Rows<T>& G = image.form(factors(call));
+    const T* point = call.in(3).data;
+    if (call.option) {
+      // Least squares shows most inner points to be inside.
+      least_squares.direction(G, point, call.out(0).data);
+      *call.out(1).data = least_squares.upper(G, point);
+      if (*call.out(1).data <= 1) return;
+    }
+    simplex.solve(G, point, call.in(4).data, call.option);
     simplex.write_best_direction(call.out(0).data);
     *call.out(1).data = static_cast<T>(simplex.upper());
   }

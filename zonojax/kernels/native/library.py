@@ -11,6 +11,8 @@ from zonojax.errors import unknown
 from zonojax.kernels.native.build import SOURCES, library_name
 
 SWITCH = "ZONOJAX_KERNELS"
+_KERNELS = "radius gram kalman advance least_squares direction witnesses window"
+TARGETS = [f"zonojax_{name}" for name in _KERNELS.split()]
 _CHOICES = ("native", "portable", "jax")
 _MEND = "Install a C++ compiler, such as g++ or clang++, and then install zonojax again."
 
@@ -39,12 +41,6 @@ def library() -> Library:
             handle = ctypes.CDLL(str(SOURCES / library_name("avx2")))
     except OSError as error:
         return Library(None, f"the native kernels do not load ({error}). {_MEND}")
+    for target in TARGETS:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handle, target)), "cpu")
     return Library(handle)
-
-
-def register(name: str) -> str:
-    """Tell XLA of one kernel, and return the name by which compiled code calls it."""
-    target = f"zonojax_{name}"
-    capsule = jax.ffi.pycapsule(getattr(library().handle, target))
-    jax.ffi.register_ffi_target(target, capsule, platform="cpu")
-    return target

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <numeric>
 #include <vector>
 
 namespace zonojax {
@@ -49,10 +50,33 @@ P absolute(P pack) {
 
 template <typename T>
 T total(Pack<T> pack) {
-  for (Index half = kLanes<T> / 2; half > 0; half /= 2) {
-    for (Index lane = 0; lane < half; ++lane) pack[lane] += pack[lane + half];
+  T halves[kLanes<T> / 2];
+  for (Index lane = 0; lane < kLanes<T> / 2; ++lane) {
+    halves[lane] = pack[lane] + pack[lane + kLanes<T> / 2];
   }
-  return pack[0];
+  return std::accumulate(halves + 1, halves + kLanes<T> / 2, halves[0]);
+}
+
+template <typename T>
+T least(Pack<T> pack) {
+  T found = pack[0];
+  for (Index lane = 1; lane < kLanes<T>; ++lane) found = std::min<T>(found, pack[lane]);
+  return found;
+}
+
+// For short rows this beats a call of memcpy. The last pack overlaps the one before it.
+template <typename T>
+void copy_row(const T* from, Index count, T* to) {
+  if (count < kLanes<T>) {
+    for (Index j = 0; j < kLanes<T>; ++j) {
+      if (j < count) to[j] = from[j];
+    }
+    return;
+  }
+  for (Index j = 0; j < count; j += kLanes<T>) {
+    const Index at = std::min(j, count - kLanes<T>);
+    store(to + at, load(from + at));
+  }
 }
 
 // `count`, rounded up to pairs of packs.
@@ -119,7 +143,7 @@ class Rows {
   // Copies the first `count` columns.
   void assign(Matrix<const T> from, Index count) {
     resize(from.rows, count);
-    for (Index i = 0; i < rows; ++i) std::copy_n(from[i], count, (*this)[i]);
+    for (Index i = 0; i < rows; ++i) copy_row(from[i], count, (*this)[i]);
   }
 
   T* operator[](Index row) const { return first_ + row * stride; }
@@ -132,16 +156,18 @@ class Rows {
 // The number of columns before the trailing zero ones.
 template <typename T>
 Index used_columns(Matrix<const T> matrix) {
-  Index used = 0;
-  for (Index i = 0; i < matrix.rows; ++i) {
-    Index end = matrix.columns;
-    while (end - kLanes<T> >= used && total<T>(absolute(load(matrix[i] + end - kLanes<T>))) == 0) {
-      end -= kLanes<T>;
-    }
-    while (end > used && matrix[i][end - 1] == 0) --end;
-    used = end;
+  Index end = matrix.columns;
+  for (; end >= kLanes<T>; end -= kLanes<T>) {
+    Pack<T> size{};
+    for (Index i = 0; i < matrix.rows; ++i) size += absolute(load(matrix[i] + end - kLanes<T>));
+    if (total<T>(size) != 0) break;
   }
-  return used;
+  for (; end > 0; --end) {
+    T size = 0;
+    for (Index i = 0; i < matrix.rows; ++i) size += std::abs(matrix[i][end - 1]);
+    if (size != 0) break;
+  }
+  return end;
 }
 
 // Rows `first` to `first + kCount` of a product, with their sums kept in registers.
@@ -170,33 +196,6 @@ void multiply(Matrix<const T> left, const Rows<T>& right, Rows<T>& out) {
   for (; i + 4 <= left.rows; i += 4) multiply_rows<4>(left, right, i, out);
   for (; i + 2 <= left.rows; i += 2) multiply_rows<2>(left, right, i, out);
   for (; i < left.rows; ++i) multiply_rows<1>(left, right, i, out);
-}
-
-// The least key at which the weights of the keys up to it add up to `wanted`, or else the largest
-// key. There is at least one key. It is a quickselect without branches on the data, and it
-// overwrites both arrays.
-template <typename T>
-T weighted_quantile(T* keys, T* weights, Index count, T wanted) {
-  for (;;) {
-    const T split = keys[count / 2];
-    T below = 0, equal = 0;
-    for (Index j = 0; j < count; ++j) {
-      below += weights[j] * (keys[j] < split);
-      equal += weights[j] * (keys[j] == split);
-    }
-    const bool lower = below >= wanted;
-    if (!lower) wanted -= below + equal;
-    if (!lower && wanted <= 0) return split;
-    const T side = lower ? -1 : 1;
-    Index kept = 0;
-    for (Index j = 0; j < count; ++j) {
-      const T key = keys[j];
-      keys[kept] = key, weights[kept] = weights[j];
-      kept += side * key > side * split;
-    }
-    if (kept == 0) return split;
-    count = kept;
-  }
 }
 
 }  // namespace zonojax

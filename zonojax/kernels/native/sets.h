@@ -2,6 +2,7 @@
 #pragma once
 
 #include "matrix.h"
+#include "quantile.h"
 
 namespace zonojax {
 
@@ -20,11 +21,21 @@ struct Image {
     generators.resize(factors.extra.rows, block.columns + factors.extra.columns);
     multiply(factors.matrix, block, generators);
     for (Index i = 0; i < generators.rows; ++i) {
-      std::copy_n(factors.extra[i], factors.extra.columns, generators[i] + block.columns);
+      copy_row(factors.extra[i], factors.extra.columns, generators[i] + block.columns);
     }
     return generators;
   }
 };
+
+// The sum of each row's absolute values.
+template <typename T>
+void plain_radius(Matrix<const T> G, T* out) {
+  const Index whole = G.columns / (2 * kLanes<T>)*(2 * kLanes<T>);
+  for (Index i = 0; i < G.rows; ++i) {
+    out[i] = absolute_sum(G[i], whole);
+    for (Index j = whole; j < G.columns; ++j) out[i] += std::abs(G[i][j]);
+  }
+}
 
 // Writes a @ b.T, which must be symmetric, to `out`.
 template <typename T, typename Out>
@@ -122,8 +133,26 @@ class LeastSquares {
     for (Index i = 0; i < G.rows; ++i) out[i] = side_[i][0];
   }
 
+  // The largest of the coefficients that this solve gave, or infinity if they miss the point.
+  T upper(const Rows<T>& G, const T* point) {
+    coefficients_.resize(1, G.columns);
+    Pack<T> largest{};
+    for (Index j = 0; j < G.stride; j += kLanes<T>) {
+      Pack<T> sum{};
+      for (Index i = 0; i < G.rows; ++i) sum += side_[i][0] * load(weighted_[i] + j);
+      store(coefficients_[0] + j, sum);
+      largest = absolute(sum) > largest ? absolute(sum) : largest;
+    }
+    const T tolerance = std::sqrt(std::numeric_limits<T>::epsilon());
+    for (Index i = 0; i < G.rows; ++i) {
+      const T error = std::abs(dot(G[i], coefficients_[0], G.stride) - point[i]);
+      if (!(error <= tolerance * std::abs(point[i]))) return std::numeric_limits<T>::infinity();
+    }
+    return -least<T>(-largest);
+  }
+
  private:
-  Rows<T> weighted_, gram_, side_;
+  Rows<T> weighted_, gram_, side_, coefficients_;
   GramSolver<T> solver_;
 };
 
@@ -156,7 +185,8 @@ class Reduction {
       multiply(weight, G, weighted_);
     }
     const Rows<T>& other = weight.rows > 0 ? weighted_ : G;
-    const Pack<T> least = Pack<T>{} + std::numeric_limits<T>::min();
+    const Pack<T> tiny = Pack<T>{} + std::numeric_limits<T>::min();
+    const Pack<T> most = Pack<T>{} + std::numeric_limits<T>::max();
     scores_.resize(1, G.columns);
     for (Index j = 0; j < G.stride; j += kLanes<T>) {
       Pack<T> square{}, sum{}, largest{};
@@ -167,27 +197,24 @@ class Reduction {
         largest = size > largest ? size : largest;
       }
       const Pack<T> score = off_axis ? sum - largest : square;
-      store(scores_[0] + j, sum == 0 ? Pack<T>{} : score > least ? score : least);
+      store(scores_[0] + j, sum == 0       ? Pack<T>{}
+                            : score > tiny ? score < most ? score : most
+                                           : tiny);
     }
   }
 
   // Lists the columns to keep in `order_`, marks the others in `boxed_`, and counts the former.
   Index choose(Index columns, Index room) {
     const T* scores = scores_[0];
-    keys_.resize(columns + 1), order_.resize(columns + 1);
-    Index live = 0;
-    for (Index j = 0; j < columns; ++j) {
-      keys_[live] = scores[j];
-      live += scores[j] > 0;
-    }
+    boxed_.resize(1, columns), order_.resize(columns + 1);
+    std::fill_n(boxed_[0], columns, T{1});
+    const Index live = quantile_.gather(scores, boxed_[0], columns);
     T cut = 0;
     Index ties = 0;
     if (live > room) {
-      ones_.assign(live, 1);
-      cut = weighted_quantile(keys_.data(), ones_.data(), live, static_cast<T>(live - room));
+      cut = quantile_.find(static_cast<T>(live - room));
       ties = room - std::count_if(scores, scores + columns, [&](T score) { return score > cut; });
     }
-    boxed_.resize(1, columns);
     Index kept = 0;
     for (Index j = 0; j < columns; ++j) {
       const bool tied = (scores[j] == cut) & (ties > 0);
@@ -201,7 +228,7 @@ class Reduction {
   }
 
   Rows<T> weighted_, scores_, boxed_;
-  std::vector<T> keys_, ones_;
+  Quantile<T> quantile_;
   std::vector<Index> order_;
 };
 

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "matrix.h"
+#include "quantile.h"
 
 namespace zonojax {
 
@@ -174,13 +175,36 @@ class Simplex {
       column_[i] /= length_;
     }
     signs_.resize(1, count_), steps_.resize(2, count_);
-    keys_.resize(width_ + 1), weights_.resize(width_ + 1);
     for (Index j = 0; j < count_; ++j) {
       signs_[0][j] = std::copysign(1.0, tableau_[top_][j] * column_[top_]);
     }
     basis_[top_] = kPoint;
+    adopt_lone_generators();
     pivot(top_, -1);
     return true;
+  }
+
+  // A generator with one entry, such as a sensor's noise, can replace that row's unit vector with
+  // no pivot. In a window such generators make up much of the optimal basis.
+  void adopt_lone_generators() {
+    double* entries = steps_[0];
+    for (Index j = 0; j < width_; j += kStep) {
+      Pack<double> count{};
+      for (Index i = 0; i < size_; ++i) count = load(tableau_[i] + j) != 0 ? count + 1 : count;
+      store(entries + j, count);
+    }
+    for (Index i = 0; i < size_; ++i) {
+      double *row = tableau_[i], largest = 1e-3;
+      for (Index j = 0; j < count_ && i != top_; ++j) {
+        if (entries[j] == 1 && std::abs(row[j]) > largest)
+          largest = std::abs(row[j]), basis_[i] = j;
+      }
+      if (basis_[i] < 0) continue;
+      const double reciprocal = 1 / row[basis_[i]];
+      for (Index j = 0; j < tableau_.stride; j += kStep) store(row + j, reciprocal * load(row + j));
+      column_[i] *= reciprocal;
+      signs_[0][basis_[i]] = 0;
+    }
   }
 
   // Brings `column_`, which is the tableau's column `entering` or else r, into the basis at row p.
@@ -189,7 +213,8 @@ class Simplex {
     double* pivot_row = tableau_[p];
     const double *signs = signs_[0], reciprocal = 1 / column_[p];
     const Index width = width_, stride = tableau_.stride;
-    for (Index j = 0; j < stride; j += kStep) store(pivot_row + j, reciprocal * load(pivot_row + j));
+    for (Index j = 0; j < stride; j += kStep)
+      store(pivot_row + j, reciprocal * load(pivot_row + j));
     if (entering >= 0) pivot_row[entering] = 1;
     for (Index i = 0; i < size_; ++i) {
       double* row = tableau_[i];
@@ -241,17 +266,14 @@ class Simplex {
       const Pack<double> sign = load(signs + j), speed = -heading * sign * load(row + j);
       const Pack<double> room = sign * load(objective + j);
       store(speeds + j, speed);
-      store(steps + j, speed > 1e-12 * row_size ? ((room > 0 ? room : zero) + nudge) / speed : never);
+      store(steps + j,
+            speed > 1e-12 * row_size ? ((room > 0 ? room : zero) + nudge) / speed : never);
     }
-    Index candidates = 0;
-    for (Index j = 0; j < count_; ++j) {
-      keys_[candidates] = steps[j], weights_[candidates] = speeds[j];
-      candidates += steps[j] < never[0];
-    }
-    if (candidates == 0) return -1;
+    quantile_.gather(steps, speeds, count_);
     const double fall = std::abs(loads_[p]) - (basis_[p] >= 0);
     double left = basis_[p] >= 0 ? fall / 2 : std::max(fall / 2, 1e-6 * row_size);
-    const double stop = weighted_quantile(keys_.data(), weights_.data(), candidates, left);
+    const double stop = quantile_.find(left);
+    if (stop == never[0]) return -1;
     left -= sum_packs<double>(width_, [&](Index j) {
       const auto passed = load(steps + j) < stop;
       store(signs + j, passed ? -load(signs + j) : load(signs + j));
@@ -325,7 +347,8 @@ class Simplex {
   double optimum_ = 0, upper_ = 0;
   Rows<double> tableau_, signs_, steps_;
   std::vector<Index> basis_, dependent_rows_;
-  std::vector<double> widths_, scales_, column_, loads_, squares_, keys_, weights_;
+  std::vector<double> widths_, scales_, column_, loads_, squares_;
+  Quantile<double> quantile_;
   std::vector<double> direction_, normals_, coefficients_;
 };
 

@@ -26,14 +26,14 @@ class Window {
       next_.resize(outputs, used);
       multiply<T>({C[k * outputs], outputs, n}, states_, next_);
       for (Index i = 0; i < outputs; ++i) {
-        std::copy_n(next_[i], used, stacked_[k * outputs + i]);
-        std::copy_n(noise[i], sensed, stacked_[k * outputs + i] + used);
+        copy_row<T>(next_[i], used, stacked_[k * outputs + i]);
+        copy_row<T>(noise[i], sensed, stacked_[k * outputs + i] + used);
       }
       next_.zero(n, used + sensed + moved - shared);
       multiply<T>({A[k * n], n, n}, states_, next_);
       for (Index i = 0; i < n; ++i) {
-        std::copy_n(disturbance[i], shared, next_[i] + used);
-        std::copy_n(disturbance[i] + shared, moved - shared, next_[i] + used + sensed);
+        copy_row<T>(disturbance[i], shared, next_[i] + used);
+        copy_row<T>(disturbance[i] + shared, moved - shared, next_[i] + used + sensed);
       }
       std::swap(states_, next_);
       used = states_.columns;
