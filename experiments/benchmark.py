@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from common import mishaps, publish, seconds
+from common import mishaps, publish
+from timing import child, seconds
 
 import zonojax as zj
 from zonojax.exact.linear import exact_gauge
@@ -28,36 +28,13 @@ from zonojax.verification.moments import Case
 box = zj.Zonotope.box
 
 
-def child(*words: Any, **environment: str) -> tuple[float, float, str]:
-    """The seconds, the peak megabytes and the output of a Python process."""
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, words)],
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{words} failed")
-    return (
-        time.perf_counter() - started,
-        usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 1024),
-        output,
-    )
-
-
 def study_programmes(count: int) -> tuple[np.ndarray, ...]:
-    """The programmes of the four-tank study's gains, padded to 77 columns.
-
-    With each comes the dual direction of the same mode's previous step, or zeros.
-    """
+    """The programmes of the four-tank study's gains, padded to 77 columns."""
     study, batches = study_and_batches("four-tank", {"methods": ["exclusion-radius"]})
     batch, trials, pairs = batches["exclusion-radius"], np.arange(count // 6), []
     traces = trace_trials(batch, trials % 81, trials % 2, trials)
     for trial in trials:
-        scenario, duals = study.scenarios[trial % 81], np.zeros((3, 8))
+        scenario = study.scenarios[trial % 81]
         for moment in Case(
             scenario,
             batch.methods[0],
@@ -72,8 +49,7 @@ def study_programmes(count: int) -> tuple[np.ndarray, ...]:
             # The reference has no boxes for rounding errors, and HiGHS should not pay for them.
             generators = generators * (np.abs(generators).max(axis=0) > 1e-12)
             generators = np.pad(generators, ((0, 0), (0, 77 - generators.shape[1])))
-            pairs.append((generators, center, duals[moment.mode].copy()))
-            duals[moment.mode] = exact_gauge(generators, center)[1]
+            pairs.append((generators, center))
     return tuple(np.array(column[:count]) for column in zip(*pairs))
 
 
@@ -115,7 +91,7 @@ def peers(G: np.ndarray, r: np.ndarray) -> dict[str, Callable]:
 def gauge() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    G, r, previous = study_programmes(2048)
+    G, r = study_programmes(2048)
     jax.config.update("jax_enable_x64", True)
 
     def ours(dtype: str, **options: Any) -> Callable:
@@ -128,7 +104,7 @@ def gauge() -> None:
         "highspy, called directly": lambda: np.array(
             [exact_gauge(*problem)[0] for problem in zip(G, r)]
         ),
-        "zonojax, float64, to 1e-6": ours("float64", tolerance=1e-6),
+        "zonojax, float64": ours("float64"),
         "zonojax, float32": ours("float32"),
         "zonojax, float64, verdict only": ours("float64", verdict_only=True),
     } | peers(G[:128], r[:128])
@@ -153,21 +129,12 @@ def gauge() -> None:
         rows.append(
             {
                 "Solver": name,
-                "µs a solve": f"{1e6 * spent:.0f}",
+                "µs a solve": f"{1e6 * spent:,.1f}",
                 "Against highspy": f"{times[0] / spent:.3g}×",
                 "Relative error: median / worst": accuracy,
             }
         )
     publish("gauge", rows)
-
-    later = previous.any(axis=1)
-    starts = {
-        "Least squares": np.linalg.solve(G @ G.mT, r[..., None])[..., 0],
-        "The previous step's direction": previous,
-        "The same, moved on by a step": np.pad(previous[:, 4:], ((0, 0), (0, 4))),
-    }
-    shares = {name: jax.vmap(zj.checked_bound)(G, r, w) / exact for name, w in starts.items()}
-    publish("starts", [{name: f"{np.median(share[later]):.2f}" for name, share in shares.items()}])
 
 
 def reference_seconds(method: str, count: int = 810) -> float:
@@ -218,69 +185,10 @@ def study() -> None:
     publish("study", rows)
 
 
-def synthetic(trials: int, steps: int, generators: int, modes: int, states: int) -> None:
-    """Print `aafd`'s timings on a random plant whose faults are too small to end a trial."""
-    random = np.random.default_rng(0)
-    A, outputs = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0], states // 2
-    sets = {
-        "disturbance": box([0.05] * states),
-        "noise": box([0.05] * outputs),
-        "initial_set": box([0.1] * states),
-        "inputs": box([1, 1]),
-    }
-    plant = zj.Plant(
-        A, random.normal(size=(states, 2)), random.normal(size=(outputs, states)), **sets
-    )
-    faults = [
-        zj.Mode(f"mode-{i}", actuator_gain=zj.Interval([1 - i / 5000, 1], [0.001, 0]))
-        for i in range(modes)
-    ]
-    small = zj.Study(
-        plant,
-        faults,
-        steps=steps,
-        trials=1,
-        max_generators=generators,
-        inject=["mode-1"],
-        methods=["aafd"],
-    )
-    compiling = zj.run(small, progress=False).info["seconds"]["compile"]["aafd"]
-    print(json.dumps([compiling, seconds(lambda: zj.run(small, trials=trials, progress=False), 2)]))
-
-
-def growth() -> None:
-    base = {"trials": 4096, "steps": 10, "generators": 60, "modes": 3, "states": 4}
-    changes = [
-        {},
-        {"trials": 40_960},
-        {"steps": 100},
-        {"generators": 240},
-        {"modes": 12},
-        {"states": 10},
-        {"states": 20},
-        {"states": 40},
-    ]
-    rows, first = [], None
-    for change in changes:
-        _, peak, output = child(__file__, "synthetic", *(base | change).values())
-        compiling, running = json.loads(output)
-        first = first or (running, peak)
-        label = ", ".join(f"{value:,} {name}" for name, value in (change or base).items())
-        rows.append(
-            {
-                "Size": label,
-                "Compile": f"{compiling:.1f} s",
-                "Run": f"{running:.2f} s ({running / first[0]:.1f}×)",
-                "Peak memory": f"{peak:,.0f} MB ({peak / first[1]:.2f}×)",
-            }
-        )
-    publish("growth", rows)
-
-
 def soundness() -> None:
     rows = []
     for precision in ("float64", "float32"):
-        results = zj.run("four-tank", sampling="vertex", trials=2058, precision=precision)
+        results = zj.run("four-tank", sampling="vertex", trials=20_577, precision=precision)
         row = {"Precision": precision, "Trials": f"{results.counts['trials'].sum():,}"}
         rows.append(
             row
@@ -372,13 +280,11 @@ def log() -> None:
     publish("log", rows)
 
 
-SECTIONS = {section.__name__: section for section in (gauge, study, growth, soundness, kalman, log)}
+SECTIONS = {section.__name__: section for section in (gauge, study, soundness, kalman, log)}
 
 if __name__ == "__main__":
     names = sys.argv[1:]
-    if names[:1] == ["synthetic"]:
-        synthetic(*map(int, names[1:]))
-    elif len(names) == 1:
+    if len(names) == 1:
         SECTIONS[names[0]]()
     else:
         # A process for each section keeps their memory and their settings apart.

@@ -1,8 +1,6 @@
 """Puts the experiments' tables and figures into the docs."""
 
 import re
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +24,6 @@ def publish(name: str, rows: list[dict[str, Any]]) -> None:
 def publish_figure(name: str, figure: Any) -> None:
     """Write a figure of the docs."""
     save(figure, ROOT / "docs" / "figures" / f"{name}.png")
-
-
-def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
-    """The shortest time that the function takes."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return min(times)
 
 
 def mishaps(results: Any, method: str) -> str:

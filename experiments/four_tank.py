@@ -3,7 +3,8 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from common import mishaps, publish, publish_figure, seconds
+from common import mishaps, publish, publish_figure
+from timing import seconds
 
 import zonojax as zj
 from zonojax.plot.figures import panels

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import publish, seconds
+from common import publish
+from timing import seconds
 
 import zonojax as zj
 from zonojax.design import gradient_paths

@@ -2,7 +2,8 @@
 
 import jax
 import numpy as np
-from common import publish, seconds
+from common import publish
+from timing import seconds
 
 import zonojax as zj
 from zonojax.files.methods import named_method

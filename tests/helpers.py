@@ -9,10 +9,12 @@ from scipy.optimize import linprog
 
 import zonojax as zj
 from zonojax.cli import execute
+from zonojax.kernels.devices import kernel_path
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = Path(__file__).parent / "samples"
 box = zj.Zonotope.box
+needs_native = pytest.mark.skipif(kernel_path() != "native", reason="needs the native kernels")
 needs_exact = pytest.mark.skipif(
     not all(map(importlib.util.find_spec, ("cvxpy", "pyscipopt"))), reason="needs the exact extra"
 )

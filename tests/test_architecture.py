@@ -9,6 +9,7 @@ import zonojax
 
 ROWS = [
     ["version", "errors", "limits", "tables"],
+    ["kernels"],
     ["sets"],
     ["systems"],
     ["observers"],

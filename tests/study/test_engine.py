@@ -45,11 +45,12 @@ def test_draws_depend_on_the_seed_the_cell_and_the_index_alone():
     assert not zj.run(STUDY, seed=2**40).trials().step.equals(many.step)
 
 
-def test_new_values_seeds_and_counts_compile_nothing():
+def test_new_values_seeds_and_counts_compile_nothing(monkeypatch):
     zj.run(STUDY)
-    compiled = engine._compiled()._cache_size()
-    zj.run(STUDY, seed=9, trials=300, grid={"f": [0.2, 0.3, 0.4]}, sampling="vertex")
-    assert engine._compiled()._cache_size() == compiled
+    for schedule in ("run_in_lanes", "run_in_lockstep"):
+        monkeypatch.setattr(engine, schedule, lambda *_: pytest.fail("the study is traced again"))
+    other = zj.run(STUDY, seed=9, trials=300, grid={"f": [0.2, 0.3, 0.4]}, sampling="vertex")
+    assert_sound(other)
 
 
 def test_a_replay_ends_as_its_trial_did_and_all_methods_see_the_same_draws():

@@ -13,10 +13,10 @@ from zonojax.files.folder import load_results
 from zonojax.files.methods import PRESETS
 from zonojax.files.study_file import BUNDLED, bundled_studies, find_study
 from zonojax.files.text import refuse_to_overwrite, replacing
-from zonojax.plot.figures import FORMATS, figure_format, import_in_background, save
+from zonojax.plot.figures import FORMATS, figure_format, save
 from zonojax.study.hosts import is_leader
 from zonojax.tasks.analysing import analyze
-from zonojax.tasks.diagnosing import calibrate, diagnose
+from zonojax.tasks.diagnosing import calibrate, diagnose, diagnose_for_figure
 from zonojax.tasks.progress import warn_if_slow
 from zonojax.tasks.running import AUTOMATIC, redraw, replay, run
 from zonojax.tasks.tuning import tune
@@ -102,10 +102,9 @@ def _analyze(arguments: Arguments) -> None:
 
 def _diagnose(arguments: Arguments) -> None:
     path = arguments.figure and _new_figure(arguments.figure)
-    if path or not arguments.json:
-        import_in_background()
+    task = diagnose_for_figure if path or not arguments.json else diagnose
     warn_if_slow(True)
-    diagnosis = diagnose(arguments.study, arguments.log, method=arguments.method)
+    diagnosis = task(arguments.study, arguments.log, method=arguments.method)
     print(json.dumps(diagnosis.to_dict()) if arguments.json else diagnosis)
     if path or not arguments.json:
         _save(

@@ -1,5 +1,6 @@
 """What the parts of a method are built from: a problem and a [method.*] table's settings."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from zonojax.errors import InfeasibleError, inside
 from zonojax.files.section import Section
 from zonojax.observers.safeguard import corners
 from zonojax.observers.steady import Nominal
+from zonojax.systems.model import Model
 
 SETTINGS = (
     *("base", "observer", "gain", "input", "test", "reduction"),
@@ -31,8 +33,12 @@ class Builder:
 
     def __init__(self, problem: Problem, settings: Section, designs: dict) -> None:
         self.problem, self.settings, self._designs = problem, settings, designs
-        self.models = [problem.model(mode) for mode in range(len(problem.names))]
         self.states, _, self.outputs = problem.models.sizes
+
+    @functools.cached_property
+    def models(self) -> list[Model]:
+        """Each mode's model."""
+        return [self.problem.model(mode) for mode in range(len(self.problem.names))]
 
     def part(self, kind: str, builders: dict[str, Callable], default: str) -> Any:
         """The part that the settings name under this key."""

@@ -135,12 +135,10 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         def at(cell: tuple) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
             plant, modes = read_system(tables)
-            return (
-                plant,
-                modes,
-                read_inputs(tables, plant.sizes[1], steps),
-                tables.array("onset", 0),
-            )
+            return plant, modes, read_inputs(tables, plant.sizes[1], steps)
+
+        def onset(cell: Cell) -> Any:
+            return Section(document.values, _KEYS, cell).array("onset", 0)
 
         def part(index: int) -> Any:
             def in_cell(cell: Cell) -> Any:
@@ -182,7 +180,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             part(0),
             part(1),
             inputs=part(2),
-            onset=part(3),
+            onset=onset,
             grid=grid,
             settings=settings,
             log=log,

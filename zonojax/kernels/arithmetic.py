@@ -67,6 +67,8 @@ def in_precision(tree: Any, precision: str) -> Any:
 
 def as_real(values: Any, name: str) -> Any:
     """A floating array. JAX data stay in JAX; the rest become NumPy and must be finite."""
+    if isinstance(values, jax.Array) and values.dtype.kind == "f":
+        return values
     if isinstance(values, jax.Array) or (isinstance(values, list | tuple) and not on_host(values)):
         array = jnp.asarray(values)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

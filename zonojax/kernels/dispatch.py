@@ -60,7 +60,11 @@ class Kernel:
     def __call__(self, needed: Needed, *arrays: Any, option: int = 0, **settings: Any) -> Any:
         """Both forms get the whole number `option`; only the twin gets `settings`."""
         dtype = jnp.result_type(*arrays, float)
-        operands = [jnp.asarray(needed, bool), *(jnp.asarray(array, dtype) for array in arrays)]
+        # An empty operand is made afresh, so that XLA can see which calls are the same.
+        operands = [jnp.asarray(needed, bool)] + [
+            jnp.asarray(array, dtype) if array.size else jnp.zeros(array.shape, dtype)
+            for array in arrays
+        ]
         if library().handle is None or dtype not in (np.float32, np.float64):
             results = self.twin(*operands, option=option, **settings)
         else:
@@ -107,4 +111,12 @@ class Kernel:
         if context.module_context.lowering_parameters.for_export and not _exports_native.get():
             return mlir.lower_fun(self._batched_twin)(context, *operands, **static)
         attributes = {name: np.int64(static[name]) for name in ("depth", "option")}
-        return jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
+        results = jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
+        # JAX passes these in an unofficial attribute, which XLA now and then drops from a call
+        # with an empty operand. StableHLO's own form survives.
+        stored = results[0].owner.attributes
+        if "mhlo.backend_config" in stored:
+            stored["backend_config"] = stored["mhlo.backend_config"]
+            stored["api_version"] = mlir.ir_attribute(np.int32(4))
+            del stored["mhlo.backend_config"]
+        return results

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.kernels.arithmetic import as_real
-from zonojax.observers.base import fitted
-from zonojax.observers.forecast import Forecast
+from zonojax.observers.forecast import Forecast, corrected, factored
 from zonojax.observers.gains import AbstractGainRule
 from zonojax.observers.ratio import Ratio
+from zonojax.sets.factored import Factored
+from zonojax.sets.factors import Factors
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
@@ -46,36 +47,30 @@ class DetectionGain(AbstractGainRule):
     def init(self, estimate: Zonotope, first: Instant) -> Zonotope:
         return 0 * estimate
 
-    def _effects(self, forecast: Forecast) -> tuple[Float[Array, "n m"], Float[Array, "outputs m"]]:
+    def _effects(self, forecast: Forecast) -> tuple[Factors, Factors]:
         """The faults' generators in the next state and in the output."""
         model, past = forecast.now.model, forecast.memory
-        X = [forecast.A @ past.generators, self.state_faults]
-        Y = [forecast.C @ past.generators, self.output_faults]
-        n, outputs = len(X[0]), len(Y[0])
-        if model.A.radius is not None or model.C.radius is not None:
-            radii = jnp.concatenate([model.A.spread @ past.radius, model.C.spread @ past.radius])
-            X.append(jnp.diag(radii)[:n])
-            Y.append(jnp.diag(radii)[-outputs:])
-        return jnp.hstack(X), jnp.hstack(Y)
+        X = Factors(forecast.A, past.generators, jnp.asarray(self.state_faults))
+        Y = Factors(forecast.C, past.generators, jnp.asarray(self.output_faults))
+        if model.A.radius is None and model.C.radius is None:
+            return X, Y
+        radii = jnp.concatenate([model.A.spread @ past.radius, model.C.spread @ past.radius])
+        in_state, in_output = jnp.split(jnp.diag(radii), [len(forecast.A)])
+        return X.joined(in_state), Y.joined(in_output)
 
     def ratio(self, forecast: Forecast) -> Ratio:
         """The objective, as a function of the gain."""
-        K, Y = forecast.kalman_gain(), forecast.output_generators
-        in_state, in_output = self._effects(forecast)
-        noise = (forecast.corrected(K).generators ** 2).sum()
-        return Ratio(
-            K, Y @ Y.T, jnp.eye(len(K), dtype=K.dtype), in_state - K @ in_output, in_output, noise
-        )
+        K, spread = forecast.kalman_gain(), factored(forecast).output.factors.gram()
+        in_state, in_output = (effect.written_out() for effect in self._effects(forecast))
+        noise = corrected(forecast, K).factors.gram().trace()
+        identity = jnp.eye(len(K), dtype=K.dtype)
+        return Ratio(K, spread, identity, in_state - K @ in_output, in_output, noise)
 
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         ratio = self.ratio(forecast)
         return ratio.best_by_eigenvector() if self.by_eigenvector else ratio.best()
 
     def update(self, forecast: Forecast, gain: Float[Array, "n outputs"]) -> Zonotope:
-        in_state, in_output = self._effects(forecast)
-        past = forecast.memory
-        return fitted(
-            Zonotope(past.center, in_state - gain @ in_output),
-            past.generators.shape[1],
-            Combastel(),
-        )
+        (A, block, X), (C, _, Y) = self._effects(forecast)
+        effect = Factored(forecast.memory.center, Factors(A - gain @ C, block, X - gain @ Y))
+        return effect.fitted(block.shape[1], Combastel(), forecast.context.kept)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.kernels import generators as kernels
@@ -143,9 +142,7 @@ class Forecast(eqx.Module):
         """The gain that minimises the F-radius of the next state set."""
         state, output, shared = factored(self)
         A, _, extra = state.factors
-        # With nothing of the input in its operands, an input rule's call and the observer's merge.
-        common = extra[:, :shared] if shared else np.zeros((len(extra), 0), extra.dtype)
-        return kernels.kalman(True, *output.factors, A, common)
+        return kernels.kalman(True, *output.factors, A, extra[:, :shared])
 
     @full_precision
     def corrected(self, gain: Float[Array, "n outputs"]) -> Zonotope:

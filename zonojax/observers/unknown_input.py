@@ -14,12 +14,13 @@ from jaxtyping import Array, Float
 from zonojax.kernels.arithmetic import as_real, full_precision, select
 from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, scheduled
 from zonojax.observers.forecast import Context
+from zonojax.sets.factored import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
 
-def _sensed(instant: Instant, states: Zonotope) -> tuple[Relation, Zonotope]:
+def _sensed(instant: Instant, states: Zonotope | Factored) -> tuple[Relation, Zonotope]:
     """The output equation, and the set that the output leaves for Cx."""
     measurement = instant.measurement(states)
     noise = measurement.spread + Zonotope.box(measurement.rounding(reach(states)))
@@ -63,7 +64,7 @@ class UnknownInputObserver(AbstractObserver):
         identity = jnp.eye(len(H), dtype=H.dtype)
         transition = now.transition(estimate)
         measurement, sensed = _sensed(now, estimate)
-        next_measurement, next_sensed = _sensed(after, transition.image(estimate))
+        next_measurement, next_sensed = _sensed(after, transition.image(Factored.of(estimate)))
         C, next_C = measurement.matrix, next_measurement.matrix
 
         blind = identity - H @ next_C
@@ -71,9 +72,9 @@ class UnknownInputObserver(AbstractObserver):
         if self.tight:
             kept, kept_C = state.memory
             kept = select((kept_C == C).all(), kept, (identity - H @ C) @ estimate)
-            part = closed_loop @ kept + (closed_loop @ H + L) @ sensed
+            part = closed_loop @ Factored.of(kept) + (closed_loop @ H + L) @ sensed
         else:
-            kept, part = estimate, closed_loop @ estimate + L @ sensed
+            kept, part = estimate, closed_loop @ Factored.of(estimate) + L @ sensed
         # Products with H and Π may cancel, so bound their errors by the sizes of their terms.
         growth, next_growth = (identity + abs(H) @ abs(matrix) for matrix in (C, next_C))
         size = growth @ (reach(estimate) + reach(kept)) + abs(H) @ reach(sensed)
@@ -84,9 +85,10 @@ class UnknownInputObserver(AbstractObserver):
         rounding = next_measurement.rounding(size)
         whole = part + H @ next_sensed + Zonotope.box(abs(H) @ rounding)
         if self.tight:
-            residual = (jnp.eye(len(C), dtype=H.dtype) - next_C @ H) @ next_sensed + -next_C @ part
+            unexplained = jnp.eye(len(C), dtype=H.dtype) - next_C @ H
+            residual = -next_C @ part + unexplained @ next_sensed
         else:
-            residual = next_sensed + -next_C @ whole
-        memory = (fitted(part, count, self.reduction), next_C)
-        state = ObserverState(fitted(whole, count, self.reduction), memory)
-        return Update(state, residual + Zonotope.box(rounding), L)
+            residual = -next_C @ whole + next_sensed
+        memory = (part.fitted(count, self.reduction, context.kept), next_C)
+        state = ObserverState(whole.fitted(count, self.reduction, context.kept), memory)
+        return Update(state, residual.widened(rounding).written_out(), L)

@@ -183,7 +183,7 @@ class Engine:
 
         spans = iter(spans)
         first = list(itertools.islice(spans, 2 * len(self.workers)))
-        compilers = ThreadPoolExecutor(max(2, usable_cores()))
+        compilers = ThreadPoolExecutor(usable_cores() + 1)
         pool = ThreadPoolExecutor(len(self.workers))
         try:
             compiled = self.compile(compilers) if first else {}

@@ -125,6 +125,7 @@ def stack_models(models: Sequence[Model]) -> Model:
         changes: dict[str, Any] = {
             name: Interval(getattr(model, name).center, getattr(model, name).spread)
             for name in uncertain
+            if getattr(model, name).radius is None
         }
         return dataclasses.replace(model, shared=with_columns(model.shared, columns), **changes)
 

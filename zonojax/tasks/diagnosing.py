@@ -13,6 +13,7 @@ from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS
 from zonojax.files.section import Section
 from zonojax.files.study_file import load_study
+from zonojax.plot.figures import import_in_background
 from zonojax.study.study import Study
 
 
@@ -53,10 +54,24 @@ def diagnose(
             is a missing measurement.
         method: a name or a `Method`. Its input rule is not used.
     """
-    study, samples = _load(study, log, (inputs, outputs, parameters))
+    return _watch(*_monitor_and_log(study, log, (inputs, outputs, parameters), method))
+
+
+def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
+    """`diagnose`, which meanwhile gets ready to draw."""
+    monitor, samples = _monitor_and_log(study, log, (None, None, None), method)
+    import_in_background()
+    return _watch(monitor, samples)
+
+
+def _monitor_and_log(study: Any, log: Any, arrays: tuple, method: Any) -> tuple[Monitor, Log]:
+    study, samples = _load(study, log, arrays)
     with study.naming_errors():
         method = named_method(method, study.settings) if isinstance(method, str) else method
-        monitor = Monitor(study.plant_at(0), study.modes_at(0), method, study.max_generators)
+        return Monitor(study.plant_at(0), study.modes_at(0), method, study.max_generators), samples
+
+
+def _watch(monitor: Monitor, samples: Log) -> Diagnosis:
     band = monitor.run(samples.outputs, samples.inputs, samples.parameters)
     return Diagnosis(monitor.verdict, monitor.names[0], samples, band)
 

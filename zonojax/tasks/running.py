@@ -124,23 +124,21 @@ def run(
 
         each = len(batches) * len(outline.injected)
         total, resumed = len(study.cells) * study.trials * each, sum(map(len, done)) * each
-        say(
-            f"{total:,} trials on {devices}, in {engine.precision}, with the {kernel_path()} kernels"
-            + f"; resuming after {resumed:,}" * bool(done),
-            progress,
-        )
+        how = f"on {devices}, in {engine.precision}, with the {kernel_path()} kernels"
+        say(f"{total:,} trials {how}" + f"; resuming after {resumed:,}" * bool(done), progress)
         warn_if_slow(progress)
         say(f"Compiling {', '.join(batches)} ...", progress and bool(spans))
         meter = None
         background = ThreadPoolExecutor(1)
-        example = background.submit(_example, study, batches) if folder else None
-        if folder:
-            import_in_background()
+        example = None
         for part in hosts.run_on_all_hosts(engine, spans):
             if meter is None:
                 meter = stack.enter_context(bar(total, "trials", progress, resumed))
             if folder:
                 folder.save(part)
+                if example is None:
+                    example = background.submit(_example, study, batches)
+                    import_in_background()
             elif out is None:
                 kept.append(part)
             results.add(part)

@@ -1,0 +1,112 @@
+"""This checkout against commit 93b1fd2, the last with no native kernels. Name sections to run."""
+
+import compileall
+import json
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory, mkdtemp
+from typing import Any
+
+import numpy as np
+from benchmark import study_programmes
+from common import ROOT, publish
+from mass_chain import write_chain
+from timing import child
+
+RELEASE = "93b1fd2"
+
+
+class Contest:
+    """Runs each workload on the release and then on this checkout."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.scratch, self.packages = scratch, (scratch / RELEASE, ROOT)
+        self.packages[0].mkdir()
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "zonojax"])
+        subprocess.run(["tar", "-x", "-C", self.packages[0]], input=archive, check=True)
+        for package in self.packages:
+            compileall.compile_dir(package / "zonojax", quiet=1)
+
+    def workload(self, name: str, *arguments: Any) -> list[dict[str, Any]]:
+        """Each side's findings for a function of workloads.py, with its peak memory."""
+        words = ROOT / "experiments" / "workloads.py", json.dumps([name, arguments], default=str)
+        runs = [child(*words, PYTHONPATH=str(package)) for package in self.packages]
+        return [json.loads(output) | {"peak": peak} for _, peak, output in runs]
+
+    def command(self, label: str, *words: Any, rounds: int = 1) -> list[dict[str, str]]:
+        """The rows for a command with an empty cache and with a warm one, at best of `rounds`."""
+
+        def cold_and_warm(package: Path) -> list[float]:
+            settings = {"PYTHONPATH": str(package), "XDG_CACHE_HOME": mkdtemp(dir=self.scratch)}
+            settings["MPLCONFIGDIR"] = str(self.scratch)
+            return [
+                child("-m", "zonojax", *words, folder=mkdtemp(dir=self.scratch), **settings)[0]
+                for _ in range(2)
+            ]
+
+        times = np.min([list(map(cold_and_warm, self.packages)) for _ in range(rounds)], axis=0)
+        return [
+            row(f"{label}, {cache} cache", *pair) for cache, pair in zip(("empty", "warm"), times.T)
+        ]
+
+
+def row(label: str, before: float, now: float, unit: str = "s") -> dict[str, str]:
+    times = {RELEASE: f"{before:.1f} {unit}", "Now": f"{now:.1f} {unit}"}
+    return {"What": label, **times, "Ratio": f"{before / now:.1f}×"}
+
+
+def speed(contest: Contest) -> None:
+    rows = []
+    three = "aafd,exclusion-radius,exclusion-norm"
+    for label, *study in (
+        ("The four-tank study", "four-tank", three, 100),
+        ("The same with `window`", "four-tank", "window", 100),
+        ("Three pumps, 24,000 trials", ROOT / "tests/samples/three-pumps.toml", three, 1000),
+    ):
+        before, now = contest.workload("study", *study)
+        print(label, "rates:", before["rates"], now["rates"])
+        rows.append(row(f"{label}, once compiled", before["run"], now["run"]))
+    G, r = study_programmes(2048)
+    np.savez(contest.scratch / "programmes.npz", G=G, r=r)
+    solves = contest.workload("gauge", contest.scratch / "programmes.npz")
+    rows.append(row("The gauge, on one core", *(1e6 * side["run"] for side in solves), "µs"))
+    publish("release-compiled", rows)
+
+
+def commands(contest: Contest) -> None:
+    rows = contest.command("`run four-tank`", "run", "four-tank", rounds=2)
+    for masses, rounds in ((6, 2), (15, 1)):
+        files = write_chain(masses, contest.scratch)
+        rows += contest.command(
+            f"`diagnose`, {2 * masses} states", "diagnose", *files, rounds=rounds
+        )
+    publish("release-commands", rows)
+
+
+def growth(contest: Contest) -> None:
+    base = {"trials": 4096, "steps": 10, "generators": 60, "modes": 3, "states": 4}
+    changes = [{}, {"trials": 40_960}, {"steps": 100}, {"generators": 240}, {"modes": 12}]
+    rows = []
+    for change in changes + [{"states": states} for states in (10, 20, 40)]:
+        before, now = contest.workload("synthetic", *(base | change).values())
+        label = ", ".join(f"{value:,} {name}" for name, value in (change or base).items())
+        rows.append(
+            {
+                "Size": label,
+                "Compile": f"{now['compile']:.1f} s",
+                "Run": f"{now['run']:.2f} s",
+                "Peak memory": f"{now['peak']:,.0f} MB",
+                f"Run, against {RELEASE}": f"{before['run'] / now['run']:.1f}×",
+            }
+        )
+    publish("growth", rows)
+
+
+SECTIONS = {section.__name__: section for section in (speed, commands, growth)}
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as folder:
+        contest = Contest(Path(folder))
+        for name in sys.argv[1:] or SECTIONS:
+            SECTIONS[name](contest)

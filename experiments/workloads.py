@@ -1,0 +1,80 @@
+"""Timed workloads, each for a process of its own. They run on any release, by the public API."""
+
+import json
+import os
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+from timing import seconds
+
+import zonojax as zj
+
+box = zj.Zonotope.box
+
+
+def study(name: str, methods: str, trials: int) -> dict[str, Any]:
+    """A study's seconds to compile and to run."""
+    return _timed(zj.load_study(name).replace(methods=methods.split(",")), trials)
+
+
+def _timed(study: zj.Study, trials: int) -> dict[str, Any]:
+    def run() -> None:
+        found.append(zj.run(study, trials=trials, progress=False))
+
+    found: list[Any] = []
+    first, again = seconds(run), seconds(run)
+    rates = [found[0].rate(method) for method in study.methods]
+    return {"compile": first - again, "run": again, "rates": rates}
+
+
+def synthetic(trials: int, steps: int, generators: int, modes: int, states: int) -> dict[str, Any]:
+    """`aafd` on a random plant whose faults are too small to end a trial."""
+    random = np.random.default_rng(0)
+    A, outputs = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0], states // 2
+    sets = {
+        "disturbance": box([0.05] * states),
+        "noise": box([0.05] * outputs),
+        "initial_set": box([0.1] * states),
+        "inputs": box([1, 1]),
+    }
+    plant = zj.Plant(
+        A, random.normal(size=(states, 2)), random.normal(size=(outputs, states)), **sets
+    )
+    faults = [
+        zj.Mode(f"mode-{i}", actuator_gain=zj.Interval([1 - i / 5000, 1], [0.001, 0]))
+        for i in range(modes)
+    ]
+    small = zj.Study(
+        plant,
+        faults,
+        steps=steps,
+        trials=1,
+        max_generators=generators,
+        inject=["mode-1"],
+        methods=["aafd"],
+    )
+    return _timed(small, trials)
+
+
+def gauge(programmes: str) -> dict[str, Any]:
+    """The seconds for each of the programmes in a file, with checked bounds, on one core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    jax.config.update("jax_enable_x64", True)
+    with np.load(programmes) as arrays:
+        data = jax.device_put((arrays["G"], arrays["r"]))
+    lower = jax.vmap(lambda G, r: zj.gauge_bounds(G, r, tolerance=1e-6).lower)
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    times = []
+    # Each release gets the compiler options that suit it best.
+    for count in (1, 2):
+        solve = jax.jit(lower, compiler_options=dict(list(options.items())[:count]))
+        times.append(seconds(lambda solve=solve: solve(*data).block_until_ready(), 12))
+    return {"run": min(times) / len(data[0])}
+
+
+if __name__ == "__main__":
+    name, arguments = json.loads(sys.argv[1])
+    print(json.dumps({f.__name__: f for f in (study, synthetic, gauge)}[name](*arguments)))
