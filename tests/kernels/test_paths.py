@@ -99,3 +99,9 @@ def test_the_draws_are_those_of_jax():
     key = jax.random.key(2**40 + 5)
     ours, theirs = fold_in(key, 2**30 + 7), jax.random.fold_in(key, 2**30 + 7)
     assert random_bits(ours, 13).tolist() == jax.random.bits(theirs, (13,), "uint32").tolist()
+
+
+@pytest.mark.parametrize("method", ["exclusion-radius", "window:3"])
+def test_the_jax_path_agrees_with_the_exact_one(method):
+    done = run_command("verify", STUDY, "--methods", method, "--trials", 4, ZONOJAX_KERNELS="jax")
+    assert done.returncode == 0, done.stdout + done.stderr

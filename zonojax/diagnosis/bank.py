@@ -154,7 +154,9 @@ class Bank(eqx.Module):
         """
         method, count = self.method, len(self.problem.names)
         tested = state.alive & ~state.broken & needed
-        keeps_all = shown is None or method.input_rule.reads_excluded_modes
+        kept = jnp.ones(count, bool)
+        if shown is not None and not method.input_rule.reads_excluded_modes:
+            kept = tested | shown
 
         def observe(
             observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any
@@ -174,7 +176,7 @@ class Bank(eqx.Module):
             jnp.arange(count),
             jnp.ones(count, bool) if self.precise else tested,
             choice.advice,
-            jnp.ones(count, bool) if keeps_all else tested | shown,
+            kept,
         )
         moved = state._replace(
             step=state.step + 1,

@@ -50,7 +50,7 @@ class Window(NamedTuple):
     estimates: Zonotope | None
     initial_set: Zonotope
 
-    def _equations(self) -> tuple[Array, ...]:
+    def _equations(self) -> tuple[Array, Array, Array, Array, Array]:
         """The generators at the window's start, then C, V, A and W, as the kernels take them."""
         sensing, moving = self.measurements, self.transitions
         return (
@@ -86,7 +86,8 @@ class Window(NamedTuple):
         center, radius = jnp.asarray(self._start.center), jnp.asarray(self._start.radius)
         first = (center, radius, (len(center) + 1) * epsilon(radius) * radius)
         entries = (radii, self.outputs, self.measurements, self.transitions)
-        offsets, slack, sizes = lax.scan(instant, first, entries)[1]
+        found: tuple = lax.scan(instant, first, entries)[1]
+        offsets, slack, sizes = found
         return offsets.ravel(), slack.ravel(), sizes.sum()
 
     @full_precision
@@ -110,7 +111,8 @@ class Window(NamedTuple):
 
         start, *equations = self._equations()
         entries = (direction.reshape(self.outputs.shape), *equations)
-        first, loads = lax.scan(instant, jnp.zeros(len(start), start.dtype), entries, reverse=True)
+        found: tuple = lax.scan(instant, jnp.zeros(len(start), start.dtype), entries, reverse=True)
+        first, loads = found
         return loads.sum() + jnp.abs(first @ start).sum()
 
     @full_precision

@@ -17,6 +17,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.export
 import jaxlib
 
 from zonojax.kernels.dispatch import exporting_native_calls

@@ -111,7 +111,7 @@ class Kernel:
         if context.module_context.lowering_parameters.for_export and not _exports_native.get():
             return mlir.lower_fun(self._batched_twin)(context, *operands, **static)
         attributes = {name: np.int64(static[name]) for name in ("depth", "option")}
-        results = jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
+        results: Any = jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
         # JAX passes these in an unofficial attribute, which XLA now and then drops from a call
         # with an empty operand. StableHLO's own form survives.
         stored = results[0].owner.attributes

@@ -67,7 +67,7 @@ def _direction(
 
     `option` is as for the witnesses.
     """
-    generators, quick = written_out(matrix, block, extra), jnp.inf
+    generators, quick = written_out(matrix, block, extra), jnp.array(jnp.inf, point.dtype)
     if option and len(point) <= 8:
         # Least squares shows most inner points to be inside. A wrong answer only keeps a mode.
         direction, weighted = fit_by_least_squares(generators, point)
@@ -75,7 +75,7 @@ def _direction(
         error = jnp.abs(generators @ coefficients - point)
         fits = (error <= epsilon(point) ** 0.5 * jnp.abs(point)).all()
         quick = jnp.where(fits, jnp.abs(coefficients).max(), jnp.inf)
-        needed &= ~(quick <= 1)
+        needed = jnp.logical_and(needed, ~(quick <= 1))
     found = _search(needed, generators, point, bool(option), tolerance)
     normal = joint_normal(found.normals, point)
     noise = (len(point) + 1) * epsilon(point) * row_sums(jnp.abs(generators))
@@ -109,7 +109,8 @@ def stacked_outputs(
         return moved, (place(transformed(C, states), at, V), row_sums(absolute(states)))
 
     entries = (first + width * jnp.arange(count), C, V, A, W)
-    rows, radii = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
+    found: tuple = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
+    rows, radii = found
     columns = first + (count - 1) * width + noise
     return rows[..., :columns].reshape(count * C.shape[1], columns), radii
 
@@ -124,7 +125,8 @@ def _window(needed: Needed, start: Array, *arrays: Array, option: int) -> tuple:
     count = len(equations[0])
 
     def over_last(size: int, start: Array, equations: list, point: Vector, slack: Vector) -> Vector:
-        generators = stacked_outputs(start, *(part[-size:] for part in equations), option)[0]
+        C, V, A, W = (part[-size:] for part in equations)
+        generators = stacked_outputs(start, C, V, A, W, option)[0]
         rows, no_block = len(generators), jnp.zeros((0, 0), point.dtype)
         problem = (generators[:, :0], no_block, generators, point[-rows:], slack[-rows:])
         return jnp.pad(_direction(jnp.array(True), *problem, 1)[0], (len(point) - rows, 0))

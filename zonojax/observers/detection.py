@@ -47,8 +47,8 @@ class DetectionGain(AbstractGainRule):
     def init(self, estimate: Zonotope, first: Instant) -> Zonotope:
         return 0 * estimate
 
-    def _effects(self, forecast: Forecast) -> tuple[Factors, Factors]:
-        """The faults' generators in the next state and in the output."""
+    def _effects(self, forecast: Forecast) -> tuple[Any, Any]:
+        """The faults' `Factors` in the next state and in the output."""
         model, past = forecast.now.model, forecast.memory
         X = Factors(forecast.A, past.generators, jnp.asarray(self.state_faults))
         Y = Factors(forecast.C, past.generators, jnp.asarray(self.output_faults))

@@ -198,10 +198,11 @@ class Trial(eqx.Module):
         def step(state: TrialState, _: None) -> tuple[TrialState, tuple]:
             state, input, report = self.advance(state)
             residuals = jax.vmap(Factored.written_out)(report.residuals)
-            return state, (state, input, report._replace(residuals=residuals))
+            return state, (state, input, report.margins, residuals, report.gains)
 
         first = self.begin()
-        last, (later, inputs, reports) = lax.scan(step, first, length=self.scenario.problem.steps)
+        last, steps = lax.scan(step, first, length=self.scenario.problem.steps)
+        later, inputs, margins, residuals, gains = steps
         states = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
         banks = states.bank
         return Trace(
@@ -211,9 +212,9 @@ class Trial(eqx.Module):
             banks.alive,
             states.outcome.status,
             inputs,
-            reports.gains,
-            reports.residuals,
-            reports.margins,
+            gains,
+            residuals,
+            margins,
             last.outcome,
             banks,
             states.pending,

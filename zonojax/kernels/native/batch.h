@@ -54,10 +54,17 @@ struct Call {
   Matrix<T> out(Index index) const { return results[index].at<T>(member); }
 };
 
+// Inlining a whole kernel pays for small sets, but takes the sanitizers minutes to compile.
+#ifdef __SANITIZE_ADDRESS__
+#define ZONOJAX_INLINE_ALL
+#else
+#define ZONOJAX_INLINE_ALL [[gnu::flatten]]
+#endif
+
 // Results start as zeros, and stay so for the members that are not needed.
 template <typename T, typename Kernel>
-[[gnu::flatten]] void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                                  Index depth, Index option) {
+ZONOJAX_INLINE_ALL void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                                    Index depth, Index option) {
   Call<T> call{{}, {}, std::vector<Index>(depth), option};
   for (std::size_t i = 0; i < arguments.size(); ++i) {
     call.arguments.emplace_back(*arguments.get<ffi::AnyBuffer>(i), depth);

@@ -39,8 +39,10 @@ def library() -> Library:
         handle = ctypes.CDLL(str(portable))
         if choice == "native" and handle.zonojax_has_avx2():
             handle = ctypes.CDLL(str(SOURCES / library_name("avx2")))
-    except OSError as error:
+        # XLA checks a kernel against its own version only once the CPU's back end is up.
+        jax.local_devices(backend="cpu")
+        for target in TARGETS:
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handle, target)), "cpu")
+    except (OSError, RuntimeError) as error:
         return Library(None, f"the native kernels do not load ({error}). {_MEND}")
-    for target in TARGETS:
-        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handle, target)), "cpu")
     return Library(handle)
