@@ -104,9 +104,15 @@ def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def _entry(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def take(tree: T, index: Any) -> T:
-    """Index every leaf along its leading axis."""
+    """Index every leaf along its leading axis. A traced index must not be negative."""
     xp = namespace(tree, index)
+    if isinstance(index, jax.Array) and index.ndim == 0:  # A fifth of the operations to trace.
+        return jax.tree.map(lambda leaf: _entry(jnp.asarray(leaf), index), tree)
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
 
 
@@ -164,10 +170,10 @@ def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def transformed(matrix: Float[Array, "p n"], columns: Float[Array, "n m"]) -> Float[Array, "p m"]:
-    """`matrix @ columns`. For a few rows the sum is written out, which batches far better."""
+    """`matrix @ columns`. For a few rows it multiplies and sums, which batches far better."""
     if len(columns) > 6 or on_host(matrix, columns):
         return matrix @ columns
-    return functools.reduce(jnp.add, (matrix[:, i, None] * columns[i] for i in range(len(columns))))
+    return (matrix[:, :, None] * columns[None]).sum(axis=1)
 
 
 def spectral_norm(matrix: Float[Array, "n m"]) -> Float[Array, ""]:

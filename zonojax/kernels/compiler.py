@@ -11,7 +11,7 @@ from zonojax.kernels import cache
 from zonojax.kernels.devices import kernel_path, on_cpu
 
 Options = tuple[tuple[str, Any], ...]
-_LEVEL = "xla_backend_optimization_level"
+_LEVEL, _PASSES_OFF = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 
 # In jaxlib 0.10 this library crashes on arrays with as many axes as nested batches have. It is also
 # slower on small matrices than XLA's own loops.
@@ -25,6 +25,8 @@ FOR_BATCHES: Options = (
 )
 # Code that runs for milliseconds is not worth seconds of optimisation.
 FOR_ONE_TRIAL: Options = (*FOR_BATCHES, (_LEVEL, 0))
+# With constants left inside the loop, an input rule's kernel calls merge with the observer's.
+FOR_STUDIES: Options = (*FOR_BATCHES, (_PASSES_OFF, "while-loop-invariant-code-motion"))
 # A sequential schedule: handing tiny kernels between threads costs more than it saves.
 FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_scheduler", False))
 
@@ -33,7 +35,7 @@ FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_
 def _known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile({name: value})
-    except RuntimeError:
+    except (RuntimeError, TypeError, ValueError):
         return False
     return True
 
@@ -41,8 +43,10 @@ def _known(name: str, value: Any) -> bool:
 def known(options: Options) -> dict[str, Any]:
     """`compiler_options` with those that this jaxlib has: they come and go between releases."""
     chosen = dict(options)
-    if kernel_path() == "jax" and chosen.get(_LEVEL) == 1:
-        del chosen[_LEVEL]  # Here XLA's own code does the heavy work.
+    if kernel_path() == "jax":  # Here XLA's own code does the heavy work.
+        chosen.pop(_PASSES_OFF, None)
+        if chosen.get(_LEVEL) == 1:
+            del chosen[_LEVEL]
     return {name: value for name, value in chosen.items() if _known(name, value)}
 
 

@@ -45,12 +45,14 @@ def _witnesses(
     option: int,
     tolerance: float | None = None,
 ) -> tuple:
-    """The best direction within the set's span, normals of the set, and the point's coefficients.
+    """The best direction within the set's span, normals of the set, the point's coefficients,
+    and the sum of each row's absolute values.
 
     Row i of the normals is zero unless row i of the generators depends on the others. With
     `option` 1, the solver stops once it can tell on which side of 1 the gauge lies.
     """
-    return _search(needed, generators, point, bool(option), tolerance)[:3]
+    found = _search(needed, generators, point, bool(option), tolerance)
+    return *found[:3], row_sums(jnp.abs(generators))
 
 
 def _direction(
@@ -142,6 +144,6 @@ def _window(needed: Needed, start: Array, *arrays: Array, option: int) -> tuple:
     return (direction,)
 
 
-witnesses = Kernel(_witnesses, lambda _, G, point, slack: [point, (*point, *point), G[1:]])
+witnesses = Kernel(_witnesses, lambda _, G, point, slack: [point, (*point, *point), G[1:], point])
 direction = Kernel(_direction, lambda _, matrix, *rest: [matrix[:1], ()])
 window = Kernel(_window, lambda _, start, C, *rest: [(C[0] * C[1],)])

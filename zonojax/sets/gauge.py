@@ -113,13 +113,13 @@ def _check(
     inner: Float[Array, " n"],
     normals: Float[Array, "n n"],
     coefficients: Float[Array, " m"],
+    widths: Float[Array, " n"],
 ) -> GaugeBounds:
     """Turn a solver's witnesses into bounds, using the original data alone."""
     n, m = generators.shape
     normal = solvers.joint_normal(normals, point)
     directions = jnp.stack([inner, normal])
     supports = row_sums(jnp.abs(transformed(directions, generators)))
-    widths = plain_radius(generators)
     inner_bound, normal_bound = _bound(directions, point, slack, supports, widths, n, m)
 
     size = jnp.abs(coefficients).max()

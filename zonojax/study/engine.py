@@ -55,7 +55,7 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
     return run_in_lanes(batch, block, layout.at_once)
 
 
-_run_block = compiler.jit_with(compiler.FOR_BATCHES, stored=True)(run_block)
+_run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 
 
 def precision_of(study: Study) -> str:
@@ -135,6 +135,8 @@ class Engine:
         self._layouts: dict[str, Layout] = {}
         self._loaded: dict[tuple[str, jax.Device], Batch] = {}
         self._clock_lock = threading.Lock()
+        # Set once the first method has compiled, or failed to: other tracing would delay that.
+        self.under_way = threading.Event()
 
     def _run(self, name: str, device: jax.Device, span: range) -> Outcome:
         layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
@@ -159,10 +161,12 @@ class Engine:
     def compile(self, pool: ThreadPoolExecutor) -> dict[str, list[Future]]:
         """Start compiling every method for every device, in order."""
         devices = dict.fromkeys(self.workers)
-        return {
+        futures = {
             name: [pool.submit(self._compile, name, device) for device in devices]
             for name in self.batches
         }
+        next(iter(futures.values()))[0].add_done_callback(lambda _: self.under_way.set())
+        return futures
 
     def run(self, spans: Iterable[range]) -> Iterator[Part]:
         """The part for each span of draw numbers, in order, computed a few spans ahead."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from zonojax.errors import InputError
+from zonojax.kernels.arithmetic import take
 
 T = TypeVar("T")
 
@@ -54,7 +55,8 @@ class Table(eqx.Module, Generic[T]):
 
     def __getitem__(self, cell: Int[Array, ""] | int) -> T:
         picked = (
-            array[cell] if varies else array for array, varies in zip(self.arrays, self.varies)
+            take(array, cell) if varies else array
+            for array, varies in zip(self.arrays, self.varies)
         )
         return jax.tree.unflatten(
             self.structure, [next(picked) if c is None else c for c in self.constants]

@@ -134,10 +134,9 @@ class Instant(eqx.Module):
             box.append(gain.radius * (absolute(sensed.center + direct) + _outer_radius(sensed)))
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
-        rows = jnp.ones(len(size), bool) if self.measured is None else self.measured
-        return self._relation(
-            (rows * gain.center)[:, None] * C.center,
-            rows * (gain.center * direct + additive.center),
-            [rows[:, None] * block for block in columns],
-            (gain.magnitude[:, None] * C.magnitude, size),
-        )
+        matrix, center = gain.center[:, None] * C.center, gain.center * direct + additive.center
+        if (rows := self.measured) is not None:
+            matrix, center = rows[:, None] * matrix, rows * center
+            columns = [rows[:, None] * block for block in columns]
+        sizes = (gain.magnitude[:, None] * C.magnitude, size)
+        return self._relation(jnp.asarray(matrix), center, columns, sizes)

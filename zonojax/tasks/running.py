@@ -130,15 +130,15 @@ def run(
         say(f"Compiling {', '.join(batches)} ...", progress and bool(spans))
         meter = None
         background = ThreadPoolExecutor(1)
+        stack.callback(engine.under_way.set)
         example = None
+        if folder and spans:
+            example = background.submit(_example_meanwhile, engine)
         for part in hosts.run_on_all_hosts(engine, spans):
             if meter is None:
                 meter = stack.enter_context(bar(total, "trials", progress, resumed))
             if folder:
                 folder.save(part)
-                if example is None:
-                    example = background.submit(_example, study, batches)
-                    import_in_background()
             elif out is None:
                 kept.append(part)
             results.add(part)
@@ -165,6 +165,13 @@ def run(
             stacklevel=2,
         )
     return results
+
+
+def _example_meanwhile(engine: Engine) -> Replay | None:
+    engine.under_way.wait()
+    example = _example(engine.study, engine.batches)
+    import_in_background()
+    return example
 
 
 def _example(study: Study, batches: Mapping[str, Batch]) -> Replay | None:

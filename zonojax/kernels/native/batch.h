@@ -1,6 +1,7 @@
 // Runs a kernel on each member of a batch of XLA's buffers.
 #pragma once
 
+#include <memory>
 #include <new>
 
 #include "matrix.h"
@@ -79,8 +80,9 @@ ZONOJAX_INLINE_ALL void run_members(ffi::RemainingArgs arguments, ffi::Remaining
   Index members = 1;
   for (Index axis = 0; axis < depth; ++axis) members *= shape[axis];
   // Each thread keeps its kernel's working memory from call to call.
-  static thread_local Kernel own;
-  Kernel& kernel = own;
+  // Behind a pointer, as each use of a thread's own variable is a call in a shared library.
+  static thread_local const auto own = std::make_unique<Kernel>();
+  Kernel& kernel = *own;
   for (; members > 0; --members) {
     if (*call.arguments[0].template at<const bool>(call.member).data) kernel(call);
     for (Index axis = depth - 1; axis >= 0 && ++call.member[axis] == shape[axis]; --axis) {

@@ -6,6 +6,9 @@
 
 namespace zonojax {
 
+// The boxes for rounding errors are a quarter of an observer's generators, and move no direction.
+constexpr double kNegligible = 1e-12;
+
 template <typename T>
 Factors<T> factors(const Call<T>& call) {
   return {call.in(0), call.in(1), call.in(2)};
@@ -78,7 +81,7 @@ struct DirectionKernel {
       *call.out(1).data = least_squares.upper(G, point);
       if (*call.out(1).data <= 1) return;
     }
-    simplex.solve(G, point, call.in(4).data, call.option);
+    simplex.solve(G, point, call.in(4).data, call.option, kNegligible);
     simplex.write_best_direction(call.out(0).data);
     *call.out(1).data = static_cast<T>(simplex.upper());
   }
@@ -91,11 +94,11 @@ struct WitnessesKernel {
 
   void operator()(const Call<T>& call) {
     generators.assign(call.in(0), used_columns(call.in(0)));
-    simplex.solve(generators, call.in(1).data, call.in(2).data, call.option);
+    simplex.solve(generators, call.in(1).data, call.in(2).data, call.option, 0);
     simplex.write_direction(call.out(0).data);
     simplex.write_normals(call.out(1));
-    const std::vector<double>& coefficients = simplex.coefficients();
-    std::copy(coefficients.begin(), coefficients.end(), call.out(2).data);
+    simplex.write_coefficients(call.out(2).data);
+    simplex.write_widths(call.out(3).data);
   }
 };
 
@@ -107,7 +110,7 @@ struct WindowKernel {
   void operator()(const Call<T>& call) {
     const Rows<T>& G =
         window.form(call.in(0), call.in(1), call.in(2), call.in(3), call.in(4), call.option);
-    simplex.solve(G, call.in(5).data, call.in(6).data, true);
+    simplex.solve(G, call.in(5).data, call.in(6).data, true, kNegligible);
     simplex.write_best_direction(call.out(0).data);
   }
 };

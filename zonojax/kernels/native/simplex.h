@@ -17,13 +17,15 @@ template <typename T>
 class Simplex {
  public:
   // With `verdict_only` it stops once it can tell on which side of 1 the gauge lies. For input
-  // that is not finite, every answer is zero.
-  void solve(const Rows<T>& G, const T* point, const T* slack, bool verdict_only) {
+  // that is not finite, every answer is zero. Generators up to `negligible` times the set's widths
+  // are left out.
+  void solve(const Rows<T>& G, const T* point, const T* slack, bool verdict_only,
+             double negligible) {
     G_ = &G, point_ = point, slack_ = slack;
     optimum_ = 0, upper_ = std::numeric_limits<double>::infinity();
     direction_.assign(G.rows, 0);
     normals_.clear(), dependent_rows_.clear();
-    if (!scale()) return;
+    if (!scale(negligible)) return;
     // A point off a flat set's span sends w to a normal. Then one row depends on the others, and
     // the gauge within the span is found without it.
     while (start() && !descend(verdict_only)) {
@@ -57,6 +59,9 @@ class Simplex {
     std::copy_n(best, G_->rows, out);
   }
 
+  // The sum of each row's absolute values.
+  void write_widths(T* out) const { std::copy(widths_.begin(), widths_.end(), out); }
+
   // For each dependent row, a normal of the flat set. `out` holds zeros.
   void write_normals(Matrix<T> out) const {
     for (std::size_t k = 0; k < dependent_rows_.size(); ++k) {
@@ -65,27 +70,26 @@ class Simplex {
   }
 
   // The ξ with G ξ = r, for the columns of G. One round of refinement removes the tableau's drift.
-  const std::vector<double>& coefficients() {
-    coefficients_.assign(G_->columns, 0);
-    if (optimum_ == 0) return coefficients_;
-    for (Index j = 0; j < count_; ++j) coefficients_[columns_[j]] = signs_[0][j];
-    double multiple = 0;
-    for (int round = 0; round < 2; ++round) {
-      for (Index i = 0; i < size_; ++i) {
-        const T* row = (*G_)[rows_[i]];
-        double sum = 0;
-        for (Index j = 0; j < G_->columns; ++j) sum += row[j] * coefficients_[j];
-        column_[i] = scales_[rows_[i]] * (sum - multiple * (point_[rows_[i]] / length_));
-      }
-      for (Index i = 0; i < size_; ++i) {
-        double excess = 0;
-        for (Index k = 0; k < size_; ++k) excess += inverse(i)[k] * column_[k];
-        if (i == top_) multiple += excess;
-        if (basis_[i] >= 0) coefficients_[columns_[basis_[i]]] -= excess;
-      }
+  void write_coefficients(T* out) {
+    if (optimum_ == 0) return;
+    coefficients_.zero(1, G_->columns);
+    T* coefficients = coefficients_[0];
+    for (Index j = 0; j < count_; ++j) coefficients[columns_[j]] = static_cast<T>(signs_[0][j]);
+    for (Index i = 0; i < size_; ++i) {
+      if (basis_[i] >= 0) coefficients[columns_[basis_[i]]] = static_cast<T>(-loads_[i]);
     }
-    for (double& coefficient : coefficients_) coefficient *= length_ / multiple;
-    return coefficients_;
+    double multiple = optimum_;
+    for (Index i = 0; i < size_; ++i) {
+      const double sum = dot((*G_)[rows_[i]], coefficients, G_->stride);
+      column_[i] = scales_[rows_[i]] * (sum - multiple * (point_[rows_[i]] / length_));
+    }
+    for (Index i = 0; i < size_; ++i) {
+      const double excess = std::inner_product(column_.begin(), column_.end(), inverse(i), 0.0);
+      if (i == top_) multiple += excess;
+      if (basis_[i] >= 0) coefficients[columns_[basis_[i]]] -= static_cast<T>(excess);
+    }
+    const double factor = length_ / multiple;
+    for (Index j = 0; j < G_->columns; ++j) out[j] = static_cast<T>(coefficients[j] * factor);
   }
 
  private:
@@ -96,6 +100,8 @@ class Simplex {
   // A set is flat along w if its support is below this times |w|₁: the noise of data and tableau.
   static constexpr double kFlat = 2 * kEpsilon + 64 * std::numeric_limits<double>::epsilon();
   static constexpr double kTolerance = 1e-10;
+  // In mean speeds of a column.
+  static constexpr double kShortWalk = 5;
 
   double* inverse(Index row) const { return tableau_[row] + width_; }
   double inverse_size(Index row) const {
@@ -103,24 +109,29 @@ class Simplex {
   }
 
   // Finds the rows and columns that are not zero, and whether all numbers are finite.
-  bool scale() {
+  bool scale(double negligible) {
     const Rows<T>& G = *G_;
+    bool finite = true;
     rows_.clear(), scales_.resize(G.rows), widths_.resize(G.rows);
     for (Index i = 0; i < G.rows; ++i) {
       widths_[i] = absolute_sum(G[i], G.stride);
       const bool empty = widths_[i] < std::numeric_limits<T>::min();
       scales_[i] = empty ? 1 : 1 / widths_[i];
-      if (!std::isfinite(widths_[i] + point_[i] * scales_[i])) return false;
+      finite &= std::isfinite(widths_[i] + point_[i] * scales_[i]);
       if (!empty) rows_.push_back(i);
       if (empty && point_[i] != 0) new_normal(i)[i] = 1;
+    }
+    if (!finite) {
+      normals_.clear(), dependent_rows_.clear();
+      return false;
     }
     columns_.resize(G.columns + kLanes<T> * 2), count_ = 0;
     for (Index j = 0; j < G.stride; j += kLanes<T>) {
       Pack<T> size{};
-      for (Index i : rows_) size += absolute(load(G[i] + j));
+      for (Index i : rows_) size += absolute(load(G[i] + j)) * static_cast<T>(scales_[i]);
       for (Index lane = 0; lane < kLanes<T>; ++lane) {
         columns_[count_] = j + lane;
-        count_ += size[lane] > 0;
+        count_ += size[lane] > negligible;
       }
     }
     return true;
@@ -187,19 +198,26 @@ class Simplex {
   // A generator with one entry, such as a sensor's noise, can replace that row's unit vector with
   // no pivot. In a window such generators make up much of the optimal basis.
   void adopt_lone_generators() {
-    double* entries = steps_[0];
+    double* owners = steps_[0];  // For each generator, the row of its one entry, or else -1.
     for (Index j = 0; j < width_; j += kStep) {
-      Pack<double> count{};
-      for (Index i = 0; i < size_; ++i) count = load(tableau_[i] + j) != 0 ? count + 1 : count;
-      store(entries + j, count);
+      Pack<double> count{}, owner{}, size{};
+      for (Index i = 0; i < size_; ++i) {
+        const Pack<double> entries = load(tableau_[i] + j);
+        count += entries != 0 ? Pack<double>{} + 1 : Pack<double>{};
+        owner = entries != 0 ? Pack<double>{} + static_cast<double>(i) : owner;
+        size += absolute(entries);
+      }
+      store(owners + j, (count == 1) & (size > 1e-3) ? owner : Pack<double>{} - 1);
+    }
+    for (Index j = 0; j < count_; ++j) {
+      const auto i = static_cast<Index>(owners[j]);
+      if (i < 0 || i == top_) continue;
+      if (basis_[i] < 0 || std::abs(tableau_[i][j]) > std::abs(tableau_[i][basis_[i]]))
+        basis_[i] = j;
     }
     for (Index i = 0; i < size_; ++i) {
-      double *row = tableau_[i], largest = 1e-3;
-      for (Index j = 0; j < count_ && i != top_; ++j) {
-        if (entries[j] == 1 && std::abs(row[j]) > largest)
-          largest = std::abs(row[j]), basis_[i] = j;
-      }
       if (basis_[i] < 0) continue;
+      double* row = tableau_[i];
       const double reciprocal = 1 / row[basis_[i]];
       for (Index j = 0; j < tableau_.stride; j += kStep) store(row + j, reciprocal * load(row + j));
       column_[i] *= reciprocal;
@@ -262,28 +280,52 @@ class Simplex {
     double *signs = signs_[0], *steps = steps_[0], *speeds = steps_[1];
     const Pack<double> zero{}, never = zero + std::numeric_limits<double>::infinity();
     const double nudge = 1e-30 * loads_[top_];  // Among zero steps, prefer the large pivots.
+    Pack<double> nearest = never;
     for (Index j = 0; j < width_; j += kStep) {
       const Pack<double> sign = load(signs + j), speed = -heading * sign * load(row + j);
-      const Pack<double> room = sign * load(objective + j);
-      store(speeds + j, speed);
-      store(steps + j,
-            speed > 1e-12 * row_size ? ((room > 0 ? room : zero) + nudge) / speed : never);
+      const Pack<double> room = sign * load(objective + j),
+                         ahead = (room > 0 ? room : zero) + nudge;
+      const Pack<double> step = speed > 1e-12 * row_size ? ahead / speed : never;
+      store(speeds + j, speed), store(steps + j, step);
+      nearest = step < nearest ? step : nearest;
     }
-    quantile_.gather(steps, speeds, count_);
     const double fall = std::abs(loads_[p]) - (basis_[p] >= 0);
     double left = basis_[p] >= 0 ? fall / 2 : std::max(fall / 2, 1e-6 * row_size);
-    const double stop = quantile_.find(left);
-    if (stop == never[0]) return -1;
-    left -= sum_packs<double>(width_, [&](Index j) {
-      const auto passed = load(steps + j) < stop;
-      store(signs + j, passed ? -load(signs + j) : load(signs + j));
-      return passed ? load(speeds + j) : zero;
-    });
+    double stop = least<double>(nearest);
+    // A short walk goes from one break point to the next. Any other takes a selection.
+    const bool is_short = left < kShortWalk * row_size / static_cast<double>(count_);
+    if (!is_short) {
+      quantile_.gather(steps, speeds, count_);
+      stop = quantile_.find(left);
+      left -= sum_packs<double>(width_, [&](Index j) {
+        const auto passed = load(steps + j) < stop;
+        store(signs + j, passed ? -load(signs + j) : load(signs + j));
+        store(steps + j, passed ? never : load(steps + j));
+        return passed ? load(speeds + j) : zero;
+      });
+    }
     Index entering = -1;
-    for (Index j = 0; j < count_ && (entering < 0 || left > 0); ++j) {
-      if (steps[j] == stop) entering = j, signs[j] = -signs[j], left -= speeds[j];
+    while (stop < never[0]) {
+      entering = column_of(stop);
+      signs[entering] = -signs[entering], left -= speeds[entering];
+      if (left <= 0) break;
+      steps[entering] = never[0], nearest = never;
+      for (Index j = 0; j < width_; j += kStep) {
+        nearest = load(steps + j) < nearest ? load(steps + j) : nearest;
+      }
+      stop = least<double>(nearest);
     }
     return entering;
+  }
+
+  // The last column whose step is this one.
+  Index column_of(double step) const {
+    Pack<double> found{}, places;
+    for (Index lane = 0; lane < kStep; ++lane) places[lane] = -static_cast<double>(lane);
+    for (Index j = 0; j < width_; j += kStep, places -= double{kStep}) {
+      found = load(steps_[0] + j) == step ? places : found;
+    }
+    return static_cast<Index>(-least<double>(found));
   }
 
   // Moves each generator a little off its break point, which ends a cycle.
@@ -349,7 +391,8 @@ class Simplex {
   std::vector<Index> basis_, dependent_rows_;
   std::vector<double> widths_, scales_, column_, loads_, squares_;
   Quantile<double> quantile_;
-  std::vector<double> direction_, normals_, coefficients_;
+  std::vector<double> direction_, normals_;
+  Rows<T> coefficients_;
 };
 
 }  // namespace zonojax
