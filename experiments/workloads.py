@@ -16,15 +16,15 @@ box = zj.Zonotope.box
 
 def study(name: str, methods: str, trials: int) -> dict[str, Any]:
     """A study's seconds to compile and to run."""
-    return _timed(zj.load_study(name).replace(methods=methods.split(",")), trials)
+    return _timed(zj.load_study(name).replace(methods=methods.split(",")), trials, 2)
 
 
-def _timed(study: zj.Study, trials: int) -> dict[str, Any]:
+def _timed(study: zj.Study, trials: int, repeats: int = 1) -> dict[str, Any]:
     def run() -> None:
         found.append(zj.run(study, trials=trials, progress=False))
 
     found: list[Any] = []
-    first, again = seconds(run), seconds(run)
+    first, again = seconds(run), seconds(run, repeats)
     rates = [found[0].rate(method) for method in study.methods]
     return {"compile": first - again, "run": again, "rates": rates}
 
