@@ -39,7 +39,7 @@ def smallest_faults() -> None:
     rows = []
     for gain in ("steady", "sensitive"):
         analysis = zj.analyze("four-tank-detection", gain=gain)
-        for figure in ("guaranteed", "guaranteed_with_reduction", "dc_estimate"):
+        for figure in ("guaranteed", "without_reduction", "dc_estimate"):
             sizes = {
                 name: f"{size:.3f}"
                 for name, size in zip(analysis.names, analysis.sizes[figure])

@@ -51,7 +51,7 @@ def test_no_import_runs_upward_or_sideways():
 
 
 def test_the_reference_takes_only_data_classes_from_the_fast_path():
-    allowed = {"Model", "Problem", "Ball", "InputSet", "OutputSets", "input_box"}
+    allowed = {"Model", "Problem", "Ball", "Polytope", "InputSet", "OutputSets", "input_box"}
     for path in (PACKAGE / "exact").glob("*.py"):
         for name in imports(path):
             assert not name.startswith("jax.")

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import zonojax as zj
 from zonojax.design.lmi import peak_gain
+from zonojax.files import gain_rules
+from zonojax.files.methods import named_method
 
 FOUR_TANK = zj.load_study("four-tank-detection")
 
@@ -32,8 +34,11 @@ def test_the_four_tanks():
         analysis.sizes["dc_estimate"][picked], [0.122543, 0.985525, 0.389613, 0.556532], atol=1e-6
     )
     assert_allclose(
-        analysis.sizes["guaranteed"][picked], [0.240729, 1.937135, 0.765375, 1.093912], atol=1e-6
+        analysis.sizes["without_reduction"][picked],
+        [0.240729, 1.937135, 0.765375, 1.093912],
+        atol=1e-6,
     )
+    assert np.all(analysis.sizes["guaranteed"] > 1.01 * analysis.sizes["without_reduction"])
     assert_allclose(analysis.sizes["guaranteed"][2:4], analysis.sizes["guaranteed"][:2])
 
 
@@ -108,7 +113,7 @@ def test_the_guaranteed_figure_is_differentiable_and_tuning_lowers_it():
     assert np.sum(jax.grad(size)(gain) * change) == pytest.approx(float(slope), rel=1e-4)
     kalman, tuned = zj.analyze(FOUR_TANK).sizes, zj.analyze(FOUR_TANK, gain="sensitive").sizes
     assert np.all(tuned["guaranteed"] < kalman["guaranteed"])
-    assert np.all(tuned["guaranteed_with_reduction"] < kalman["guaranteed_with_reduction"])
+    assert np.all(tuned["without_reduction"] < kalman["without_reduction"])
 
 
 def test_a_fault_just_above_the_guaranteed_size_is_detected_in_every_run():
@@ -182,3 +187,38 @@ def test_gains_from_linear_matrix_inequalities():
         zj.h_infinity_gain(signed, monotone=True)
     with pytest.raises(zj.InfeasibleError, match="Raise the rate"):
         zj.w_radius_gain(plain._replace(C=0 * plain.C), 0.3)
+
+
+def test_an_input_sensor_s_fault_passes_through_the_feedthrough():
+    washout = zj.Plant(0.9, 0.1, -1, 1, disturbance=0.01, noise=0.05, initial_set=0.1)
+    analysis = zj.analyze(zj.Study(washout, analysis={"input_sensor_faults": [[1]]}))
+    fault = analysis.to_dict()["faults"][1]
+    assert (fault["guaranteed"], fault["guaranteed_with_reduction"]) == (None, None)
+    assert fault["one_step"] == pytest.approx(2 * analysis.thresholds[0], rel=1e-3)
+
+
+def test_the_figure_for_one_step_allows_for_the_order_reduction():
+    A = 0.998 * np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
+    study = zj.Study(zj.Plant(A, [1, 0], [1, 0], disturbance=0.001, noise=0.1, initial_set=0.001))
+    analysis = zj.analyze(study)
+    band = zj.diagnose(study, inputs=np.zeros(1500), outputs=np.zeros(1500), method="steady").band
+    assert band.upper[-1] > 1.1 * analysis.thresholds
+    assert analysis.sizes["one_step"][1] >= band.upper[-1] + analysis.thresholds
+
+
+def test_modes_that_differ_only_in_b_get_sensitive_gains_of_their_own(monkeypatch):
+    monkeypatch.setattr(gain_rules, "sensitive_gain", lambda plant, *_: plant.B)
+    modes = [zj.Mode("healthy"), zj.Mode("turned", B=[[1], [0]])]
+    gains = named_method("sensitive")(zj.Problem.of(two_tank(), modes)).observer.gain.gains
+    assert gains[..., 0].tolist() == [[0.0007, 0.0352], [1, 0]]
+
+
+@needs_exact
+@pytest.mark.parametrize("gain", ["h-infinity", "w-radius", "interval"])
+def test_a_design_does_not_depend_on_the_size_of_the_noise_or_on_the_output_s_unit(gain):
+    def designed(noise, unit):
+        A, C = three_state().A.center, [[0, 0, unit]]
+        plant = unit_plant(A, [0, 0, 1], C, 0.08 * noise * np.eye(3), [[0.2 * noise * unit]])
+        return named_method(gain)(zj.Problem.of(plant)).observer.gain.gains * unit
+
+    assert_allclose(designed(1e-8, 1e5), designed(1, 1), atol=1e-3)

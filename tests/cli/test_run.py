@@ -167,3 +167,45 @@ def test_two_processes_survive_the_loss_of_either_and_give_the_same_summary(unbr
     assert outputs[0][0].startswith("method")
     assert outputs[1][0] == ""
     assert Path("out/summary.csv").read_text() == unbroken
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_with_no_locks_works_and_a_stale_marker_is_named(code, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    with Folder(Path("out")).claimed("digest"):
+        held = Path("out/.running").read_bytes()
+    with Folder(Path("out")).claimed("digest"):
+        pass
+    Path("out/.running").write_bytes(held)
+    with (
+        pytest.raises(zj.InputError, match="delete out/.running"),
+        Folder(Path("out")).claimed("digest"),
+    ):
+        pass
+
+
+def test_the_cache_is_bounded_and_heals_and_the_cpu_stays_at_hand():
+    script = """
+import pathlib, warnings, jax
+from zonojax.cli.process import configure
+jax.config.update("jax_platforms", "cuda")
+configure()
+assert jax.config.jax_platforms == "cuda,cpu" and jax.config.jax_compilation_cache_max_size > 0
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+warnings.simplefilter("error")
+for attempt in range(2):
+    jax.clear_caches()
+    jax.jit(lambda x: x + 1)(1.0)
+    (entry,) = pathlib.Path("zonojax").glob("jit__lambda*-cache")
+    assert entry.stat().st_size > 100
+    entry.write_bytes(entry.read_bytes()[:100])
+"""
+    subprocess.run(
+        [sys.executable, "-P", "-c", script],
+        check=True,
+        env=os.environ | {"XDG_CACHE_HOME": str(Path.cwd())},
+    )

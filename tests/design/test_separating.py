@@ -63,3 +63,11 @@ def test_without_a_guarantee_the_best_input_is_marked_as_such():
     design = zj.separating_input(PROBLEM, 1)
     assert not design.certified
     assert np.abs(design.inputs).max() <= 9
+
+
+@needs_exact
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_solver_that_is_out_of_time_says_so(order):
+    problem = zj.load_study("five-models").scenarios[0].problem
+    with pytest.raises(zj.InputError, match="there may be one. Raise time_limit"):
+        zj.separating_input(problem, 3, order=order, solver="exact", time_limit=1e-6)

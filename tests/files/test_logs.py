@@ -1,10 +1,13 @@
 """Logs as people save them: each gives the clean file's numbers, or an error with the cause."""
 
+import datetime
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas
 import pytest
+import scipy.io
 from helpers import SAMPLES
 
 import zonojax as zj
@@ -58,6 +61,12 @@ SAME = {
     "extra columns": FRAME.assign(note="a, b", T11=0).to_csv(),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "blank rows": CLEAN.replace("\n1,", "\n\n,,\n# pause\n1,"),
+    "no header": FRAME[["Time", "Q1", "T1"]].to_csv(index=False, header=False),
+    "no header, with spaces": FRAME[["Time", "Q1", "T1"]].to_csv(
+        index=False, header=False, sep=" "
+    ),
+    "a note on one row": CLEAN.replace("Q1", "Q1,note").replace("52.5", "52.5,door open"),
+    "days": timed("23:59:58", "23:59:59", "1 day, 0:00:00", "1 day, 0:00:01"),
     "units": CLEAN.replace("Q1\n", "Q1\ns,°C,%\n"),
     "no units": CLEAN.replace("Q1\n", "Q1\n-,-,-\n"),
     "clock over midnight": timed("23:59:58", "23:59:59", "00:00:00", "00:00:01"),
@@ -112,7 +121,13 @@ def test_an_empty_measurement_stays_missing(cell):
         (CLEAN.replace("20.5", "err"), r"row 1 \(line 3\): T1 is 'err'"),
         (CLEAN.replace("20.5", "inf"), "T1 is 'inf'"),
         (CLEAN.replace("20.25", ""), "output_origin"),
-        (timed(0, 1, 2, 5), "row 3 .* from 2 to 5.*gap"),
+        (timed(0, 1, 2, 5e9), "too many skipped samples.*row 3"),
+        (timed(0, 1, 1.1, 2.1), "row 2 .* extra row"),
+        (CLEAN.replace("\n1,", "\n#####,"), "row 1 .* the time is '#####'"),
+        (CLEAN.replace("\n1,", "\n#1,"), "row 1 .* the time is '#1'"),
+        (CLEAN.replace("20.5,", ""), "line 3 has 2 cells"),
+        (FRAME.assign(x=1).to_csv(index=False).replace("20.5,", ""), "line 3 has 3 cells"),
+        ("0,20\n1,21\n", "2 columns and no header"),
         (timed(0, 2, 1, 3), "row 2 .* not later"),
         (timed(0, 1, 1, 2), "row 2 .* not later"),
         (timed(0, 1, "", 3), "row 2 .* the time is ''"),
@@ -143,3 +158,63 @@ def test_settings_resolve_doubts():
     assert read("Time;T1;Q1\n0;20,125;50\n1;21,500;50\n", decimal=",").outputs[1] == 1.375
     with pytest.raises(zj.InputError, match="sample time is 0.5"):
         read(CLEAN, sample_time=0.5)
+
+
+def test_columns_by_number_and_what_was_assumed():
+    bare = FRAME.assign(x=9).to_csv(index=False, header=False)
+    for text in (bare, CLEAN):
+        assert_clean(read(text, time=1, outputs=[2], inputs=[3]))
+    assert "taken to be Time, Q1, T1" in read(SAME["no header"]).remarks[0]
+    assert "'T1 (°C)' is read as 'T1'" in read(SAME["windows-1252"]).remarks[0]
+    assert read(timed(0, 1, 2, 5)).grid.samples.tolist() == [0, 1, 2, 5]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [("T1 (tank 2)", "T1 (tank 1)"), ("T1 [rad/s]", "T1 [rpm]"), ("T1 [mW]", "T1 [MW]")],
+)
+def test_another_bracket_is_another_column(ours, theirs):
+    with pytest.raises(zj.InputError, match="unknown column"):
+        read(CLEAN.replace("T1", theirs), outputs=[ours])
+
+
+def test_no_column_serves_twice():
+    with pytest.raises(zj.InputError, match="named twice"):
+        read(CLEAN, outputs=["Q1"])
+    with pytest.raises(zj.InputError, match="one column, 'Q1', for both"):
+        read(CLEAN, outputs=["q1"])
+
+
+def test_cells_of_workbooks():
+    def workbook(**columns):
+        book = openpyxl.Workbook()
+        cells = {**FRAME.to_dict("list"), **columns}
+        for row in [list(cells), *zip(*cells.values())]:
+            book.active.append(row)
+        book.save("log.xlsx")
+        return Path("log.xlsx")
+
+    assert_clean(read(workbook(Time=[datetime.timedelta(seconds=86_398 + k) for k in range(4)])))
+    with pytest.raises(zj.InputError, match="T1 is '#DIV/0!'"):
+        read(workbook(T1=[1, "#DIV/0!", 2, 3]))
+    with pytest.raises(zj.InputError, match="formula =A3 with no stored value"):
+        read(workbook(T1=[1, "=A3", 2, 3]))
+
+
+def test_matlab_files():
+    vectors = {name: FRAME[name].to_numpy() for name in FRAME}
+    contents = [
+        vectors | {"note": "text"},
+        {"run": vectors},
+        {"Time": vectors["Time"], "T": np.c_[vectors["T1"], np.ones(4)], "Q": vectors["Q1"]},
+        {"data": FRAME[["Time", "Q1", "T1"]].to_numpy()},
+    ]
+    for content in contents:
+        scipy.io.savemat("log.mat", content, do_compression=True)
+        assert_clean(read(Path("log.mat")))
+    scipy.io.savemat("log.mat", vectors | {"T1": np.ones(3)})
+    with pytest.raises(zj.InputError, match="different lengths"):
+        read(Path("log.mat"))
+    Path("log.mat").write_text("# Created by Octave 9\n# name: T1\n 1 2\n")
+    with pytest.raises(zj.InputError, match="Octave's own format.*-v7"):
+        read(Path("log.mat"))

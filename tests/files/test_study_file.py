@@ -146,3 +146,27 @@ def test_a_bad_first_cell_of_a_matrix_is_not_taken_for_a_title(cell):
     Path("a.csv").write_text(f"Matrix 1\n{cell},0\n0,1\n")
     with pytest.raises(zj.InputError, match="line 2, column 1"):
         read_matrix("a.csv", Path(), "A")
+
+
+def test_matrices_are_read_beside_a_matlab_object():
+    assert [read_matrix("with-an-object.mat", SAMPLES, name) for name in "ABC"] == [
+        [[0.1]],
+        [[1]],
+        [[1]],
+    ]
+
+
+def test_the_limit_is_on_all_trials_together():
+    with pytest.raises(zj.InputError, match="too many trials: 6,075,000,000"):
+        zj.load_study("four-tank").replace(trials=12_500_000)
+
+
+def test_a_grid_over_the_faults_of_a_continuous_plant_may_include_no_fault():
+    text = (
+        (BUNDLED / "motor.toml")
+        .read_text("utf-8")
+        .replace("lower = [-40], upper = [-15]", 'center = ["f"]')
+    )
+    Path("grid.toml").write_text(f"{text}\n[grid]\nf = [0, -20]\n", "utf-8")
+    with pytest.warns(UserWarning, match="are the same"):
+        assert study_and_batches("grid.toml", {})[1]["aafd"].injections == 3

@@ -116,3 +116,12 @@ def test_a_polytope_from_half_spaces():
     assert not triangle.holds(np.array([0.5, 0.51]))
     with pytest.raises(zj.InputError, match="unbounded"):
         zj.Polytope.from_halfspaces([[1, 0], [0, 1]], [1, 1])
+
+
+def test_half_spaces_in_any_units():
+    triangle = zj.Polytope.from_halfspaces([[-1, 0], [0, -1], [1e10, 1e-6]], [0, 0, 1])
+    assert sorted(np.round(triangle.vertices / [1e-10, 1e6], 9).tolist()) == [
+        [0, 0],
+        [0, 1],
+        [1, 0],
+    ]

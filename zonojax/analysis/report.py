@@ -1,9 +1,11 @@
 """The smallest faults of a plant, as a table and as plain data."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
@@ -14,9 +16,9 @@ from zonojax.tables import format_table
 
 _COLUMNS = {
     "guaranteed": "guaranteed",
-    "guaranteed_with_reduction": "with reduction",
     "one_step": "in one step",
     "isolable": "isolable",
+    "without_reduction": "without reduction",
     "dc_estimate": "DC estimate",
 }
 
@@ -28,6 +30,8 @@ def _finite(value: Any) -> float | None:
 class Analysis:
     """The smallest detectable and isolable faults under one constant gain. Print it for the table.
 
+    They hold for an observer with any of the `counts` of generators.
+
     Attributes:
         names: the faults' names.
         gain, thresholds: the gain, and the steady threshold on each output.
@@ -36,35 +40,34 @@ class Analysis:
     """
 
     def __init__(
-        self, plant: Nominal, gain: Matrix, faults: Faults, names: list[str], max_generators: int
+        self, plant: Nominal, gain: Matrix, faults: Faults, names: list[str], counts: Sequence[int]
     ) -> None:
         if spectral_radius(plant.A - gain @ plant.C) >= 1:
             raise InfeasibleError("the gain does not make A - LC stable. Give another.")
         terms = series_length(plant, gain)
 
         def figures(plant: Nominal, gain: Any, faults: Faults) -> tuple:
-            reduced = Sensitivity.of(plant, gain, faults, terms, max_generators)
-            ideal = reduced._replace(threshold=reduced.noise)
+            each = [Sensitivity.of(plant, gain, faults, terms, count) for count in set(counts)]
+            real = each[0]._replace(
+                threshold=jnp.stack([own.threshold for own in each]).max(axis=0)
+            )
             sizes = (
-                ideal.detectable(),
-                reduced.detectable(),
-                ideal.detectable_in_one_step(),
-                ideal.isolable().max(axis=1),
+                real.detectable(),
+                real.detectable_in_one_step(),
+                real.isolable().max(axis=1),
+                real._replace(threshold=real.noise).detectable(),
+                real.dc_estimate(),
             )
-            return (
-                ideal.noise,
-                (*sizes, ideal.dc_estimate()),
-                ideal.isolable(),
-                ideal.isolable(one_step=True),
-            )
+            return real.noise, sizes, real.isolable(), real.isolable(one_step=True)
 
-        self.names, self.gain, self.max_generators = names, gain, max_generators
+        self.names, self.gain, self.max_generators = names, gain, counts[0]
         self.thresholds, sizes, self.isolable, self.isolable_in_one_step = call_in_own_precision(
             jax.jit(figures), plant, gain, faults
         )
         self.sizes = dict(zip(_COLUMNS, sizes))
         # With no rival, to detect a fault is to isolate it.
         self.sizes["isolable"] = np.maximum(self.sizes["isolable"], self.sizes["guaranteed"])
+        self.sizes["guaranteed_with_reduction"] = self.sizes["guaranteed"]
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as data that JSON can hold. None means that no size suffices."""
@@ -106,10 +109,10 @@ class Analysis:
         notes = [
             f"Steady thresholds: {', '.join(f'{value:.6g}' for value in self.thresholds)}",
             "guaranteed:     any larger constant fault raises an alarm at every settled sample.",
-            "with reduction: "
-            f"the same, for an observer that keeps {self.max_generators} generators.",
             "in one step:    any larger fault raises an alarm at the first sample that it affects.",
             "isolable:       any larger fault cannot be taken for another one of size up to 1.",
+            f"These three hold for this gain's observer, with {self.max_generators} generators.",
+            "without reduction: the first, if it kept every generator. No observer does.",
             "DC estimate:    the figure from DC gains. It guarantees nothing.",
         ]
         return "\n".join([format_table(rows, text_columns=1), "", *notes])

@@ -7,12 +7,13 @@ the gain.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.kernels.arithmetic import absolute, full_precision
+from zonojax.kernels.arithmetic import absolute, divide, full_precision
 from zonojax.observers.steady import Nominal, spectral_radius
 from zonojax.sets.reduction import Combastel
 
@@ -35,17 +36,22 @@ class Faults(NamedTuple):
     ) -> "Faults":
         """Actuator faults Fa, input-sensor faults Fu and output-sensor faults Fy, in that order.
 
-        An input sensor's fault reaches only the observer, which so sees -B Fu in the state.
+        An input sensor's fault reaches only the observer, which so sees -B Fu in the state and
+        -D Fu in the output.
         """
         outputs, n = plant.C.shape
-        in_state = [np.zeros((n, 0)) if actuator is None else actuator]
-        in_state += [] if input_sensor is None else [-plant.B @ input_sensor]
-        state = np.hstack(in_state)
-        output = np.zeros((outputs, 0)) if output_sensor is None else output_sensor
-        matrices: Any = (
-            np.pad(state, ((0, 0), (0, output.shape[1]))),
-            np.pad(output, ((0, 0), (state.shape[1], 0))),
-        )
+        in_state, in_output = [np.zeros((n, 0))], [np.zeros((outputs, 0))]
+        if actuator is not None:
+            in_state.append(actuator)
+            in_output.append(np.zeros((outputs, np.shape(actuator)[1])))
+        if input_sensor is not None:
+            D = np.zeros((outputs, len(input_sensor))) if plant.D is None else plant.D
+            in_state.append(-plant.B @ input_sensor)
+            in_output.append(-D @ input_sensor)
+        if output_sensor is not None:
+            in_state.append(np.zeros((n, np.shape(output_sensor)[1])))
+            in_output.append(output_sensor)
+        matrices: Any = (np.hstack(in_state), np.hstack(in_output))
         return cls(*matrices)
 
 
@@ -92,8 +98,10 @@ class Sensitivity(NamedTuple):
             return closed @ power, sizes
 
         power, (in_output, in_state) = lax.scan(add_term, identity, length=terms)
-        shrink = absolute(power).sum(axis=1).max()
-        tail = absolute(C @ power).sum(axis=1) * in_state.sum(axis=0).max()
+        # Weighing each state by its own size keeps the tail's bound free of their units.
+        sizes = in_state.sum(axis=0)
+        shrink = divide(absolute(power) @ sizes, sizes).max()
+        tail = absolute(C @ power) @ sizes
         noise = absolute(F).sum(axis=1) + in_output.sum(axis=0) + _quotient(tail, 1 - shrink)
 
         def reduced_step(generators: Array, _: None) -> tuple[Array, Array]:
@@ -103,12 +111,19 @@ class Sensitivity(NamedTuple):
 
         threshold = noise
         if max_generators is not None:
-            empty = jnp.zeros((len(A), max_generators), closed.dtype)
-            radii = lax.scan(reduced_step, empty, length=2 * terms)[1]
-            # The reduced sets may settle into a cycle, or not at all.
-            late, earlier = radii[3 * terms // 2 :].max(axis=0), radii[: 3 * terms // 2].max(axis=0)
-            late = jnp.where(late <= 1.001 * earlier, late + absolute(F).sum(axis=1), jnp.inf)
-            threshold = jnp.maximum(noise, late)
+            # The reduced sets may settle into a cycle, or not at all, and where they settle may
+            # depend on their start. So they are run from nothing, and from a large box.
+            large = jnp.pad(jnp.diag(10 * sizes), ((0, 0), (0, max_generators - len(A))))
+            starts = jnp.stack([0 * large, lax.stop_gradient(large)])
+            radii = jax.vmap(lambda start: lax.scan(reduced_step, start, length=2 * terms)[1])(
+                starts
+            )
+            late = radii[:, 3 * terms // 2 :].max(axis=1)
+            earlier = radii[:, terms : 3 * terms // 2].max(axis=1)
+            # A set that is still growing is given ten times its latest growth.
+            late += 10 * jnp.maximum(late - earlier, 0)
+            settled = jnp.where(late <= 1.1 * earlier, late, jnp.inf).max(axis=0)
+            threshold = jnp.maximum(noise, settled + absolute(F).sum(axis=1))
 
         def dc_gain(to_state: Array, to_output: Array) -> Array:
             return C @ jnp.linalg.solve(identity - closed, to_state - gain @ to_output) + to_output
@@ -116,10 +131,11 @@ class Sensitivity(NamedTuple):
         first = jnp.where(jnp.any(faults.output != 0, axis=0), faults.output, C @ faults.state)
         steady = dc_gain(*faults)
         # A fault that the observer absorbs leaves only rounding errors behind.
-        scale = abs(C) @ abs(faults.state) + abs(faults.output)
-        steady = jnp.where(
-            abs(steady) > 1e3 * jnp.finfo(steady.dtype).eps * scale.max(axis=0), steady, 0
+        terms_in_state = abs(faults.state) + abs(gain) @ abs(faults.output)
+        scale = abs(C) @ abs(jnp.linalg.inv(identity - closed)) @ terms_in_state + abs(
+            faults.output
         )
+        steady = jnp.where(abs(steady) > 1e3 * jnp.finfo(steady.dtype).eps * scale, steady, 0)
         return cls(noise, threshold, absolute(dc_gain(E, F)).sum(axis=1), first, steady)
 
     def _smallest(self, margin: Array, effect: Array) -> Array:

@@ -209,7 +209,11 @@ def parser() -> argparse.ArgumentParser:
         "help": "a new .png, .pdf or .svg file for the figure",
     }
     as_json: dict[str, Any] = {"action": "store_true", "help": "print JSON"}
-    log: dict[str, Any] = {"type": Path, "metavar": "LOG", "help": "a CSV, text or .xlsx file"}
+    log: dict[str, Any] = {
+        "type": Path,
+        "metavar": "LOG",
+        "help": "a CSV, text, .xlsx or .mat file",
+    }
 
     flag = command("run", _run, "run a Monte Carlo study", simulates=True)
     flag("--out", type=Path, metavar="DIR", help="the results folder; default: results/STUDY")

@@ -7,13 +7,12 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import jax
 
+from zonojax.cli.cache_folder import keep_compiled_code
 from zonojax.errors import InputError, RunError
-from zonojax.kernels.cache import keep_programs_in
 from zonojax.study.hosts import LOST
 
 _JOIN_SECONDS = 120
@@ -24,16 +23,11 @@ def configure() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "agg")
-    with suppress(OSError, RuntimeError):  # With no home folder to write to, compile each time.
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-        if not folder:
-            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            folder = str(home / "zonojax")
-        if "://" not in folder:
-            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
-            keep_programs_in(Path(folder))
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    keep_compiled_code()
+    # Logs and analyses run on the CPU, whichever device was asked for.
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
     # Tracing makes millions of objects, and each full collection would walk all the imports too.
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
@@ -82,6 +76,8 @@ def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     # Without this JAX aborts process 0 too when another is lost.
     jax.config.update("jax_enable_recoverability", True)
+    # This service would catch SIGTERM and go on. A run that is ended can be resumed.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(*flags, initialization_timeout=_JOIN_SECONDS)
         _keep_libraries_off_stdout()

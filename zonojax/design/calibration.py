@@ -3,16 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
-from zonojax.errors import InfeasibleError, InputError
-from zonojax.observers.steady import Nominal
+from zonojax.design.explanation import Programme, Track
+from zonojax.diagnosis.log import Samples
+from zonojax.errors import InputError
+from zonojax.observers.steady import Matrix, Nominal, spectral_radius
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.dynamics import disturbance_matrix
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
 
 _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
+_SOLVER_TOLERANCE = 1e-6
+Vector = Float[np.ndarray, " n"]
 
 
 class Calibration(NamedTuple):
@@ -46,96 +52,76 @@ def _rounded_up(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return np.array([float(f"{value * 1.005:.3g}") for value in values])
 
 
-def _costs(plant: Nominal, E: np.ndarray, F: np.ndarray) -> np.ndarray:
+def _first_guess(plant: Nominal, sizes: Vector) -> Vector:
+    """Radii at which each entry of the disturbance and the noise alone moves an output this far."""
+    A, _, C, E, F = plant
+    A, sensing, effect = (
+        A / max(1, spectral_radius(A)),
+        C / sizes[:, None],
+        np.abs(F / sizes[:, None]),
+    )
+    effects = effect.max(axis=0)
+    for _ in range(len(A)):
+        effects, sensing = np.maximum(effects, np.abs(sensing @ E).max(axis=0)), sensing @ A
+    return np.where(effects > 0, 1 / np.where(effects > 0, effects, 1), 0)
+
+
+def _gain(plant: Nominal, radii: Vector) -> Matrix:
+    return plant._replace(E=plant.E * radii, F=plant.F * radii).kalman_gain()
+
+
+def _costs(plant: Nominal, radii: Vector) -> Vector:
     """How much a unit of each radius raises the Kalman filter's thresholds, relatively."""
-    gain = plant.kalman_gain()
-    driven = np.hstack([E, -gain @ F])
-    effect = np.abs(np.hstack([np.zeros((len(F), E.shape[1])), F]))
+    gain = _gain(plant, radii)
+    driven, effect = plant.E - gain @ plant.F, np.abs(plant.F)
     for _ in range(2000):
-        effect += np.abs(plant.C @ driven)
+        effect = effect + np.abs(plant.C @ driven)
         driven = (plant.A - gain @ plant.C) @ driven
-    costs = (effect / np.maximum(effect.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-    return costs + 1e-9
+    return (effect / np.maximum(effect @ radii, 1e-300)[:, None]).sum(axis=0)
 
 
-def calibrate_bounds(
-    plant: Plant,
-    mode: Mode,
-    inputs: Float[np.ndarray, "rows inputs"],
-    outputs: Float[np.ndarray, "rows outputs"],
-    margin: float,
-    disturbances: int | None = None,
-) -> Calibration:
+def _typical(values: Float[np.ndarray, "rows outputs"], floor: Vector) -> Vector:
+    """Each column's mean size, over the entries that it has."""
+    known = np.isfinite(values)
+    means = np.abs(np.where(known, values, 0)).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.maximum(means, floor)
+
+
+def calibrate_bounds(plant: Plant, mode: Mode, samples: Samples, margin: float) -> Calibration:
     """The radii with which `mode` explains the log at the least cost to the thresholds.
 
-    One linear programme finds the radii and the states together. A long log is cut into
-    overlapping segments, each of which may only raise the radii. Only the first `disturbances`
-    entries of the disturbance are used.
+    One linear programme finds the radii and the states together. Its units and costs come from
+    the log, and not from the plant's present radii. A long log is cut into overlapping segments,
+    each of which may only raise the radii.
     """
-    from scipy import sparse
-    from scipy.optimize import linprog
-
     if plant.scheduling is not None:
         raise InputError("calibration needs a plant without scheduling.")
-    if not margin >= 0:
+    if not 0 <= margin < np.inf:
         raise InputError(f"margin is {margin}. Give 0 or more, such as 0.25 for 25%.")
-    model = Model.of(plant, mode)
-    nominal, n = Nominal.of(model), plant.sizes[0]
-    E, F, start = plant.E[:, :disturbances], plant.F, plant.initial_set
-    direct = model.bias + (0 if model.D is None else inputs @ model.D.center.T)
-    outputs = (
-        outputs - model.sensor_gain.center * direct - model.noise.center - model.shared.center[n:]
-    )
-    drives = inputs @ nominal.B.T + model.disturbance.center + model.shared.center[:n]
-    costs, eye, kron = _costs(nominal, E, F), sparse.eye, sparse.kron
-    radii, width = np.zeros(len(costs)), len(costs)
+    model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
+    (n, count), nominal = E.shape, Nominal.of(model)
+    entries = scipy.linalg.block_diag(E, plant.F)
+    nominal = nominal._replace(E=entries[:n], F=entries[n:])
 
-    for first in range(0, max(1, len(outputs) - _OVERLAP_ROWS), _SEGMENT_ROWS - _OVERLAP_ROWS):
-        y, drive = outputs[first : first + _SEGMENT_ROWS], drives[first : first + _SEGMENT_ROWS]
-        rows, seen = len(y), ~np.isnan(y).ravel()
-        # Unknowns: the states, each step's disturbance and noise, x(0)'s coefficients, the radii.
-        present, following = eye(rows - 1, rows), eye(rows - 1, rows, 1)
-        origin = np.asarray(start.generators) if first == 0 else np.eye(n)
-        equations = sparse.bmat(
-            [
-                [
-                    kron(following, eye(n)) - kron(present, nominal.A),
-                    -kron(present, np.pad(E, ((0, 0), (0, F.shape[1])))),
-                    None,
-                ],
-                [
-                    kron(eye(rows), nominal.C).tocsr()[seen],
-                    kron(eye(rows), np.pad(F, ((0, 0), (E.shape[1], 0)))).tocsr()[seen],
-                    None,
-                ],
-                [eye(n, rows * n), None, -origin],
-            ]
-        )
-        equations.resize(equations.shape[0], equations.shape[1] + width)
-        signals = eye(rows * width, equations.shape[1], rows * n)
-        limits = kron(
-            np.ones((rows, 1)), eye(width, equations.shape[1], equations.shape[1] - width)
-        )
-        bounds = [(None, None)] * (rows * (n + width)) + [
-            (-1, 1) if first == 0 else (None, None)
-        ] * origin.shape[1]
-        result = linprog(
-            np.r_[np.zeros(len(bounds)), costs],
-            sparse.vstack([signals - limits, -signals - limits]),
-            np.zeros(2 * rows * width),
-            equations,
-            np.r_[drive[:-1].ravel(), y.ravel()[seen], start.center],
-            bounds + [(radius, None) for radius in radii],
-        )
-        if not result.success:
-            raise InfeasibleError(
-                "no bounds explain the log. "
-                "Widen initial_set, or let E and F reach every state and output."
-            )
-        radii = result.x[-width:]
+    level = _typical(samples.outputs, np.zeros(1))
+    floor = np.where(level > 0, 1e-10 * level, 1)
+    guess = _first_guess(nominal, _typical(np.diff(samples.outputs, axis=0), 1e6 * floor))
+    track = Track.of(model, plant.initial_set, samples, _gain(nominal, guess))
+    guess = _first_guess(nominal, _typical(track.innovations, floor))
+    track = Track.of(model, plant.initial_set, samples, _gain(nominal, guess))
+    programme = Programme(model, nominal._replace(E=nominal.E * guess, F=nominal.F * guess), track)
 
-    disturbance, noise = np.split(_rounded_up(np.maximum(radii, 0) * (1 + margin)), [E.shape[1]])
-    centers = plant.disturbance.center[:disturbances], plant.noise.center
-    return Calibration(
-        Zonotope.box(disturbance, centers[0]), Zonotope.box(noise, centers[1]), margin, len(outputs)
-    )
+    # From here on the radii are multiples of the guess. A first solve sets the costs of the rest.
+    first, none = slice(_SEGMENT_ROWS), np.zeros(len(guess))
+    shares = programme.solve(first, _costs(programme.plant, none + 1), none, plant.initial_set)
+    costs, shares = _costs(programme.plant, np.maximum(shares, 0.1 * shares.max() + 1e-6)), none
+    for start in range(
+        0, max(1, len(samples.outputs) - _OVERLAP_ROWS), _SEGMENT_ROWS - _OVERLAP_ROWS
+    ):
+        origin = None if start else plant.initial_set
+        shares = programme.solve(slice(start, start + _SEGMENT_ROWS), costs, shares, origin)
+
+    radii = _rounded_up((np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess * (1 + margin))
+    disturbance = Zonotope.box(radii[:count], plant.disturbance.center[:count])
+    noise = Zonotope.box(radii[count:], plant.noise.center)
+    return Calibration(disturbance, noise, margin, len(samples.outputs))

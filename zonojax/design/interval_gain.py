@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
+from zonojax.kernels.highs import solve_linear
 from zonojax.observers.safeguard import corners
 from zonojax.observers.steady import spectral_radius
 from zonojax.systems.model import Model
@@ -16,7 +17,6 @@ def interval_gain(model: Model) -> Float[np.ndarray, "n outputs"]:
     |diag(p) A - M C| + 2 diag(p) rad(A) + |M| rad(C) sums to at most its weight less 1.
     """
     from scipy import sparse
-    from scipy.optimize import linprog
 
     plants = corners(model)
     centre = model if model.scheduling is None else model.at(model.scheduling.lower)
@@ -25,6 +25,12 @@ def interval_gain(model: Model) -> Float[np.ndarray, "n outputs"]:
     C_radius += centre.sensor_gain.spread[:, None] * np.max(
         [np.abs(plant.C) for plant in plants], axis=0
     )
+    # In units of their own uncertainty, no state or output is lost in the solver's tolerances.
+    x, y = plants[0].scales()
+    far_apart = max(x.max(), y.max()) > 1e3 * min(x.min(), y.min())
+    x, y = (x, y) if far_apart else (np.ones_like(x), np.ones_like(y))
+    plants = [plant.rescaled(x, y) for plant in plants]
+    A_radius, C_radius = A_radius * x / x[:, None], C_radius * x / y[:, None]
     n, _, outputs = model.sizes
     eye, kron, ones = sparse.eye, sparse.kron, np.ones((1, n))
     # The unknowns are p, M, a bound on |M|, and for each corner a bound on |diag(p) A - M C|.
@@ -55,17 +61,17 @@ def interval_gain(model: Model) -> Float[np.ndarray, "n outputs"]:
         + [(None, None)] * (n * outputs)
         + [(0, None)] * (len(cost) - n - n * outputs)
     )
-    result = linprog(
-        cost / cost.max() + 1e-9 * (np.arange(len(cost)) < n),
-        sparse.bmat(rows),
-        np.concatenate(limits),
+    found = solve_linear(
+        cost / (cost.max() or 1) + 1e-9 * (np.arange(len(cost)) < n),
+        A_ub=sparse.bmat(rows),
+        b_ub=np.concatenate(limits),
         bounds=bounds,
     )
-    if result.success:
-        gain = result.x[n : n + n * outputs].reshape(n, outputs) / result.x[:n, None]
+    if found is not None:
+        gain = found[n : n + n * outputs].reshape(n, outputs) / found[:n, None]
         spread = A_radius + np.abs(gain) @ C_radius
         if all(spectral_radius(np.abs(plant.A - gain @ plant.C) + spread) < 1 for plant in plants):
-            return gain
+            return x[:, None] * gain / y
     raise InfeasibleError(
         "no gain makes |A - LC| stable, so a box grows without bound. Use a zonotopic observer."
     )

@@ -4,7 +4,6 @@ The conditions are those of Pourasghar, "On the fault diagnosis of dynamic syste
 approaches", chapter 7, with their signs and normalisation corrected.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError, InputError, exact_solver
+from zonojax.exact.convex import solve
 from zonojax.observers.steady import Matrix, Nominal, spectral_radius
 
 _SLACK = 1e-5
@@ -27,13 +27,25 @@ class GainDesign(NamedTuple):
 def _solve(objective: Any, constraints: list, infeasible: str) -> None:
     cvxpy = exact_solver("cvxpy")
     problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # Results are checked.
-            problem.solve(solver=cvxpy.CLARABEL)
-    except cvxpy.SolverError:
-        raise InfeasibleError(infeasible) from None
-    if problem.status not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
+    ending = solve(problem)
+    if ending == "infeasible":
         raise InfeasibleError(infeasible)
+    if ending == "stopped":
+        # It can mean either, and callers that fall back on another design should do so here too.
+        raise InfeasibleError(
+            f"the solver stopped without an answer. Either the plant's units are too far apart, "
+            f"and it needs rescaling, or {infeasible}"
+        )
+
+
+def _well_scaled(plant: Nominal) -> tuple[Nominal, float, np.ndarray]:
+    """The plant with its noise near 1, and the states' one unit and the outputs' units for that.
+
+    The states keep their proportions, on which the designs' costs depend.
+    """
+    states, outputs = plant.scales()
+    size = float(states.max())
+    return plant.rescaled(np.full_like(states, size), outputs), size, outputs
 
 
 def _symmetric(cvxpy: Any, blocks: list) -> Any:
@@ -56,7 +68,7 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
     If `monotone`, A - LC is also kept non-negative, as a trajectory-based observer needs.
     """
     cvxpy = exact_solver("cvxpy")
-    A, _, C, E, F = plant
+    (A, _, C, E, F), size, outputs = _well_scaled(plant)
     (n, m), zeros = E.shape, np.zeros
     # Only a diagonal P carries the sign of PA - MC over to A - LC.
     P = cvxpy.diag(cvxpy.Variable(n)) if monotone else cvxpy.Variable((n, n), symmetric=True)
@@ -77,7 +89,7 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
     )
     if not holds or (monotone and closed.min() < -_SLACK):
         raise InfeasibleError(reason)
-    return GainDesign(gain, float(level.value))
+    return GainDesign(gain * size / outputs, float(level.value) * size)
 
 
 def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
@@ -85,7 +97,7 @@ def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
     if not 0 < rate < 1:
         raise InputError(f"rate is {rate}. Give a number between 0 and 1.")
     cvxpy = exact_solver("cvxpy")
-    A, _, C, E, F = plant
+    (A, _, C, E, F), size, outputs = _well_scaled(plant)
     n, m = E.shape
     W = cvxpy.Variable((n, n), symmetric=True)
     Y = cvxpy.Variable((n, len(C)))
@@ -105,7 +117,7 @@ def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
         or spectral_radius(A - gain @ C) ** 2 > rate + _SLACK
     ):
         raise InfeasibleError(reason)
-    return GainDesign(gain, float(costs.value.sum()))
+    return GainDesign(gain * size / outputs, float(costs.value.sum()) * size**2)
 
 
 def poly_quadratically_stable(corners: Sequence[Nominal], gains: Sequence[Matrix]) -> bool:

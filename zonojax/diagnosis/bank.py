@@ -17,7 +17,7 @@ from zonojax.observers.forecast import Context
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.factored import Factored
 from zonojax.systems.model import Model
-from zonojax.systems.relations import Instant
+from zonojax.systems.relations import Doubt, Instant
 
 NO_ALARM = -1
 
@@ -50,6 +50,7 @@ class Reading(NamedTuple):
     # Which outputs are there; None for all.
     measured: Bool[Array, " outputs"] | None = None
     parameters: Float[Array, " p"] | None = None
+    doubt: Doubt | None = None
 
 
 class BankState(NamedTuple):
@@ -81,11 +82,13 @@ class Bank(eqx.Module):
     Attributes:
         precise: work out every margin, with its gradient, even for excluded modes. Otherwise a
             test stops at its verdict.
+        modes: each observer's mode, by which parts look up their arrays; by default its own index.
     """
 
     problem: Problem
     method: Method
     precise: bool = eqx.field(default=False, static=True)
+    modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
 
     @property
     def has_feedthrough(self) -> bool:
@@ -101,7 +104,9 @@ class Bank(eqx.Module):
             models = select(alarm_step == NO_ALARM, self.problem.covers, models)
 
         def instant(model: Model) -> Instant:
-            return Instant(model.at(reading.parameters), input, reading.output, reading.measured)
+            unread = 0 if reading.doubt is None else reading.doubt.unread
+            model = model.at(reading.parameters, unread=unread)
+            return Instant(model, input, reading.output, reading.measured, reading.doubt)
 
         return jax.vmap(instant)(models)
 
@@ -173,7 +178,7 @@ class Bank(eqx.Module):
             state.tests,
             self.instants(state.alarm_step, state.reading, choice.input),
             self.instants(state.alarm_step, reading, next_input),
-            jnp.arange(count),
+            jnp.arange(count) if self.modes is None else jnp.array(self.modes),
             jnp.ones(count, bool) if self.precise else tested,
             choice.advice,
             kept,

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, judge
 from zonojax.diagnosis.inputs import Choice
-from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.diagnosis.residual_tests import gauge_margin
 from zonojax.errors import InputError
 from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import full_precision, take
+from zonojax.kernels.arithmetic import full_precision, in_precision, take
 from zonojax.kernels.devices import sequentially
 from zonojax.observers.base import output_residual
 from zonojax.observers.steady import enough_generators
@@ -29,7 +29,16 @@ from zonojax.systems.plant import Mode, Plant
 _CHUNK_ROWS = 2048
 
 
-class Verdict(NamedTuple):
+class _Verdict(NamedTuple):
+    rows: int
+    alarm_row: int | None
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    margin: float
+    input: Float[np.ndarray, " inputs"]
+
+
+class Verdict(_Verdict):
     """What the samples so far say.
 
     Attributes:
@@ -40,14 +49,11 @@ class Verdict(NamedTuple):
         unsure: the consistent modes that are kept only because their numbers broke down.
         margin: the first mode's largest gauge up to the alarm, from below. Above 1 it is refuted.
         input: the input applied from the last sample on.
+        unseen: with no alarm, the other modes that may have taken over without showing yet. It is
+            no part of the tuple.
     """
 
-    rows: int
-    alarm_row: int | None
-    consistent: tuple[str, ...]
-    unsure: tuple[str, ...]
-    margin: float
-    input: Float[np.ndarray, " inputs"]
+    unseen: tuple[str, ...] = ()
 
 
 class Band(NamedTuple):
@@ -133,6 +139,7 @@ class Monitor:
         method: a `Method`, or a function from a `Problem` to one. By default the Kalman
             filter beside an observer with a low gain, which sees small lasting faults.
         max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
+        unevenness: for a sampled plant, the largest share by which a log's steps are off.
     """
 
     def __init__(
@@ -141,9 +148,13 @@ class Monitor:
         modes: Sequence[Mode] = (Mode("healthy"),),
         method: Method | Callable[[Problem], Method] = _two_speeds,
         max_generators: int | None = None,
+        *,
+        unevenness: float = 0,
     ) -> None:
         size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
-        single = Problem.of(plant, modes, steps=2**31 - 1, max_generators=size, late_onset=True)
+        single = Problem.of(
+            plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, unevenness=unevenness
+        )
         self.names, count = single.names, len(single.names)
         self._takes_over = np.arange(2 * count - 1) >= count
         mode_of = np.r_[:count, 1:count]
@@ -157,7 +168,8 @@ class Monitor:
             single, models=models, covers=covers, names=tuple(self.names[i] for i in mode_of)
         )
         with sequentially():
-            bank = Bank(problem, method if isinstance(method, Method) else method(problem))
+            method = method if isinstance(method, Method) else method(single)
+            bank = in_precision(Bank(problem, method, modes=tuple(mode_of.tolist())), "float64")
             arrays, rest = eqx.partition(bank, eqx.is_array)
             self._bank = eqx.combine(jax.device_put(arrays), rest)
         self._sizes, self._scheduling = plant.sizes, plant.scheduling
@@ -183,7 +195,7 @@ class Monitor:
         names = np.array(self._bank.problem.names, object)
         kept = np.asarray(state.alive) & self._counted
         unsure = names[kept & np.asarray(state.broken)]
-        return Verdict(
+        verdict = Verdict(
             int(state.step) + 1,
             self._alarm_row,
             tuple(names[kept]),
@@ -191,6 +203,9 @@ class Monitor:
             self._margin,
             applied,
         )
+        later = names[np.asarray(state.alive) & self._takes_over]
+        verdict.unseen = tuple(name for name in later if name not in verdict.consistent)
+        return verdict
 
     def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
         """Take in one sample. A NaN or None in `output` is a missing measurement.
@@ -199,6 +214,7 @@ class Monitor:
         one from the plant's input set: apply the verdict's `input`.
         """
         bank = self._bank
+        input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
         if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
             raise InputError(
                 "give the input. Proposing one takes a plant with an input set and no D."
@@ -206,7 +222,7 @@ class Monitor:
         given = np.zeros(self._sizes[1]) if input is None else input
         self._take_in(
             *(
-                None if row is None else np.reshape(row, (1, -1))
+                None if row is None else np.ravel(row)[None]
                 for row in (np.array(output, float), given, parameters)
             )
         )
@@ -216,17 +232,22 @@ class Monitor:
             self._choice = choice if input is None else choice._replace(input=self._choice.input)
         return self.verdict
 
-    def run(self, outputs: Any, inputs: Any, parameters: Any = None) -> Band:
-        """Take in many samples, one a row, and return the first mode's bounds at each."""
+    def run(
+        self, outputs: Any, inputs: Any = None, parameters: Any = None, doubts: Any = None
+    ) -> Band:
+        """Take in many samples, one a row, and return the first mode's bounds at each.
+
+        `doubts` is what `diagnose` has found a log to leave open about each step.
+        """
         with sequentially():
             designs_inputs = self._bank.method.input_rule.init(self._bank.problem) is not None
         if designs_inputs:
             raise InputError(
                 "this method designs its own inputs, so it cannot read a log. Use another."
             )
-        return self._take_in(outputs, inputs, parameters)
+        return self._take_in(outputs, inputs, parameters, doubts)
 
-    def _take_in(self, outputs: Any, inputs: Any, parameters: Any) -> Band:
+    def _take_in(self, outputs: Any, inputs: Any, parameters: Any, doubts: Any = None) -> Band:
         _, input_count, output_count = self._sizes
         outputs = as_samples(outputs, "outputs", output_count, None, missing_allowed=True)
         inputs = as_samples(inputs, "inputs", input_count, len(outputs))
@@ -237,7 +258,10 @@ class Monitor:
         measured = ~np.isnan(outputs)
         data = (
             Reading(
-                np.nan_to_num(outputs), measured, None if self._scheduling is None else parameters
+                np.nan_to_num(outputs),
+                measured,
+                None if self._scheduling is None else parameters,
+                doubts,
             ),
             inputs,
         )
@@ -267,6 +291,8 @@ def as_samples(
     values: Any, name: str, columns: int, rows: int | None, missing_allowed: bool = False
 ) -> np.ndarray:
     """Samples as an array with one a row."""
+    if columns == 0 and (values is None or np.size(values) == 0):
+        return np.zeros((rows or 0, 0))
     try:
         table = np.array([] if values is None else values, float)
     except (TypeError, ValueError):

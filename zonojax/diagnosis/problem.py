@@ -1,5 +1,6 @@
 """What a bank of observers is told: the models, the initial set and the admissible inputs."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
-from zonojax.kernels.arithmetic import take
+from zonojax.kernels.arithmetic import on_host, take
 from zonojax.limits import check_limit
 from zonojax.observers.steady import enough_generators
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
-from zonojax.systems.model import Model, stack_models
+from zonojax.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
 from zonojax.systems.plant import Mode, Plant, shaped
+
+# The steps of a problem that watches a plant for as long as it runs.
+ENDLESS = 2**31 - 1
 
 
 class Problem(eqx.Module):
@@ -49,12 +53,17 @@ class Problem(eqx.Module):
         max_generators: int | None = None,
         given_inputs: Any = None,
         late_onset: bool = False,
+        unevenness: float = 0,
     ) -> "Problem":
-        """The problem of telling the watched `modes` of `plant` apart."""
+        """The problem of telling the watched `modes` of `plant` apart.
+
+        For a sampled plant, a step's length may be off by the share `unevenness`.
+        """
         check_modes(modes)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
-        models = [Model.of(plant, mode) for mode in watched]
+        models = [model_of(plant, mode, unevenness) for mode in watched]
+        _warn_of_twins(watched, models)
         if max_generators is None:
             max_generators = enough_generators(models[0])
         if max_generators < states:
@@ -66,9 +75,11 @@ class Problem(eqx.Module):
             "numbers in one trial's sets", count * states * max_generators, "Lower max_generators."
         )
         if late_onset and count > 1:
-            models += [Model.covering(plant, watched[0], mode) for mode in watched]
+            models += [cover_of(plant, watched[0], mode, unevenness) for mode in watched]
         both = stack_models(models)
-        if given_inputs is not None:
+        if inputs == 0:
+            given_inputs = np.zeros((1, 0))
+        elif given_inputs is not None:
             given_inputs = shaped(np.atleast_2d(given_inputs), "inputs", None, inputs)
         return cls(
             take(both, slice(count)),
@@ -105,6 +116,25 @@ def check_modes(modes: Sequence[Mode]) -> None:
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"two modes are named {name!r}. Rename one.")
+
+
+def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
+    seen: dict[bytes, str] = {}
+    for mode, model in zip(modes, models):
+        intervals = [getattr(model, name) for name in INTERVALS if name != "D"]
+        parts = [part for interval in intervals for part in (interval.center, interval.spread)]
+        parts += [
+            model.shared.center,
+            model.shared.generators[:, model.shared.generators.any(axis=0)],
+        ]
+        if on_host(parts):
+            twin = seen.setdefault(b"".join((part + 0.0).tobytes() for part in parts), mode.name)
+            if twin != mode.name:
+                warnings.warn(
+                    f"the modes {twin!r} and {mode.name!r} are the same, so nothing can tell them "
+                    "apart. Change or remove one.",
+                    stacklevel=3,
+                )
 
 
 def _input_set(plant: Plant) -> InputSet | None:

@@ -1,10 +1,8 @@
 """The outputs that each mode can give over a horizon, as functions of an open-loop input."""
 
-import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -53,18 +51,16 @@ def _over_all_parameters(model: Model) -> Model:
     scheduling = model.scheduling
     if scheduling is None:
         return model
-    error = scheduling.error + (scheduling.upper - scheduling.lower) / 2
-    widened = dataclasses.replace(
-        model, scheduling=eqx.tree_at(lambda s: s.error, scheduling, error)
-    )
-    return widened.at((scheduling.lower + scheduling.upper) / 2)
+    return model.at((scheduling.lower + scheduling.upper) / 2, unread=1)
 
 
 def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool) -> OutputSets:
     model = _over_all_parameters(problem.model(mode))
     n, width, _ = model.sizes
     A, B, g, s = model.A, model.B, model.actuator_gain, model.sensor_gain
-    largest_input = np.abs(input_box(problem.admissible_inputs())).max(axis=0)
+    ends, rest = np.array(input_box(problem.admissible_inputs())), np.asarray(model.operating_input)
+    largest_input = np.abs(ends).max(axis=0)
+    largest_drive = (np.abs(g.center * ends - rest) + g.spread * np.abs(ends)).max(axis=0)
     # Columns: the offset, the response to each input, each input's segment, then the generators.
     inputs = (horizon + (model.D is not None)) * width
     state = np.hstack(
@@ -91,7 +87,7 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
         sensed[:, 0] += model.bias
         if model.D is not None:
             sensed[:, now] += model.D.center
-            unsure += model.D.spread @ largest_input
+            unsure += model.D.spread @ np.abs(ends - rest).max(axis=0)
         noise: np.ndarray = np.hstack(
             [model.noise.generators, box(s.magnitude * unsure + s.spread * reach(sensed))]
         )
@@ -103,7 +99,7 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
                 model.shared.generators[:n],
                 np.zeros((n, noise.shape[1])),
                 model.disturbance.generators,
-                box(A.spread @ reach(state) + B.spread @ (g.magnitude * largest_input)),
+                box(A.spread @ reach(state) + B.spread @ largest_drive),
             ]
             state = np.hstack([A.center @ state, *fresh])
             state[:, 0] += model.disturbance.center + model.shared.center[:n]

@@ -4,14 +4,14 @@ Besides the pencil, a semidefinite bound and SCIP, this has Algorithms 1 and 2 a
 piecewise-linear programme (46) of Xu, Wan, Wang and Puig, with the links that it lacks in print.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from zonojax.errors import InfeasibleError, exact_solver
+from zonojax.errors import InfeasibleError, RunError, exact_solver
+from zonojax.exact.convex import solve
 from zonojax.exact.observer import Matrix, Vector
 from zonojax.exact.stability import Optimum, scip_dot, scip_image, scip_model
 
@@ -76,10 +76,9 @@ def semidefinite_bound(problem: Fraction) -> float:
         mean(form / scale) <= 0 for form, scale in zip(forms, scales[2:])
     ]
     relaxation = cvxpy.Problem(cvxpy.Maximize(mean(top / scales[0])), constraints)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        relaxation.solve(
-            solver=cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
-        )
+    ending = solve(relaxation, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    if ending in ("stopped", "infeasible"):
+        return np.nan
     return float(relaxation.value * scales[0] / scales[1])
 
 
@@ -109,6 +108,8 @@ def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0, gap: float 
         for entry, column in zip(point[-problem.vertices.shape[1] :], problem.vertices.T):
             model.addCons(entry == scip_dot(column, weights))
     ceiling = semidefinite_bound(problem)
+    if np.isnan(ceiling):
+        return Optimum(np.nan, np.nan)
     least = np.asarray(np.linalg.qr(problem.bottom, mode="r"))[-1, -1]
     scale = abs(least) or np.linalg.norm(problem.bottom)
     share, noise = model.addVar(ub=1 + 1e-6), model.addVar()
@@ -136,6 +137,15 @@ def _convex_limit(problem: Fraction) -> float:
     return 1 / max(np.linalg.eigvalsh(whiten @ top @ whiten)[-1], 1e-300)
 
 
+def _optimum(problem: Any, *how: Any) -> float:
+    ending = solve(problem, *how)
+    if ending == "infeasible":
+        raise InfeasibleError("the constraints are empty.")
+    if ending == "stopped":
+        raise RunError("the solver stopped without an answer. Give it more time.")
+    return float(problem.value)
+
+
 def piecewise_linear_step(
     problem: Fraction, level: float, pieces: int = 16, time_limit: float = 10.0
 ) -> Vector:
@@ -158,12 +168,8 @@ def piecewise_linear_step(
         objective += cvxpy.sum_squares((axes[:, convex] * np.sqrt(np.abs(bends[convex]))).T @ point)
     chords = []
     for bend, axis in zip(bends[~convex], axes.T[~convex]):
-        ends = [
-            cvxpy.Problem(sense(axis @ point), feasible).solve(solver=cvxpy.CLARABEL)
-            for sense in (cvxpy.Minimize, cvxpy.Maximize)
-        ]
-        if not np.isfinite(ends).all():
-            raise InfeasibleError("the constraints are empty or unbounded.")
+        senses = (cvxpy.Minimize, cvxpy.Maximize)
+        ends = [_optimum(cvxpy.Problem(sense(axis @ point), feasible)) for sense in senses]
         knots = np.linspace(ends[0], ends[1], pieces + 1)
         weights = cvxpy.Variable(pieces + 1, nonneg=True)
         piece = cvxpy.Variable(pieces, boolean=True)
@@ -175,14 +181,8 @@ def piecewise_linear_step(
             axis @ point == knots @ weights,
         ]
         objective += bend * knots**2 @ weights
-    options = (
-        {"solver": cvxpy.SCIP, "scip_params": {"limits/time": time_limit}}
-        if chords
-        else {"solver": cvxpy.CLARABEL}
-    )
-    cvxpy.Problem(cvxpy.Minimize(objective), feasible + chords).solve(**options)
-    if point.value is None:
-        raise InfeasibleError("the constraints are empty.")
+    step = cvxpy.Problem(cvxpy.Minimize(objective), feasible + chords)
+    _optimum(step, "SCIP" if chords else "CLARABEL", time_limit)
     return point.value
 
 

@@ -16,6 +16,8 @@ def _solver() -> highspy.Highs:
     if not hasattr(_solvers, "highs"):
         _solvers.highs = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+        # The time limit would count all of this solver's runs, so pivots are limited instead.
+        options["simplex_iteration_limit"] = 1_000_000
         options |= {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in options.items():
             _solvers.highs.setOptionValue(name, value)

@@ -114,6 +114,11 @@ class TruePlant:
             for name in "ABCD":
                 if getattr(scheduling, name) is not None:
                     values[name] = values[name] + np.tensordot(true, getattr(scheduling, name), 1)
+        # The model has taken the operating point off only for the centres of B and D.
+        rest = model.operating_input
+        values["disturbance"] = values["disturbance"] - (values["B"] - model.B.center) @ rest
+        if "D" in values:
+            self.bias = self.bias - (values["D"] - model.D.center) @ rest
 
     def next_state(self, x: Vector, u: Vector) -> Vector:
         v = self.values

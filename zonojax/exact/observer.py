@@ -63,7 +63,11 @@ class Equations:
                 self.radius[name] = interval.spread + np.tensordot(
                     model.scheduling.error, np.abs(terms), 1
                 )
-        self.n = len(self.center["A"])
+        self.n, self.rest = len(self.center["A"]), self.model.operating_input
+        self.drift = model.disturbance.center - (self.center["B"] - model.B.center) @ self.rest
+        self.bias = model.bias
+        if model.D is not None:
+            self.bias = model.bias - (self.center["D"] - model.D.center) @ self.rest
         self.driving = self.center["B"] * model.actuator_gain.center
         self.sensing = model.sensor_gain.center[:, None] * self.center["C"]
 
@@ -74,19 +78,22 @@ class Equations:
         if gain.radius is not None and gain.radius.any():
             segments = self.center["B"] * (gain.radius * u)
             own.append(np.diag(np.abs(segments).sum(axis=1)) if fault_box else segments)
-        box = 0 if radius["B"] is None else radius["B"] @ (gain.magnitude * np.abs(u))
+        drive = np.abs(gain.center * u - self.rest) + gain.spread * np.abs(u)
+        box = 0 if radius["B"] is None else radius["B"] @ drive
+        if model.input_spread is not None:
+            box = box + model.input_spread @ np.abs(u)
         if radius["A"] is not None:
             own.append(np.diag(radius["A"] @ np.abs(states.generators).sum(axis=1)))
             box = box + radius["A"] @ np.abs(states.center)
         if np.ndim(box):
             own.append(np.diag(box))
-        offset = self.driving @ u + model.disturbance.center + model.shared.center[: self.n]
+        offset = self.driving @ u + self.drift + model.shared.center[: self.n]
         return Equation(self.center["A"], offset, model.shared.generators[: self.n], np.hstack(own))
 
     def measurement(self, states: Set, u: Vector) -> Equation:
         """The output equation for a state in `states`."""
         model, radius, gain = self.model, self.radius, self.model.sensor_gain
-        direct = model.bias + (self.center["D"] @ u if "D" in self.center else 0)
+        direct = self.bias + (self.center["D"] @ u if "D" in self.center else 0)
         own, box = [model.noise.generators], 0
         if radius["C"] is not None:
             own.append(
@@ -94,7 +101,7 @@ class Equations:
             )
             box = gain.magnitude * (radius["C"] @ np.abs(states.center))
         if radius.get("D") is not None:
-            box = box + gain.magnitude * (radius["D"] @ np.abs(u))
+            box = box + gain.magnitude * (radius["D"] @ np.abs(u - self.rest))
         if gain.radius is not None:
             C = self.center["C"]
             box = box + gain.radius * (

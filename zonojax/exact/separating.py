@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.diagnosis.separation import OutputSets, input_box
-from zonojax.errors import InfeasibleError, exact_solver
+from zonojax.errors import InfeasibleError, InputError, exact_solver
+from zonojax.exact.convex import solve
 from zonojax.exact.observer import Matrix
 from zonojax.exact.stability import scip_dot, scip_model, scip_one_norm
-from zonojax.sets.input_sets import Ball, InputSet
+from zonojax.sets.input_sets import Ball, InputSet, Polytope
 
 _MAX_FACETS = 2_000
 _NONE = (
@@ -92,29 +93,25 @@ def _by_facets(
         cvxpy.Minimize(cvxpy.sum(size) if order == 1 else cvxpy.norm(u)), constraints
     )
     if order == 1 and not isinstance(inputs, Ball):
-        problem.solve(
-            solver=cvxpy.HIGHS,
-            time_limit=time_limit,
-            mip_rel_gap=1e-8,
-            mip_feasibility_tolerance=1e-8,
+        ending = solve(
+            problem, "HIGHS", time_limit, mip_rel_gap=1e-8, mip_feasibility_tolerance=1e-8
         )
     else:
-        exact_solver("pyscipopt")
-        problem.solve(
-            solver=cvxpy.SCIP, scip_params={"limits/time": time_limit, "numerics/feastol": 1e-8}
-        )
-    if u.value is None:
-        raise InfeasibleError(
-            _NONE if problem.status == cvxpy.INFEASIBLE else _out_of_time(time_limit)
-        )
+        ending = solve(problem, "SCIP", time_limit, **{"numerics/feastol": 1e-8})
+    if ending == "infeasible":
+        raise InfeasibleError(_NONE)
+    # Out of time, a solver may hand back a point that meets no constraint.
+    if u.value is None or not all(np.max(rule.violation()) < 1e-5 for rule in constraints):
+        raise _out_of_time(time_limit)
     return ExactInput(
-        u.value.reshape(-1, width), float(problem.value) if problem.status == cvxpy.OPTIMAL else 0.0
+        u.value.reshape(-1, width), float(problem.value) if ending == "optimal" else 0.0
     )
 
 
-def _out_of_time(time_limit: float) -> str:
-    return (
-        f"the exact solver found no separating input in {time_limit:g} s. Use the gradient solver."
+def _out_of_time(time_limit: float) -> InputError:
+    return InputError(
+        f"the exact solver found no separating input in {time_limit:g} s, though there may be one. "
+        "Raise time_limit, or use the gradient solver."
     )
 
 
@@ -156,8 +153,10 @@ def _by_directions(
     model.setObjective(cost)
     model.optimize()
     if not model.getNSols():
-        raise InfeasibleError(
-            _NONE if model.getStatus() == "infeasible" else _out_of_time(time_limit)
+        raise (
+            InfeasibleError(_NONE)
+            if model.getStatus() == "infeasible"
+            else _out_of_time(time_limit)
         )
     return ExactInput(
         np.reshape([model.getVal(entry) for entry in u], (-1, width)),
@@ -169,8 +168,21 @@ def smallest_separating_input(
     differences: OutputSets, inputs: InputSet, order: int, margin: float, time_limit: float
 ) -> ExactInput:
     """The input of least norm that brings every pair's gauge to 1 + margin."""
-    pairs = [OutputSets(*leaves) for leaves in zip(*differences)]
+    # The solvers' tolerances are absolute, so give the inputs and each output a size near 1.
+    unit = float(2 ** np.round(np.log2(np.abs(input_box(inputs)).max() or 1)))
+    if isinstance(inputs, Ball):
+        inputs = Ball(inputs.center / unit, inputs.radius / unit)
+    else:
+        inputs = Polytope(inputs.vertices / unit)
+    pairs = []
+    for offset, response, generators, segments in zip(*differences):
+        widths = np.abs(generators).sum(axis=1)
+        rows = np.diag(1 / np.where(widths > 0, widths, 1))
+        parts = (offset, unit * response, generators, unit * segments)
+        pairs.append(OutputSets(*(np.tensordot(rows, part, 1) for part in parts)))
     normals = [_facet_normals(pair) for pair in pairs]
     if any(normal is None for normal in normals):
-        return _by_directions(pairs, inputs, order, 1 + margin, time_limit)
-    return _by_facets(pairs, normals, inputs, order, 1 + margin, time_limit)
+        found = _by_directions(pairs, inputs, order, 1 + margin, time_limit)
+    else:
+        found = _by_facets(pairs, normals, inputs, order, 1 + margin, time_limit)
+    return ExactInput(unit * found.inputs, unit * found.bound)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zonojax.errors import exact_solver
+from zonojax.exact.convex import solve
 from zonojax.exact.observer import Matrix, Vector
 
 
@@ -56,7 +57,8 @@ def least_norm_gain(A: Matrix, C: Matrix, axis: Vector, row: Vector) -> Optimum:
     closed = A - gain @ C
     lyapunov = cvxpy.bmat([[-identity, closed.T], [closed, -identity]])
     constraints = [(lyapunov + lyapunov.T) / 2 << level * np.eye(2 * len(A)), axis @ gain == row]
-    cvxpy.Problem(cvxpy.Minimize(level), constraints).solve(solver=cvxpy.CLARABEL)
+    if solve(cvxpy.Problem(cvxpy.Minimize(level), constraints)) in ("stopped", "infeasible"):
+        return Optimum(np.nan, np.nan)
     return Optimum(1 + level.value, 1 + level.value, gain.value)
 
 

@@ -44,15 +44,14 @@ class Builder:
         """The part that the settings name under this key."""
         return builders[self.settings.choice(kind, builders, default)](self)
 
-    def each_mode(self, design: Callable[[Nominal], Any]) -> np.ndarray:
-        """A design for each mode. None depends on B, so most modes and cells share one."""
+    def each_mode(self, design: Callable[[Nominal], Any], reads_B: bool = False) -> np.ndarray:
+        """A design for each mode. Few depend on B, so most modes and cells share one."""
         results = []
         for name, model in zip(self.problem.names, self.models):
             plant = Nominal.of(model)
-            key = (
-                design.__code__,
-                *(matrix.tobytes() for matrix in (plant.A, plant.C, plant.E, plant.F)),
-            )
+            # A design that is not keyed on B is not shown it, so that it cannot depend on it.
+            plant = plant if reads_B else plant._replace(B=0 * plant.B + 0)
+            key = (design.__code__, self.problem.max_generators, *(m.tobytes() for m in plant))
             if key not in self._designs:
                 with inside(f"mode {name!r}"):
                     self._designs[key] = design(plant)

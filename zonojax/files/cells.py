@@ -8,7 +8,9 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 
-_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|NV\b|NAME\?|[A-Z/0]+!))")
+# A spreadsheet's error code, in any language, or its mark for a cell that is too narrow.
+_ERROR_CODE = r"#(N/[AD]\b|NV\b|[^\sa-z,;]+[!?]|#+\s*[,;|\t]|#+ +[-+.\d])"
+_COMMENT = re.compile(rf"\s*(%|//|(?!{_ERROR_CODE})#)")
 # A number that reads either way, such as 1,234.
 _GROUPED = r"[-+−]?[1-9]\d{{0,2}}{mark}\d{{3}}"
 _DECIMAL = r"[-+−]?(?:\d*|\d{{1,3}}(?:[ '\u00a0\u202f{other}]\d{{3}})+){mark}\d*(?:[eE][-+]?\d+)?"

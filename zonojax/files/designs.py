@@ -9,9 +9,9 @@ import numpy as np
 
 from zonojax.design.starts import Design
 from zonojax.diagnosis.bank import Method
-from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
-from zonojax.files.text import decode, read_bytes, replacing
+from zonojax.files.text import check_format, decode, read_bytes, replacing
 from zonojax.kernels.arithmetic import as_real
 from zonojax.study.study import MethodLike, whole_number
 from zonojax.version import __version__
@@ -29,11 +29,7 @@ def read_versioned_json(path: Path, kind: str, version: int) -> dict[str, Any]:
         stored = None
     if not isinstance(stored, dict) or stored.get("kind") != kind:
         raise InputError(f"is not a whole {kind} file. Check the path, or make the file again.")
-    if stored.get("format") != version:
-        raise InputError(
-            f"has format {stored.get('format')!r}, and this zonojax reads format {version}. "
-            "Upgrade zonojax."
-        )
+    check_format(stored.get("format"), version)
     return stored
 
 
@@ -117,13 +113,15 @@ def _fitted(
         **dict(zip(_SIZES, problem.models.sizes)),
         "steps": problem.steps,
     }
+    # A log has its own length and inputs, and a schedule's last gain serves all later rows.
+    on_a_log = problem.steps == ENDLESS
     for name, value in needs.items():
-        if found[name] != value:
+        if found[name] != value and not (on_a_log and name == "steps"):
             raise InputError(
                 f"{path} was tuned for {name} = {value}, and this study has {found[name]}. "
                 "Tune it for this study."
             )
-    if design.inputs is not None:
+    if design.inputs is not None and not on_a_log:
         inputs = problem.admissible_inputs()
         key = b"".join(np.asarray(leaf).tobytes() for leaf in vars(inputs).values())
         if key not in checked and not all(map(inputs.holds, design.inputs)):

@@ -24,7 +24,7 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.files.designs import read_versioned_json
 from zonojax.files.study_file import STUDY_FORMAT
-from zonojax.files.text import replacing
+from zonojax.files.text import has_locks, replacing
 from zonojax.study.engine import Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch
@@ -140,27 +140,37 @@ class Folder:
         ours = ("summary.csv", "trials.csv", "outcomes", *(f"{name}.png" for name in FIGURES))
         return not self.path.is_file() and not any((self.path / name).exists() for name in ours)
 
+    def _lock(self) -> filelock.BaseFileLock:
+        """A lock that goes with the process or, on a file system that has none, a marker file."""
+        marker = None
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            marker = None if has_locks(self.path) else self.path / ".running"
+            kind = filelock.SoftFileLock if marker else filelock.FileLock
+            lock = kind(marker or self.path / ".lock", timeout=0)
+            lock.acquire()
+        except filelock.Timeout:
+            stale = f" If that run was killed, delete {marker} to resume." if marker else ""
+            raise InputError(
+                f"another run is writing to {self.path}. "
+                f"Wait for it, or choose another --out.{stale}"
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.path} cannot be written ({error.strerror}). Choose another --out."
+            ) from None
+        return lock
+
     @contextmanager
     def claimed(self, digest: str) -> Iterator[None]:
-        """Keep other runs out. The lock goes with the process, so a kill leaves none behind."""
+        """Keep other runs out."""
         refusal = InputError(
             f"{self.path} holds other results, which stay as they are. "
             "Choose another --out, or delete it."
         )
         if not self.can_hold(digest):
             raise refusal
-        lock = filelock.FileLock(self.path / ".lock", timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"another run is writing to {self.path}. Wait for it, or choose another --out."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"{self.path} cannot be written ({error.strerror}). Choose another --out."
-            ) from None
+        lock = self._lock()
         try:
             if not self.can_hold(digest):
                 raise refusal

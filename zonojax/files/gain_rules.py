@@ -131,7 +131,8 @@ CONSTANT_GAINS: dict[str, Callable[[Builder], FixedGain]] = {
         build.each_mode(
             lambda plant: sensitive_gain(
                 plant, _default_faults(plant), build.problem.max_generators
-            )
+            ),
+            reads_B=True,
         )
     ),
 }

@@ -1,4 +1,4 @@
-"""A log's time column: numbers, clock times or dates, checked for gaps and disorder."""
+"""A log's time column: numbers, clock times or dates, checked for disorder."""
 
 import warnings
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.diagnosis.time_grid import typical_step
 from zonojax.errors import InputError
 from zonojax.files.cells import parse_numbers
 
@@ -47,7 +48,7 @@ def _date_readings(column: Any) -> list[Times]:
     import pandas
 
     text = column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    if text.iloc[0].partition(" ")[2].startswith("day"):
+    if text.str.contains(r"\d days?\b").any():
         return [pandas.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()]
     readings = []
     choices: list[dict[str, Any]] = [{"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}]
@@ -56,20 +57,15 @@ def _date_readings(column: Any) -> list[Times]:
             dates = pandas.to_datetime(text, errors="coerce", utc=True, **options)
         readings.append((dates - dates.iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan))
         # Only the steps matter, so an order of day and month that keeps them even is the right one.
-        if len(text) < 2 or not _uneven(readings[-1], None).any():
+        steps = np.diff(readings[-1])
+        if not _uneven(readings[-1], None).any() or ((steps > 0) & (steps < _DAY)).all():
             break
     return readings
 
 
-def _period(times: Times, sample_time: float | None) -> float:
-    steps = np.diff(times)
-    steps = np.sort(steps[steps > 0])
-    return sample_time or (float(steps[(len(steps) - 1) // 2]) if len(steps) else 1.0)
-
-
 def _uneven(times: Times, sample_time: float | None) -> np.ndarray:
     """The steps that are off by half a period or more."""
-    return ~(np.abs(np.diff(times) / _period(times, sample_time) - 1) < 0.5)
+    return ~(np.abs(np.diff(times) / (sample_time or typical_step(times)) - 1) < 0.5)
 
 
 def read_times(
@@ -81,7 +77,7 @@ def read_times(
     else:
         readings = (
             _clock_readings(column)
-            if column.head(1).str.match(_CLOCK).all()
+            if column.head(1).str.match(_CLOCK).all() and "day" not in column.iloc[-1]
             else _date_readings(column)
         )
         readings = [times - times[0] for times in readings]
@@ -92,22 +88,11 @@ def read_times(
             f"{where(row)}: the time is {column.iloc[row]!r}. "
             "Give a number, a clock time or a date."
         )
-    period, typical = _period(times, sample_time), _period(times, None)
-    if len(times) > 2 and abs(typical / period - 1) > 0.1:
+    backward = np.diff(times) <= 0
+    if backward.any():
+        row = 1 + int(backward.argmax())
         raise InputError(
-            f"its rows are {typical:g} apart, and the model's sample time is {period:g}. "
-            "Resample the log, or "
-            "if its time has another unit, give the step in that unit as log.sample_time."
-        )
-    backward, uneven = np.diff(times) <= 0, _uneven(times, sample_time)
-    if uneven.any():
-        row = 1 + int(backward.argmax() if backward.any() else uneven.argmax())
-        move = f"{where(row)}: the time goes from {column.iloc[row - 1]} to {column.iloc[row]}"
-        if backward.any():
-            raise InputError(f"{move}, which is not later. Sort the rows and remove repeats.")
-        mend = "Fill the gap with rows that have inputs and empty outputs, or split the log there."
-        raise InputError(
-            f"{move}, and a step is {period:g}. "
-            f"{mend if times[row] - times[row - 1] > period else 'Remove the extra row.'}"
+            f"{where(row)}: the time goes from {column.iloc[row - 1]} to {column.iloc[row]}, "
+            "which is not later. Sort the rows and remove repeats."
         )
     return times

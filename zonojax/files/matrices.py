@@ -1,8 +1,8 @@
 """Matrices from MATLAB, NumPy and CSV files. None of the readers can run code."""
 
 import io
-import math
 import re
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 
 from zonojax.errors import InputError, inside, unknown
 from zonojax.files.cells import detect_decimal, is_comment, parse_numbers
+from zonojax.files.matlab import TOO_LARGE, variables
 from zonojax.files.text import decode, read_bytes
 from zonojax.limits import check_limit
 
 _REFERENCE = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt))(?::(\w+))?", re.IGNORECASE)
-_TOO_LARGE = "bytes in a study, design or matrix file"
+_NO_NUMBERS = "must hold real numbers. Save the matrices themselves, as in [A, B, C] = ssdata(sys)."
 
 
 def names_a_file(text: str) -> bool:
@@ -37,17 +38,12 @@ def read_matrix(reference: str, folder: Path, default_name: str) -> Any:
             array = np.asarray(reader(io.BytesIO(data), variable, default_name))
         except InputError:
             raise
-        except NotImplementedError:
-            raise InputError("is a MATLAB 7.3 file. Save it with save(..., '-v7').") from None
         except Exception as error:  # These readers have many errors for a damaged file.
             raise InputError(
                 f"does not hold plain numeric arrays ({error}). Save it again."
             ) from None
         if array.dtype.kind not in "fiub":
-            raise InputError(
-                "must hold real numbers. "
-                "Save the matrices themselves, as in [A, B, C] = ssdata(sys)."
-            )
+            raise InputError(_NO_NUMBERS)
         return array.astype(float).tolist()
 
 
@@ -64,13 +60,18 @@ def _pick(names: list[str], variable: str | None, default: str) -> str:
 
 
 def _from_mat(file: io.BytesIO, variable: str | None, default: str) -> Any:
-    import scipy.io
-
-    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(file)}
-    name = _pick(list(shapes), variable, default)
-    check_limit(_TOO_LARGE, 8 * math.prod(shapes[name]))
-    array = scipy.io.loadmat(file, variable_names=[name])[name]
-    return array.toarray() if hasattr(array, "toarray") else array
+    loaders = variables(file.getvalue())
+    if not loaders:
+        raise InputError(_NO_NUMBERS)
+    name = _pick(list(loaders), variable, default)
+    array = loaders[name]()
+    if np.ndim(array) == 3 and len(set(array.shape)) == 1:
+        warnings.warn(
+            f"{name} is read as one matrix for each value of its first index. If they are "
+            f"{name}(:, :, i), save permute({name}, [3 1 2]).",
+            stacklevel=2,
+        )
+    return array
 
 
 def _from_npz(file: io.BytesIO, variable: str | None, default: str) -> Any:
@@ -78,7 +79,7 @@ def _from_npz(file: io.BytesIO, variable: str | None, default: str) -> Any:
         name = _pick(
             [member.removesuffix(".npy") for member in archive.namelist()], variable, default
         )
-        check_limit(_TOO_LARGE, archive.getinfo(f"{name}.npy").file_size)
+        check_limit(TOO_LARGE, archive.getinfo(f"{name}.npy").file_size)
         return _from_npy(io.BytesIO(archive.read(f"{name}.npy")), None, default)
 
 

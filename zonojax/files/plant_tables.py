@@ -26,12 +26,20 @@ _MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABC")
 _SCHEDULING_KEYS = ("lower", "upper", "error", *"ABCD", "values")
 
 
-def _signal(parent: Section, key: str) -> Signal | None:
+def _columns(matrix: Any, name: str, rows: int) -> int:
+    """How many entries a matrix of so many rows takes; the identity stands for a missing one."""
+    matrix = getattr(matrix, "center", matrix)
+    return rows if matrix is None else shaped(matrix, name, rows, None).shape[1]
+
+
+def _signal(parent: Section, key: str, states: int, outputs: int) -> Signal | None:
     if key not in parent:
         return None
     table = parent.section(key, (*SET_KEYS, "E", "F"))
     with inside(key):
-        return Signal(table.as_zonotope(), table.array("E", None), table.array("F", None))
+        E, F = table.array("E", None), table.array("F", None)
+        size = _columns(F, "F", outputs) if E is None else _columns(E, "E", states)
+        return Signal(table.as_zonotope(size), E, F)
 
 
 def _plant(table: Section) -> Plant:
@@ -41,24 +49,36 @@ def _plant(table: Section) -> Plant:
         with inside("scheduling"):
             optional = {key: terms.array(key, None) for key in _SCHEDULING_KEYS[2:]}
             scheduling = Scheduling(terms.array("lower"), terms.array("upper"), **optional)
-    D = table.interval("D", None)
-    return Plant(
+    A, B, C, D = (
         table.interval("A"),
-        table.interval("B"),
+        table.interval("B", None),
         table.interval("C"),
+        table.interval("D", None),
+    )
+    if B is None and ("inputs" in table or D is not None):
+        raise InputError("B is missing. Add it, or for a plant with no input remove inputs and D.")
+    arrays = {key: table.array(key, None) for key in _PLANT_ARRAYS}
+    n = len(shaped(getattr(A, "center", A), "A", None, None))
+    shaped(getattr(A, "center", A), "A", n, n)
+    outputs = len(shaped(getattr(C, "center", C), "C", None, n))
+    sizes = n, _columns(arrays["E"], "E", n), _columns(arrays["F"], "F", outputs)
+    return Plant(
+        A,
+        B,
+        C,
         # Tools export a D of zeros, which should not cost the step's delay that feedthrough does.
         None
         if isinstance(D, np.ndarray) and not np.any(table.values["D"] != np.zeros(D.shape, object))
         else D,
-        **{key: table.array(key, None) for key in _PLANT_ARRAYS},
-        **{key: table.zonotope(key) for key in _PLANT_SETS},
-        inputs=table.input_set("inputs"),
-        shared_noise=_signal(table, "shared_noise"),
+        **arrays,
+        **{key: table.zonotope(key, size=size) for key, size in zip(_PLANT_SETS, sizes)},
+        inputs=table.input_set("inputs", _columns(B, "B", n)),
+        shared_noise=_signal(table, "shared_noise", n, outputs),
         scheduling=scheduling,
     )
 
 
-def _mode(entry: Any, number: int, cell: Mapping[str, float]) -> Mode:
+def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
     with inside(f"modes, entry {number}"):
         table = Section(entry, ("name", *_MODE_INTERVALS, "fault", "actual", "watched"), cell)
         name = table.get("name")
@@ -72,7 +92,7 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float]) -> Mode:
         return Mode(
             name,
             **{key: table.interval(key, None) for key in _MODE_INTERVALS},
-            fault=_signal(table, "fault"),
+            fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
             actual=actual,
             watched=table.flag("watched", True),
         )
@@ -91,7 +111,9 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     entries = document.get("modes", [{"name": "healthy"}])
     if not isinstance(entries, list):
         raise InputError("modes must be a list. Start each mode with [[modes]].")
-    modes = [_mode(entry, number, document.cell) for number, entry in enumerate(entries, start=1)]
+    modes = [
+        _mode(entry, number, document.cell, plant) for number, entry in enumerate(entries, start=1)
+    ]
     return discretise(plant, modes, sample_time) if continuous else (plant, modes)  # type: ignore[arg-type]
 
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from zonojax.errors import InputError, inside, unknown
 from zonojax.kernels.arithmetic import as_real
 from zonojax.sets.input_sets import Ball, Polytope
@@ -133,7 +135,7 @@ class Section:
         if (
             "center" in self
             or "radius" in self
-            or lower.shape != upper.shape
+            or (lower.ndim and upper.ndim and lower.shape != upper.shape)
             or (lower > upper).any()
         ):
             raise InputError("give lower <= upper, of one size, and neither center nor radius.")
@@ -148,9 +150,18 @@ class Section:
             center, radius = table._middle_and_radius()
             return Interval(table.array("center") if center is None else center, radius)
 
-    def as_zonotope(self) -> Zonotope:
-        """This table as a set: a center with a radius or generators, or lower and upper."""
+    def as_zonotope(self, size: int | None = None) -> Zonotope:
+        """This table as a set: a center with a radius or generators, or lower and upper.
+
+        One number serves all entries: as many as a list beside it has, or else `size`.
+        """
         center, radius = self._middle_and_radius()
+        if radius is not None:
+            lists = [part.size for part in (center, radius) if np.ndim(part)]
+            center, radius = (
+                part if part is None or part.ndim else np.full((*lists, size or 1)[0], part)
+                for part in (center, radius)
+            )
         center = None if center is None else shaped(center, "center", None)
         if radius is not None and "generators" in self:
             raise InputError("give a radius or generators, not both.")
@@ -171,15 +182,15 @@ class Section:
             )
         return Zonotope(0 * generators.sum(axis=1) if center is None else center, generators)
 
-    def zonotope(self, key: str, default: Any = _REQUIRED) -> Any:
+    def zonotope(self, key: str, default: Any = _REQUIRED, size: int | None = None) -> Any:
         """A set."""
         if key not in self:
             return self.get(key, default)
         table = self.section(key, SET_KEYS)
         with inside(key):
-            return table.as_zonotope()
+            return table.as_zonotope(size)
 
-    def input_set(self, key: str) -> Zonotope | Polytope | Ball | None:
+    def input_set(self, key: str, size: int) -> Zonotope | Polytope | Ball | None:
         """A zonotope, a polytope by vertices or by half-spaces, or a ball; None if left out."""
         if key not in self:
             return None
@@ -193,7 +204,7 @@ class Section:
             elif "ball" in table:
                 inputs = Ball(shaped(table.array("center"), "center", None), table.number("ball"))
             else:
-                inputs = table.as_zonotope()
+                inputs = table.as_zonotope(size)
             table.refuse_unread("this kind of set")
             return inputs
 

@@ -15,7 +15,7 @@ from zonojax.files.matrices import names_a_file, read_matrix
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
 from zonojax.files.section import Section, match_name, normal_form
-from zonojax.files.text import decode, read_bytes
+from zonojax.files.text import check_format, decode, read_bytes
 from zonojax.limits import check_limit
 from zonojax.study.study import Cell, Study
 
@@ -114,11 +114,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         version = next(
             (value for key, value in tables.items() if normal_form(key) == "format"), STUDY_FORMAT
         )
-        if version != STUDY_FORMAT:
-            raise InputError(
-                f"format is {version!r}, and this zonojax reads format {STUDY_FORMAT}. "
-                "Upgrade zonojax."
-            )
+        check_format(version, STUDY_FORMAT)
         document = Section(tables, _KEYS)
         for key in {"plant", "modes", "inputs", "method", "analysis"} & document.values.keys():
             with inside(key):
@@ -171,7 +167,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
                 ]
         log = dict(document.section("log", LogLayout.KEYS).values) if "log" in document else {}
         sample_time = document.section("plant", PLANT_KEYS).get("sample_time", None)
-        if log and sample_time is not None:
+        if "log" in document and sample_time is not None:
             log.setdefault("sample_time", sample_time)
         if log:
             with inside("log"):

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,3 +80,27 @@ def refuse_to_overwrite(path: Path) -> None:
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"{path} cannot be written. Choose another folder.")
+
+
+def check_format(found: Any, version: int) -> None:
+    """Refuse a stored format that is not ours. Only a later one calls for an upgrade."""
+    text = str(found).strip()
+    if text in (str(version), f"{version}.0"):
+        return
+    later = text.isdecimal() and int(text[:9]) > version
+    mend = "Upgrade zonojax." if later else f"Set it to {version}."
+    raise InputError(f"format is {found!r}, and this zonojax reads format {version}. {mend}")
+
+
+def has_locks(folder: Path) -> bool:
+    """Whether the folder's file system has `flock`. Some of those on clusters and drives do not."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

@@ -46,6 +46,14 @@ def namespace(*trees: PyTree) -> Any:
     return np if on_host(*trees) else jnp
 
 
+def host_device() -> Any:
+    """The CPU, or the first device where `JAX_PLATFORMS` leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
 def call_in_own_precision(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a JAX function. Host data go in and come out as NumPy, with no loss of float64."""
     if not on_host(*arguments):
@@ -53,7 +61,7 @@ def call_in_own_precision(function: Callable[..., T], *arguments: PyTree) -> T:
     with (
         float64_enabled(),
         jax.core.eval_context(),
-        jax.default_device(jax.local_devices(backend="cpu")[0]),
+        jax.default_device(host_device()),
     ):
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import jax
 
-from zonojax.kernels.arithmetic import float64_enabled
+from zonojax.kernels.arithmetic import float64_enabled, host_device
 from zonojax.kernels.native.library import library
 
 
@@ -47,5 +47,5 @@ def slow_path_notice() -> str:
 @contextmanager
 def sequentially() -> Iterator[None]:
     """One stream of samples cannot fill an accelerator, and a CPU always has float64."""
-    with float64_enabled(), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with float64_enabled(), jax.default_device(host_device()):
         yield

@@ -12,14 +12,21 @@ from zonojax.systems.model import Model
 Matrix = Float[np.ndarray, "rows columns"]
 
 
-class Nominal(NamedTuple):
-    """A model at the centre of its intervals: x⁺ = A x + B u + E ξ, y = C x + F ξ, |ξ|∞ <= 1."""
-
+class _Matrices(NamedTuple):
     A: Matrix
     B: Matrix
     C: Matrix
     E: Matrix
     F: Matrix
+
+
+class Nominal(_Matrices):
+    """A model at the centre of its intervals: x⁺ = A x + B u + E ξ, y = C x + F ξ, |ξ|∞ <= 1.
+
+    It is the tuple (A, B, C, E, F). One from `of` also has the plant's feedthrough as `D`.
+    """
+
+    D: Matrix | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Nominal":
@@ -31,9 +38,31 @@ class Nominal(NamedTuple):
         noise = np.hstack([separate, model.shared.generators])
         B = model.B.center * model.actuator_gain.center
         C = model.sensor_gain.center[:, None] * model.C.center
-        return cls(
-            *(np.asarray(matrix, float) for matrix in (model.A.center, B, C, noise[:n], noise[n:]))
-        )
+        matrices = (model.A.center, B, C, noise[:n], noise[n:])
+        nominal = cls(*(np.asarray(matrix, float) for matrix in matrices))
+        if model.D is not None:
+            nominal.D = np.asarray(model.sensor_gain.center[:, None] * model.D.center, float)
+        return nominal
+
+    def scales(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " outputs"]]:
+        """A typical size of each state's and each output's uncertainty, which follows its unit."""
+        A, _, C, E, F = self
+        A = A / max(1, spectral_radius(A))
+        states, driven = np.zeros(len(A)), E
+        for _ in range(len(A)):
+            states, driven = np.hypot(states, np.linalg.norm(driven, axis=1)), A @ driven
+        outputs = np.hypot(np.abs(C) @ states, np.linalg.norm(F, axis=1))
+        outputs = np.where(outputs > 0, outputs, 1)
+        # A state that no noise reaches is measured by how much the outputs see of it.
+        seen, sensing = np.zeros(len(A)), C / outputs[:, None]
+        for _ in range(len(A)):
+            seen, sensing = np.hypot(seen, np.linalg.norm(sensing, axis=0)), sensing @ A
+        return np.where(states > 0, states, 1 / np.where(seen > 0, seen, 1)), outputs
+
+    def rescaled(self, states: np.ndarray, outputs: np.ndarray) -> "Nominal":
+        """The model with these sizes as its units."""
+        (A, B, C, E, F), x, y = self, states[:, None], outputs[:, None]
+        return Nominal(A * states / x, B / x, C * states / y, E / x, F / y)
 
     def kalman_gain(self) -> Matrix:
         """The limit of the Kalman gain without order reduction.
@@ -41,7 +70,8 @@ class Nominal(NamedTuple):
         Where singular noise defeats the Riccati solver, the recursion itself is run, with a
         disturbance of 1e-6 of the largest one added on every axis.
         """
-        A, _, C, E, F = self
+        states, outputs = self.scales()
+        A, _, C, E, F = self.rescaled(states, outputs)
         scale = np.abs(E).max(initial=0) or 1.0
         P = scale**2 * np.eye(len(A))
         try:
@@ -61,7 +91,7 @@ class Nominal(NamedTuple):
                 "no steady gain makes A - LC stable: (A, C) is not detectable, or no disturbance "
                 "reaches a mode on the unit circle. Add a sensor or a disturbance."
             )
-        return gain
+        return states[:, None] * gain / outputs
 
 
 def spectral_radius(matrix: Matrix) -> float:

@@ -1,6 +1,7 @@
 """Two observers of one mode, a quick one and a patient one, of which the more telling is heard."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InfeasibleError
@@ -14,12 +15,14 @@ from zonojax.observers.predictor import Predictor
 from zonojax.observers.steady import Nominal
 from zonojax.sets.factored import Factored
 from zonojax.sets.gauge import factored_bound
+from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Instant
 
 # The patient gain is the Kalman gain for a noise this many times larger.
 _DISTRUST = 30
+_MIXED_UNITS = 100
 
 
 def quick_margin(residual: Factored, needed: Needed = True) -> Float[Array, ""]:
@@ -43,14 +46,16 @@ class TwoSpeedObserver(AbstractObserver):
     @classmethod
     def of(cls, models: list[Model]) -> AbstractObserver:
         """The pair for these modes, or the Kalman filter alone if a mode has no steady gain."""
+        plants = list(map(Nominal.of, models))
+        sizes = plants[0].scales()[0]
+        # Lengths of generators mean nothing across states whose units are far apart.
+        far_apart = sizes.max() > _MIXED_UNITS * sizes.min()
+        reduction = Combastel(np.diag(sizes**-2) if far_apart else None)
         try:
-            gains = [
-                plant._replace(F=_DISTRUST * plant.F).kalman_gain()
-                for plant in map(Nominal.of, models)
-            ]
+            gains = [plant._replace(F=_DISTRUST * plant.F).kalman_gain() for plant in plants]
         except InfeasibleError:
-            return Predictor()
-        return cls(Predictor(), Predictor(FixedGain(gains)))
+            return Predictor(reduction=reduction)
+        return cls(Predictor(reduction=reduction), Predictor(FixedGain(gains), reduction))
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
         estimate = self.quick.init(initial_set, first, max_generators).estimate

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
 from zonojax.kernels.arithmetic import as_real, divide, eigh, epsilon, norm, unit
+from zonojax.kernels.highs import solve_linear
 from zonojax.limits import check_limit
 from zonojax.sets.trust_region import maximise_diagonal
 
@@ -38,31 +39,41 @@ class Polytope(eqx.Module):
     @classmethod
     def from_halfspaces(cls, normals: Any, offsets: Any) -> "Polytope":
         """The bounded set {u : normals @ u <= offsets}, which must have an interior."""
-        from scipy.optimize import linprog
         from scipy.spatial import HalfspaceIntersection, QhullError
 
-        normals, offsets = as_real(normals, "normals"), as_real(offsets, "offsets")
+        normals = np.asarray(as_real(normals, "normals"), float)
+        offsets = np.asarray(as_real(offsets, "offsets"), float)
         if normals.ndim != 2 or offsets.shape != normals.shape[:1]:
             raise InputError("give one row of normals for each entry of offsets.")
         n = normals.shape[1]
         check_limit("vertices of an input set", 2**n, "List the vertices instead.")
-        ends = [
-            linprog(axis, normals, offsets, bounds=(None, None))
-            for axis in [*np.eye(n), *-np.eye(n)]
-        ]
-        if not all(end.success for end in ends):
-            raise InputError("the half-spaces are empty or unbounded. Bound every input.")
+        # The solver's tolerances are absolute, so give each input and each row a size near 1.
+        with np.errstate(all="ignore"):
+            crossings = np.abs(offsets[:, None] / normals)
+        units = np.where((crossings > 0) & (crossings < np.inf), crossings, np.inf).min(axis=0)
+        units = np.where(units < np.inf, units, 1)
+        sizes = np.abs(normals * units).max(axis=1, keepdims=True)
+        sizes[sizes == 0] = 1
+        normals, offsets = normals * units / sizes, offsets / sizes[:, 0]
+
+        def lowest(cost: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            found = solve_linear(cost, A_ub=rows, b_ub=offsets, bounds=(None, None))
+            if found is None:
+                raise InputError("the half-spaces are empty or unbounded. Bound every input.")
+            return found
+
+        ends = [lowest(axis, normals) for axis in [*np.eye(n), *-np.eye(n)]]
         if n == 1:
-            return cls([end.x for end in ends])
-        with_radius = np.c_[normals, np.linalg.norm(normals, axis=1)]
-        inner = linprog(-np.eye(n + 1)[n], with_radius, offsets, bounds=(None, None)).x[:n]
+            return cls(ends * units)
+        inner = lowest(-np.eye(n + 1)[n], np.c_[normals, np.linalg.norm(normals, axis=1)])[:n]
         try:
             corners = HalfspaceIntersection(np.c_[normals, -offsets], inner).intersections
         except QhullError:
             raise InputError(
                 "the half-spaces have no interior. List the vertices instead."
             ) from None
-        return cls(corners[np.unique(np.round(corners / abs(corners).max(), 12), True, axis=0)[1]])
+        distinct = np.unique(np.round(corners / abs(corners).max(), 12), True, axis=0)[1]
+        return cls(corners[distinct] * units)
 
     @property
     def center(self) -> Float[Array, " n"]:
@@ -125,8 +136,9 @@ class Polytope(eqx.Module):
         """Whether the point is in the set, to 1e-6 of its size. Runs on the host."""
         from scipy.optimize import nnls
 
-        scale = float(np.abs(self.vertices).max()) or 1.0
-        rows = np.vstack([self.vertices.T / scale, np.ones(len(self.vertices))])
+        scale = np.abs(self.vertices).max(axis=0)
+        scale = np.where(scale > 0, scale, scale.max() or 1.0)
+        rows = np.vstack([(self.vertices / scale).T, np.ones(len(self.vertices))])
         return bool(nnls(rows, np.append(point / scale, 1))[1] <= 1e-6)
 
 

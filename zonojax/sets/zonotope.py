@@ -67,8 +67,13 @@ class Zonotope(eqx.Module):
 
     @classmethod
     def box(cls, radius: Any, center: Any = None) -> "Zonotope":
-        """The box with this `radius` on each axis, around `center` or the origin."""
+        """The box with this `radius` on each axis, around `center` or the origin.
+
+        With a center, one number may serve all axes.
+        """
         radius = as_real(radius, "radius")
+        if radius.ndim == 0 and center is not None:
+            radius = namespace(radius).broadcast_to(radius, np.shape(center))
         if radius.ndim != 1 or (on_host(radius) and (radius < 0).any()):
             raise InputError("radius must be a list of numbers that are not negative.")
         xp = namespace(radius)

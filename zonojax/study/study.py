@@ -63,6 +63,7 @@ class Scenario(NamedTuple):
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value` as an int, or the error that says what `name` should be."""
+    value = value.item() if isinstance(value, np.ndarray | jax.Array) and not value.ndim else value
     is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
         value, bool
     )
@@ -128,19 +129,32 @@ class Study:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices and (name, self.precision) != ("precision", None):
                 raise unknown(name, getattr(self, name), choices)
+        listed = {
+            axis: v.tolist() if isinstance(v, jax.Array) else v for axis, v in self.grid.items()
+        }
+        object.__setattr__(self, "grid", listed)
         for axis, values in self.grid.items():
             if axis in SUMMARY_COLUMNS + TRIAL_COLUMNS:
                 raise InputError(
                     f"grid.{axis}: the results have a column of that name. Rename the axis."
                 )
-            if np.ndim(values) != 1 or len(values) == 0 or len(set(values)) < len(values):
+            if (
+                np.ndim(values) != 1
+                or len(values) == 0
+                or len(set(np.asarray(values))) < len(values)
+            ):
                 raise InputError(f"grid.{axis} must be a list of different numbers.")
         check_limit("steps", self.steps)
-        check_limit("trials", self.trials)
-        check_limit("grid cells", math.prod(map(len, self.grid.values())), "Use a coarser grid.")
+        cells = math.prod(map(len, self.grid.values()))
+        check_limit("grid cells", cells, "Use a coarser grid.")
         check_modes(self.modes_at(0))
         if not self.injected or len(set(self.injected)) < len(self.injected):
             raise InputError("inject must name at least one mode, and each only once.")
+        methods = 1 if isinstance(self.methods, str) else max(1, len(self.methods))
+        in_all = self.trials * cells * len(self.injected) * methods
+        check_limit(
+            "trials", in_all, "That counts every cell, injected mode and method. Use fewer."
+        )
 
     def replace(self, **changes: Any) -> "Study":
         """A copy with some attributes changed. A change to None is ignored."""

@@ -12,6 +12,7 @@ from zonojax.errors import inside
 from zonojax.kernels.arithmetic import namespace, stack
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
 from zonojax.systems.plant import Mode, Plant, Scheduling
 
 INTERVALS = ("actuator_gain", "sensor_gain", "A", "B", "C", "D")
@@ -23,7 +24,8 @@ class Model(eqx.Module):
         x⁺ = A x + B diag(actuator_gain) u + disturbance + shared[:n]
         y = diag(sensor_gain) (C x + D u + bias) + noise + shared[n:]
 
-    The three zonotopes already include the matrices through which they enter.
+    The three zonotopes already include the matrices through which they enter. The
+    disturbance and the bias also take off what the centres of B and D make of `operating_input`.
     """
 
     A: Interval
@@ -37,38 +39,22 @@ class Model(eqx.Module):
     noise: Zonotope
     shared: Zonotope
     scheduling: Scheduling | None
+    # Any doubt about B or D multiplies the input less this one.
+    operating_input: Float[Array, " inputs"] | None = None
+    # For a fault that starts within the step, a box of this times |u| is added to the next state.
+    input_spread: Float[Array, "n inputs"] | None = None
+    # For steps of uneven length: the next state's change with it, by x, g u - u₀ and 1.
+    slope: Interval | None = None
 
     @classmethod
     def of(cls, plant: Plant, mode: Mode = Mode("healthy")) -> "Model":
         """The plant in this mode, which is by default the healthy one."""
-        rest = plant.operating_input
-        with inside(f"mode {mode.name!r}"):
-            return cls(
-                **mode.intervals(plant),
-                D=plant.D,
-                bias=plant.operating_output - (0 if plant.D is None else plant.D.center @ rest),
-                disturbance=plant.E @ plant.disturbance + -(plant.B.center @ rest),
-                noise=plant.F @ plant.noise,
-                shared=_shared(plant, _fault_effect(plant, mode)),
-                scheduling=plant.scheduling,
-            )
+        return model_of(plant, mode)
 
     @classmethod
     def covering(cls, plant: Plant, first: Mode, second: Mode) -> "Model":
         """A model that holds both modes, and so any change from one to the other at any time."""
-        one, other = cls.of(plant, first), cls.of(plant, second)
-        hulls: dict[str, Any] = {
-            name: getattr(one, name).hull(getattr(other, name))
-            for name in INTERVALS
-            if getattr(first, name, None) is not None or getattr(second, name, None) is not None
-        }
-        a, b = _fault_effect(plant, first), _fault_effect(plant, second)
-        if first.fault is not None or second.fault is not None:
-            between = (b.center - a.center)[:, None] / 2
-            a = Zonotope(
-                (a.center + b.center) / 2, np.hstack([a.generators, b.generators, between])
-            )
-        return dataclasses.replace(one, shared=_shared(plant, a), **hulls)
+        return cover_of(plant, first, second)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -76,40 +62,75 @@ class Model(eqx.Module):
         states, inputs = self.B.center.shape[-2:]
         return states, inputs, self.C.center.shape[-2]
 
-    def at(self, parameters: Float[Array, " p"] | None, exact: bool = False) -> "Model":
-        """The model at measured scheduling parameters, widened by their error unless `exact`."""
+    def at(
+        self, parameters: Float[Array, " p"] | None, exact: bool = False, unread: Any = 0
+    ) -> "Model":
+        """The model at measured scheduling parameters, widened by their error unless `exact`.
+
+        With `unread` 1 it holds for the whole range around them.
+        """
         scheduling = self.scheduling
         if scheduling is None or parameters is None:
             return self
+        error = scheduling.error + unread * (scheduling.upper - scheduling.lower) / 2
         changes: dict[str, Any] = {}
         for name in "ABCD":
             terms, base = getattr(scheduling, name), getattr(self, name)
             if terms is None:
                 continue
-            center = base.center + (parameters[:, None, None] * terms).sum(axis=0)
+            shift = (parameters[:, None, None] * terms).sum(axis=0)
             # The sum above may cancel, so its rounding error is not relative to its result.
             size = abs(base.center) + (abs(parameters)[:, None, None] * abs(terms)).sum(axis=0)
-            rounding = (len(terms) + 2) * np.finfo(center.dtype).eps * size
-            radius = (
-                base.spread + (scheduling.error[:, None, None] * abs(terms)).sum(axis=0) + rounding
-            )
-            changes[name] = Interval(center, base.radius if exact else radius)
+            rounding = (len(terms) + 2) * np.finfo(shift.dtype).eps * size
+            radius = base.spread + (error[:, None, None] * abs(terms)).sum(axis=0) + rounding
+            changes[name] = Interval(base.center + shift, base.radius if exact else radius)
+            if self.operating_input is not None and name in "BD":
+                at_rest = (shift * self.operating_input).sum(axis=1)
+                part = "disturbance" if name == "B" else "bias"
+                changes[part] = getattr(self, part) + -at_rest
         return dataclasses.replace(self, scheduling=None, **changes)
 
 
-def _fault_effect(plant: Plant, mode: Mode) -> Zonotope:
-    states, _, outputs = plant.sizes
-    if mode.fault is None:
-        return Zonotope(np.zeros(states + outputs), [])
-    with inside("fault"):
-        return mode.fault.effect(states, outputs)
-
-
-def _shared(plant: Plant, fault: Zonotope) -> Zonotope:
-    states, _, outputs = plant.sizes
-    return (
-        fault if plant.shared_noise is None else plant.shared_noise.effect(states, outputs) + fault
+def _assemble(plant: Plant, dynamics: Dynamics, C: Interval, sensor_gain: Interval) -> Model:
+    (states, _, outputs), rest, shared = plant.sizes, plant.operating_input, dynamics.fault
+    if plant.shared_noise is not None:
+        shared = plant.shared_noise.effect(states, outputs) + shared
+    return Model(
+        dynamics.A,
+        dynamics.B,
+        C,
+        plant.D,
+        plant.operating_output - (0 if plant.D is None else plant.D.center @ rest),
+        dynamics.gain,
+        sensor_gain,
+        dynamics.disturbance + -(dynamics.B.center @ rest),
+        plant.F @ plant.noise,
+        shared,
+        plant.scheduling,
+        rest,
+        dynamics.input_spread,
+        dynamics.slope,
     )
+
+
+def model_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Model:
+    """`Model.of`, for steps whose length may be off by this share of the sample time."""
+    with inside(f"mode {mode.name!r}"):
+        own = mode.intervals(plant)
+        return _assemble(plant, dynamics_of(plant, mode, unevenness), own["C"], own["sensor_gain"])
+
+
+def cover_of(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> Model:
+    """`Model.covering`, for such steps."""
+    with inside(f"mode {second.name!r}"):
+        one, other = first.intervals(plant), second.intervals(plant)
+        sensing = [
+            one[name]
+            if getattr(first, name) is getattr(second, name)
+            else one[name].hull(other[name])
+            for name in ("C", "sensor_gain")
+        ]
+        return _assemble(plant, covering_dynamics(plant, first, second, unevenness), *sensing)
 
 
 def stack_models(models: Sequence[Model]) -> Model:
@@ -119,7 +140,11 @@ def stack_models(models: Sequence[Model]) -> Model:
         for name in INTERVALS
         if any(getattr(getattr(m, name), "radius", None) is not None for m in models)
     ]
-    columns = max(model.shared.generators.shape[1] for model in models)
+    columns = {
+        name: max(getattr(model, name).generators.shape[1] for model in models)
+        for name in ("shared", "disturbance")
+    }
+    lags = any(model.input_spread is not None for model in models)
 
     def padded(model: Model) -> Model:
         changes: dict[str, Any] = {
@@ -127,7 +152,10 @@ def stack_models(models: Sequence[Model]) -> Model:
             for name in uncertain
             if getattr(model, name).radius is None
         }
-        return dataclasses.replace(model, shared=with_columns(model.shared, columns), **changes)
+        changes |= {name: with_columns(getattr(model, name), n) for name, n in columns.items()}
+        if lags and model.input_spread is None:
+            changes["input_spread"] = np.zeros(model.B.center.shape)
+        return dataclasses.replace(model, **changes)
 
     return stack([padded(model) for model in models])
 

@@ -5,15 +5,27 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
-from zonojax.kernels.arithmetic import as_real
+from zonojax.kernels.arithmetic import as_real, on_host
 from zonojax.limits import check_limit
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.sampling import Sampling
+
+
+def _in_float64(tree: Any) -> Any:
+    """JAX and float32 arrays as NumPy's float64, so that they mix. Traced arrays stay."""
+
+    def converted(leaf: Any) -> Any:
+        concrete = eqx.is_inexact_array(leaf) and not isinstance(leaf, jax.core.Tracer)
+        return np.asarray(leaf, float) if concrete else leaf
+
+    return jax.tree.map(converted, tree)
 
 
 def shaped(values: Any, name: str, *shape: int | None) -> Any:
@@ -22,6 +34,9 @@ def shaped(values: Any, name: str, *shape: int | None) -> Any:
     A number stands for a 1×1 matrix, and a list for the only row or column that fits.
     """
     array = as_real(values, name)
+    if array.dtype != float or isinstance(array, jax.Array):
+        array = _in_float64(array)
+        array = as_real(array, name)
     given = array.shape
     if array.ndim == 0:
         array = array.reshape((1,) * len(shape))
@@ -31,7 +46,7 @@ def shaped(values: Any, name: str, *shape: int | None) -> Any:
     elif array.ndim == 2 and len(shape) == 1 and 1 in given:
         array = array.ravel()
     fits = array.ndim == len(shape) and all(s in (None, n) for s, n in zip(shape, array.shape))
-    if not fits or array.size == 0:
+    if not fits or (array.size == 0 and 0 not in shape):
         units = ("matrices", "rows", "columns")[-len(shape) :] if len(shape) > 1 else ("numbers",)
         wanted = " and ".join(f"{n} {unit}" for n, unit in zip(shape, units) if n is not None)
         found = "×".join(map(str, given)) or "1"
@@ -45,16 +60,20 @@ def _interval(values: Any, name: str, *shape: int | None) -> Interval:
     if not isinstance(values, Interval):
         return Interval(shaped(values, name, *shape))
     center = shaped(values.center, name, *shape)
-    return Interval(center, None if values.radius is None else values.radius.reshape(center.shape))
+    radius = None if values.radius is None else _in_float64(values.radius).reshape(center.shape)
+    return Interval(center, radius)
 
 
 def _sized(bounds: Any, name: str, size: int | None, reason: str = "") -> Zonotope:
+    if size is not None and not isinstance(bounds, Zonotope | str | None) and np.ndim(bounds) == 0:
+        with inside(name):
+            bounds = Zonotope.box(np.full(size, shaped(bounds, "radius", 1)[0]))
     if not isinstance(bounds, Zonotope):
         raise InputError(f"{name} must be a Zonotope, such as Zonotope.box([0.1, 0.1]).")
     if size not in (None, len(bounds.center)):
         raise InputError(f"{name} has {len(bounds.center)} entries. Give {size}, {reason}.")
     check_limit("generators", bounds.generators.shape[1], f"Reduce {name}.")
-    return bounds
+    return _in_float64(bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +89,15 @@ class Signal:
 
     def effect(self, states: int, outputs: int) -> Zonotope:
         """The set of what it adds to the stacked next state and output."""
-        size = len(_sized(self.bounds, "bounds", None).center)
+        bounds = _sized(self.bounds, "bounds", None)
+        size = len(bounds.center)
         if self.E is None and self.F is None:
             raise InputError("give E, F or both, to say where the signal enters.")
         blocks = [
             np.zeros((rows, size)) if matrix is None else shaped(matrix, name, rows, size)
             for matrix, name, rows in ((self.E, "E", states), (self.F, "F", outputs))
         ]
-        return np.vstack(blocks) @ self.bounds
+        return np.vstack(blocks) @ bounds
 
 
 class Scheduling(eqx.Module):
@@ -132,14 +152,17 @@ class Plant:
 
     Attributes:
         A, B, C, D: matrices, or an `Interval` for entries that may vary within bounds.
+            B is None for a plant with no input.
         E, F: where the disturbance and the noise enter; the identity by default.
-        disturbance, noise, initial_set: zonotopes that hold w, v and x(0).
+        disturbance, noise, initial_set: zonotopes that hold w, v and x(0). One number is the
+            radius of every entry.
         initial_state: the x(0) of simulations; by default each trial draws one.
         inputs: the admissible inputs, a `Zonotope`, `Polytope` or `Ball`.
         operating_input, operating_output: the point about which the matrices were linearised.
             Inputs and outputs are then absolute, and gains act on the absolute values.
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
+        sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
     """
 
     A: Any
@@ -158,11 +181,13 @@ class Plant:
     operating_output: Any = None
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
+    sampling: Sampling | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         n = len(_interval(self.A, "A", None, None).center)
         A = _interval(self.A, "A", n, n)
-        B = _interval(self.B, "B", n, None)
+        no_input = self.B is None or np.shape(getattr(self.B, "center", ())) == (n, 0)
+        B = Interval(np.zeros((n, 0))) if no_input else _interval(self.B, "B", n, None)
         C = _interval(self.C, "C", None, n)
         inputs, outputs = B.center.shape[1], len(C.center)
         for what, count in (("states", n), ("inputs", inputs), ("outputs", outputs)):
@@ -172,10 +197,14 @@ class Plant:
             D = np.zeros((outputs, inputs))
         E = np.eye(n) if self.E is None else shaped(self.E, "E", n, None)
         F = np.eye(outputs) if self.F is None else shaped(self.F, "F", outputs, None)
-        _sized(self.disturbance, "disturbance", E.shape[1], "one for each column of E")
-        _sized(self.noise, "noise", F.shape[1], "one for each column of F")
-        _sized(self.initial_set, "initial_set", n, "one for each state")
-        checked = {"A": A, "B": B, "C": C, "E": E, "F": F}
+        checked: dict[str, Any] = {"A": A, "B": B, "C": C, "E": E, "F": F}
+        checked["sampling"] = sampling = (
+            self.sampling if _describes(self.sampling, checked) else None
+        )
+        checked["disturbance"] = _disturbance(self.disturbance, E, sampling)
+        checked["noise"] = _sized(self.noise, "noise", F.shape[1], "one for each column of F")
+        checked["initial_set"] = _sized(self.initial_set, "initial_set", n, "one for each state")
+        checked["inputs"] = _in_float64(self.inputs)
         if D is not None:
             checked["D"] = _interval(D, "D", outputs, inputs)
         if self.initial_state is not None:
@@ -189,6 +218,8 @@ class Plant:
 
     def _check_the_rest(self) -> None:
         states, inputs, outputs = self.sizes
+        if self.inputs is not None and not isinstance(self.inputs, Zonotope | Polytope | Ball):
+            object.__setattr__(self, "inputs", _sized(self.inputs, "inputs", inputs))
         if self.inputs is not None and len(self.inputs.center) != inputs:
             raise InputError(
                 f"inputs has {len(self.inputs.center)} entries. "
@@ -209,6 +240,23 @@ class Plant:
         """The numbers of states, inputs and outputs."""
         states, inputs = self.B.center.shape
         return states, inputs, len(self.C.center)
+
+
+def _describes(sampling: Sampling | None, matrices: dict[str, Any]) -> bool:
+    """Whether these are still the matrices that the sampling gave: a copy may have others."""
+    if sampling is None or matrices["A"].radius is not None or matrices["B"].radius is not None:
+        return False
+    own = {"A": matrices["A"].center, "B": matrices["B"].center, "E": matrices["E"]}
+    sampled = sampling.matrices()
+    return on_host(own) and all(np.array_equal(own[name], sampled[name]) for name in own)
+
+
+def _disturbance(bounds: Any, E: Any, sampling: Sampling | None) -> Zonotope:
+    """A sampled plant also takes the bounds of its continuous disturbance."""
+    if sampling is None or len(getattr(bounds, "center", ())) == E.shape[1]:
+        return _sized(bounds, "disturbance", E.shape[1], "one for each column of E")
+    own = _sized(bounds, "disturbance", sampling.E.shape[1], "one for each column of E")
+    return sampling.disturbance(own)
 
 
 def _holds(bounds: Zonotope, point: Float[Array, " n"]) -> bool:
@@ -233,6 +281,9 @@ class Mode:
         actual: values within the mode's bounds for simulations to use, by attribute name. What
             it leaves out is drawn anew at each step.
         watched: if false, the mode can be injected but has no observer.
+        continuous: for a plant that zonojax has sampled, whether A, B and the fault's E are in
+            continuous time. By default they are, unless A is plainly a sampled one.
+        origin: set by `discretise`, to the mode that this one was sampled from.
     """
 
     name: str
@@ -245,6 +296,8 @@ class Mode:
     fault: Signal | None = None
     actual: dict[str, Any] = dataclasses.field(default_factory=dict)
     watched: bool = True
+    continuous: bool | None = None
+    origin: "Mode | None" = dataclasses.field(default=None, repr=False)
 
     def intervals(self, plant: Plant) -> dict[str, Interval]:
         """The mode's gains and matrices, with the plant's where it has none of its own."""

@@ -1,6 +1,6 @@
 """A model's two equations at one instant, with all uncertainty gathered into zonotopes."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,6 +57,17 @@ def _outer_radius(states: Factored) -> Float[Array, " n"]:
     return radius * (1 + states.factors.columns * epsilon(radius))
 
 
+class Doubt(NamedTuple):
+    """What a log leaves open about one step."""
+
+    # How far the input may be from the given one.
+    input_radius: Float[Array, " inputs"]
+    # The step lasts the sample time, plus anything from 0 to this.
+    delay: Float[Array, ""]
+    # 1 if the scheduling parameters were not read, and else 0.
+    unread: Float[Array, ""]
+
+
 class Instant(eqx.Module):
     """What is known at one step: the model that holds then, the input and the output.
 
@@ -65,17 +76,26 @@ class Instant(eqx.Module):
         input: the input applied from this step to the next.
         output: the measurement.
         measured: which outputs were measured; all by default. The others are ignored.
+        doubt: for a log, what it leaves open about the step from here.
     """
 
     model: Model
     input: Float[Array, " inputs"]
     output: Float[Array, " outputs"]
     measured: Bool[Array, " outputs"] | None
+    doubt: Doubt | None
 
-    def __init__(self, model: Model, input: Any, output: Any, measured: Any = None) -> None:
+    def __init__(
+        self, model: Model, input: Any, output: Any, measured: Any = None, doubt: Any = None
+    ) -> None:
+        self.doubt = doubt
         self.model, self.input = model, jnp.asarray(input)
         self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
         self.measured = measured
+
+    @property
+    def _rest(self) -> Any:
+        return 0 * self.input if self.model.operating_input is None else self.model.operating_input
 
     def _relation(
         self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
@@ -96,20 +116,37 @@ class Instant(eqx.Module):
         A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
         additive = shared + model.disturbance
-        drive = gain.magnitude * absolute(u)
+        center = B.center @ (gain.center * u) + additive.center
+        # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
+        drive, largest = gain.center * u - self._rest, absolute(u)
+        leeway = None if gain.radius is None else gain.radius * u
+        if self.doubt is not None:
+            largest += self.doubt.input_radius
+            leeway = gain.spread * absolute(u) + gain.magnitude * self.doubt.input_radius
         columns, box = [additive.generators], []
-        if gain.radius is not None:
-            segments = B.center * (gain.radius * u)
+        if leeway is not None:
+            segments = B.center * leeway
             columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
+        leeway = 0 * drive if leeway is None else absolute(leeway)
         if A.radius is not None:
             columns.append(jnp.diag(A.radius @ _outer_radius(states)))
             box.append(A.radius @ absolute(states.center))
         if B.radius is not None:
-            box.append(B.radius @ drive)
+            box.append(B.radius @ (absolute(drive) + leeway))
+        if model.input_spread is not None:
+            box.append(model.input_spread @ largest)
+        if model.slope is not None and self.doubt is not None:
+            point = jnp.concatenate([states.center, drive, jnp.ones(1, drive.dtype)])
+            radius = jnp.concatenate([_outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
+            half = self.doubt.delay / 2 * (model.slope.center @ point)
+            center += half
+            columns.append(half[:, None])
+            rate = model.slope.magnitude @ radius + model.slope.spread @ absolute(point)
+            box.append(absolute(self.doubt.delay) * rate)
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
-        center = B.center @ (gain.center * u) + additive.center
-        sizes = (A.magnitude, B.magnitude @ drive + reach(shared) + reach(model.disturbance))
+        size = B.magnitude @ (gain.magnitude * largest + abs(self._rest))
+        sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
         return self._relation(jnp.asarray(A.center), center, columns, sizes)
 
     @full_precision
@@ -126,9 +163,9 @@ class Instant(eqx.Module):
             columns.append(jnp.diag(gain.magnitude * (C.radius @ _outer_radius(states))))
             box.append(gain.magnitude * (C.radius @ absolute(states.center)))
         if D is not None:
-            size += gain.magnitude * (D.magnitude @ absolute(u))
+            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self._rest)))
             if D.radius is not None:
-                box.append(gain.magnitude * (D.radius @ absolute(u)))
+                box.append(gain.magnitude * (D.radius @ absolute(u - self._rest)))
         if gain.radius is not None:
             sensed = C.center @ states
             box.append(gain.radius * (absolute(sensed.center + direct) + _outer_radius(sensed)))

@@ -1,6 +1,6 @@
 """The true plant: random draws, and one step of a model under them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,12 +95,20 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         return getattr(model, name).center + getattr(model, name).generators @ draws[name]
 
     n, shared, sensors = model.sizes[0], point("shared"), entries("sensor_gain")[:, None]
+
+    def at_rest(name: str) -> Any:
+        """What the draw of this matrix adds to its centre's product with the operating input."""
+        interval = getattr(model, name)
+        if interval is None or interval.radius is None or model.operating_input is None:
+            return 0
+        return (interval.radius * draws[name]) @ model.operating_input
+
     return Realisation(
         entries("A"),
         entries("B") * entries("actuator_gain"),
         sensors * entries("C"),
         None if model.D is None else sensors * entries("D"),
-        point("disturbance") + shared[:n],
-        sensors[:, 0] * model.bias + point("noise") + shared[n:],
+        point("disturbance") + shared[:n] - at_rest("B"),
+        sensors[:, 0] * (model.bias - at_rest("D")) + point("noise") + shared[n:],
         measured,
     )

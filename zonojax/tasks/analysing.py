@@ -14,7 +14,7 @@ from zonojax.files.builder import SETTINGS, Builder
 from zonojax.files.gain_rules import CONSTANT_GAINS
 from zonojax.files.section import Section, match_name
 from zonojax.files.study_file import ANALYSIS_KEYS, load_study
-from zonojax.observers.steady import Nominal
+from zonojax.observers.steady import Nominal, enough_generators
 from zonojax.study.study import Study
 from zonojax.systems.model import INTERVALS
 from zonojax.systems.plant import shaped
@@ -78,6 +78,6 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
                     if name == "sensitive"
                     else CONSTANT_GAINS[name](builder).gains[0]
                 )
-            return Analysis(
-                plant, shaped(gain, "gain", n, outputs), faults, names, problem.max_generators
-            )
+            # A study's observer keeps the first number of generators, and a log's the second.
+            counts = problem.max_generators, max(problem.max_generators, enough_generators(model))
+            return Analysis(plant, shaped(gain, "gain", n, outputs), faults, names, counts)

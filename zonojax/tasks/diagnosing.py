@@ -1,17 +1,19 @@
 """Diagnosing a log, and calibrating bounds on a healthy one."""
 
+import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from zonojax.design.calibration import Calibration, calibrate_bounds
+from zonojax.diagnosis.assumptions import coverable_unevenness, timing_remarks
+from zonojax.diagnosis.log import Log
 from zonojax.diagnosis.monitor import Monitor
-from zonojax.diagnosis.report import Diagnosis, Log
+from zonojax.diagnosis.report import Diagnosis
 from zonojax.errors import InputError, inside
 from zonojax.files.logs import LogLayout
 from zonojax.files.methods import named_method
-from zonojax.files.plant_tables import PLANT_KEYS
-from zonojax.files.section import Section
 from zonojax.files.study_file import load_study
 from zonojax.plot.figures import import_in_background
 from zonojax.study.study import Study
@@ -49,31 +51,31 @@ def diagnose(
 
     Args:
         study: a bundled name, a TOML file or a `Study`, whose first mode is the healthy one.
-        log: a CSV, text or .xlsx file, or a data frame, with the columns of the study's [log].
+        log: a text, .xlsx or .mat file, or a data frame, with the columns of the study's [log].
         inputs, outputs, parameters: arrays with one sample a row, in place of a log. A NaN output
             is a missing measurement.
         method: a name or a `Method`. Its input rule is not used.
     """
-    return _watch(*_monitor_and_log(study, log, (inputs, outputs, parameters), method))
+    return _watch(*_load(study, log, (inputs, outputs, parameters)), method)
 
 
 def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
-    """`diagnose`, which meanwhile gets ready to draw."""
-    monitor, samples = _monitor_and_log(study, log, (None, None, None), method)
-    import_in_background()
-    return _watch(monitor, samples)
+    """`diagnose`, which gets ready to draw while the monitor runs."""
+    return _watch(*_load(study, log, (None, None, None)), method, import_in_background)
 
 
-def _monitor_and_log(study: Any, log: Any, arrays: tuple, method: Any) -> tuple[Monitor, Log]:
-    study, samples = _load(study, log, arrays)
+def _watch(
+    study: Study, log: Log, method: Any, meanwhile: Callable[[], None] = lambda: None
+) -> Diagnosis:
     with study.naming_errors():
+        plant, modes = study.plant_at(0), study.modes_at(0)
         method = named_method(method, study.settings) if isinstance(method, str) else method
-        return Monitor(study.plant_at(0), study.modes_at(0), method, study.max_generators), samples
-
-
-def _watch(monitor: Monitor, samples: Log) -> Diagnosis:
-    band = monitor.run(samples.outputs, samples.inputs, samples.parameters)
-    return Diagnosis(monitor.verdict, monitor.names[0], samples, band)
+        unevenness = coverable_unevenness(log, plant, modes)
+        monitor = Monitor(plant, modes, method, study.max_generators, unevenness=unevenness)
+    meanwhile()
+    band, verdict = monitor.run(*log.samples(plant)), monitor.verdict
+    remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
+    return Diagnosis(verdict, monitor.names[0], log, band, remarks)
 
 
 def calibrate(
@@ -92,18 +94,10 @@ def calibrate(
         study, log, inputs, outputs: as for `diagnose`.
         margin: the fraction by which the bounds are widened.
     """
-    study, samples = _load(study, log, (inputs, outputs, None))
+    study, found = _load(study, log, (inputs, outputs, None))
     with study.naming_errors():
-        # Sampling a continuous plant adds entries to its disturbance, which the file does not have.
-        entries = None
-        if study.document is not None:
-            table = Section(study.document["plant"], PLANT_KEYS, study.cells[0])
-            entries = len(table.zonotope("disturbance").center)
-        return calibrate_bounds(
-            study.plant_at(0),
-            study.modes_at(0)[0],
-            samples.inputs,
-            samples.outputs,
-            margin,
-            entries,
-        )
+        plant = study.plant_at(0)
+        for remark in (*found.remarks, *timing_remarks(found, plant, False, False)):
+            warnings.warn(remark, stacklevel=2)
+        bounds = calibrate_bounds(plant, study.modes_at(0)[0], found.samples(plant), float(margin))
+    return bounds._replace(rows=len(found.outputs))

@@ -9,7 +9,7 @@ from zonojax.design import gradient_paths
 from zonojax.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.separation import pair_differences
-from zonojax.errors import InfeasibleError, InputError
+from zonojax.errors import InputError
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.separating import smallest_separating_input
 from zonojax.kernels.arithmetic import take
@@ -129,7 +129,7 @@ def separating_gaps(designs: list[tuple[Problem, Any]]) -> list[Check]:
                 exact = smallest_separating_input(
                     pairs, inputs, rule.order, 0.0, 4 * GLOBAL_SECONDS
                 )
-            except InfeasibleError:
+            except InputError:  # None exists, or none was found in time.
                 continue
             ratios.append(exact.bound / max(cost, 1e-300))
         proved = [ratio for ratio in ratios if ratio > 0]

@@ -1,0 +1,172 @@
+"""Random plants with faults, and a simulator for them that shares no code with zonojax.
+
+Everything is drawn and simulated in plain units, and only then put into the plant's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import expm
+
+ROWS = 70
+MODES = ("healthy", "actuator", "sensor", "signal", "matrices")
+ACTUATOR, SENSOR = (0.4, 0.6), (0.5, 0.7)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The features that a plant combines. All plants of a kind have the same sizes."""
+
+    states: int
+    inputs: int
+    outputs: int
+    features: str
+
+    def has(self, feature):
+        return feature in self.features.split()
+
+
+KINDS = [
+    Kind(2, 1, 2, "continuous rest feedthrough"),
+    Kind(3, 2, 2, "continuous stiff rest units gaps"),
+    Kind(2, 1, 1, "continuous rest feedthrough units gaps jitter"),
+    Kind(2, 2, 2, "continuous stamps"),
+    Kind(2, 1, 2, "rest intervals feedthrough units"),
+    Kind(2, 2, 1, "rest intervals scheduling feedthrough gaps"),
+    Kind(3, 1, 2, "rest scheduling units gaps"),
+    Kind(2, 1, 2, "rest feedthrough units"),
+]
+
+
+class RandomPlant:
+    """x⁺ or dx/dt = A x + B (g u - u₀) + E w,  y = s (C x + D (u - u₀) + y₀) + v."""
+
+    def __init__(self, kind, seed):
+        self.kind, self.random = kind, np.random.default_rng([KINDS.index(kind), seed])
+        n, m, p, normal = kind.states, kind.inputs, kind.outputs, self.random.normal
+        self.step = self.random.choice([0.05, 0.4, 1.0])
+        self.A, self.B = self._stable(), normal(size=(n, m))
+        self.other_A = self.A + 0.1 * np.abs(self.A).min(axis=1)[:, None] * normal(size=(n, n))
+        self.other_A -= 0.2 * np.diag(np.diag(self.A))
+        self.other_B = 0.7 * self.B
+        self.C, self.D = normal(size=(p, n)), normal(size=(p, m)) * kind.has("feedthrough")
+        self.E, self.fault_E, self.fault_F = (
+            normal(size=(n, 1)),
+            normal(size=(n, 1)),
+            normal(size=(p, 1)),
+        )
+        if kind.has("stiff"):
+            fast = 10 ** self.random.uniform(1, 6) / self.step
+            for matrix in (self.A, self.other_A, self.B, self.other_B, self.E, self.fault_E):
+                matrix[0] *= fast
+        self.u0, self.y0 = (5 * normal(size=size) * kind.has("rest") for size in (m, p))
+        size = 10 ** self.random.uniform(-4, -2)
+        self.w, self.w0, self.v, self.x0 = size, size * normal(), np.full(p, size), np.full(n, 0.1)
+        shapes = {name: getattr(self, name).shape for name in "ABCD"}
+        self.radii = {
+            k: 0.01 * self.random.random(s) * kind.has("intervals") for k, s in shapes.items()
+        }
+        self.terms = {k: 0.05 * normal(size=s) * kind.has("scheduling") for k, s in shapes.items()}
+        self.terms["D"] *= kind.has("feedthrough")
+        self.x_unit, self.u_unit, self.y_unit = (
+            10 ** (self.random.uniform(-5, 5, size) * kind.has("units")) for size in (n, m, p)
+        )
+
+    def _stable(self):
+        n = self.kind.states
+        M = self.random.normal(size=(n, n))
+        if self.kind.has("continuous"):
+            return 2 * (M - M.T) - np.diag(self.random.uniform(0.5, 2, n))
+        return M * self.random.uniform(0.2, 0.7) / np.abs(np.linalg.eigvals(np.abs(M))).max()
+
+    def _signs(self, *shape):
+        return self.random.choice([-1.0, 1], shape)
+
+    def _matrix(self, name, theta, own=None):
+        if own is not None:
+            return own + theta * self.terms[name]
+        radius = self.radii[name]
+        return getattr(self, name) + theta * self.terms[name] + radius * self._signs(*radius.shape)
+
+    def _drive(self, mode, u, theta):
+        """The state's matrix, and the other terms but for the disturbance and the signal."""
+        changed, gain = mode == "matrices", np.ones(len(u))
+        if mode == "actuator":
+            gain[0] = self.random.choice(ACTUATOR)
+        A = self._matrix("A", theta, self.other_A if changed else None)
+        B = self._matrix("B", theta, self.other_B if changed else None)
+        drive = B @ (gain * u - self.u0) + self.E[:, 0] * self.w0
+        if changed and self.acts_on_absolute_input:
+            drive += (self.other_B - self.B) @ self.u0
+        return A, drive
+
+    def _flow(self, x, mode, u, length, aim):
+        """Continuous time, with the signals switching so as to push the state along `aim`."""
+        (A, drive), n, count = self._drive(mode, u, 0), len(x), 12
+        both = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * length / count)
+        flow, held = both[:n, :n], both[:n, n:]
+        for left in range(count)[::-1]:
+            pull = aim @ np.linalg.matrix_power(flow, left) @ held
+            push = self.E @ (self.w * np.sign(pull @ self.E))
+            if mode == "signal":
+                push = push + self.fault_E @ (1 + 0.2 * np.sign(pull @ self.fault_E))
+            x = flow @ x + held @ (drive + push)
+        return x
+
+    def simulate(self, mode):
+        """The log as columns in the plant's units, and the first row that may show the fault."""
+        kind, random = self.kind, self.random
+        self.acts_on_absolute_input = random.random() < 0.5
+        onset = random.integers(5, 40) + random.random() * kind.has("continuous")
+        inputs = self.u0 + random.normal(size=(ROWS // 5, kind.inputs)).repeat(5, axis=0)
+        kept = np.ones(ROWS, bool)
+        if kind.has("gaps"):
+            kept[1:-1] = random.random(ROWS - 2) > 0.1
+            for row in np.flatnonzero(~kept):  # Unseen, the input may be at either neighbour's.
+                ends = np.flatnonzero(kept[:row])[-1], row + np.argmax(kept[row:])
+                inputs[row] = inputs[random.choice(ends)]
+        lengths = self.step * (1 + kind.has("jitter") * random.uniform(-0.08, 0.12, ROWS))
+        times = np.r_[0, np.cumsum(lengths[:-1])]
+        times += kind.has("stamps") * self.step * random.uniform(-0.1, 0.1, ROWS)
+        x, rows, aim = self.x0 * self._signs(kind.states), [], self._signs(kind.states)
+        for row, u in enumerate(inputs):
+            now, theta = mode if row >= onset else "healthy", random.uniform(-0.9, 0.9)
+            y = self._matrix("C", theta) @ x + self._matrix("D", theta) @ (u - self.u0) + self.y0
+            y[0] *= random.choice(SENSOR) if now == "sensor" else 1
+            signal = (now == "signal") * (1 + 0.2 * self._signs(1))
+            y += self.v * self._signs(kind.outputs) + self.fault_F @ signal
+            rows.append([*(y * self.y_unit), *(u * self.u_unit), theta + 0.1 * self._signs()])
+            aim = aim if random.random() < 0.8 else random.normal(size=kind.states)
+            if kind.has("continuous"):
+                healthy = np.clip(onset - row, 0, 1) * lengths[row]
+                x = self._flow(
+                    self._flow(x, "healthy", u, healthy, aim), mode, u, lengths[row] - healthy, aim
+                )
+            else:
+                A, drive = self._drive(now, u, theta)
+                x = (
+                    A @ x
+                    + drive
+                    + self.E @ (self.w * np.sign(aim @ self.E))
+                    + self.fault_E @ signal
+                )
+        names = [
+            f"{letter}{i + 1}"
+            for letter, size in zip("yup", (kind.outputs, kind.inputs, 1))
+            for i in range(size)
+        ]
+        log = dict(zip([*names, "t"], np.c_[rows, times][kept].T))
+        return log, int(kept[: int(np.ceil(onset))].sum())
+
+    def in_units(self, name, matrix):
+        """One of its matrices, or a radius or term of it, in the plant's units."""
+        x, u, y = self.x_unit, self.u_unit, self.y_unit
+        rows, columns = {
+            "A": (x, x),
+            "B": (x, u),
+            "C": (y, x),
+            "D": (y, u),
+            "E": (x, 1),
+            "F": (y, 1),
+        }[name]
+        return rows[:, None] * matrix / columns

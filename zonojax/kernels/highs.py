@@ -1,0 +1,36 @@
+"""Linear programmes on the host, with a breakdown told apart from infeasibility."""
+
+from typing import Any
+
+import numpy as np
+
+from zonojax.errors import RunError
+
+_SECONDS = 300
+_OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
+# Each method breaks down on other programmes. Presolve is never used: along a chain of equations
+# it can overflow, and even crash the process.
+_ATTEMPTS = (("highs-ds", "devex"), ("highs-ipm", None), ("highs-ds", "dantzig"))
+
+
+def solve_linear(cost: np.ndarray, **constraints: Any) -> np.ndarray | None:
+    """`scipy.optimize.linprog`'s minimiser, or None if it is confirmed that there is none."""
+    from scipy.optimize import linprog
+
+    refusals = 0
+    for method, pricing in _ATTEMPTS:
+        options = {
+            "presolve": False,
+            "time_limit": _SECONDS,
+            "simplex_dual_edge_weight_strategy": pricing,
+        }
+        result = linprog(cost, **constraints, method=method, options=options)
+        if result.status == _OPTIMAL:
+            return result.x
+        refusals += result.status in (_INFEASIBLE, _UNBOUNDED)
+        if refusals == 2:
+            return None
+    raise RunError(
+        f"the linear solver broke down ({result.message}), which says nothing about the problem. "
+        "Try a smaller one."
+    )
