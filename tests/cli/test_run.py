@@ -192,8 +192,11 @@ def test_the_cache_is_bounded_and_heals_and_the_cpu_stays_at_hand():
 import pathlib, warnings, jax
 from zonojax.cli.process import configure
 jax.config.update("jax_platforms", "cuda")
+(old := pathlib.Path("zonojax/old-cache")).parent.mkdir()
+with old.open("wb") as file:
+    file.truncate(600_000_000)
 configure()
-assert jax.config.jax_platforms == "cuda,cpu" and jax.config.jax_compilation_cache_max_size > 0
+assert jax.config.jax_platforms == "cuda,cpu" and not old.exists()
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 warnings.simplefilter("error")

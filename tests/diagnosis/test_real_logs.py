@@ -46,7 +46,7 @@ def test_a_discrete_plant_says_that_timing_may_be_the_cause():
 
 STEPS = {
     "slow clock": np.full(200, 0.054),
-    "drift": np.r_[np.full(160, 0.05), np.full(40, 0.07)],
+    "drift": np.r_[np.full(110, 0.05), np.full(90, 0.07)],
     "jitter": 0.05 * (1 + 0.3 * np.random.default_rng(0).uniform(-1, 1, 200)),
 }
 

@@ -1,42 +1,29 @@
 """The command's folder of compiled code: bounded in size, and healed where an entry is damaged."""
 
 import os
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from zonojax.files.text import has_locks
 from zonojax.kernels.cache import keep_programs_in
 
 _MAX_BYTES = 500_000_000
 
 
-def _prune(folder: Path, pattern: str, most_bytes: int) -> None:
-    """Delete the oldest of these files until the rest fit."""
-    entries = sorted(
-        ((path.stat(), path) for path in folder.glob(pattern)), key=lambda e: -e[0].st_mtime
-    )
-    for status, path in entries:
-        most_bytes -= status.st_size
-        if most_bytes < 0:
+def _prune(folder: Path) -> None:
+    """Delete the entries that were used longest ago, until the rest fit.
+
+    JAX's own limit takes a lock for every entry, which some clusters' file systems cannot give.
+    """
+    statuses = {path: path.stat() for path in folder.iterdir() if path.is_file()}
+    used = {path: max(status.st_atime, status.st_mtime) for path, status in statuses.items()}
+    room = _MAX_BYTES
+    for path in sorted(used, key=used.__getitem__, reverse=True):
+        room -= statuses[path].st_size
+        if room < 0:
             path.unlink(missing_ok=True)
-
-
-def _bound(folder: Path) -> None:
-    _prune(folder, "*.program", _MAX_BYTES // 10)
-    if not has_locks(folder):
-        # JAX's own limit takes a lock for every entry, which a killed run would leave behind.
-        _prune(folder, "*-cache", _MAX_BYTES)
-        return
-    # Its eviction fails on an entry that was written with no limit, and so has no time of use.
-    for entry in folder.glob("*-cache"):
-        used = entry.with_name(f"{entry.name.removesuffix('-cache')}-atime")
-        if not used.exists():
-            used.write_bytes(time.time_ns().to_bytes(8, "little"))
-    jax.config.update("jax_compilation_cache_max_size", _MAX_BYTES)
 
 
 def _replace_damaged_entries(folder: Path) -> None:
@@ -71,4 +58,4 @@ def keep_compiled_code() -> None:
         keep_programs_in(folder)
         _replace_damaged_entries(folder)
         if not named:
-            _bound(folder)
+            _prune(folder)

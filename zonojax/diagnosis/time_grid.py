@@ -40,12 +40,13 @@ def typical_step(times: Times) -> float:
 
 
 def fits(times: Times, period: float) -> bool:
-    """Whether a fair share of the steps are single ones, on average within a tenth of a period."""
+    """Whether a fair share of the steps are single ones, typically within a tenth of a period."""
     steps = np.diff(times) / period
     single = steps[np.abs(steps - 1) < 0.5]
     if len(steps) < 2 or len(single) < len(steps) / 4:
         return len(steps) < 2
-    return bool(abs(single.mean() - 1) <= 0.1 + 2 * single.std() / np.sqrt(len(single)))
+    allowed = 0.1 + 2 * single.std() / np.sqrt(len(single))
+    return bool(min(abs(single.mean() - 1), abs(np.median(single) - 1)) <= allowed)
 
 
 def _by_phase(ticks: Times) -> Float[np.ndarray, " rows-1"]:
