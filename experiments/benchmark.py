@@ -21,7 +21,7 @@ from zonojax.exact.observer import Equations, Set, Step
 from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import take
 from zonojax.study.replay import trace_trials
-from zonojax.tasks.running import study_and_batches
+from zonojax.tasks.preparing import study_and_batches
 from zonojax.verification.aggregate import reference_trials
 from zonojax.verification.moments import Case
 

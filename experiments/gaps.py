@@ -19,9 +19,9 @@ from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinit
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.observer import Equations, Set, Step
 from zonojax.exact.stability import best_stable_gauge
+from zonojax.gains.degree import degree_ratio
+from zonojax.gains.ratio import StableBall
 from zonojax.kernels.arithmetic import stack
-from zonojax.observers.degree import degree_ratio
-from zonojax.observers.ratio import StableBall
 
 COUNT = 200
 MODES = [

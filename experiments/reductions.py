@@ -4,10 +4,10 @@ import jax
 import numpy as np
 from common import publish
 from timing import seconds
+from zonojax.files.parts import REDUCTIONS
 
 import zonojax as zj
 from zonojax.files.methods import named_method
-from zonojax.files.parts import REDUCTIONS
 
 SIZE = 20
 FAULTS = np.arange(1, 31) / 20

@@ -12,11 +12,15 @@ ROWS = [
     ["kernels"],
     ["sets"],
     ["systems"],
+    ["gains"],
     ["observers"],
     ["diagnosis", "analysis"],
     ["study", "exact"],
     ["design"],
     ["verification"],
+    ["reading"],
+    ["logs"],
+    ["methods"],
     ["files"],
     ["plot"],
     ["tasks"],
@@ -48,6 +52,24 @@ def test_no_import_runs_upward_or_sideways():
             if name.split(".")[0] == "zonojax"
         }:
             assert other == own or ROW_OF[other] < max(1, ROW_OF[own]), f"{path} imports {other}"
+
+
+def test_the_tests_and_the_manual_have_the_same_folders():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == folders
+    table = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
+    )
+    listed = [re.findall(r"`(\w+)/`", row) for row in table]
+    assert listed[:-1] == ROWS[-2:0:-1]
+
+
+def test_only_the_kernels_ask_which_device_they_are_on():
+    for path in PACKAGE.rglob("*.py"):
+        asks = re.search(
+            r"default_backend|\.platform\b(?<!sys\.platform)|backend=", path.read_text("utf-8")
+        )
+        assert not asks or "kernels" in path.parts, path
 
 
 def test_the_reference_takes_only_data_classes_from_the_fast_path():

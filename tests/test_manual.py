@@ -7,11 +7,10 @@ import pytest
 from helpers import ROOT, command
 
 from zonojax.cli.commands import parser
-from zonojax.files.builder import SETTINGS
-from zonojax.files.methods import PRESETS
 from zonojax.files.plant_tables import PLANT_KEYS
 from zonojax.files.study_file import bundled_studies
 from zonojax.limits import LIMITS
+from zonojax.methods.catalogue import PRESETS, SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -11,25 +11,25 @@ from zonojax.design.unknown_input import design_unknown_input
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
 from zonojax.diagnosis.joint import AdvisedGain, JointInput
-from zonojax.diagnosis.monitor import Monitor
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest, HullTest
 from zonojax.diagnosis.window import WindowTest
 from zonojax.errors import InfeasibleError, InputError, RunError
 from zonojax.files.folder import load_results
 from zonojax.files.study_file import load_study
+from zonojax.gains.base import AbstractGainRule, FixedGain, KalmanGain
+from zonojax.gains.degree import DegreeGain, excluding_degree
+from zonojax.gains.detection import DetectionGain
+from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
+from zonojax.gains.forecast import Forecast
+from zonojax.gains.safeguard import Safeguard
+from zonojax.gains.stable_exclusion import ExclusionStableGain
+from zonojax.gains.steady import Nominal
+from zonojax.logs.monitor import Monitor
 from zonojax.observers.base import AbstractObserver, ObserverState, Update
 from zonojax.observers.corrector import Corrector
-from zonojax.observers.degree import DegreeGain, excluding_degree
-from zonojax.observers.detection import DetectionGain
-from zonojax.observers.exclusion import ExclusionNormGain, ExclusionRadiusGain
-from zonojax.observers.forecast import Forecast
-from zonojax.observers.gains import AbstractGainRule, FixedGain, KalmanGain
 from zonojax.observers.interval_observer import IntervalObserver
 from zonojax.observers.predictor import Predictor
-from zonojax.observers.safeguard import Safeguard
-from zonojax.observers.stable_exclusion import ExclusionStableGain
-from zonojax.observers.steady import Nominal
 from zonojax.observers.unknown_input import UnknownInputObserver
 from zonojax.sets.gauge import checked_bound, gauge, gauge_bounds
 from zonojax.sets.input_sets import Ball, Polytope
@@ -43,7 +43,9 @@ from zonojax.systems.plant import Mode, Plant, Scheduling, Signal
 from zonojax.systems.relations import Instant
 from zonojax.tasks.analysing import analyze
 from zonojax.tasks.diagnosing import calibrate, diagnose
-from zonojax.tasks.running import redraw, replay, run
+from zonojax.tasks.drawing import redraw
+from zonojax.tasks.replaying import replay
+from zonojax.tasks.running import run
 from zonojax.tasks.tuning import tune
 from zonojax.tasks.verifying import verify
 from zonojax.version import __version__

@@ -1,5 +1,8 @@
 """Sizes past which zonojax refuses at once, rather than run out of memory or time."""
 
+import math
+from typing import Any
+
 from zonojax.errors import InputError
 
 LIMITS = {
@@ -29,3 +32,12 @@ def check_limit(what: str, count: int, mend: str = "") -> None:
         raise InputError(
             f"too many {what}: {shown}, and the limit is {LIMITS[what]:,}. {mend or 'Use fewer.'}"
         )
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int, or the error that says what `name` should be."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not is_number or not math.isfinite(value) or value != int(value) or value < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+    return int(value)

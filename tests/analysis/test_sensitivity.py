@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import zonojax as zj
 from zonojax.design.lmi import peak_gain
-from zonojax.files import gain_rules
 from zonojax.files.methods import named_method
+from zonojax.methods import passive_observers
 
 FOUR_TANK = zj.load_study("four-tank-detection")
 
@@ -207,7 +207,7 @@ def test_the_figure_for_one_step_allows_for_the_order_reduction():
 
 
 def test_modes_that_differ_only_in_b_get_sensitive_gains_of_their_own(monkeypatch):
-    monkeypatch.setattr(gain_rules, "sensitive_gain", lambda plant, *_: plant.B)
+    monkeypatch.setattr(passive_observers, "sensitive_gain", lambda plant, *_: plant.B)
     modes = [zj.Mode("healthy"), zj.Mode("turned", B=[[1], [0]])]
     gains = named_method("sensitive")(zj.Problem.of(two_tank(), modes)).observer.gain.gains
     assert gains[..., 0].tolist() == [[0.0007, 0.0352], [1, 0]]

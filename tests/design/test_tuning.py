@@ -11,7 +11,7 @@ from helpers import SAMPLES, assert_sound, box, command, unit_plant
 import zonojax as zj
 from zonojax.design.rollout import Sampler, isolation_loss
 from zonojax.design.starts import Design
-from zonojax.observers.steady import spectral_radius
+from zonojax.gains.steady import spectral_radius
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 STUDY = zj.load_study(THREE_PUMPS)

@@ -7,9 +7,8 @@ import scipy.io
 from helpers import SAMPLES, command
 
 import zonojax as zj
-from zonojax.files.matrices import read_matrix
 from zonojax.files.study_file import BUNDLED, bundled_studies
-from zonojax.tasks.running import study_and_batches
+from zonojax.tasks.preparing import study_and_batches
 
 FOUR_TANK = (BUNDLED / "four-tank.toml").read_text("utf-8")
 TCLAB = (SAMPLES / "tclab.toml").read_text("utf-8")
@@ -139,21 +138,6 @@ def test_bad_input_gets_one_message_with_the_file_the_key_and_the_mend(old, new,
     assert (code, out, error.count("\n"), error.count("mine.toml")) == (2, "", 1, 1), error
     assert words in error
     assert not Path("results").exists()
-
-
-@pytest.mark.parametrize("cell", ["NaN", "#REF!", "about 1"])
-def test_a_bad_first_cell_of_a_matrix_is_not_taken_for_a_title(cell):
-    Path("a.csv").write_text(f"Matrix 1\n{cell},0\n0,1\n")
-    with pytest.raises(zj.InputError, match="line 2, column 1"):
-        read_matrix("a.csv", Path(), "A")
-
-
-def test_matrices_are_read_beside_a_matlab_object():
-    assert [read_matrix("with-an-object.mat", SAMPLES, name) for name in "ABC"] == [
-        [[0.1]],
-        [[1]],
-        [[1]],
-    ]
 
 
 def test_the_limit_is_on_all_trials_together():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SAMPLES, lp_gauge
+from helpers import lp_gauge
 
 import zonojax as zj
 from zonojax.exact.linear import exact_gauge
@@ -48,11 +48,6 @@ def test_the_bounds_agree_with_highs_and_their_witnesses_prove_them(shape):
     assert np.all(bounds.lower <= proved)
     assert np.all(np.abs(bounds.coefficients).max(axis=1) <= bounds.upper)
     np.testing.assert_allclose(np.einsum("bnm,bm->bn", G, bounds.coefficients), r, atol=1e-10)
-
-
-def test_the_reference_solves_a_programme_that_stalls_the_dual_simplex_method():
-    with np.load(SAMPLES / "stalls-the-dual-simplex.npz") as problem:
-        assert exact_gauge(**problem)[0] == pytest.approx(1.3133097, abs=1e-7)
 
 
 def test_float32_bounds_are_still_bounds():

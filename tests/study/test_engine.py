@@ -15,7 +15,7 @@ from zonojax.kernels.arithmetic import float64_enabled
 from zonojax.study import engine
 from zonojax.study.results import wilson_interval
 from zonojax.study.schedules import Block
-from zonojax.tasks.running import study_and_batches
+from zonojax.tasks.preparing import study_and_batches
 
 STUDY = zj.load_study(SAMPLES / "three-pumps.toml").replace(methods=["kalman"], trials=40)
 

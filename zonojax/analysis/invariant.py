@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
-from zonojax.observers.steady import spectral_radius
+from zonojax.gains.steady import spectral_radius
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.plant import shaped
 
@@ -32,9 +32,8 @@ def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]
     values, vectors = np.linalg.eig(closed_loop)
     if np.linalg.cond(vectors) > 1e7:
         raise InfeasibleError("the closed loop is not diagonalisable. Use invariant_set instead.")
-    return np.abs(vectors) @ (
-        np.abs(np.linalg.solve(vectors, generators)).sum(axis=1) / (1 - np.abs(values))
-    )
+    driven = np.abs(np.linalg.solve(vectors, generators)).sum(axis=1)
+    return np.abs(vectors) @ (driven / (1 - np.abs(values)))
 
 
 def invariant_set(closed_loop: Any, generators: Any, tolerance: float = 1e-8) -> Zonotope:

@@ -10,8 +10,8 @@ import numpy as np
 
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.errors import InfeasibleError
+from zonojax.gains.steady import Matrix, Nominal, spectral_radius
 from zonojax.kernels.arithmetic import call_in_own_precision
-from zonojax.observers.steady import Matrix, Nominal, spectral_radius
 from zonojax.tables import format_table
 
 _COLUMNS = {
@@ -79,17 +79,15 @@ class Analysis:
                 if column != row
             }
 
-        faults = [
-            {
-                "name": name,
+        def fault(row: int) -> dict[str, Any]:
+            return {
+                "name": self.names[row],
                 **{figure: _finite(values[row]) for figure, values in self.sizes.items()},
-            }
-            | {
                 "isolable_from": against(self.isolable, row),
                 "isolable_in_one_step_from": against(self.isolable_in_one_step, row),
             }
-            for row, name in enumerate(self.names)
-        ]
+
+        faults = [fault(row) for row in range(len(self.names))]
         return {
             "gain": self.gain.tolist(),
             "thresholds": list(map(_finite, self.thresholds)),
@@ -98,12 +96,11 @@ class Analysis:
         }
 
     def __repr__(self) -> str:
+        def cell(figure: str, row: int) -> str:
+            return f"{self.sizes[figure][row]:.6g}".replace("inf", "never")
+
         rows = [
-            {"fault": name}
-            | {
-                title: f"{self.sizes[figure][row]:.6g}".replace("inf", "never")
-                for figure, title in _COLUMNS.items()
-            }
+            {"fault": name, **{title: cell(figure, row) for figure, title in _COLUMNS.items()}}
             for row, name in enumerate(self.names)
         ]
         notes = [

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from zonojax.gains.steady import Nominal, spectral_radius
 from zonojax.kernels.arithmetic import absolute, divide, full_precision
-from zonojax.observers.steady import Nominal, spectral_radius
 from zonojax.sets.reduction import Combastel
 
 Gain = Float[Array, "n outputs"]
@@ -132,9 +132,8 @@ class Sensitivity(NamedTuple):
         steady = dc_gain(*faults)
         # A fault that the observer absorbs leaves only rounding errors behind.
         terms_in_state = abs(faults.state) + abs(gain) @ abs(faults.output)
-        scale = abs(C) @ abs(jnp.linalg.inv(identity - closed)) @ terms_in_state + abs(
-            faults.output
-        )
+        amplified = abs(jnp.linalg.inv(identity - closed)) @ terms_in_state
+        scale = abs(C) @ amplified + abs(faults.output)
         steady = jnp.where(abs(steady) > 1e3 * jnp.finfo(steady.dtype).eps * scale, steady, 0)
         return cls(noise, threshold, absolute(dc_gain(E, F)).sum(axis=1), first, steady)
 
@@ -165,3 +164,8 @@ def series_length(plant: Nominal, gain: Float[np.ndarray, "n outputs"]) -> int:
     """The number of terms after which the noise's series has all but converged under this gain."""
     decay = min(spectral_radius(plant.A - gain @ plant.C), 0.9995)
     return 64 + int(np.log(1e-10) / np.log(max(decay, 0.1)))
+
+
+def default_faults(plant: Nominal) -> Faults:
+    """A fault in each actuator and in each output's sensor."""
+    return Faults.of(plant, plant.B, None, np.eye(len(plant.C)))

@@ -67,9 +67,9 @@ def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     by_slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
     if flags == (None, None, None) and not by_slurm:
         return nullcontext()
-    if not by_slurm and (
-        None in flags or not 0 <= flags[2] < flags[1] or not flags[0].rpartition(":")[2].isdecimal()
-    ):
+    address, count, number = flags
+    valid = None not in flags and 0 <= number < count and address.rpartition(":")[2].isdecimal()
+    if not by_slurm and not valid:
         raise InputError(
             "give --coordinator HOST:PORT, --processes N, and a --process-id from 0 to N - 1."
         )

@@ -12,13 +12,13 @@ from jaxtyping import Array
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence
 from zonojax.errors import InfeasibleError, InputError
+from zonojax.gains.base import FixedGain
+from zonojax.gains.safeguard import Contraction
 from zonojax.kernels.arithmetic import (
     stack,
     take,
 )
-from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
-from zonojax.observers.safeguard import Contraction
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.study.study import Study
 
@@ -74,11 +74,8 @@ class Constraints(eqx.Module):
         for mode, gains in enumerate(method.observer.gain.gains):
             A, C, T, bound, _ = jax.tree.leaves(take(self.stability, mode))
             closed = A - np.reshape(gains, (-1, 1, *gains.shape[-2:])) @ C
-            if (
-                not np.linalg.norm(T @ closed @ np.linalg.inv(T), 2, axis=(-2, -1)).max()
-                <= bound + 1e-9
-                < 1
-            ):
+            rate = np.linalg.norm(T @ closed @ np.linalg.inv(T), 2, axis=(-2, -1)).max()
+            if not rate <= bound + 1e-9 < 1:
                 raise InfeasibleError(
                     "no fixed gain was found that is stable in every cell. Tune without gains."
                 )

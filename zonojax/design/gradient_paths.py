@@ -8,6 +8,10 @@ from jaxtyping import Array, Float
 
 from zonojax.design.descent import minimise
 from zonojax.diagnosis.joint import TotalDegree
+from zonojax.gains.exclusion import stacked_pair
+from zonojax.gains.forecast import Forecast
+from zonojax.gains.ratio import Gain, Ratio, StableBall
+from zonojax.gains.stable_exclusion import ExclusionStableGain
 from zonojax.kernels.arithmetic import (
     absolute,
     divide,
@@ -18,10 +22,6 @@ from zonojax.kernels.arithmetic import (
     root,
     unit,
 )
-from zonojax.observers.exclusion import stacked_pair
-from zonojax.observers.forecast import Forecast
-from zonojax.observers.ratio import Gain, Ratio, StableBall
-from zonojax.observers.stable_exclusion import ExclusionStableGain
 from zonojax.sets.input_sets import Ball, InputSet
 
 _STARTS = 8

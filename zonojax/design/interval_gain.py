@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
+from zonojax.gains.safeguard import corners
+from zonojax.gains.steady import spectral_radius
 from zonojax.kernels.highs import solve_linear
-from zonojax.observers.safeguard import corners
-from zonojax.observers.steady import spectral_radius
 from zonojax.systems.model import Model
 
 
@@ -22,9 +22,8 @@ def interval_gain(model: Model) -> Float[np.ndarray, "n outputs"]:
     centre = model if model.scheduling is None else model.at(model.scheduling.lower)
     A_radius = 2 * centre.A.spread
     C_radius = centre.C.spread * centre.sensor_gain.magnitude[:, None]
-    C_radius += centre.sensor_gain.spread[:, None] * np.max(
-        [np.abs(plant.C) for plant in plants], axis=0
-    )
+    largest_C = np.max([np.abs(plant.C) for plant in plants], axis=0)
+    C_radius += centre.sensor_gain.spread[:, None] * largest_C
     # In units of their own uncertainty, no state or output is lost in the solver's tolerances.
     x, y = plants[0].scales()
     far_apart = max(x.max(), y.max()) > 1e3 * min(x.min(), y.min())
@@ -53,14 +52,9 @@ def interval_gain(model: Model) -> Float[np.ndarray, "n outputs"]:
             -1,
         )
     disturbance, noise = (np.abs(matrix).sum(axis=1) for matrix in plants[0][3:])
-    cost = np.r_[
-        disturbance, np.zeros(n * outputs), np.tile(noise, n), np.zeros(len(plants) * n * n)
-    ]
-    bounds = (
-        [(0, None)] * n
-        + [(None, None)] * (n * outputs)
-        + [(0, None)] * (len(cost) - n - n * outputs)
-    )
+    entries, at_corners = n * outputs, len(plants) * n * n
+    cost = np.r_[disturbance, np.zeros(entries), np.tile(noise, n), np.zeros(at_corners)]
+    bounds = [(0, None)] * n + [(None, None)] * entries + [(0, None)] * (entries + at_corners)
     found = solve_linear(
         cost / (cost.max() or 1) + 1e-9 * (np.arange(len(cost)) < n),
         A_ub=sparse.bmat(rows),

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError, InputError, exact_solver
 from zonojax.exact.convex import solve
-from zonojax.observers.steady import Matrix, Nominal, spectral_radius
+from zonojax.gains.steady import Matrix, Nominal, spectral_radius
 
 _SLACK = 1e-5
 
@@ -55,9 +55,8 @@ def _symmetric(cvxpy: Any, blocks: list) -> Any:
 
 def peak_gain(closed_loop: Matrix, driven: Matrix) -> float:
     """The H∞ norm from the noise to the error, on a fine grid of frequencies."""
-    angles = np.r_[
-        0, np.geomspace(1e-5, np.pi, 2000), np.abs(np.angle(np.linalg.eigvals(closed_loop)))
-    ]
+    resonances = np.abs(np.angle(np.linalg.eigvals(closed_loop)))
+    angles = np.r_[0, np.geomspace(1e-5, np.pi, 2000), resonances]
     resolvents = np.exp(1j * angles)[:, None, None] * np.eye(len(closed_loop)) - closed_loop
     return float(np.linalg.norm(np.linalg.solve(resolvents, driven[None]), 2, axis=(1, 2)).max())
 
@@ -84,9 +83,8 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
     _solve(level, [_symmetric(cvxpy, bounded_real) >> 0] + [closed >= 0] * monotone, reason)
     gain = np.linalg.solve(P.value, M.value)
     closed = A - gain @ C
-    holds = spectral_radius(closed) < 1 and peak_gain(closed, E - gain @ F) <= level.value * (
-        1 + 100 * _SLACK
-    )
+    allowed = level.value * (1 + 100 * _SLACK)
+    holds = spectral_radius(closed) < 1 and peak_gain(closed, E - gain @ F) <= allowed
     if not holds or (monotone and closed.min() < -_SLACK):
         raise InfeasibleError(reason)
     return GainDesign(gain * size / outputs, float(level.value) * size)

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.design.descent import minimise
+from zonojax.gains.steady import Nominal, spectral_radius
 from zonojax.kernels.arithmetic import call_in_own_precision
-from zonojax.observers.steady import Nominal, spectral_radius
 
 _ITERATIONS = 200
 _MAX_TERMS = 1000

@@ -84,20 +84,16 @@ def _descend(
     def loss(design: tuple[Array, Array]) -> Array:
         u, directions = design[0].ravel() * radius, design[1]
         along = jax.tree.map(lambda leaf: jnp.einsum("pi,pi...->p...", directions, leaf), pairs)
-        support = absolute(along.generators).sum(axis=1) + absolute(along.segments * u).sum(
-            axis=(1, 2)
-        )
+        by_gains = absolute(along.segments * u).sum(axis=(1, 2))
+        support = absolute(along.generators).sum(axis=1) + by_gains
         gauges = absolute(along.offset + along.response @ u) / jnp.maximum(support, 1e-9)
         shortfall = jnp.maximum(1 - gauges / target, 0).sum()
         # In the logarithm, one penalty suits inputs of every size. The jump, which has no
         # gradient, ranks every separating input before every other.
         size = jnp.log(cost(design[0]) + 1e-6)
         rank = jnp.where(shortfall > 0, 1e3 * (1 + shortfall), 0)
-        return (
-            size
-            + _PENALTY * -jnp.log(jnp.minimum(gauges / target, 1) + 1e-9).sum()
-            + jax.lax.stop_gradient(rank)
-        )
+        shortfall = -jnp.log(jnp.minimum(gauges / target, 1) + 1e-9).sum()
+        return size + _PENALTY * shortfall + jax.lax.stop_gradient(rank)
 
     def project(design: tuple[Array, Array]) -> tuple[Array, Array]:
         return jax.vmap(inputs.project)(design[0] * radius) / radius, jax.vmap(unit)(design[1])
@@ -109,9 +105,8 @@ def _descend(
 
     schedule = optax.exponential_decay(0.05, _ITERATIONS, 1e-3)
     keys = jax.random.split(jax.random.key(0), starts)
-    best = minimise(
-        loss, jax.vmap(start)(keys), optax.adam(schedule, b1=0.8), _ITERATIONS, project
-    )[0]
+    adam = optax.adam(schedule, b1=0.8)
+    best = minimise(loss, jax.vmap(start)(keys), adam, _ITERATIONS, project)[0]
     return best[0] * radius
 
 

@@ -17,12 +17,12 @@ from zonojax.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
+from zonojax.gains.base import FixedGain
 from zonojax.kernels.arithmetic import float64_enabled, in_precision
-from zonojax.observers.gains import FixedGain
+from zonojax.limits import whole_number
 from zonojax.observers.predictor import Predictor
-from zonojax.study.schedules import Batch, shares_sets
-from zonojax.study.study import Study, whole_number
-from zonojax.study.table import Table
+from zonojax.study.schedules import shares_sets
+from zonojax.study.study import Study
 
 PARTS = ("inputs", "gain", "gains", "directions")
 _CANDIDATES = 12
@@ -130,9 +130,7 @@ def starting_designs(
         ]
         gauges, duals, _ = map(np.concatenate, zip(*rounds))
         # Without shared sets, a large pool's thresholds would be worked out anew for every trial.
-        shares = shares_sets(
-            Batch(sampler.scenarios, Table.of([design.method()], precision), sampler.seed)
-        )
+        shares = shares_sets(problem, design.method())
         size = direction_count * (_POOL_FACTOR if shares else 1)
         pool = np.array(
             [pool_of(gauges[:, mode], duals[:, mode], size, outputs) for mode in range(modes)]
@@ -157,11 +155,9 @@ def starting_designs(
         if tunes_gains:
             probe = Design(None, np.zeros((modes, n, outputs)), None, 0).method()
             anchors: Any = Constraints.of(study, probe).stability
-            gains = (
-                anchors.anchor
-                if "gain" in parts
-                else np.repeat(anchors.anchor[:, None], min(study.steps, 100), axis=1)
-            )
+            gains = anchors.anchor
+            if "gains" in parts:
+                gains = np.repeat(gains[:, None], min(study.steps, 100), axis=1)
             blank = blank._replace(gains=gains)
         designs = [blank] * starts
         if "inputs" in parts:

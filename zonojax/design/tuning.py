@@ -16,6 +16,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import DirectionTest
 from zonojax.diagnosis.window import WindowTest
 from zonojax.errors import InputError
+from zonojax.gains.safeguard import Contraction
 from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import (
     all_finite,
@@ -28,10 +29,8 @@ from zonojax.kernels.arithmetic import (
     take,
 )
 from zonojax.kernels.devices import on_cpu
-from zonojax.observers.safeguard import Contraction
-from zonojax.study.schedules import Batch, shares_sets
+from zonojax.study.schedules import shares_sets
 from zonojax.study.study import Study
-from zonojax.study.table import Table
 
 _ROUND = 10
 _VALIDATION_BATCHES = 40
@@ -152,9 +151,7 @@ def prepare_descent(
     if not jax.tree.leaves(parameters):
         raise InputError("the method has no array to tune. Give one of its parts an array field.")
     has_directions = getattr(starts[0].test, "directions", None) is not None
-    cheap = has_directions and shares_sets(
-        Batch(sampler.scenarios, Table.of(starts[:1], precision), sampler.seed)
-    )
+    cheap = has_directions and shares_sets(study.scenarios[0].problem, starts[0])
     trial_steps = (10_000 if cheap else 1_000) * (1 if on_cpu() else 8)
     cells = min(4, len(study.cells))
     draws = max(2, trial_steps // (study.steps * len(study.injected) * cells))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zonojax.errors import InfeasibleError, inside
-from zonojax.observers.steady import Matrix, Nominal, spectral_radius
+from zonojax.gains.steady import Matrix, Nominal, spectral_radius
 from zonojax.systems.plant import shaped
 
 

@@ -11,9 +11,9 @@ from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation, Study
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
 from zonojax.errors import InputError
+from zonojax.gains.forecast import Context
 from zonojax.kernels.arithmetic import full_precision, select
 from zonojax.observers.base import AbstractObserver, ObserverState
-from zonojax.observers.forecast import Context
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.factored import Factored
 from zonojax.systems.model import Model

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.diagnosis.problem import Problem
+from zonojax.gains.forecast import Forecast
 from zonojax.kernels.arithmetic import as_real
-from zonojax.observers.forecast import Forecast
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 
 from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation
 from zonojax.diagnosis.problem import Problem
+from zonojax.gains.base import AbstractGainRule
+from zonojax.gains.forecast import Forecast, factored
+from zonojax.gains.ratio import Ratio, StableBall
 from zonojax.kernels.arithmetic import divide, select
 from zonojax.observers.base import fitted
-from zonojax.observers.forecast import Forecast, factored
-from zonojax.observers.gains import AbstractGainRule
-from zonojax.observers.ratio import Ratio, StableBall
 from zonojax.sets.factored import Factored
 from zonojax.sets.factors import Factors
 from zonojax.sets.input_sets import InputSet
@@ -51,9 +51,8 @@ class TotalDegree(NamedTuple):
     ) -> tuple[Float[Array, " modes"], Float[Array, " modes"]]:
         """Each mode's numerator and denominator."""
         centers = jax.vmap(Ratio.signal)(self.ratios, gains)[..., 0] + self.shifts @ u
-        noise = jax.vmap(Ratio.noise)(self.ratios, gains) + ((self.shifts * u) ** 2).sum(
-            axis=(1, 2)
-        )
+        widening = ((self.shifts * u) ** 2).sum(axis=(1, 2))
+        noise = jax.vmap(Ratio.noise)(self.ratios, gains) + widening
         return (centers**2).sum(axis=1), noise
 
     def __call__(self, gains: Gains, u: Input) -> Float[Array, ""]:

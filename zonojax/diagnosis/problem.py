@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
+from zonojax.gains.steady import enough_generators
 from zonojax.kernels.arithmetic import on_host, take
 from zonojax.limits import check_limit
-from zonojax.observers.steady import enough_generators
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import INTERVALS, Model, cover_of, model_of, stack_models

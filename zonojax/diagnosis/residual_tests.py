@@ -11,9 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.gains.forecast import Context, scheduled
 from zonojax.kernels.arithmetic import all_finite, as_real
-from zonojax.observers.base import Update, scheduled
-from zonojax.observers.forecast import Context
+from zonojax.observers.base import Update
 from zonojax.sets.factored import Factored
 from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
 from zonojax.sets.zonotope import Zonotope

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, direction_margin, gauge_margin
 from zonojax.errors import InputError
+from zonojax.gains.forecast import scheduled
 from zonojax.kernels import solvers
 from zonojax.kernels.arithmetic import (
     absolute,
@@ -22,7 +23,6 @@ from zonojax.kernels.arithmetic import (
 )
 from zonojax.kernels.dispatch import Needed
 from zonojax.limits import check_limit
-from zonojax.observers.base import scheduled
 from zonojax.sets.gauge import quotient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation

@@ -52,15 +52,11 @@ def total_fraction(
         sense = own.measurement(estimates[mode], 0 * u)
         A = own.center["A"]
         g = own.model.actuator_gain
-        shifts = own.center["B"] * (
-            ((g.center != 1) | (g.spread > 0)) * widening * g.magnitude / 2 * u
-        )
+        faulty = (g.center != 1) | (g.spread > 0)
+        shifts = own.center["B"] * (faulty * widening * g.magnitude / 2 * u)
         closed = A - L @ sense.matrix
-        center = (
-            A @ open_loop[mode].center
-            - closed @ estimates[mode].center
-            - L @ (output - sense.offset)
-        )
+        free, correction = A @ open_loop[mode].center, L @ (output - sense.offset)
+        center = free - closed @ estimates[mode].center - correction
         blocks = [
             A @ open_loop[mode].generators,
             closed @ estimates[mode].generators,

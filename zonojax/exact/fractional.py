@@ -72,9 +72,8 @@ def semidefinite_bound(problem: Fraction) -> float:
 
     top, bottom = problem.forms()
     scales = [np.abs(whiten.T @ form @ whiten).max() or 1.0 for form in (top, bottom, *forms)]
-    constraints = [mean(bottom / scales[1]) == 1] + [
-        mean(form / scale) <= 0 for form, scale in zip(forms, scales[2:])
-    ]
+    inside = [mean(form / scale) <= 0 for form, scale in zip(forms, scales[2:])]
+    constraints = [mean(bottom / scales[1]) == 1, *inside]
     relaxation = cvxpy.Problem(cvxpy.Maximize(mean(top / scales[0])), constraints)
     ending = solve(relaxation, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     if ending in ("stopped", "infeasible"):

@@ -86,11 +86,8 @@ class TruePlant:
         values = {}
         for name in ("A", "B", "C", "D", "actuator_gain", "sensor_gain"):
             if (interval := getattr(model, name)) is not None:
-                values[name] = (
-                    interval.center
-                    if interval.radius is None
-                    else interval.center + interval.radius * draws[name]
-                )
+                drawn = 0 if interval.radius is None else interval.radius * draws[name]
+                values[name] = interval.center + drawn
         for name in ("disturbance", "noise", "shared"):
             values[name] = (
                 getattr(model, name).center + getattr(model, name).generators @ draws[name]
@@ -101,11 +98,8 @@ class TruePlant:
                 scheduling.lower
                 + (scheduling.upper - scheduling.lower) * (draws["parameters"] + 1) / 2
             )
-            true = (
-                true
-                if scheduling.values is None
-                else scheduling.values[step % len(scheduling.values)]
-            )
+            if scheduling.values is not None:
+                true = scheduling.values[step % len(scheduling.values)]
             self.parameters = np.clip(
                 true + scheduling.error * draws["parameter_error"],
                 scheduling.lower,
@@ -122,12 +116,8 @@ class TruePlant:
 
     def next_state(self, x: Vector, u: Vector) -> Vector:
         v = self.values
-        return (
-            v["A"] @ x
-            + v["B"] @ (v["actuator_gain"] * u)
-            + v["disturbance"]
-            + v["shared"][: len(x)]
-        )
+        driven = v["B"] @ (v["actuator_gain"] * u)
+        return v["A"] @ x + driven + v["disturbance"] + v["shared"][: len(x)]
 
     def output(self, x: Vector, u: Vector) -> Vector:
         v = self.values

@@ -60,9 +60,8 @@ class Equations:
                 self.center[name], self.radius[name] = interval.center, interval.radius
             if terms is not None and model.scheduling is not None:
                 self.center[name] = interval.center + np.tensordot(parameters, terms, 1)  # type: ignore[arg-type]
-                self.radius[name] = interval.spread + np.tensordot(
-                    model.scheduling.error, np.abs(terms), 1
-                )
+                by_error = np.tensordot(model.scheduling.error, np.abs(terms), 1)
+                self.radius[name] = interval.spread + by_error
         self.n, self.rest = len(self.center["A"]), self.model.operating_input
         self.drift = model.disturbance.center - (self.center["B"] - model.B.center) @ self.rest
         self.bias = model.bias
@@ -104,9 +103,8 @@ class Equations:
             box = box + gain.magnitude * (radius["D"] @ np.abs(u - self.rest))
         if gain.radius is not None:
             C = self.center["C"]
-            box = box + gain.radius * (
-                np.abs(C @ states.center + direct) + np.abs(C @ states.generators).sum(axis=1)
-            )
+            spread = np.abs(C @ states.generators).sum(axis=1)
+            box = box + gain.radius * (np.abs(C @ states.center + direct) + spread)
         if np.ndim(box):
             own.append(np.diag(box))
         offset = gain.center * direct + model.noise.center + model.shared.center[self.n :]
@@ -166,9 +164,8 @@ class Step:
         unseen = A - A @ seen
         corner, side = top - top @ seen, unseen - np.outer(a, a @ unseen) / length**2
         least = max(np.linalg.norm(top), np.linalg.norm(unseen, 2))
-        return (
-            A + np.outer(side @ corner, top @ seen) / max(least**2 - corner @ corner, 1e-300)
-        ) @ inverse
+        room = max(least**2 - corner @ corner, 1e-300)
+        return (A + np.outer(side @ corner, top @ seen) / room) @ inverse
 
 
 def output_gauge(equation: Equation, states: Set, y: Vector) -> float:

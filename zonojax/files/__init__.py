@@ -1,1 +1,1 @@
-"""Study files, logs and stored results. Names become objects here."""
+"""Study files, tuned designs and results folders."""

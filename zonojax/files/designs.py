@@ -11,26 +11,16 @@ from zonojax.design.starts import Design
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
-from zonojax.files.text import check_format, decode, read_bytes, replacing
+from zonojax.files.formats import read_versioned_json
+from zonojax.files.writing import replacing
 from zonojax.kernels.arithmetic import as_real
-from zonojax.study.study import MethodLike, whole_number
+from zonojax.limits import whole_number
+from zonojax.study.study import MethodLike
 from zonojax.version import __version__
 
 DESIGN_FORMAT = 1
 _KIND = "zonojax tuned design"
 _SIZES = ("states", "inputs", "outputs")
-
-
-def read_versioned_json(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """A JSON file of ours, if it is of this kind and not of a later format."""
-    try:
-        stored = json.loads(decode(read_bytes(path)))
-    except (json.JSONDecodeError, RecursionError):
-        stored = None
-    if not isinstance(stored, dict) or stored.get("kind") != kind:
-        raise InputError(f"is not a whole {kind} file. Check the path, or make the file again.")
-    check_format(stored.get("format"), version)
-    return stored
 
 
 def shortened(design: Design) -> Design:
@@ -88,11 +78,8 @@ def load_design(path: Path) -> MethodLike:
         }
         for name, array in arrays.items():
             if array is not None:
-                fits = (
-                    array.ndim in ranks[name]
-                    and array.shape[-len(tails[name]) :] == tails[name]
-                    and array.size
-                )
+                tail = array.shape[-len(tails[name]) :]
+                fits = array.ndim in ranks[name] and tail == tails[name] and array.size
                 if not fits or (name != "inputs" and len(array) != len(modes)):
                     raise InputError(f"is damaged: {name} has shape {array.shape}. Tune again.")
     needs = {"modes": modes, **dict(zip(_SIZES, (n, inputs, outputs))), "steps": steps}

@@ -22,9 +22,9 @@ import jax
 import numpy as np
 
 from zonojax.errors import InputError, inside
-from zonojax.files.designs import read_versioned_json
+from zonojax.files.formats import read_versioned_json
 from zonojax.files.study_file import STUDY_FORMAT
-from zonojax.files.text import has_locks, replacing
+from zonojax.files.writing import has_locks, replacing
 from zonojax.study.engine import Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch
@@ -74,11 +74,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(entry) for key, entry in value.items() if entry is not None}
     if isinstance(value, list | tuple):
         return [_plain(entry) for entry in value]
-    return (
-        np.asarray(value).tolist()
-        if eqx.is_array(value) or isinstance(value, np.generic)
-        else value
-    )
+    is_numpy = eqx.is_array(value) or isinstance(value, np.generic)
+    return np.asarray(value).tolist() if is_numpy else value
 
 
 def resolved_study(study: Study, methods: Iterable[str], precision: str) -> dict[str, Any]:
@@ -112,11 +109,8 @@ def versions() -> dict[str, str]:
 def _cell(value: Any) -> Any:
     """A CSV cell. A name that a spreadsheet would take for a formula gets an apostrophe."""
     if isinstance(value, str):
-        return (
-            f"'{value}"
-            if value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
-            else value
-        )
+        is_formula = value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+        return f"'{value}" if is_formula else value
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
@@ -130,6 +124,10 @@ class Folder:
         """The record of the run."""
         with inside(self.path / RECORD):
             return read_versioned_json(self.path / RECORD, _KIND, RESULTS_FORMAT)
+
+    def is_complete(self) -> bool:
+        """Whether a run has finished here, with its summary."""
+        return (self.path / "summary.csv").exists() and bool(self.record().get("complete"))
 
     def can_hold(self, digest: str) -> bool:
         """Whether the folder has this study's results, or nothing that a run would overwrite."""

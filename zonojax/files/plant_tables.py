@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside
-from zonojax.files.section import SET_KEYS, Section
+from zonojax.reading.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
 from zonojax.systems.plant import Mode, Plant, Scheduling, Signal, shaped
 
@@ -62,14 +62,14 @@ def _plant(table: Section) -> Plant:
     shaped(getattr(A, "center", A), "A", n, n)
     outputs = len(shaped(getattr(C, "center", C), "C", None, n))
     sizes = n, _columns(arrays["E"], "E", n), _columns(arrays["F"], "F", outputs)
+    # Tools export a D of zeros, which should not cost the step's delay that feedthrough does.
+    if isinstance(D, np.ndarray) and not np.any(table.values["D"] != np.zeros(D.shape, object)):
+        D = None
     return Plant(
         A,
         B,
         C,
-        # Tools export a D of zeros, which should not cost the step's delay that feedthrough does.
-        None
-        if isinstance(D, np.ndarray) and not np.any(table.values["D"] != np.zeros(D.shape, object))
-        else D,
+        D,
         **arrays,
         **{key: table.zonotope(key, size=size) for key, size in zip(_PLANT_SETS, sizes)},
         inputs=table.input_set("inputs", _columns(B, "B", n)),
@@ -103,11 +103,8 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     table = document.section("plant", PLANT_KEYS)
     with inside("plant"):
         plant, continuous = _plant(table), table.flag("continuous", False)
-        sample_time = (
-            table.number("sample_time", least=1e-300)
-            if continuous or "sample_time" in table
-            else None
-        )
+        timed = continuous or "sample_time" in table
+        sample_time = table.number("sample_time", least=1e-300) if timed else None
     entries = document.get("modes", [{"name": "healthy"}])
     if not isinstance(entries, list):
         raise InputError("modes must be a list. Start each mode with [[modes]].")

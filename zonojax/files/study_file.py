@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside, unknown
-from zonojax.files.logs import LogLayout
-from zonojax.files.matrices import names_a_file, read_matrix
+from zonojax.files.formats import check_format
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
-from zonojax.files.section import Section, match_name, normal_form
-from zonojax.files.text import check_format, decode, read_bytes
 from zonojax.limits import check_limit
+from zonojax.logs.layout import LogLayout
+from zonojax.reading.matrices import names_a_file, read_matrix
+from zonojax.reading.section import Section, match_name, normal_form
+from zonojax.reading.text import decode, read_bytes
 from zonojax.study.study import Cell, Study
 
 STUDY_FORMAT = 1
@@ -172,6 +173,9 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         if log:
             with inside("log"):
                 LogLayout.of(log, plant)
+        analysis = {}
+        if "analysis" in document:
+            analysis = document.section("analysis", ANALYSIS_KEYS).values
         study = Study(
             part(0),
             part(1),
@@ -180,9 +184,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             grid=grid,
             settings=settings,
             log=log,
-            analysis=document.section("analysis", ANALYSIS_KEYS).values
-            if "analysis" in document
-            else {},
+            analysis=analysis,
             source=source,
             document=document.values,
             **options,

@@ -61,10 +61,8 @@ class Kernel:
         """Both forms get the whole number `option`; only the twin gets `settings`."""
         dtype = jnp.result_type(*arrays, float)
         # An empty operand is made afresh, so that XLA can see which calls are the same.
-        operands = [jnp.asarray(needed, bool)] + [
-            jnp.asarray(array, dtype) if array.size else jnp.zeros(array.shape, dtype)
-            for array in arrays
-        ]
+        cast = [jnp.asarray(a, dtype) if a.size else jnp.zeros(a.shape, dtype) for a in arrays]
+        operands = [jnp.asarray(needed, bool), *cast]
         if library().handle is None or dtype not in (np.float32, np.float64):
             results = self.twin(*operands, option=option, **settings)
         else:

@@ -131,9 +131,8 @@ def _normal_equations(programme: Programme, weights: Float[Array, " m"]) -> Call
     """A solver for P diag(weights) Pᵀ, filled up along the directions that P lacks."""
     P, _, target, missing, _ = programme
     gram = (P * weights) @ P.T
-    gram += (jnp.trace(gram) / len(P) + weights[0]) * (
-        jnp.outer(target, target) + jnp.diag(missing)
-    )
+    lacking = jnp.outer(target, target) + jnp.diag(missing)
+    gram += (jnp.trace(gram) / len(P) + weights[0]) * lacking
     # Raising the diagonal by its own rounding error keeps degenerate steps from breaking down.
     gram *= 1 + 2 * len(P) * epsilon(P) * jnp.eye(len(P), dtype=P.dtype)
     if len(P) < _LIBRARY_ROWS:

@@ -1,1 +1,1 @@
-"""Set-valued observers and their gain rules."""
+"""Set-valued observers."""

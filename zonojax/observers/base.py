@@ -1,14 +1,14 @@
 """The interface that all observers share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from zonojax.observers.forecast import Context
+from zonojax.gains.forecast import Context
 from zonojax.sets.factored import Factored
 from zonojax.sets.reduction import AbstractReduction
 from zonojax.sets.zonotope import Zonotope
@@ -64,14 +64,3 @@ def output_residual(estimate: Zonotope | Factored, instant: Instant) -> Zonotope
     measurement = instant.measurement(estimate)
     predicted = measurement.image(estimate).widened(measurement.rounding(reach(estimate)))
     return Factored(instant.output - predicted.center, predicted.factors).written_out()
-
-
-def scheduled(values: Any, rank: int, context: Context) -> Array:
-    """The entry for this mode and step of an array with up to two leading axes: modes, then steps.
-
-    An axis of length 1 serves all modes, and the last step serves all later ones.
-    """
-    values = jnp.asarray(values)
-    for index in (context.mode, context.step)[: values.ndim - rank]:
-        values = values[0] if len(values) == 1 else values[jnp.minimum(index, len(values) - 1)]
-    return values

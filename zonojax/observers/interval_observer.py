@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from zonojax.gains.base import FixedGain
+from zonojax.gains.forecast import Context, Forecast
 from zonojax.kernels.arithmetic import absolute, epsilon, full_precision
 from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
-from zonojax.observers.forecast import Context, Forecast
-from zonojax.observers.gains import FixedGain
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

@@ -2,10 +2,10 @@
 
 import equinox as eqx
 
+from zonojax.gains.base import AbstractGainRule, KalmanGain
+from zonojax.gains.forecast import Context, Forecast, enclosure
 from zonojax.kernels.arithmetic import full_precision
 from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
-from zonojax.observers.forecast import Context, Forecast, enclosure
-from zonojax.observers.gains import AbstractGainRule, KalmanGain
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant

@@ -5,14 +5,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InfeasibleError
+from zonojax.gains.base import FixedGain
+from zonojax.gains.forecast import Context
+from zonojax.gains.steady import Nominal
 from zonojax.kernels import generators as kernels
 from zonojax.kernels.arithmetic import divide, select
 from zonojax.kernels.dispatch import Needed
 from zonojax.observers.base import AbstractObserver, ObserverState, Update
-from zonojax.observers.forecast import Context
-from zonojax.observers.gains import FixedGain
 from zonojax.observers.predictor import Predictor
-from zonojax.observers.steady import Nominal
 from zonojax.sets.factored import Factored
 from zonojax.sets.gauge import factored_bound
 from zonojax.sets.reduction import Combastel

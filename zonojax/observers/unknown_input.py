@@ -11,9 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zonojax.gains.forecast import Context, scheduled
 from zonojax.kernels.arithmetic import as_real, full_precision, select
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, scheduled
-from zonojax.observers.forecast import Context
+from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted
 from zonojax.sets.factored import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope

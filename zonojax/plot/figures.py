@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zonojax.errors import unknown
-from zonojax.files.text import replacing
+from zonojax.files.writing import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zonojax.diagnosis.report import Diagnosis
+from zonojax.logs.report import Diagnosis
 from zonojax.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
 
 if TYPE_CHECKING:
@@ -52,13 +52,9 @@ def diagnosis(result: Diagnosis) -> "Figure":
         times[valid], np.minimum(band.margin[rows][valid], 1.45), color=colour(0), linewidth=0.8
     )
     ax.axhline(1, color="0.4", linestyle=":", label="alarm level")
-    unit = (
-        "row"
-        if log.times is None
-        else literal(log.time_name)
-        if log.time_labels is None
-        else f"seconds after {literal(log.time_labels[0])}"
-    )
+    unit = "row" if log.times is None else literal(log.time_name)
+    if log.time_labels is not None:
+        unit = f"seconds after {literal(log.time_labels[0])}"
     ax.set(ylabel="margin", ylim=(0, 1.5), xlabel=unit)
     for ax in grid[:, 0] if alarm is not None else []:
         ax.axvline(all_times[alarm], color=colour(1), label="alarm")

@@ -64,11 +64,8 @@ def replay(trial: Replay) -> "Figure":
     def residual(step: int, mode: int) -> Zonotope | None:
         center = trace.residuals.center[step, mode]
         generators = trace.residuals.generators[step, mode]
-        return (
-            Zonotope(center, generators)
-            if trace.alive[step, mode] and np.isfinite(generators.sum() + center.sum())
-            else None
-        )
+        finite = np.isfinite(generators.sum() + center.sum())
+        return Zonotope(center, generators) if trace.alive[step, mode] and finite else None
 
     pair = _clearest_pair(
         [found for at in np.argwhere(excluded) if (found := residual(*at))], outputs

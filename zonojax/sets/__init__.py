@@ -1,1 +1,1 @@
-"""Zonotopes, the gauge and order reduction."""
+"""Zonotopes, intervals, the gauge and order reduction, as mathematics."""

@@ -53,11 +53,9 @@ class Factors(NamedTuple):
 
     def written_out(self) -> Float[Array, "rows q+k"]:
         """The generators as one matrix."""
-        wide = (
-            self.block
-            if self.matrix is None
-            else jnp.matmul(self.matrix, self.block, precision="highest")
-        )
+        wide = self.block
+        if self.matrix is not None:
+            wide = jnp.matmul(self.matrix, wide, precision="highest")
         return jnp.hstack([wide, self.extra]) if self.extra.size else wide
 
     def mapped(self, matrix: Float[Array, "new rows"]) -> Any:

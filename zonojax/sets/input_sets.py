@@ -96,9 +96,8 @@ class Polytope(eqx.Module):
         vertices = jnp.asarray(self.vertices)
         values = ((vertices @ curvature + 2 * slope) * vertices).sum(axis=1)
         # Ties go to the first vertex, so that rounding does not choose the input.
-        best = vertices[
-            jnp.argmax(values >= values.max() - 256 * epsilon(values) * abs(values).max())
-        ]
+        tied = values >= values.max() - 256 * epsilon(values) * abs(values).max()
+        best = vertices[jnp.argmax(tied)]
 
         def towards_best_vertex(_: int, u: Float[Array, " n"]) -> Float[Array, " n"]:
             moves = vertices - u

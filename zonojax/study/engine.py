@@ -94,7 +94,8 @@ def block_draws(study: Study) -> int:
 
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
-    lockstep, state_bytes = shares_sets(batch), int(_state_bytes(batch))
+    lockstep = shares_sets(batch.scenarios[0].problem, batch.methods[0])
+    state_bytes = int(_state_bytes(batch))
     small, draws = on_cpu(), block_draws(study)
     fit = max(1, (3_000_000 if small else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:

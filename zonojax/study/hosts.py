@@ -42,11 +42,8 @@ def agree_on_spans(spans: list[range] | None, fingerprint: str) -> list[range]:
         raise InputError("process 0 refused the results folder. See its message.")
     if count <= 0:
         return []
-    own = (
-        [(*divmod(span.start, 2**30), len(span)) for span in spans or []]
-        if is_leader()
-        else np.zeros((count, 3))
-    )
+    encoded = [(*divmod(span.start, 2**30), len(span)) for span in spans or []]
+    own = encoded if is_leader() else np.zeros((count, 3))
     return [
         range(high * 2**30 + low, high * 2**30 + low + size)
         for high, low, size in _gather(own)[0].tolist()

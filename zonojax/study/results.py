@@ -218,11 +218,8 @@ class Results:
             low, high = wilson_interval(self.successes[m, i].sum(), count["trials"])
             row = {"method": method, "injected": injected, "trials": f"{count['trials']:,}"}
             if not all(outline.ends_at_alarm):
-                row["isolated"] = (
-                    "-"
-                    if outline.ends_at_alarm[i]
-                    else f"{count['isolated'] / count['trials']:.3f}"
-                )
+                isolated = count["isolated"] / count["trials"]
+                row["isolated"] = "-" if outline.ends_at_alarm[i] else f"{isolated:.3f}"
                 row["mean step"] = f"{mean_of(count['step_sum'], count['isolated']):.1f}"
             if any(outline.ends_at_alarm) or outline.late_onset:
                 row["detected"] = (
@@ -230,11 +227,8 @@ class Results:
                 )
                 row["mean delay"] = f"{mean_of(count['delay_sum'], count['detected']):.1f}"
                 row["false alarms"] = str(count["false_alarms"])
-            row["95% interval"] = (
-                "-"
-                if outline.healthy[i] and outline.ends_at_alarm[i]
-                else f"{low:.3f} to {high:.3f}"
-            )
+            cannot_succeed = outline.healthy[i] and outline.ends_at_alarm[i]
+            row["95% interval"] = "-" if cannot_succeed else f"{low:.3f} to {high:.3f}"
             order = list(row)
             order.insert(4, order.pop())
             cells = {

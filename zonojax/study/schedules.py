@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.problem import Problem
 from zonojax.kernels.arithmetic import select
 from zonojax.kernels.batching import pooling
 from zonojax.study.study import Scenario
@@ -57,9 +58,8 @@ class Block(NamedTuple):
     counts: Int[Array, " rows"]
 
 
-def shares_sets(batch: Batch) -> bool:
+def shares_sets(problem: Problem, method: Method) -> bool:
     """Whether the generators are the same in all trials of a cell. Only the speed rests on this."""
-    problem, method = batch.scenarios[0].problem, batch.methods[0]
     models = problem.models
     grow_with_state = [models.A.radius, models.C.radius, models.sensor_gain.radius]
     grow_with_input = [models.actuator_gain.radius, models.B.radius]

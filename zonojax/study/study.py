@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem, check_modes
 from zonojax.errors import InputError, inside, unknown
-from zonojax.limits import check_limit
+from zonojax.limits import check_limit, whole_number
 from zonojax.sets.input_sets import Polytope
 from zonojax.systems.model import Model, stack_models
 from zonojax.systems.plant import Mode, Plant
@@ -59,17 +59,6 @@ class Scenario(NamedTuple):
     onset: Int[Array, " 2"]
     at_vertices: Bool[Array, ""]
     stops_at_alarm: Bool[Array, ""]
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    """`value` as an int, or the error that says what `name` should be."""
-    value = value.item() if isinstance(value, np.ndarray | jax.Array) and not value.ndim else value
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(
-        value, bool
-    )
-    if not is_number or not math.isfinite(value) or value != int(value) or value < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
-    return int(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +127,7 @@ class Study:
                 raise InputError(
                     f"grid.{axis}: the results have a column of that name. Rename the axis."
                 )
-            if (
-                np.ndim(values) != 1
-                or len(values) == 0
-                or len(set(np.asarray(values))) < len(values)
-            ):
+            if np.ndim(values) != 1 or not 0 < len(values) == len(set(np.asarray(values))):
                 raise InputError(f"grid.{axis} must be a list of different numbers.")
         check_limit("steps", self.steps)
         cells = math.prod(map(len, self.grid.values()))
@@ -164,13 +149,8 @@ class Study:
         if changes.keys() & {"plant", "modes", "inputs", "onset"}:
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
-        if "scenarios" in vars(self) and changes.keys() <= {
-            "trials",
-            "seed",
-            "methods",
-            "precision",
-            "settings",
-        }:
+        not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
+        if "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
             vars(copy)["scenarios"] = self.scenarios
         return copy
 
@@ -178,11 +158,8 @@ class Study:
     def naming_errors(self, cell: int | None = None) -> Iterator[None]:
         """Put the file, and any cell past the first, in front of the errors of a `with` block."""
         with inside(self.source) if self.source else nullcontext():
-            values = (
-                ", ".join(f"{axis} = {value:g}" for axis, value in self.cells[cell].items())
-                if cell
-                else ""
-            )
+            axes = self.cells[cell] if cell else {}
+            values = ", ".join(f"{axis} = {value:g}" for axis, value in axes.items())
             with inside(f"at {values}") if values else nullcontext():
                 yield
 

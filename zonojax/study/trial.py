@@ -146,9 +146,8 @@ class Trial(eqx.Module):
 
     def running(self, state: TrialState) -> Bool[Array, ""]:
         """Whether the trial has steps left and no verdict yet."""
-        return (state.outcome.status == Status.UNDECIDED) & (
-            state.bank.step < self.scenario.problem.steps
-        )
+        steps_left = state.bank.step < self.scenario.problem.steps
+        return (state.outcome.status == Status.UNDECIDED) & steps_left
 
     def advance(
         self, state: TrialState, needed: Bool[Array, ""] | bool = True, frugal: bool = False

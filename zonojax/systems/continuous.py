@@ -35,13 +35,12 @@ def _sampled_mode(plant: Plant, sampling: Sampling, mode: Mode) -> Mode:
         # the disturbance as the mode's own dynamics pass it on.
         own = flowing.sampling.effect(flowing.disturbance) + -(plant.E @ plant.disturbance).center
         extra += identity[:n].T @ own
+    adds = mode.A is not None or mode.fault is not None
     sampled = dataclasses.replace(
         mode,
         A=None if mode.A is None else matrices["A"],
         B=None if mode.A is None and mode.B is None else matrices["B"],
-        fault=None
-        if mode.A is None and mode.fault is None
-        else Signal(extra, identity[:n], identity[n:]),
+        fault=Signal(extra, identity[:n], identity[n:]) if adds else None,
         continuous=False,
     )
     return dataclasses.replace(sampled, origin=dataclasses.replace(mode, origin=sampled))

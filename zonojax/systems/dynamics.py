@@ -133,9 +133,9 @@ class Flowing(NamedTuple):
         effect = Zonotope(0 * self.fault.center, [])
         if self.enters[0]:
             moved = self.sampling.effect(identity[:n] @ self.fault)
-            effect += identity[:n].T @ (
-                moved if self.fault.generators.size else Zonotope(moved.center, [])
-            )
+            if self.fault.generators.size == 0:
+                moved = Zonotope(moved.center, [])
+            effect += identity[:n].T @ moved
         if self.enters[1]:
             effect += identity[n:].T @ (identity[n:] @ self.fault)
         return effect

@@ -102,12 +102,8 @@ class Flow:
         self, columns: Matrix, rows: Matrix | None = None, steady: Matrix | float = 0
     ) -> Float[np.ndarray, "pieces rows columns"]:
         """√(length · ∫h²) on each piece, for h = rows (exp(As) columns - steady / span)."""
-        return _SAFETY * np.array(
-            [
-                np.linalg.norm(F if rows is None else rows @ F, axis=2).T
-                for F in self._pieces(columns, steady)
-            ]
-        )
+        seen = (F if rows is None else rows @ F for F in self._pieces(columns, steady))
+        return _SAFETY * np.array([np.linalg.norm(F, axis=2).T for F in seen])
 
     def support(
         self, columns: Matrix, rows: Matrix | None = None, steady: Matrix | float = 0

@@ -124,12 +124,12 @@ def cover_of(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> 
     """`Model.covering`, for such steps."""
     with inside(f"mode {second.name!r}"):
         one, other = first.intervals(plant), second.intervals(plant)
-        sensing = [
-            one[name]
-            if getattr(first, name) is getattr(second, name)
-            else one[name].hull(other[name])
-            for name in ("C", "sensor_gain")
-        ]
+
+        def either(name: str) -> Interval:
+            same = getattr(first, name) is getattr(second, name)
+            return one[name] if same else one[name].hull(other[name])
+
+        sensing = either("C"), either("sensor_gain")
         return _assemble(plant, covering_dynamics(plant, first, second, unevenness), *sensing)
 
 

@@ -138,9 +138,8 @@ class Scheduling(eqx.Module):
         self.values = None if values is None else shaped(values, "values", None, count)
         if np.any(self.lower > self.upper) or np.any(self.error < 0):
             raise InputError("give lower <= upper, and an error of 0 or more.")
-        if self.values is not None and np.any(
-            (self.values < self.lower) | (self.values > self.upper)
-        ):
+        taken = self.lower if self.values is None else self.values
+        if np.any((taken < self.lower) | (taken > self.upper)):
             raise InputError("values leave [lower, upper]. Widen the bounds.")
 
 
@@ -307,12 +306,10 @@ class Mode:
             "actuator_gain": Interval(np.ones(inputs)),
             "sensor_gain": Interval(np.ones(outputs)),
         }
-        return {
-            name: default
-            if getattr(self, name) is None
-            else _interval(getattr(self, name), name, *default.center.shape)
-            for name, default in defaults.items()
-        }
+        for name, default in defaults.items():
+            if getattr(self, name) is not None:
+                defaults[name] = _interval(getattr(self, name), name, *default.center.shape)
+        return defaults
 
     def as_simulated(self, plant: Plant) -> "Mode":
         """The mode with its `actual` values in place of their bounds."""

@@ -85,11 +85,9 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
 
     def entries(name: str) -> Array:
         interval: Interval = getattr(model, name)
-        return (
-            interval.center
-            if interval.radius is None
-            else interval.center + interval.radius * draws[name]
-        )
+        if interval.radius is None:
+            return interval.center
+        return interval.center + interval.radius * draws[name]
 
     def point(name: str) -> Array:
         return getattr(model, name).center + getattr(model, name).generators @ draws[name]

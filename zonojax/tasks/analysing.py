@@ -10,11 +10,10 @@ from zonojax.analysis.sensitivity import Faults
 from zonojax.design.sensitive_gain import sensitive_gain
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
-from zonojax.files.builder import SETTINGS, Builder
-from zonojax.files.gain_rules import CONSTANT_GAINS
-from zonojax.files.section import Section, match_name
 from zonojax.files.study_file import ANALYSIS_KEYS, load_study
-from zonojax.observers.steady import Nominal, enough_generators
+from zonojax.gains.steady import Nominal, enough_generators
+from zonojax.methods.catalogue import designed_gain, designed_gain_name
+from zonojax.reading.section import Section
 from zonojax.study.study import Study
 from zonojax.systems.model import INTERVALS
 from zonojax.systems.plant import shaped
@@ -35,49 +34,43 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
             study.plant_at(0), study.modes_at(0)[:1], max_generators=study.max_generators
         )
         model = problem.model(0)
-        if model.scheduling is not None or any(
-            np.any(getattr(getattr(model, name), "spread", 0)) for name in INTERVALS
-        ):
+        spreads = [getattr(getattr(model, name), "spread", 0) for name in INTERVALS]
+        if model.scheduling is not None or any(map(np.any, spreads)):
             raise InputError(
                 "the guarantees need a first mode with exact, constant matrices. "
                 "Run a detection study "
                 "instead, or move the uncertainty into the disturbance."
             )
-        plant, (n, inputs, outputs) = Nominal.of(model), model.sizes
+        plant, (n, _, outputs) = Nominal.of(model), model.sizes
         with inside("analysis"):
-            table = Section(
-                {**study.analysis, **({} if gain is None else {"gain": gain})}, ANALYSIS_KEYS
-            )
-            kinds = {
-                "actuator": (n, plant.B),
-                "input_sensor": (inputs, None),
-                "output_sensor": (outputs, np.eye(outputs)),
-            }
-            matrices, names = [], []
-            for kind, (rows, default) in kinds.items():
-                matrix = table.array(f"{kind}_faults", default)
-                matrices.append(
-                    None
-                    if matrix is None or not matrix.size
-                    else shaped(matrix, f"{kind}_faults", rows, None)
-                )
-                names += [
-                    f"{kind.replace('_', '-')}-{j + 1}"
-                    for j in range(np.shape(matrices[-1])[1] if matrices[-1] is not None else 0)
-                ]
-            if not names:
-                raise InputError("there is no fault to analyse. Give one.")
-            faults, gain = Faults.of(plant, *matrices), table.get("gain", "steady")
-            if isinstance(gain, str):
-                name = match_name(
-                    "gain", gain, [name for name in CONSTANT_GAINS if name != "fixed"]
-                )
-                builder = Builder(problem, Section({}, SETTINGS), {})
-                gain = (
-                    sensitive_gain(plant, faults, problem.max_generators)
-                    if name == "sensitive"
-                    else CONSTANT_GAINS[name](builder).gains[0]
-                )
+            chosen = {} if gain is None else {"gain": gain}
+            table = Section({**study.analysis, **chosen}, ANALYSIS_KEYS)
+            (faults, names), gain = _faults(table, plant), table.get("gain", "steady")
+            name = designed_gain_name(gain) if isinstance(gain, str) else None
+            if name == "sensitive":
+                gain = sensitive_gain(plant, faults, problem.max_generators)
+            elif name is not None:
+                gain = designed_gain(name, problem)
             # A study's observer keeps the first number of generators, and a log's the second.
             counts = problem.max_generators, max(problem.max_generators, enough_generators(model))
             return Analysis(plant, shaped(gain, "gain", n, outputs), faults, names, counts)
+
+
+def _faults(table: Section, plant: Nominal) -> tuple[Faults, list[str]]:
+    (n, inputs), outputs = plant.B.shape, len(plant.C)
+    kinds = {
+        "actuator": (n, plant.B),
+        "input_sensor": (inputs, None),
+        "output_sensor": (outputs, np.eye(outputs)),
+    }
+    matrices, names = list[Any](), []
+    for kind, (rows, default) in kinds.items():
+        matrix = table.array(f"{kind}_faults", default)
+        if matrix is None or not matrix.size:
+            matrices.append(None)
+            continue
+        matrices.append(shaped(matrix, f"{kind}_faults", rows, None))
+        names += [f"{kind.replace('_', '-')}-{j + 1}" for j in range(matrices[-1].shape[1])]
+    if not names:
+        raise InputError("there is no fault to analyse. Give one.")
+    return Faults.of(plant, *matrices), names

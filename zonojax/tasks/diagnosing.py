@@ -6,15 +6,15 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from zonojax.design.calibration import Calibration, calibrate_bounds
-from zonojax.diagnosis.assumptions import coverable_unevenness, timing_remarks
-from zonojax.diagnosis.log import Log
-from zonojax.diagnosis.monitor import Monitor
-from zonojax.diagnosis.report import Diagnosis
 from zonojax.errors import InputError, inside
-from zonojax.files.logs import LogLayout
 from zonojax.files.methods import named_method
 from zonojax.files.study_file import load_study
+from zonojax.logs.assumptions import coverable_unevenness, timing_remarks
+from zonojax.logs.calibration import Calibration, calibrate_bounds
+from zonojax.logs.layout import LogLayout
+from zonojax.logs.log import Log
+from zonojax.logs.monitor import Monitor
+from zonojax.logs.report import Diagnosis
 from zonojax.plot.figures import import_in_background
 from zonojax.study.study import Study
 

@@ -1,11 +1,13 @@
 """Progress reports, on standard error."""
 
 import sys
+from contextlib import AbstractContextManager
 from typing import Any
 
 from tqdm import tqdm
 
-from zonojax.kernels.devices import on_cpu, slow_path_notice
+from zonojax.kernels.devices import kernel_path, on_cpu, slow_path_notice
+from zonojax.study.engine import Engine
 
 
 def say(message: str, shown: bool) -> None:
@@ -31,3 +33,33 @@ def bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
 def warn_if_slow(shown: bool) -> None:
     """Say so if the native kernels are missing on a CPU."""
     say(slow_path_notice(), shown and on_cpu() and bool(slow_path_notice()))
+
+
+class RunProgress(AbstractContextManager):
+    """Announces a run and its compilation, and shows a bar from its first finished trials on."""
+
+    def __init__(self, engine: Engine, devices: str, done: list[range], shown: bool) -> None:
+        study, self._shown = engine.study, shown
+        self._bar: Any = None
+        self._each = len(engine.batches) * len(study.injected)
+        self._total = len(study.cells) * study.trials * self._each
+        self.resumed = sum(map(len, done)) * self._each
+        how = f"on {devices}, in {engine.precision}, with the {kernel_path()} kernels"
+        resuming = f"; resuming after {self.resumed:,}" if done else ""
+        say(f"{self._total:,} trials {how}{resuming}", shown)
+        warn_if_slow(shown)
+        say(f"Compiling {', '.join(engine.batches)} ...", shown and self.resumed < self._total)
+
+    def add(self, span: range) -> None:
+        """Count the trials of these draws."""
+        if self._bar is None:
+            self._bar = bar(self._total, "trials", self._shown, self.resumed)
+        self._bar.update(len(span) * self._each)
+
+    def close(self) -> None:
+        """End the bar's line."""
+        if self._bar is not None:
+            self._bar.close()
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()

@@ -14,12 +14,14 @@ from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError
 from zonojax.files.designs import save_design, shortened
 from zonojax.files.study_file import load_study
-from zonojax.files.text import refuse_to_overwrite
+from zonojax.files.writing import refuse_to_overwrite
 from zonojax.kernels.devices import describe_devices
+from zonojax.limits import whole_number
 from zonojax.study.results import Results
-from zonojax.study.study import Study, whole_number
+from zonojax.study.study import Study
+from zonojax.tasks.preparing import study_and_batches
 from zonojax.tasks.progress import bar, say
-from zonojax.tasks.running import run, study_and_batches
+from zonojax.tasks.running import run
 
 
 class Tuned(NamedTuple):
@@ -69,9 +71,8 @@ def tune(
         **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
             float32 unless `precision` says otherwise; the design runs in either.
     """
-    if method is not None and (
-        not isinstance(method, Method) or (out, parts, window) != (None,) * 3
-    ):
+    asks_for_a_design = (out, parts, window) != (None,) * 3
+    if method is not None and (asks_for_a_design or not isinstance(method, Method)):
         raise InputError(
             "give a Method, or out, parts and window for a design, but not both. "
             "Save a method of your own with equinox."

@@ -5,20 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.design.separating import SeparatingSequence
 from zonojax.exact.loop import ReferenceBank
 from zonojax.kernels.arithmetic import take
-from zonojax.limits import LIMITS
+from zonojax.limits import LIMITS, whole_number
+from zonojax.methods.catalogue import exact_checks
 from zonojax.study.engine import Engine
 from zonojax.study.replay import trace_size, trace_trials
 from zonojax.study.schedules import Batch
-from zonojax.study.study import Study, whole_number
+from zonojax.study.study import Study
 from zonojax.study.trial import Status
+from zonojax.tasks.preparing import study_and_batches
 from zonojax.tasks.progress import say
-from zonojax.tasks.running import study_and_batches
 from zonojax.verification.aggregate import compare_outcomes, recipe_of, reference_trials
 from zonojax.verification.checks import Check, Verification
-from zonojax.verification.gaps import gain_gaps, separating_gaps
 from zonojax.verification.moments import Case
 from zonojax.verification.stepwise import stepwise_checks
 
@@ -60,15 +59,8 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         )
     ]
 
-    traced = trials[
-        : max(
-            1,
-            min(
-                _TRACED_STEPS // study.steps,
-                LIMITS["numbers in a study's tables"] // trace_size(batch),
-            ),
-        )
-    ]
+    room = LIMITS["numbers in a study's tables"] // trace_size(batch)
+    traced = trials[: max(1, min(_TRACED_STEPS // study.steps, room))]
     traces = trace_trials(batch, *traced.T)
     cases = [
         Case(
@@ -81,15 +73,7 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         for row, (cell, injection, _) in enumerate(traced)
     ]
     if moments := [moment for case in cases for moment in case.moments()]:
-        checks += stepwise_checks(cases, moments, tolerance) + gain_gaps(moments, tolerance)
-    if (
-        isinstance(batch.methods[0].input_rule, SeparatingSequence)
-        and len(study.scenarios[0].problem.names) > 1
-    ):
-        cells = np.unique(traced[:, 0])
-        checks += separating_gaps(
-            [(study.scenarios[cell].problem, batch.methods[cell].input_rule) for cell in cells]
-        )
+        checks += stepwise_checks(cases, moments, tolerance) + exact_checks(moments, tolerance)
     if recipe_of(batch.methods[0], study.scenarios[0].problem) is not None:
         checks.append(
             compare_outcomes(fast, reference_trials(study, batch.methods.__getitem__, trials)())

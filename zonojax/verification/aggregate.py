@@ -14,9 +14,9 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
+from zonojax.gains.base import KalmanGain
+from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
 from zonojax.kernels.arithmetic import float64_enabled
-from zonojax.observers.exclusion import ExclusionNormGain, ExclusionRadiusGain
-from zonojax.observers.gains import KalmanGain
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.reduction import Combastel
 from zonojax.study.study import UNWATCHED, Scenario, Study
@@ -49,11 +49,9 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
             test.length or default_length(problem.steps),
             inputs,
         )
-    return (
-        Recipe(_GAINS[type(observer.gain)], observer.fault_box, 0, inputs)
-        if isinstance(test, GaugeTest)
-        else None
-    )
+    if not isinstance(test, GaugeTest):
+        return None
+    return Recipe(_GAINS[type(observer.gain)], observer.fault_box, 0, inputs)
 
 
 @jax.jit
@@ -107,17 +105,13 @@ def reference_trials(
             None if scenario.injected[injection] == UNWATCHED else int(scenario.injected[injection])
         )
         until_alarm = bool(scenario.stops_at_alarm) or mode is None
-        x = (
-            bank.initial_set.center + bank.initial_set.generators @ start
-            if scenario.initial_state is None
-            else scenario.initial_state
-        )
+        drawn = bank.initial_set.center + bank.initial_set.generators @ start
+        x = drawn if scenario.initial_state is None else scenario.initial_state
         step, alarm_step, alive = bank.run(
             recipes[cell], plant_at, np.asarray(x), until_alarm, mode
         )
-        if (mode is not None and mode not in alive) or (
-            alarm_step is not None and alarm_step < onset
-        ):
+        early = alarm_step is not None and alarm_step < onset
+        if early or (mode is not None and mode not in alive):
             return Status.WRONG, step
         if until_alarm:
             return Status.UNDECIDED if alarm_step is None else Status.DETECTED, step

@@ -37,9 +37,5 @@ class Verification(NamedTuple):
             for method, checks in self.checks.items()
             for check in checks
         ]
-        ending = (
-            "The fast and the exact path agree."
-            if self.passed
-            else "The fast and the exact path DIFFER."
-        )
+        ending = f"The fast and the exact path {'agree' if self.passed else 'DIFFER'}."
         return f"{format_table(rows, text_columns=4)}\n\n{ending}"

@@ -1,26 +1,28 @@
 """What the comparisons with exact optima share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from zonojax.diagnosis.bank import Bank, BankState
+from zonojax.errors import InputError
 from zonojax.exact.observer import Set
+from zonojax.gains.forecast import Context, Forecast
 from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
-from zonojax.observers.forecast import Context, Forecast
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 
+T = TypeVar("T")
 # Caps on the slow solves of one method, so that a verification ends within minutes.
 SOLVES = 12
 GLOBAL_SOLVES = 6
 GLOBAL_SECONDS = 4.0
 
 
-def spread(moments: Sequence[Moment], count: int) -> list[Moment]:
+def spread(moments: Sequence[T], count: int) -> list[T]:
     """At most `count` moments, evenly spaced."""
     places = np.linspace(0, len(moments) - 1, min(count, len(moments)))
     return [moments[place] for place in places.astype(int)]
@@ -73,3 +75,11 @@ def output_pair(moment: Moment) -> tuple[Any, Any, Set]:
     step = moment.redo()
     ahead = moment.ahead(Set(step.center, step.X))
     return step, ahead, step.pair(ahead, moment.next_output)
+
+
+def with_solvers(comparison: Callable, *arguments: Any) -> list[Check]:
+    """The comparison's checks, or a line on why its solver could not run."""
+    try:
+        return comparison(*arguments)
+    except InputError as error:
+        return [Check("exact optimum", f"skipped: {error}", None)]

@@ -12,10 +12,10 @@ from zonojax.diagnosis.inputs import Situation
 from zonojax.diagnosis.joint import AdvisedGain
 from zonojax.exact.degree import residual_fraction, total_fraction
 from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
+from zonojax.gains.degree import degree_ratio
+from zonojax.gains.forecast import Forecast
+from zonojax.gains.ratio import StableBall
 from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
-from zonojax.observers.degree import degree_ratio
-from zonojax.observers.forecast import Forecast
-from zonojax.observers.ratio import StableBall
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import (
     GLOBAL_SECONDS,
@@ -108,11 +108,9 @@ def joint_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
             column.append(fraction(np.append(gains[live], u)))
         bound = semidefinite_bound(fraction)
         # The relaxation is usually tight, and then there is nothing left to branch on.
-        values[2].append(
-            bound
-            if values[0][-1] > bound * (1 - 1e-4)
-            else by_branch_and_bound(fraction, GLOBAL_SECONDS).bound
-        )
+        if not values[0][-1] > bound * (1 - 1e-4):
+            bound = by_branch_and_bound(fraction, GLOBAL_SECONDS).bound
+        values[2].append(bound)
     return [
         shortfall(f"total degree, {path} path", found, values[2], None, 1e-4)
         for path, found in zip(("fast", "gradient"), values)

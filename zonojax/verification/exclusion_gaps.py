@@ -7,9 +7,9 @@ import numpy as np
 from zonojax.design import gradient_paths
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.stability import best_stable_gauge, least_norm_gain
-from zonojax.observers.exclusion import Condition
-from zonojax.observers.forecast import Forecast
-from zonojax.observers.stable_exclusion import ExclusionStableGain
+from zonojax.gains.exclusion import Condition
+from zonojax.gains.forecast import Forecast
+from zonojax.gains.stable_exclusion import ExclusionStableGain
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import (
     GLOBAL_SECONDS,

@@ -20,6 +20,11 @@ def as_set(zonotope: Any, *index: Any) -> Set:
     )
 
 
+def gain_rule(method: Method) -> Any:
+    """The method's gain rule, if its observer has one."""
+    return getattr(method.observer, "gain", None)
+
+
 class Case(NamedTuple):
     """One traced trial."""
 
@@ -58,7 +63,7 @@ class Moment(NamedTuple):
     @property
     def rule(self) -> Any:
         """The method's gain rule, if its observer has one."""
-        return getattr(self.case.method.observer, "gain", None)
+        return gain_rule(self.case.method)
 
     @property
     def gain(self) -> np.ndarray:

@@ -66,9 +66,8 @@ def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
     # HiGHS fails on a set too thin for float64, and its NaN then compares as false.
     unsound = (excluded & (exact < 1 - _SOLVER_ACCURACY)) | (margins > exact * (1 + 1e-5) + 1e-6)
     missed, test = ~excluded & (exact > 1 + tolerance), moments[0].case.method.test
-    claims_exactness = isinstance(test, GaugeTest) or (
-        isinstance(test, WindowTest) and test.directions is None
-    )
+    whole_window = isinstance(test, WindowTest) and test.directions is None
+    claims_exactness = isinstance(test, GaugeTest) or whole_window
     return [
         Check(
             "exclusions confirmed",
@@ -105,11 +104,8 @@ def _sets_match(moments: list[Moment], tolerance: float) -> Check:
                 for z in (exact, fast)
             )
             # Rounding margins grow with the gain and with the size of the signals.
-            size = (
-                np.abs(exact.generators).sum()
-                + np.abs(exact.center).sum()
-                + np.abs(moment.gain).sum() * np.abs(moment.next_output).sum()
-            )
+            correction = np.abs(moment.gain).sum() * np.abs(moment.next_output).sum()
+            size = np.abs(exact.generators).sum() + np.abs(exact.center).sum() + correction
             worst = max(
                 worst, (np.abs(own - other) if equal else own - other).max() / (size + 1e-300)
             )
@@ -120,11 +116,8 @@ def _sets_match(moments: list[Moment], tolerance: float) -> Check:
 
 def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
     problem, rule = cases[0].scenario.problem, cases[0].method.input_rule
-    if (
-        isinstance(rule, StudyInput)
-        and problem.given_inputs is not None
-        or problem.input_set is None
-    ):
+    given = isinstance(rule, StudyInput) and problem.given_inputs is not None
+    if given or problem.input_set is None:
         return []
     spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
     outside, shortfall = 0, 0.0
@@ -145,11 +138,8 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
                 )
                 shortfall = max(shortfall, 1 - fast / best if best > 0 else 0)
     checks = [Check("inputs admissible", f"{outside} outside the input set", outside == 0)]
-    return (
-        checks
-        + [Check("input optimal", f"largest gap {shortfall:.1e}", bool(shortfall <= tolerance))]
-        * spreads
-    )
+    optimal = Check("input optimal", f"largest gap {shortfall:.1e}", bool(shortfall <= tolerance))
+    return [*checks, optimal] if spreads else checks
 
 
 def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) -> list[Check]:

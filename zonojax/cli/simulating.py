@@ -1,0 +1,122 @@
+"""The commands that simulate a study."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from zonojax import plot
+from zonojax.cli.arguments import (
+    FIGURE,
+    METHODS,
+    TRIALS,
+    Arguments,
+    changes,
+    free_name,
+    names,
+    new_figure,
+    save_figure,
+)
+from zonojax.study.hosts import is_leader
+from zonojax.tasks.replaying import replay
+from zonojax.tasks.running import AUTOMATIC, run
+from zonojax.tasks.tuning import tune
+from zonojax.tasks.verifying import verify
+
+
+def _cell(text: str) -> int | dict[str, float]:
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = (pair.split("=") for pair in names(text))
+        return {name: float(value) for name, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError("give an index, or values such as f1=0.8,f2=0.5") from None
+
+
+def _run(arguments: Arguments) -> None:
+    results = run(
+        arguments.study, out=arguments.out or AUTOMATIC, **changes(arguments, "methods", "trials")
+    )
+    if is_leader():
+        print(results)
+
+
+def _verify(arguments: Arguments) -> int:
+    verification = verify(arguments.study, **changes(arguments, "methods", "trials"))
+    print(verification)
+    return 0 if verification.passed else 1
+
+
+def _replay(arguments: Arguments) -> None:
+    path = arguments.figure and new_figure(arguments.figure)
+    trial = replay(
+        arguments.study, arguments.method, **changes(arguments, "injected", "cell", "trial")
+    )
+    print(trial)
+    if path:
+        figures = {"sets": plot.replay, "states": plot.state_bounds, "residuals": plot.residuals}
+        save_figure(figures[arguments.show](trial), path)
+
+
+def _tune(arguments: Arguments) -> None:
+    options = changes(arguments, "trials", "parts", "window", "directions", "starts", "iterations")
+    tuned = tune(arguments.study, out=arguments.out, **options)
+    print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
+    save_figure(
+        plot.loss(tuned.losses),
+        free_name(arguments.out.with_name(f"{arguments.out.stem}-loss.png")),
+    )
+
+
+def declare(command: Callable[..., Callable]) -> None:
+    """Add these commands and their flags."""
+    flag = command("run", _run, "run a Monte Carlo study", simulates=True)
+    flag("--out", type=Path, metavar="DIR", help="the results folder; default: results/STUDY")
+    flag("--methods", **METHODS)
+    flag("--trials", **TRIALS)
+    flag("--coordinator", metavar="HOST:PORT", help="for several hosts: the address of process 0")
+    flag("--processes", type=int, metavar="N", help="for several hosts: the number of processes")
+    flag(
+        "--process-id",
+        type=int,
+        metavar="I",
+        help="for several hosts: this process's number, from 0",
+    )
+
+    flag = command("verify", _verify, "compare the batched path with exact solvers", simulates=True)
+    flag("--methods", **METHODS)
+    flag("--trials", **TRIALS)
+
+    flag = command("replay", _replay, "run one trial again and show how it went", simulates=True)
+    flag("--method", help="default: the study's first")
+    flag("--injected", metavar="MODE", help="default: the study's first")
+    flag("--cell", type=_cell, help="an index, or values such as f1=0.8,f2=0.5")
+    flag("--trial", type=int, metavar="I", help="the trial's index in its cell")
+    flag("--figure", **FIGURE)
+    flag(
+        "--show",
+        choices=("sets", "states", "residuals"),
+        default="sets",
+        help="what the figure shows",
+    )
+
+    flag = command(
+        "tune", _tune, "design inputs, gains and test directions by gradient", simulates=True
+    )
+    flag("--out", type=Path, metavar="FILE", required=True, help="a new file for the design")
+    flag(
+        "--parts",
+        type=names,
+        metavar="a,b",
+        help="some of inputs, gain, gains, directions; default: inputs,directions",
+    )
+    flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")
+    flag(
+        "--directions",
+        type=int,
+        metavar="N",
+        help="test directions for each mode; default: 128",
+    )
+    flag("--starts", type=int, metavar="N", help="default: 2")
+    flag("--iterations", type=int, metavar="N", help="default: 200")
+    flag("--trials", **TRIALS | {"help": "the fresh trials for each cell and injected mode"})

@@ -1,0 +1,1 @@
+"""Gain rules, and the forecast that they choose from."""

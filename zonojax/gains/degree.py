@@ -1,0 +1,47 @@
+"""The gain of greatest excluding degree.
+
+From Xu, Wan, Wang and Puig, "Joint observer gain and input design for asymptotic active fault
+diagnosis".
+"""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from zonojax.gains.base import AbstractGainRule
+from zonojax.gains.forecast import Forecast, factored
+from zonojax.gains.ratio import Ratio, StableBall
+from zonojax.kernels.arithmetic import divide
+from zonojax.sets.factored import Factored
+from zonojax.sets.zonotope import Zonotope
+
+
+def excluding_degree(zonotope: Zonotope) -> Float[Array, ""]:
+    """|center|² / |generators|²_F: how far the set is from the origin, for its size.
+
+    It is no membership test. For a single point it is 0, so that its gradient is finite.
+    """
+    return divide((zonotope.center**2).sum(), (zonotope.generators**2).sum())
+
+
+def degree_ratio(forecast: Forecast) -> Ratio:
+    """The next residual's excluding degree, as a function of the gain."""
+    K, spread = forecast.kalman_gain(), factored(forecast).output.factors.gram()
+    residual = Factored.of(forecast.residual(K))
+    T, size = forecast.lookahead().matrix, residual.factors.gram().trace()
+    return Ratio(K, spread, T, residual.center[:, None], forecast.innovation[:, None], size)
+
+
+class DegreeGain(AbstractGainRule):
+    """The gain that maximises the next residual's excluding degree, globally.
+
+    Attributes:
+        margin: keep |A - LC|²_F <= 1 - margin. With None the gain is free, and may be unstable.
+    """
+
+    margin: float | None = eqx.field(default=1e-3, static=True)
+
+    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+        ratio = degree_ratio(forecast)
+        if self.margin is None:
+            return ratio.best()
+        return ratio.best_within(StableBall.of(forecast.A, forecast.C, self.margin))

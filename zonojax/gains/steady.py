@@ -1,0 +1,131 @@
+"""A model's steady state under the Kalman gain, worked out on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from zonojax.errors import InfeasibleError
+from zonojax.systems.model import Model
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+class _Matrices(NamedTuple):
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    E: Matrix
+    F: Matrix
+
+
+class Nominal(_Matrices):
+    """A model at the centre of its intervals: x⁺ = A x + B u + E ξ, y = C x + F ξ, |ξ|∞ <= 1.
+
+    It is the tuple (A, B, C, E, F). One from `of` also has the plant's feedthrough as `D`.
+    """
+
+    D: Matrix | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Nominal":
+        """The model at the centre of its intervals and of its scheduling range."""
+        if model.scheduling is not None:
+            model = model.at((model.scheduling.lower + model.scheduling.upper) / 2)
+        n = model.sizes[0]
+        separate = scipy.linalg.block_diag(model.disturbance.generators, model.noise.generators)
+        noise = np.hstack([separate, model.shared.generators])
+        B = model.B.center * model.actuator_gain.center
+        C = model.sensor_gain.center[:, None] * model.C.center
+        matrices = (model.A.center, B, C, noise[:n], noise[n:])
+        nominal = cls(*(np.asarray(matrix, float) for matrix in matrices))
+        if model.D is not None:
+            nominal.D = np.asarray(model.sensor_gain.center[:, None] * model.D.center, float)
+        return nominal
+
+    def scales(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " outputs"]]:
+        """A typical size of each state's and each output's uncertainty, which follows its unit."""
+        A, _, C, E, F = self
+        A = A / max(1, spectral_radius(A))
+        states, driven = np.zeros(len(A)), E
+        for _ in range(len(A)):
+            states, driven = np.hypot(states, np.linalg.norm(driven, axis=1)), A @ driven
+        outputs = np.hypot(np.abs(C) @ states, np.linalg.norm(F, axis=1))
+        outputs = np.where(outputs > 0, outputs, 1)
+        # A state that no noise reaches is measured by how much the outputs see of it.
+        seen, sensing = np.zeros(len(A)), C / outputs[:, None]
+        for _ in range(len(A)):
+            seen, sensing = np.hypot(seen, np.linalg.norm(sensing, axis=0)), sensing @ A
+        return np.where(states > 0, states, 1 / np.where(seen > 0, seen, 1)), outputs
+
+    def rescaled(self, states: np.ndarray, outputs: np.ndarray) -> "Nominal":
+        """The model with these sizes as its units."""
+        (A, B, C, E, F), x, y = self, states[:, None], outputs[:, None]
+        return Nominal(A * states / x, B / x, C * states / y, E / x, F / y)
+
+    def kalman_gain(self) -> Matrix:
+        """The limit of the Kalman gain without order reduction.
+
+        Where singular noise defeats the Riccati solver, the recursion itself is run, with a
+        disturbance of 1e-6 of the largest one added on every axis.
+        """
+        states, outputs = self.scales()
+        A, _, C, E, F = self.rescaled(states, outputs)
+        scale = np.abs(E).max(initial=0) or 1.0
+        P = scale**2 * np.eye(len(A))
+        try:
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, E @ E.T, F @ F.T, s=E @ F.T)
+            rounds = 1
+        except (np.linalg.LinAlgError, ValueError):
+            rounds = 500
+        with np.errstate(all="ignore"):
+            for _ in range(rounds):
+                gain = (A @ P @ C.T + E @ F.T) @ np.linalg.pinv(C @ P @ C.T + F @ F.T)
+                closed, driven = A - gain @ C, E - gain @ F
+                P = closed @ P @ closed.T + driven @ driven.T + 1e-12 * scale**2 * np.eye(len(A))
+                if not np.abs(P).max() < 1e100:
+                    break
+        if spectral_radius(A - gain @ C) >= 1:
+            raise InfeasibleError(
+                "no steady gain makes A - LC stable: (A, C) is not detectable, or no disturbance "
+                "reaches a mode on the unit circle. Add a sensor or a disturbance."
+            )
+        return states[:, None] * gain / outputs
+
+
+def spectral_radius(matrix: Matrix) -> float:
+    """The largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def contraction(closed_loop: Matrix) -> tuple[Matrix, float]:
+    """Coordinates T in which a stable matrix Φ contracts, and a bound between |TΦT⁻¹|₂ and 1.
+
+    Gains that all keep |T (A - LC) T⁻¹|₂ below that bound are stable in any order.
+    """
+    weight = scipy.linalg.solve_discrete_lyapunov(closed_loop.T, np.eye(len(closed_loop)))
+    coordinates = np.linalg.cholesky(weight).T
+    rate = np.linalg.norm(coordinates @ closed_loop @ np.linalg.inv(coordinates), 2)
+    return coordinates, float(1 + rate) / 2
+
+
+def enough_generators(model: Model) -> int:
+    """A number of generators at which order reduction costs the Kalman filter next to nothing.
+
+    It keeps each step's generators until the filter has shrunk them a thousandfold, within
+    bounds that keep a step cheap.
+    """
+    nominal, n = Nominal.of(model), model.sizes[0]
+    most = max(400, 10 * n)
+    try:
+        decay = spectral_radius(nominal.A - nominal.kalman_gain() @ nominal.C)
+    except InfeasibleError:
+        return most
+    memory = n + np.log(1e-3) / np.log(max(decay, 0.1))
+    return int(np.clip(memory * (nominal.E.shape[1] + 1), max(20, 4 * n), most))
+
+
+def kalman_contraction(plant: Nominal) -> tuple[np.ndarray, float]:
+    """Coordinates in which the steady Kalman filter contracts, and its rate there."""
+    return contraction(plant.A - plant.kalman_gain() @ plant.C)

@@ -1,0 +1,1 @@
+"""Real data: reading it, its time grid, calibration and the monitor."""

@@ -1,0 +1,215 @@
+"""Logs from a plant, as arrays of inputs and outputs."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from zonojax.errors import InputError
+from zonojax.logs.headers import Name, Remark, bracket
+from zonojax.logs.log import Log, as_samples
+from zonojax.logs.tables import read_columns
+from zonojax.logs.time_grid import Grid, fits, place_on_grid
+from zonojax.logs.times import is_clock_or_date, read_times
+from zonojax.reading.cells import detect_decimal, parse_numbers
+from zonojax.reading.section import Section, normal_form
+from zonojax.systems.plant import Plant, shaped
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
+_FIRST_ROW = "first-row"
+# The log's units of time in one of the plant's.
+_TIME_UNITS = (1, 1e3, 1e6, 1e9, 60, 3600, 86_400, 1e-3, 1 / 60, 1 / 3600, 1 / 86_400)
+
+
+def _column_names(section: Section, key: str, default: list[Name]) -> list[Name]:
+    """Names, or numbers from 1."""
+    value = section.get(key, default)
+    value = value if isinstance(value, list | tuple) else [value]
+    if not all((type(v) is int and v > 0) or (isinstance(v, str) and v.strip()) for v in value):
+        raise InputError(f'{key} must be a list of names or column numbers, such as ["a", 3].')
+    return list(value)
+
+
+def _label(name: Name) -> str:
+    return name if isinstance(name, str) else f"column {name}"
+
+
+def _below_units(columns: list[Any], names: list[Name], timed: bool, remark: Remark) -> list[Any]:
+    """The columns without their first row, if that gives their units."""
+    first = [column.iloc[0] for column in columns if len(column)]
+    if not first or any(re.search(r"^[-+−]?[.,]?\d|^#", cell) for cell in first):
+        return columns
+    if not timed and all(cell.lower() in _MISSING for cell in first):
+        return columns
+    for name, cell in zip(names, first):
+        unit = bracket(cell) or bracket(f"[{cell}]")
+        if cell.lower() not in _MISSING and bracket(name) not in ("", unit):
+            remark(f"The column {name!r} has the unit {cell!r} below its name.")
+    if not timed:
+        remark(f"The first row, {', '.join(first)}, is taken to give units.")
+    return [column.iloc[1:] for column in columns]
+
+
+@dataclass(frozen=True)
+class LogLayout:
+    """Which columns of a log are what: a study file's [log] table."""
+
+    time: Name | None
+    inputs: list[Name]
+    outputs: list[Name]
+    parameters: list[Name]
+    origins: dict[str, Any]
+    sample_time: float | None
+    decimal: str | None
+    # That of a sampled plant, whose unit of time need not be the log's.
+    plant_sample_time: float | None = None
+
+    KEYS: ClassVar = (
+        "time",
+        "inputs",
+        "outputs",
+        "parameters",
+        "input_origin",
+        "output_origin",
+        "sample_time",
+        "decimal",
+    )
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any], plant: Plant) -> "LogLayout":
+        """The layout in a [log] table. By default the columns are u1, u2, ..., y1, y2, ..."""
+        section, (_, inputs, outputs) = Section(table, cls.KEYS), plant.sizes
+        counts = {
+            "inputs": inputs,
+            "outputs": outputs,
+            "parameters": len(plant.scheduling.lower) if plant.scheduling else 0,
+        }
+        columns: dict[str, Any] = {}
+        for (key, count), letter in zip(counts.items(), "uyp"):
+            columns[key] = _column_names(
+                section, key, [f"{letter}{index + 1}" for index in range(count)]
+            )
+            if len(columns[key]) != count:
+                raise InputError(
+                    f"{key} names {len(columns[key])} columns, and the plant has {count}. "
+                    "Name as many."
+                )
+        origins = {}
+        for key, count in (("input_origin", inputs), ("output_origin", outputs)):
+            value = section.get(key, np.zeros(count))
+            if isinstance(value, str) and normal_form(value) != normal_form(_FIRST_ROW):
+                raise InputError(f'{key} is {value!r}. Give numbers, or "{_FIRST_ROW}".')
+            origins[key] = None if isinstance(value, str) else shaped(value, key, count)
+        time = _column_names(section, "time", [])
+        if len(time) > 1:
+            raise InputError("time names several columns. Name one.")
+        sample_time = section.number("sample_time", None, least=1e-300)
+        decimal = section.choice("decimal", ".,", None)
+        named = [*time, *(name for names in columns.values() for name in names)]
+        for name in named:
+            if named.count(name) > 1:
+                raise InputError(f"the column {name!r} is named twice. Give each its own.")
+        own_step = None if plant.sampling is None else plant.sampling.sample_time
+        rest = {"origins": origins, "sample_time": sample_time, "decimal": decimal}
+        return cls(next(iter(time), None), **columns, **rest, plant_sample_time=own_step)
+
+    def from_arrays(
+        self,
+        inputs: Any,
+        outputs: Any,
+        parameters: Any = None,
+    ) -> Log:
+        """The log of these arrays, with one sample a row."""
+        outputs = as_samples(outputs, "outputs", len(self.outputs), None, missing_allowed=True)
+        inputs = as_samples(inputs, "inputs", len(self.inputs), len(outputs))
+        if self.parameters:
+            parameters = as_samples(parameters, "parameters", len(self.parameters), len(outputs))
+        origins = []
+        for key, values in (("input_origin", inputs), ("output_origin", outputs)):
+            origins.append(values[0] if self.origins[key] is None else self.origins[key])
+            if np.isnan(origins[-1]).any():
+                raise InputError(
+                    f"row 0 lacks a measurement, and {key} is taken from it. "
+                    f"Remove the row, or give {key} as numbers."
+                )
+        names = list(map(_label, self.outputs))
+        return Log(
+            inputs - origins[0],
+            outputs - origins[1],
+            parameters,
+            origins[1],
+            names,
+            None,
+            None,
+            None,
+        )
+
+    def _grid(self, times: Any, where: Callable[[int], str], remark: Remark) -> Grid:
+        period, own = self.sample_time, self.plant_sample_time
+        if period is None and own is not None:
+            period = next((own * unit for unit in _TIME_UNITS if fits(times, own * unit)), own)
+            if period != own:
+                remark(f"A time step of {period:g} in the log is taken as the plant's, {own:g}.")
+        grid = place_on_grid(times, period, where)
+        if period is None and len(times) > 1:
+            remark(f"The study has no sample_time, so the log's step, {grid.period:g}, is taken.")
+        return grid
+
+    def read(self, log: Any, last_input_matters: bool) -> Log:
+        """The log in a file or a data frame."""
+        timed, remarks = self.time is not None, list[str]()
+        wanted = [*self.inputs, *self.parameters, *self.outputs]
+        names, only_outputs = list(map(_label, wanted)), not timed and wanted == self.outputs
+        wanted = wanted if self.time is None else [self.time, *wanted]
+        columns = read_columns(log, wanted, remarks.append, only_outputs)
+        columns = _below_units(columns, wanted, timed, remarks.append)
+        if len(columns[0]) == 0:
+            raise InputError("has no rows below its header.")
+        lines = columns[0].index
+
+        def where(row: int) -> str:
+            return f"row {row}" + (f" (line {lines[row]})" if lines[row] else "")
+
+        breaks = np.flatnonzero(np.diff(lines) > 1)
+        if not timed and 0 < len(breaks) < len(lines) - 1:
+            remarks.append(
+                f"Blank lines or comments, the first on line {lines[breaks[0]] + 1}, are passed "
+                "over. They do not count as samples."
+            )
+        time = columns.pop(0) if timed else None
+        numeric = columns + ([] if time is None or is_clock_or_date(time) else [time])
+        mend = 'Set decimal = "," or "." in the study\'s [log] table.'
+        decimal = self.decimal or detect_decimal(numeric, mend)
+        values = np.column_stack([parse_numbers(column, decimal) for column in columns])
+        known = len(names) - len(self.outputs)
+        for index, (name, column) in enumerate(zip(names, columns)):
+            unread = np.flatnonzero(~np.isfinite(values[:, index]))
+            for row in unread[~column.iloc[unread].str.lower().isin(_MISSING)][:1]:
+                raise InputError(
+                    f"{where(row)}: {name} is {column.iloc[row]!r}. "
+                    "Give a number, or leave the cell empty."
+                )
+        if not last_input_matters:
+            last = values[-2:, : len(self.inputs)]
+            last[-1] = np.where(np.isnan(last[-1]), np.nan_to_num(last[0]), last[-1])
+        for row, index in np.argwhere(np.isnan(values[:, :known]))[:1]:
+            raise InputError(
+                f"{where(row)}: {names[index]} is missing. "
+                "Fill in the value that was applied, or split the log there."
+            )
+        for name, column in zip(names[known:], values[:, known:].T):
+            if np.isnan(column).all():
+                raise InputError(f"{name} has no measurement at all. Check the column.")
+        inputs, parameters, outputs = np.split(values, [len(self.inputs), known], axis=1)
+        found = self.from_arrays(inputs, outputs, parameters if self.parameters else None)
+        if time is not None and self.time is not None:
+            times = read_times(time, decimal, self.sample_time or self.plant_sample_time, where)
+            found = found._replace(
+                time_name=_label(self.time),
+                times=times,
+                time_labels=time.to_numpy(object) if is_clock_or_date(time) else None,
+                grid=self._grid(times, where, remarks.append),
+            )
+        return found._replace(remarks=tuple(remarks))

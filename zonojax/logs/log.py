@@ -1,0 +1,83 @@
+"""A plant's log, and its samples with those that it skips filled in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from zonojax.errors import InputError
+from zonojax.logs.time_grid import Grid
+from zonojax.systems.plant import Plant
+from zonojax.systems.relations import Doubt
+
+
+class Samples(NamedTuple):
+    """One entry for every sample. A NaN output was not measured."""
+
+    outputs: Float[np.ndarray, "samples outputs"]
+    inputs: Float[np.ndarray, "samples inputs"]
+    parameters: Float[np.ndarray, "samples p"] | None = None
+    doubts: Doubt | None = None
+
+
+class Log(NamedTuple):
+    """A plant's samples, one a row, less their origins. A NaN output was not measured."""
+
+    inputs: Float[np.ndarray, "rows inputs"]
+    outputs: Float[np.ndarray, "rows outputs"]
+    parameters: Float[np.ndarray, "rows p"] | None
+    output_origin: Float[np.ndarray, " outputs"]
+    output_names: list[str]
+    time_name: str | None
+    times: Float[np.ndarray, " rows"] | None
+    # Dates and clock times as the log wrote them; `times` then counts seconds from the first row.
+    time_labels: Shaped[np.ndarray, " rows"] | None
+    grid: Grid | None = None
+    # What was assumed in reading the file.
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def row_samples(self) -> np.ndarray:
+        """The sample of each row."""
+        return np.arange(len(self.outputs)) if self.grid is None else self.grid.samples
+
+    def samples(self, plant: Plant) -> Samples:
+        """Every sample. In a skipped one the input lies between those of the rows around it."""
+        grid = self.grid
+        if grid is None or not (grid.skipped or (grid.unevenness and plant.sampling)):
+            return Samples(self.outputs, self.inputs, self.parameters)
+        every = np.arange(grid.samples[-1] + 1)
+        before = np.searchsorted(grid.samples, every, side="right") - 1
+        skipped = grid.samples[before] < every
+        ends = self.inputs[before], self.inputs[before + skipped]
+        parameters = None
+        if plant.scheduling is not None and self.parameters is not None:
+            middle = (plant.scheduling.lower + plant.scheduling.upper) / 2
+            parameters = np.where(skipped[:, None], middle, self.parameters[before])
+        delays = np.r_[grid.delays, 0][before] * getattr(plant.sampling, "sample_time", 0)
+        doubts = Doubt(np.abs(ends[1] - ends[0]) / 2, delays, skipped.astype(float))  # type: ignore[arg-type]
+        outputs = np.where(skipped[:, None], np.nan, self.outputs[before])
+        return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
+
+
+def as_samples(
+    values: Any, name: str, columns: int, rows: int | None, missing_allowed: bool = False
+) -> np.ndarray:
+    """Samples as an array with one a row."""
+    if columns == 0 and (values is None or np.size(values) == 0):
+        return np.zeros((rows or 0, 0))
+    try:
+        table = np.array([] if values is None else values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, one sample a row.") from None
+    table = table.reshape(-1, 1) if table.ndim == 1 and columns == 1 else table
+    has_rows = table.ndim == 2 and len(table) > 0 and rows in (None, len(table))
+    if not has_rows or table.shape[1] != columns:
+        wanted = f"{columns} columns" + ("" if rows is None else f" and {rows} rows")
+        raise InputError(f"{name} has shape {table.shape}. Give {wanted}, one sample a row.")
+    bad = np.isinf(table) if missing_allowed else ~np.isfinite(table)
+    if bad.any():
+        raise InputError(
+            f"{name}: row {bad.any(axis=1).argmax()} is missing or not finite. Give a number."
+        )
+    return table

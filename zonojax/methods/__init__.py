@@ -1,0 +1,1 @@
+"""The named methods. Each file that has a `SOURCE` declares those of one source."""

@@ -1,0 +1,103 @@
+"""All methods by name. Each is a choice of parts, which a [method.NAME] table can change."""
+
+import dataclasses
+import functools
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.problem import Problem
+from zonojax.errors import InputError, inside
+from zonojax.methods.builder import Builder, Source
+from zonojax.reading.section import Section, match_name, normal_form
+from zonojax.study.study import MethodLike
+from zonojax.verification.checks import Check
+from zonojax.verification.comparison import with_solvers
+from zonojax.verification.moments import Moment
+
+
+def _sources() -> list[Source]:
+    """The `SOURCE` of every file in this folder that has one."""
+    names = [
+        f"{__package__}.{found.name}"
+        for found in pkgutil.iter_modules([str(Path(__file__).parent)])
+    ]
+    modules = [importlib.import_module(name) for name in names if name != __name__]
+    return [module.SOURCE for module in modules if hasattr(module, "SOURCE")]
+
+
+def _merged(sources: list[Source]) -> Source:
+    tables: dict[str, Any] = {
+        field.name: {} for field in dataclasses.fields(Source) if field.default_factory is dict
+    }
+    for source in sources:
+        for kind, table in tables.items():
+            if taken := table.keys() & getattr(source, kind).keys():
+                raise ValueError(f"two sources declare the {kind} {sorted(taken)}")
+            table |= getattr(source, kind)
+    settings = ["base", "observer", "gain", "input", "test", "reduction"]
+    settings += [key for source in sources for key in source.settings]
+    return Source(
+        **{kind: dict(sorted(table.items())) for kind, table in tables.items()},
+        settings=tuple(dict.fromkeys(settings)),
+        checks=lambda method: [check for source in sources for check in source.checks(method)],
+    )
+
+
+_ALL = _merged(_sources())
+PRESETS, SETTINGS = _ALL.methods, _ALL.settings
+
+
+def _build(
+    preset: Mapping[str, Any], own: Mapping[str, Any], designs: dict, problem: Problem
+) -> Method:
+    settings = Section({**preset, **own}, SETTINGS)
+    settings.asked.update(preset.keys() - own.keys())
+    build = Builder(problem, settings, _ALL, designs)
+    method = Method(
+        build.part("observer", "predictor"),
+        build.part("input", "study"),
+        build.part("test", "gauge"),
+    )
+    settings.refuse_unread("this method's parts")
+    return method
+
+
+def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
+    """The method of this name: a preset, a [method.NAME] table or `window:N`."""
+    kind, colon, argument = name.strip().partition(":")
+    if colon and normal_form(kind) == "window":
+        length = int(argument) if argument.isdecimal() else argument
+        return named_method("window", {"window": {"length": length}})
+    tables = {
+        next((p for p in PRESETS if normal_form(p) == normal_form(key)), key): table
+        for key, table in (settings or {}).items()
+    }
+    try:
+        name = match_name("method", name.strip(), {**PRESETS, **tables})
+    except InputError as error:
+        raise InputError(f"{error} There are also window:N and tuned:FILE.") from None
+    with inside(f"method.{name}"):
+        own = Section(tables.get(name, {}), SETTINGS)
+        base = own.choice("base", PRESETS, name if name in PRESETS else "kalman")
+    changes = {key: value for key, value in own.values.items() if key != "base"}
+    return functools.partial(_build, PRESETS[base], changes, {})
+
+
+def designed_gain_name(name: str) -> str:
+    """The constant gain that `name` means, of those that need no matrix to be given."""
+    return match_name("gain", name, [choice for choice in _ALL.constant_gains if choice != "fixed"])
+
+
+def designed_gain(name: str, problem: Problem) -> Any:
+    """That gain, for the problem's first mode."""
+    return Builder(problem, Section({}, SETTINGS), _ALL, {}).constant_gain(name).gains[0]
+
+
+def exact_checks(moments: list[Moment], tolerance: float) -> list[Check]:
+    """What the sources' comparisons find on these steps of one method."""
+    comparisons = _ALL.checks(moments[0].case.method)
+    return [check for compare in comparisons for check in with_solvers(compare, moments, tolerance)]

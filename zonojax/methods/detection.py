@@ -1,0 +1,62 @@
+"""Tan, Olaru, Xu, Wang and Liang, "Optimal robust fault detection of discrete-time LPV systems with
+measurement error-affected scheduling variables combining ZKF and pQP".
+"""
+
+import numpy as np
+
+from zonojax.analysis.sensitivity import default_faults
+from zonojax.gains.base import AbstractGainRule
+from zonojax.gains.detection import DetectionGain
+from zonojax.gains.safeguard import Safeguard
+from zonojax.gains.steady import Nominal
+from zonojax.kernels.arithmetic import take
+from zonojax.methods.builder import Builder, Source
+from zonojax.systems.plant import shaped
+from zonojax.verification.checks import Check
+from zonojax.verification.moments import Moment, gain_rule
+
+
+def _detection(build: Builder, by_eigenvector: bool) -> AbstractGainRule:
+    settings, faults = build.settings, list(default_faults(Nominal.of(build.models[0])))
+    if "state_faults" in settings or "output_faults" in settings:
+        state = shaped(settings.array("state_faults"), "state_faults", build.states, None)
+        faults = [
+            state,
+            shaped(settings.array("output_faults"), "output_faults", build.outputs, state.shape[1]),
+        ]
+    rule = DetectionGain(faults[0], faults[1], by_eigenvector)
+    if not settings.flag("safeguard", True):
+        return rule
+    usual = None if build.models[0].scheduling is None else 0.3
+    return Safeguard.around(rule, build.models, settings.number("bound", usual, below=1))
+
+
+def _safeguarded(moments: list[Moment], tolerance: float) -> list[Check]:
+    rule = moments[0].rule
+
+    def excess(moment: Moment) -> float:
+        kalman = None if rule.steady else moment.redo().kalman_gain()
+        if kalman is not None and np.allclose(moment.gain, kalman, rtol=100 * tolerance):
+            return -np.inf  # The rule has fallen back on the Kalman gain.
+        condition = take(moment.rule.conditions, moment.mode)
+        T = condition.coordinates
+        closed = T @ (condition.A - moment.gain @ condition.C) @ np.linalg.inv(T)
+        return np.linalg.norm(closed, 2, axis=(1, 2)).max() - condition.bound
+
+    worst = max(map(excess, moments))
+    return [
+        Check(
+            "safeguard", f"the norm less its bound is at most {worst:.1e}", bool(worst <= tolerance)
+        )
+    ]
+
+
+SOURCE = Source(
+    methods={"detection": {"gain": "detection"}, "eigenvector": {"gain": "eigenvector"}},
+    settings=("state_faults", "output_faults", "safeguard", "bound"),
+    gains={
+        "detection": lambda build: _detection(build, by_eigenvector=False),
+        "eigenvector": lambda build: _detection(build, by_eigenvector=True),
+    },
+    checks=lambda method: [_safeguarded] if isinstance(gain_rule(method), Safeguard) else [],
+)

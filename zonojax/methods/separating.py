@@ -1,0 +1,144 @@
+"""The test of a whole window of outputs, and the input after which only one mode passes it."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from zonojax.design.separating import SeparatingSequence, separating_input
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.inputs import AbstractInputRule
+from zonojax.diagnosis.separation import pair_differences
+from zonojax.diagnosis.window import WHOLE_HISTORY_STEPS, WindowTest
+from zonojax.errors import InputError
+from zonojax.exact.linear import exact_gauge
+from zonojax.exact.separating import smallest_separating_input
+from zonojax.gains.base import FixedGain, KalmanGain
+from zonojax.methods.builder import Builder, Comparison, Source, unless_passive
+from zonojax.observers.base import AbstractObserver
+from zonojax.observers.predictor import Predictor
+from zonojax.verification.checks import Check
+from zonojax.verification.comparison import (
+    GLOBAL_SECONDS,
+    shortfall,
+    with_solvers,
+)
+from zonojax.verification.moments import Moment
+
+
+def _horizon(build: Builder) -> int:
+    return min(build.settings.whole("horizon", WHOLE_HISTORY_STEPS), build.problem.steps)
+
+
+def _for_separating(build: Builder) -> AbstractObserver:
+    """The observer whose sets are within those that the separating design assumed.
+
+    They matter only where an interval on A or C, or on a sensor's gain, multiplies the state.
+    """
+    models = build.problem.models
+    on_the_state = (models.A, models.C, models.sensor_gain)
+    if models.scheduling is None and all(part.radius is None for part in on_the_state):
+        return Predictor(KalmanGain())
+    signals = sum(part.generators.shape[-1] for part in (models.disturbance, models.shared))
+    fresh = signals + models.sizes[1] + 2 * build.states
+    size = build.problem.initial_set.generators.shape[1] + build.states + _horizon(build) * fresh
+    return Predictor(FixedGain(np.zeros((build.states, build.outputs))), max_generators=size)
+
+
+def _separating(build: Builder) -> AbstractInputRule:
+    settings = build.settings
+    order, first_output = settings.whole("order", 2), settings.flag("first_output", True)
+    design = separating_input(
+        build.problem,
+        _horizon(build),
+        order=order,
+        solver=settings.choice("solver", ("gradient", "exact"), "gradient"),
+        margin=settings.number("margin", 1e-4),
+        first_output=first_output,
+        starts=settings.whole("starts", None),
+        time_limit=settings.number("time_limit", 60.0),
+    )
+    if not design.certified:
+        warnings.warn(
+            "in some cells no input was found that guarantees isolation within "
+            f"{_horizon(build)} steps. There the nearest is used, without a guarantee.",
+            stacklevel=2,
+        )
+    if build.problem.covers is not None:
+        warnings.warn(
+            "a separating input guarantees isolation only of a fault that is there from step 0.",
+            stacklevel=2,
+        )
+    return SeparatingSequence(design, _horizon(build), order, first_output)
+
+
+def _window(build: Builder) -> WindowTest:
+    separates = build.choice("input", "study") == "separating"
+    return WindowTest(build.settings.whole("length", _horizon(build) if separates else None))
+
+
+def _separation_gaps(moments: list[Moment], _: float) -> list[Check]:
+    """Does HiGHS confirm these separating inputs, and how near is the least norm?"""
+    cells = {id(moment.case.scenario): moment.case for moment in moments}.values()
+    designs: Any = [(case.scenario.problem, case.method.input_rule) for case in cells]
+    if len(designs[0][0].names) == 1:
+        return []
+    solved: list[tuple] = []
+    unconfirmed = 0
+    for problem, rule in designs:
+        pairs = pair_differences(problem, rule.horizon, rule.first_output)
+        u = np.ravel(rule.inputs)
+        least = min(
+            exact_gauge(np.hstack([G, (S * u).reshape(len(G), -1)]), c + T @ u)[0]
+            for c, T, G, S in zip(*pairs)
+        )
+        unconfirmed += bool(rule.certified and least < 1 - 1e-7)
+        if rule.certified and len(solved) < 2:
+            solved.append((pairs, problem.admissible_inputs(), rule, np.linalg.norm(u, rule.order)))
+
+    def against_exact() -> list[Check]:
+        ratios = []
+        for pairs, inputs, rule, cost in solved:
+            try:
+                exact = smallest_separating_input(
+                    pairs, inputs, rule.order, 0.0, 4 * GLOBAL_SECONDS
+                )
+            except InputError:  # None exists, or none was found in time.
+                continue
+            ratios.append(exact.bound / max(cost, 1e-300))
+        proved = [ratio for ratio in ratios if ratio > 0]
+        return [
+            shortfall(
+                "norm against the exact lower bound", proved, np.ones(len(proved)), None, 1e-4
+            )
+        ]
+
+    certified = sum(bool(rule.certified) for _, rule in designs)
+    finding = f"{certified} of {len(designs)} cells have a guarantee; HiGHS refutes {unconfirmed}"
+    return [Check("separation certified", finding, unconfirmed == 0), *with_solvers(against_exact)]
+
+
+def _checks(method: Method) -> list[Comparison]:
+    return [_separation_gaps] if isinstance(method.input_rule, SeparatingSequence) else []
+
+
+SOURCE = Source(
+    methods={
+        "window": {"test": "window"},
+        "separating": {"input": "separating", "observer": "separating", "test": "window"},
+    },
+    settings=(
+        "length",
+        "horizon",
+        "order",
+        "solver",
+        "margin",
+        "first_output",
+        "starts",
+        "time_limit",
+    ),
+    observers={"separating": _for_separating},
+    inputs={"separating": unless_passive(_separating)},
+    tests={"window": _window},
+    checks=_checks,
+)
