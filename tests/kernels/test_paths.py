@@ -105,3 +105,8 @@ def test_the_draws_are_those_of_jax():
 def test_the_jax_path_agrees_with_the_exact_one(method):
     done = run_command("verify", STUDY, "--methods", method, "--trials", 4, ZONOJAX_KERNELS="jax")
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_kernels_run_while_jit_is_switched_off_for_debugging():
+    with jax.disable_jit():
+        assert zj.gauge(jax.numpy.eye(2), jax.numpy.array([0.5, 2])) == pytest.approx(2)

@@ -36,6 +36,11 @@ def exporting_native_calls() -> Iterator[None]:
         _exports_native.reset(token)
 
 
+def _always_compiled(function: Callable, *operands: Any, **static: Any) -> Any:
+    with jax.disable_jit(False):  # A kernel has no eager form, even while a user debugs.
+        return function(*operands, **static)
+
+
 class Kernel:
     """Call it with `needed`, then floating arrays, for one member of a batch.
 
@@ -50,7 +55,8 @@ class Kernel:
         self.name, self.twin, self._shapes = twin.__name__.lstrip("_"), full_precision(twin), shapes
         self._primitive = primitive = Primitive(f"zonojax_{self.name}")
         primitive.multiple_results = True
-        primitive.def_impl(jax.jit(primitive.bind, static_argnames=("depth", "option", "settings")))
+        compiled = jax.jit(primitive.bind, static_argnames=("depth", "option", "settings"))
+        primitive.def_impl(functools.partial(_always_compiled, compiled))
         primitive.def_abstract_eval(self._results)
         batching.primitive_batchers[primitive] = self._batch
         ad.primitive_jvps[primitive] = self._differentiate
