@@ -84,6 +84,19 @@ def commands(contest: Contest) -> None:
     publish("release-commands", rows)
 
 
+def tuning(contest: Contest) -> None:
+    def seconds(study: str, package: Path) -> float:
+        settings = {"PYTHONPATH": str(package), "XDG_CACHE_HOME": mkdtemp(dir=contest.scratch)}
+        words = "-m", "zonojax", "tune", study, "--out", "design.json"
+        return child(*words, folder=mkdtemp(dir=contest.scratch), **settings)[0]
+
+    before, now = (seconds("four-tank", package) for package in contest.packages)
+    motor = seconds("motor", ROOT)
+    ratio = {"Ratio": f"{motor / now:.1f} times as long as four-tank"}
+    motor_row = {"What": "`tune motor`", RELEASE: "", "Now": f"{motor:.1f} s"} | ratio
+    publish("release-tuning", [row("`tune four-tank`", before, now), motor_row])
+
+
 def growth(contest: Contest) -> None:
     base = {"trials": 4096, "steps": 10, "generators": 60, "modes": 3, "states": 4}
     changes = [{}, {"trials": 40_960}, {"steps": 100}, {"generators": 240}, {"modes": 12}]
@@ -103,7 +116,7 @@ def growth(contest: Contest) -> None:
     publish("growth", rows)
 
 
-SECTIONS = {section.__name__: section for section in (speed, commands, growth)}
+SECTIONS = {section.__name__: section for section in (speed, commands, tuning, growth)}
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:

@@ -4,7 +4,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from common import mishaps, publish, publish_figure
-from timing import seconds
 
 import zonojax as zj
 from zonojax.plot.figures import panels
@@ -19,12 +18,9 @@ def main() -> None:
     publish_figure("replay", zj.plot.replay(zj.replay(study, cell={"f1": 0.6, "f2": 0.6})))
     with TemporaryDirectory() as folder:
         design = Path(folder) / "design.json"
-        tuning = seconds(lambda: zj.tune(study, out=design, seed=1))
+        zj.tune(study, out=design, seed=1)
         methods = {name: name for name in [*study.methods, *OTHERS]} | {"tuned": f"tuned:{design}"}
         outcomes = {name: zj.run(study, methods={name: method}) for name, method in methods.items()}
-        at_vertices = zj.run(
-            study, methods={"tuned": methods["tuned"]}, sampling="vertex", trials=1000
-        )
 
     costs = {
         name: 1e6 * results.info["seconds"]["run"][name] / 16_200
@@ -47,17 +43,6 @@ def main() -> None:
             }
         )
     publish("four-tank", rows)
-    publish(
-        "tuning",
-        [
-            {
-                "Tuning time": f"{tuning:.0f} s",
-                "Isolated, on another seed": f"{outcomes['tuned'].rate('tuned'):.3f}",
-                "Faster than `exclusion-radius` by": f"{usual / costs['tuned']:.0f}×",
-                "Wrong / failed in 162,000 vertex trials": mishaps(at_vertices, "tuned"),
-            }
-        ],
-    )
 
     draw_rates({name: results.rate(name) for name, results in outcomes.items()}, costs)
 

@@ -1,4 +1,4 @@
-"""Redraws every figure and table in the docs. It takes about 20 minutes on two cores."""
+"""Redraws every figure and table in the docs. It takes about an hour on two cores."""
 
 import subprocess
 import sys
@@ -6,6 +6,7 @@ from pathlib import Path
 
 SCRIPTS = [
     "four_tank",
+    "tuning",
     "joint_design",
     "separating_inputs",
     "detection",

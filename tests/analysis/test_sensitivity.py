@@ -15,7 +15,7 @@ FOUR_TANK = zj.load_study("four-tank-detection")
 
 
 def test_the_two_tanks_with_one_sensor():
-    analysis = zj.analyze(zj.Study(two_tank()))
+    analysis = zj.analyze(zj.Study(two_tank(), max_generators=1000))
     assert_allclose(analysis.gain.ravel(), [1.891075, 0.723304], atol=1e-6)
     assert_allclose(
         [analysis.thresholds[0], analysis.sizes["one_step"][1]], [0.1029709, 0.2059417], atol=1e-7

@@ -9,7 +9,9 @@ import pytest
 from helpers import SAMPLES, assert_sound, box, command, unit_plant
 
 import zonojax as zj
-from zonojax.design.rollout import Sampler, isolation_loss
+from zonojax.design.aims import isolation_loss
+from zonojax.design.choosing import best_by_losses
+from zonojax.design.rollout import Sampler
 from zonojax.design.starts import Design
 from zonojax.gains.steady import spectral_radius
 
@@ -18,9 +20,11 @@ STUDY = zj.load_study(THREE_PUMPS)
 
 
 def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
-    code, out, _ = command(capsys, "tune", THREE_PUMPS, "--out", "design.json")
+    code, out, _ = command(
+        capsys, "tune", THREE_PUMPS, "--out", "design.json", "--iterations", 20, "--starts", 1
+    )
     assert code == 0
-    assert "fresh trials" in out
+    assert all(word in out for word in ("fresh trials", "kalman", "start", "tuned", "mean step"))
     assert Path("design-loss.png").exists()
     results = zj.run(STUDY, methods=["tuned:design.json", "exclusion-radius"], seed=77, trials=500)
     assert results.rate("tuned:design.json") > results.rate("exclusion-radius") + 0.02
@@ -61,22 +65,64 @@ def test_all_parts_together_with_an_own_loss_and_optimiser():
     assert_sound(tuned.results)
 
 
-def test_the_smooth_rates_gradient_passes_through_the_whole_recursion():
-    random, study = np.random.default_rng(0), STUDY.replace(max_generators=7, steps=4)
+def test_descent_on_gains_beats_its_start_and_the_published_gain():
+    tuned = zj.tune(STUDY, parts=["inputs", "gains"], starts=1, iterations=300)
+    methods = {"start": tuned.start, "tuned": tuned.method, "paper": "exclusion-radius"}
+    results = zj.run(STUDY, methods=methods, seed=77, trials=500)
+    assert results.rate("tuned") > max(results.rate("start"), results.rate("paper")) + 0.02
+    assert tuned.skipped == 0
+
+
+def late_fault_study():
+    plant = unit_plant(0.9, 1, 1, [[0.1]], [[0.02]], initial_set=box([0.1]))
+    modes = [
+        zj.Mode("healthy"),
+        zj.Mode("leak", fault=zj.Signal(box([0], [0.06]), E=[[1]]), watched=False),
+    ]
+    return zj.Study(plant, modes, steps=40, onset=20, inputs=[0], trials=200)
+
+
+def test_a_result_is_chosen_only_if_it_clearly_beats_the_best_start():
+    noise = np.random.default_rng(0).normal(0, 0.01, (4, 40))
+    noise -= noise.mean(axis=1, keepdims=True)
+    for results, chosen in ([-0.7, np.nan], 1), ([-0.8001, -0.5], 1), ([-0.7, -0.9], 3):
+        assert best_by_losses(np.c_[[-0.6, -0.8, *results]] + noise) == chosen
+
+
+def test_a_gain_for_detection_loses_no_trial_to_kalman_and_watches_a_log():
+    study = late_fault_study()
+    tuned = zj.tune(study, aim="detection", iterations=40, out="watch.json")
+    assert tuned.comparison.wins[0, 2].sum() == 0
+    outputs = np.r_[np.zeros(30), np.ones(5)]
+    stored = zj.diagnose(study, inputs=0 * outputs, outputs=outputs, method="tuned:watch.json")
+    monitor = zj.Monitor(study.plant_at(0), study.modes_at(0), tuned.method)
+    live = [monitor.update(y, 0) for y in outputs][-1]
+    assert stored.alarm_row == live.alarm_row == 30
+
+
+def test_an_unknown_aim_is_named():
+    with pytest.raises(zj.InputError, match="early"):
+        zj.tune(STUDY, aim="erly")
+
+
+def test_the_compiled_gradient_at_full_size_is_the_finite_difference():
+    random, study = np.random.default_rng(0), zj.load_study("four-tank")
     sampler = jax.device_put(Sampler.of(study, "float64"))
-    shapes = [(4, 3), (4, 3, 2), (4, 3, 4)]
-    point, change = ([0.3 * random.normal(size=shape) for shape in shapes] for _ in range(2))
+    shapes = [(10, 2), (3, 10, 4, 4), (3, 16, 4)]
+    point = [0.6 + np.zeros(shapes[0]), 0.3 * np.eye(4) + np.zeros(shapes[1]), 0]
+    point = [p + 0.05 * random.normal(size=shape) for p, shape in zip(point, shapes)]
     both = jax.jit(
         jax.value_and_grad(
-            lambda arrays: isolation_loss(sampler(Design(*arrays, 1).method(), 0, 1, 8, -1.0))
+            lambda arrays: isolation_loss(sampler(Design(*arrays, 0).method(), 0, 32, 8, 0.0))
         )
     )
-    ahead, behind = (
-        both([p + step * c for p, c in zip(point, change)])[0] for step in (1e-7, -1e-7)
-    )
-    assert sum(np.sum(g * c) for g, c in zip(both(point)[1], change)) == pytest.approx(
-        float(ahead - behind) / 2e-7, rel=1e-4
-    )
+    for part, gradient in enumerate(both(point)[1]):
+        change = random.normal(size=shapes[part])
+        ahead, behind = (
+            both([p + step * change if i == part else p for i, p in enumerate(point)])[0]
+            for step in (1e-8, -1e-8)
+        )
+        assert np.sum(gradient * change) == pytest.approx(float(ahead - behind) / 2e-8, rel=1e-4)
     assert all(np.isfinite(g).all() for g in both([0 * p for p in point])[1])
 
 

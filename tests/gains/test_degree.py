@@ -183,15 +183,22 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
 @needs_exact
 @pytest.mark.parametrize(("states", "sensors"), [(2, [0, 1, 2, 3]), (3, [0, 0])])
 def test_redundant_sensors_leave_the_gain_unbounded_and_it_is_still_optimal(states, sensors):
-    random, gain_of = np.random.default_rng(0), jax.jit(lambda step: zj.DegreeGain()(step))
+    @jax.jit
+    def both_paths(step):
+        ball = StableBall.of(step.A, step.C, 1e-3)
+        return zj.DegreeGain()(step), greatest_ratio(degree_ratio(step), ball)
+
+    random = np.random.default_rng(0)
     for _ in range(20):
         A, C = random.normal(size=(states, states)), random.normal(size=(4, states))[sensors]
         spreads = 0.1 * np.eye(states), 0.1 * np.eye(len(C))
         plant = unit_plant(0.9 * A / np.linalg.norm(A), np.ones((states, 1)), C, *spreads)
         estimate = zj.Zonotope(np.zeros(states), 0.3 * random.normal(size=(states, 5)))
         step = (plant, zj.Mode("m"), estimate, np.zeros(1), *0.3 * random.normal(size=(2, len(C))))
-        fraction, gain = exact_fraction(*step, 1e-3), np.asarray(gain_of(forecast(*step)))
-        assert fraction(gain.ravel()) == pytest.approx(semidefinite_bound(fraction), rel=1e-6)
+        fraction, (fast, slow) = exact_fraction(*step, 1e-3), np.array(both_paths(forecast(*step)))
+        best = semidefinite_bound(fraction)
+        assert fraction(fast.ravel()) == pytest.approx(best, rel=1e-6)
+        assert fraction(slow.ravel()) == pytest.approx(best, rel=1e-3)
 
 
 def test_an_empty_constraint_is_named():

@@ -4,7 +4,7 @@ import pytest
 from helpers import SAMPLES, command, needs_exact
 
 import zonojax as zj
-from zonojax.files import parts
+from zonojax.methods import catalogue
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 
@@ -35,7 +35,7 @@ class Reckless(zj.AbstractTest):
 
 
 def test_an_unsound_method_fails(capsys, monkeypatch):
-    monkeypatch.setitem(parts.TESTS, "hull", lambda _: Reckless())
+    monkeypatch.setitem(catalogue._ALL.tests, "hull", lambda _: Reckless())
     code, out, _ = command(capsys, "verify", THREE_PUMPS, "--methods", "hull", "--trials", 5)
     assert code == 1
     assert any("exclusions confirmed" in line and "FAILED" in line for line in out.splitlines())

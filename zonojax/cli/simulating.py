@@ -16,6 +16,7 @@ from zonojax.cli.arguments import (
     new_figure,
     save_figure,
 )
+from zonojax.design.aims import AIMS
 from zonojax.study.hosts import is_leader
 from zonojax.tasks.replaying import replay
 from zonojax.tasks.running import AUTOMATIC, run
@@ -59,7 +60,9 @@ def _replay(arguments: Arguments) -> None:
 
 
 def _tune(arguments: Arguments) -> None:
-    options = changes(arguments, "trials", "parts", "window", "directions", "starts", "iterations")
+    options = changes(
+        arguments, "trials", "parts", "aim", "window", "directions", "starts", "iterations"
+    )
     tuned = tune(arguments.study, out=arguments.out, **options)
     print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
     save_figure(
@@ -110,6 +113,11 @@ def declare(command: Callable[..., Callable]) -> None:
         metavar="a,b",
         help="some of inputs, gain, gains, directions; default: inputs,directions",
     )
+    flag(
+        "--aim",
+        choices=tuple(AIMS),
+        help="the rate of isolation, early isolation, or detection; default: rate",
+    )
     flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")
     flag(
         "--directions",
@@ -118,5 +126,5 @@ def declare(command: Callable[..., Callable]) -> None:
         help="test directions for each mode; default: 128",
     )
     flag("--starts", type=int, metavar="N", help="default: 2")
-    flag("--iterations", type=int, metavar="N", help="default: 200")
+    flag("--iterations", type=int, metavar="N", help="default: 200, or 600 with gains")
     flag("--trials", **TRIALS | {"help": "the fresh trials for each cell and injected mode"})

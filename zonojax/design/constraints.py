@@ -1,5 +1,6 @@
 """What tuned inputs and gains must keep to, in every cell of a study."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +15,8 @@ from zonojax.diagnosis.inputs import InputSequence
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.gains.base import FixedGain
 from zonojax.gains.safeguard import Contraction
-from zonojax.kernels.arithmetic import (
-    stack,
-    take,
-)
+from zonojax.gains.steady import contraction, spectral_radius
+from zonojax.kernels.arithmetic import as_bytes, stack, take
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.study.study import Study
@@ -38,14 +37,14 @@ class Constraints(eqx.Module):
             inputs = _innermost([problem.admissible_inputs() for problem in problems])
         if isinstance(method.observer, Predictor) and isinstance(method.observer.gain, FixedGain):
             distinct = {
-                _bytes((p.models.A, p.models.C, p.models.sensor_gain, p.models.scheduling)): p
+                as_bytes((p.models.A, p.models.C, p.models.sensor_gain, p.models.scheduling)): p
                 for p in problems
             }
             by_mode = [
                 [Contraction.of(p.model(mode)) for p in distinct.values()]
                 for mode in range(len(problems[0].names))
             ]
-            stability = stack([_common(conditions) for conditions in by_mode])
+            stability = stack([_admitting_open_loop(_common(found)) for found in by_mode])
         return cls(inputs, stability)
 
     def _by_gain(self, function: Callable, gains: Array) -> Array:
@@ -81,10 +80,6 @@ class Constraints(eqx.Module):
                 )
 
 
-def _bytes(tree: Any) -> bytes:
-    return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
-
-
 def _common(conditions: list[Contraction]) -> Contraction:
     """The first cell's norm, at the corners of all cells."""
     corners = tuple(
@@ -93,9 +88,27 @@ def _common(conditions: list[Contraction]) -> Contraction:
     return eqx.tree_at(lambda condition: (condition.A, condition.C), conditions[0], corners)
 
 
+def _admitting_open_loop(condition: Any) -> Contraction:
+    """The condition in a norm in which no gain at all contracts too, if one is found.
+
+    Low gains see lasting faults best, and the Kalman gain's own norm often forbids them.
+    """
+    A, C = condition.A, condition.C
+    if not spectral_radius(A[0]) < 1:
+        return condition
+    ends = np.concatenate([A, A - condition.anchor @ C])
+    open_loop, closed = (T.T @ T for T in (contraction(A[0])[0], condition.coordinates))
+    for share in (0, 0.5, 0.9):
+        T = np.linalg.cholesky((1 - share) * open_loop + share * closed).T
+        rate = np.linalg.norm(T @ ends @ np.linalg.inv(T), 2, axis=(1, 2)).max()
+        if rate < 1 - 1e-4:
+            return dataclasses.replace(condition, coordinates=T, bound=np.array((1 + rate) / 2))
+    return condition
+
+
 def _innermost(sets: list[InputSet]) -> InputSet:
     """The input set that lies in all the others."""
-    sets = list({_bytes(inputs): inputs for inputs in sets}.values())
+    sets = list({as_bytes(inputs): inputs for inputs in sets}.values())
     inner: Any = min(sets, key=lambda inputs: float(inputs.radius))
     for outer in sets:
         if isinstance(inner, Ball):

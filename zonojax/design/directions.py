@@ -1,54 +1,117 @@
 """Test directions for a design, picked from the exact test's dual solutions.
 
-Gradient descent moves a direction only within its own basin, so a good start matters more than the
-descent. A pool of duals is gathered from narrowly excluded trials, and a greedy set cover keeps
-those that exclude the most trials.
+Gradient descent moves a direction only within its own basin, so it needs a good start. A pool of
+duals is gathered from narrowly excluded trials, and a greedy cover keeps those that earn the most.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.design.rollout import Sampler
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.diagnosis.window import WindowTest
+from zonojax.gains.forecast import scheduled
 from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import divide, full_precision
-from zonojax.sets.gauge import checked_bound, gauge_bounds
+from zonojax.kernels.arithmetic import absolute, divide, full_precision, row_sums
+from zonojax.kernels.selection import best_index
+from zonojax.sets.factors import Factors
+from zonojax.sets.gauge import best_direction, quotient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 
 # Most directions are taken from trials whose exact gauge is near this.
 _NARROW = 1.15
+_MOST_SURVEYED_STEPS = 21
 
 
-@compiler.jit_with(compiler.FOR_MANY_AXES)
+class BestDirection(AbstractTest):
+    """A test along directions, for descent alone: unchecked, with the best direction's gradient."""
+
+    test: Any
+    shared_sets: bool = eqx.field(static=True)
+
+    def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
+        return self.test.init(initial_set, estimate, first, steps)
+
+    def __call__(self, evidence: Evidence, window: Any, precise: bool) -> tuple[Array, PyTree]:
+        if window is not None:
+            window = WindowTest.slide(window, evidence)
+        point = evidence.residual.center if window is None else window.offsets()
+
+        def support(along: Array) -> Array:
+            if window is None:
+                return row_sums(absolute(along @ evidence.residual.generators))
+            return window.support(along.T, evidence.now.model.shared.generators.shape[1])
+
+        directions = scheduled(self.test.directions, 2, evidence.context)
+        supports = support(directions)
+        scaled = lax.stop_gradient(directions / (supports[:, None] + 1e-30))
+        best = best_index(jnp.abs(scaled @ lax.stop_gradient(point)))
+        # Shared supports cost a trial nothing, and its own are best worked out again for one.
+        width = supports[best] if self.shared_sets else support(directions[best][None])[0]
+        return quotient(absolute((directions[best] * point).sum()), width), window
+
+
+class Survey(NamedTuple):
+    """What the exact test makes of a batch of trials."""
+
+    # At one step, and 0 for a mode that is no rival.
+    gauges: Float[Array, "trials modes"]
+    duals: Float[Array, "trials modes rows"]
+    rivals: Bool[Array, "trials modes"]
+    # At the `surveyed_steps`: each trial's residuals, and the first one's generators.
+    centers: Float[Array, "trials steps modes rows"]
+    generators: Float[Array, "steps modes rows m"]
+
+
+def surveyed_steps(steps: int) -> Int[np.ndarray, " count"]:
+    """All steps of a short run, or some of a long one."""
+    count = min(steps, _MOST_SURVEYED_STEPS)
+    return np.arange(1, count + 1) * steps // count - 1
+
+
+@compiler.jit_with(compiler.FOR_BATCHES)
 @full_precision
-def exact_tests(
+def survey(
     sampler: Sampler, method: Method, batch: Array, step: Array, cells: int, draws: int
-) -> tuple:
-    """The exact gauges at a step, their directions, and the rivals, by trial and mode."""
+) -> Survey:
+    """Simulate a batch, and solve its exact tests at one step."""
+    problem = sampler.scenarios[0].problem
+    shared, steps = problem.models.shared.generators.shape[-1], surveyed_steps(problem.steps)
     trace, rivals, _ = sampler(method, batch, cells, draws)
-    shared = sampler.scenarios[0].problem.models.shared.generators.shape[-1]
 
-    def flat(tree: Any, index: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf[:, :, :, index].reshape(-1, *leaf.shape[5:]), tree)
+    def over(axes: int, function: Callable, *trees: PyTree) -> Any:
+        return over(axes - 1, jax.vmap(function), *trees) if axes else function(*trees)
 
-    def solve(residual: Zonotope, needed: Array) -> Any:
-        return gauge_bounds(residual.generators, residual.center, tolerance=1e-3, needed=needed)
+    def solve(residual: Zonotope, needed: Array) -> tuple[Array, Array]:
+        center, generators = residual.center, residual.generators
+        dual = best_direction(Factors.plain(generators), center, needed, tolerance=1e-3)[0]
+        dual = jnp.where(needed, divide(dual, jnp.abs(dual @ generators).sum()), 0)
+        return jnp.nan_to_num(jnp.abs(dual @ center)), jnp.nan_to_num(dual)
 
-    if isinstance(method.test, WindowTest):
-        windows = flat(trace.banks.tests, step + 1)
-        residuals = jax.vmap(lambda window: window.residual(shared)[0])(windows)
-    else:
-        residuals = flat(trace.residuals, step)
-    bounds = jax.vmap(solve)(residuals, rivals.ravel())
-    found = (jnp.nan_to_num(bounds.lower), jnp.nan_to_num(bounds.direction), rivals.ravel())
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, rivals.shape[-1], *leaf.shape[1:]), found)
+    windowed = isinstance(method.test.test, WindowTest)  # type: ignore[attr-defined]
+
+    def at(*index: Any) -> Any:
+        if windowed:  # The windows start at step 0, and the residuals at step 1.
+            return jax.tree.map(lambda leaf: leaf[*index[:-1], index[-1] + 1], trace.banks.tests)
+        return jax.tree.map(lambda leaf: leaf[index], trace.residuals)
+
+    def residual(tested: Any) -> Zonotope:
+        return tested.residual(shared)[0] if windowed else tested
+
+    trials = (slice(None),) * 3
+    exact = over(4, solve, over(4, residual, at(*trials, step)), rivals)
+    centers = over(5, lambda one: one.offsets() if windowed else one.center, at(*trials, steps))
+    flat = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in (*exact, rivals, centers)]
+    return Survey(*flat, over(2, residual, at(0, 0, 0, steps)).generators)  # type: ignore[call-arg]
 
 
 def _anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:
@@ -77,52 +140,34 @@ def pool_of(
     return np.array([_anchored(duals[trial], outputs) for trial in trials])
 
 
-class _Tally(AbstractTest):
-    """Runs a test along directions, and remembers which of them have excluded the mode."""
+def credits_of(
+    pool: Float[np.ndarray, "size rows"], found: Survey, mode: int, credits: np.ndarray
+) -> Float[np.ndarray, "trials size"]:
+    """What each direction earns on each trial that the mode is a rival in.
 
-    test: Any
-
-    def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> tuple:
-        return self.test.init(initial_set, estimate, first, steps), jnp.zeros(
-            self.test.directions.shape[1], bool
-        )
-
-    def __call__(self, evidence: Evidence, memory: PyTree, precise: bool) -> tuple[Array, tuple]:
-        (window, excluded), residual = memory, evidence.residual
-        if window is not None:
-            window = WindowTest.slide(window, evidence)
-            residual = window.residual(evidence.now.model.shared.generators.shape[1])[0]
-        bounds = checked_bound(
-            residual.generators, residual.center, self.test.directions[evidence.context.mode]
-        )
-        return bounds.max(), (window, excluded | (bounds > 1))
-
-
-@compiler.jit_with(compiler.FOR_MANY_AXES)
-@full_precision
-def exclusions(
-    sampler: Sampler, method: Method, batch: Array, cells: int, draws: int
-) -> Bool[Array, "trials modes count"]:
-    """Which of the method's directions exclude each rival of each trial, at any step."""
-    trace, rivals, _ = sampler(
-        Method(method.observer, method.input_rule, _Tally(method.test)), batch, cells, draws
-    )
-    excluded = trace.banks.tests[1][:, :, :, -1] & rivals[..., None]
-    return excluded.reshape(-1, *excluded.shape[-2:])
-
-
-def greedy_cover(excluded: Bool[np.ndarray, "trials pool"], count: int) -> list[int]:
-    """The directions that, taken one by one, exclude the most trials.
-
-    A trial's weight falls tenfold each time that it is covered, so that once all are covered the
-    thinly covered ones are served next.
+    The first trial's sets stand for all, which is near enough for a start.
     """
-    excluded = excluded[excluded.any(axis=1)]
-    weights, scores, chosen = np.ones(len(excluded)), excluded.sum(axis=0).astype(float), []
+    centers = found.centers[found.rivals[:, mode], :, mode]
+    earned = np.zeros((len(centers), len(pool)), np.float32)
+    for step in reversed(range(len(credits))):
+        supports = np.abs(pool @ found.generators[step, mode]).sum(axis=1)
+        np.copyto(earned, credits[step], where=np.abs(centers[:, step] @ pool.T) > supports)
+    return earned
+
+
+def greedy_cover(earned: Float[np.ndarray, "trials pool"], count: int) -> list[int]:
+    """The directions that, taken one by one, add the most credit.
+
+    A direction takes only nine tenths of what it adds to a trial, so that once all trials are
+    covered the thinly covered ones are served next.
+    """
+    left, chosen = earned[earned.any(axis=1)], []
+    scores = left.sum(axis=0, dtype=float)
     for _ in range(count):
         chosen.append(int(scores.argmax()))
-        covered = np.flatnonzero(excluded[:, chosen[-1]] & (weights > 1e-3))
-        scores -= 0.9 * weights[covered] @ excluded[covered]
-        weights[covered] *= 0.1
+        served = np.flatnonzero(left[:, chosen[-1]] > 2e-3)
+        before = left[served]
+        left[served] = after = np.maximum(before - 0.9 * before[:, chosen[-1:]], 0)
+        scores -= (before - after).sum(axis=0, dtype=float)
         scores[chosen[-1]] = -np.inf
     return chosen

@@ -15,6 +15,7 @@ from zonojax.gains.stable_exclusion import ExclusionStableGain
 from zonojax.kernels.arithmetic import (
     absolute,
     divide,
+    eigh,
     epsilon,
     inverse_root,
     norm,
@@ -60,10 +61,14 @@ def greatest_ratio(ratio: Ratio, ball: StableBall | None) -> Gain:
     scale = inverse_root(ratio.S, epsilon(ratio.S)) * divide(root(ratio.bottom), norm(ratio.T))
 
     def gain(free: Gain) -> Gain:
-        if ball is not None:
-            return _in_ball(ball, free)
-        # The tangent brings the far gains, where the optimum may lie, within a few steps' reach.
-        return ratio.K + _in_unit_ball(free) @ scale / jnp.cos(norm(free))
+        if ball is None:
+            # The tangent brings far gains, where the optimum may lie, within a few steps' reach.
+            return ratio.K + _in_unit_ball(free) @ scale / jnp.cos(norm(free))
+        # With more sensors than states some axes are all but endless. Evenly sized steps would
+        # leave them on the plateau at infinity, so they are shortened to the gain's own scale.
+        lengths, axes = eigh(ball.radius * ball.shape)
+        shortened = free * jnp.minimum(1, divide(norm(scale), lengths))
+        return _in_ball(ball, shortened @ axes.T)
 
     return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), _starts(ratio.K.shape)[0])[0])
 

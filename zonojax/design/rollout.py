@@ -1,4 +1,4 @@
-"""Batches of simulated trials for tuning, and the default loss on them."""
+"""Batches of simulated trials for tuning."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from zonojax.design.objectives import smooth_isolation_rate
 from zonojax.diagnosis.bank import Method
-from zonojax.kernels.batching import pooling
+from zonojax.diagnosis.problem import Problem
+from zonojax.kernels.arithmetic import as_bytes
+from zonojax.kernels.batching import neglecting_rounding
+from zonojax.kernels.devices import on_cpu
+from zonojax.study.schedules import shares_sets
 from zonojax.study.study import UNWATCHED, Scenario, Study
 from zonojax.study.table import Table
 from zonojax.study.trial import Trace, Trial, seed_words, trial_key
@@ -18,6 +21,7 @@ from zonojax.study.trial import Trace, Trial, seed_words, trial_key
 # Tuning folds cell numbers from here on into its keys. No study has so many cells, so no trial of
 # a study is ever tuned on.
 _FIRST_TUNING_STREAM = 2**30
+_FEWEST_DRAWS = 16
 
 
 class Rollout(NamedTuple):
@@ -36,13 +40,6 @@ class Rollout(NamedTuple):
 
 
 Loss = Callable[[Rollout], Float[Array, ""]]
-
-
-def isolation_loss(rollout: Rollout) -> Float[Array, ""]:
-    """Minus the smooth isolation rate, at a temperature that falls from 0.1 to 0.02."""
-    return -smooth_isolation_rate(
-        rollout.trace.margins, rollout.rivals, 0.1 * 0.2**rollout.progress
-    )
 
 
 class Sampler(eqx.Module):
@@ -80,10 +77,27 @@ class Sampler(eqx.Module):
                 rivals = (modes != injected) & ((modes == 0) | ~alarm_suffices)
                 return Trial(scenario, method, injection, key, precise=True).trace(), rivals
 
-            over_injections = jax.vmap(run, (None, 0), axis_name="injection")
-            with pooling("injection", "draw"):
-                return jax.vmap(over_injections, (0, None), axis_name="draw")(
-                    jax.random.split(rest, draws), jnp.arange(len(scenario.injected))
-                )
+            over_both = jax.vmap(jax.vmap(run, (None, 0)), (0, None))
+            return over_both(jax.random.split(rest, draws), jnp.arange(len(scenario.injected)))
 
-        return Rollout(*jax.vmap(in_cell)(keys), progress)
+        # Rounding bounds depend on the data. Without them trials share their sets, cells too.
+        with neglecting_rounding():
+            return Rollout(*jax.vmap(in_cell)(keys), progress)
+
+
+def batch_shape(study: Study, method: Method, trial_steps: int) -> tuple[int, int]:
+    """The cells and draws of a batch that costs about as much as so many steps on shared sets."""
+
+    def shapes_sets(problem: Problem) -> bytes:
+        m = problem.models
+        sets = (m.disturbance, m.noise, m.shared, problem.initial_set)
+        parts = (m.A, m.B, m.C, m.sensor_gain, m.actuator_gain.radius, [s.generators for s in sets])
+        return as_bytes(parts)
+
+    shared = shares_sets(study.scenarios[0].problem, method)
+    trial_steps *= 1 if on_cpu() else 8
+    trials = trial_steps // (1 if shared else 16) // (study.steps * len(study.injected))
+    trials = max(trials, _FEWEST_DRAWS if shared else 0)
+    cells_differ = len({shapes_sets(scenario.problem) for scenario in study.scenarios}) > 1
+    cells = min(4 if shared and cells_differ else 32, 4 * len(study.cells) - 3, max(2, trials // 2))
+    return cells, max(2, trials // cells)

@@ -24,7 +24,9 @@ from zonojax.kernels.arithmetic import (
     as_real,
     call_in_own_precision,
     inverse_root,
+    larger,
     norm,
+    smaller,
     unit,
 )
 from zonojax.sets.input_sets import InputSet
@@ -86,13 +88,13 @@ def _descend(
         along = jax.tree.map(lambda leaf: jnp.einsum("pi,pi...->p...", directions, leaf), pairs)
         by_gains = absolute(along.segments * u).sum(axis=(1, 2))
         support = absolute(along.generators).sum(axis=1) + by_gains
-        gauges = absolute(along.offset + along.response @ u) / jnp.maximum(support, 1e-9)
-        shortfall = jnp.maximum(1 - gauges / target, 0).sum()
+        gauges = absolute(along.offset + along.response @ u) / larger(support, 1e-9)
+        shortfall = larger(1 - gauges / target, 0).sum()
         # In the logarithm, one penalty suits inputs of every size. The jump, which has no
         # gradient, ranks every separating input before every other.
         size = jnp.log(cost(design[0]) + 1e-6)
         rank = jnp.where(shortfall > 0, 1e3 * (1 + shortfall), 0)
-        shortfall = -jnp.log(jnp.minimum(gauges / target, 1) + 1e-9).sum()
+        shortfall = -jnp.log(smaller(gauges / target, 1) + 1e-9).sum()
         return size + _PENALTY * shortfall + jax.lax.stop_gradient(rank)
 
     def project(design: tuple[Array, Array]) -> tuple[Array, Array]:

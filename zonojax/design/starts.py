@@ -1,34 +1,45 @@
 """Good starting designs for tuning, from the exact test's own solutions."""
 
-import itertools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.design.aims import Aim
 from zonojax.design.constraints import Constraints
-from zonojax.design.directions import exact_tests, exclusions, greedy_cover, pool_of
-from zonojax.design.rollout import Sampler
+from zonojax.design.directions import (
+    BestDirection,
+    Survey,
+    credits_of,
+    greedy_cover,
+    pool_of,
+    survey,
+    surveyed_steps,
+)
+from zonojax.design.rollout import Sampler, batch_shape
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
 from zonojax.gains.base import FixedGain
+from zonojax.gains.steady import Nominal
 from zonojax.kernels.arithmetic import float64_enabled, in_precision
+from zonojax.kernels.devices import usable_cores
 from zonojax.limits import whole_number
 from zonojax.observers.predictor import Predictor
-from zonojax.study.schedules import shares_sets
+from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.study.study import Study
 
 PARTS = ("inputs", "gain", "gains", "directions")
 _CANDIDATES = 12
-_ROUNDS = 32
-_POOL_FACTOR = 12
-_TRIAL_STEPS = 3840
+_ROUNDS = 42
+_POOL_FACTOR = 8
+_SURVEY_TRIAL_STEPS = 5120
+_LONGEST_SCHEDULE = 100
 
 
 class Design(NamedTuple):
@@ -39,12 +50,14 @@ class Design(NamedTuple):
         gains: a gain for each mode, or for each mode and step.
         directions: test directions for each mode, which slide along with the window.
         window: the number of earlier outputs that the test looks at.
+        paired: whether the Kalman filter runs beside the observer with these gains.
     """
 
     inputs: Float[np.ndarray, "steps inputs"] | None
     gains: Float[np.ndarray, "modes *steps n outputs"] | None
     directions: Float[np.ndarray, "modes count rows"] | None
     window: int
+    paired: bool = False
 
     def method(self) -> Method:
         """The method that runs this design. Its thresholds come from the model, so it is sound."""
@@ -52,7 +65,9 @@ class Design(NamedTuple):
             test: Any = WindowTest(self.window, self.directions)
         else:
             test = GaugeTest() if self.directions is None else DirectionTest(self.directions)
-        observer = Predictor() if self.gains is None else Predictor(FixedGain(self.gains))
+        observer: Any = Predictor() if self.gains is None else Predictor(FixedGain(self.gains))
+        if self.paired:
+            observer = TwoSpeedObserver(Predictor(), observer)
         return Method(
             observer, StudyInput() if self.inputs is None else InputSequence(self.inputs), test
         )
@@ -60,13 +75,13 @@ class Design(NamedTuple):
     @classmethod
     def of(cls, method: Any) -> "Design":
         """The arrays of a method that `method()` made."""
-        inputs = getattr(method.input_rule, "inputs", None)
-        gains = getattr(method.observer.gain, "gains", None)
+        observer = getattr(method.observer, "patient", method.observer)
         return cls(
-            inputs,
-            gains,
+            getattr(method.input_rule, "inputs", None),
+            getattr(observer.gain, "gains", None),
             getattr(method.test, "directions", None),
             getattr(method.test, "length", 0),
+            observer is not method.observer,
         )
 
 
@@ -81,18 +96,11 @@ def _input_candidates(inputs: Any, steps: int, random: np.random.Generator) -> l
     return candidates
 
 
-def starting_designs(
-    study: Study,
-    parts: Sequence[str] | None,
-    window: int | None,
-    direction_count: int,
-    starts: int,
-    precision: str,
-) -> list[Design]:
-    """Designs to tune from: the best of some input sequences, Kalman gains, and dual directions."""
-    problem = study.scenarios[0].problem
+def checked_parts(study: Study, parts: Sequence[str] | None, aim: Aim) -> Sequence[str]:
+    """The parts to tune, or the default ones for this study and aim."""
     if parts is None:
-        parts = ("directions",) if problem.given_inputs is not None else ("inputs", "directions")
+        inputs = () if study.scenarios[0].problem.given_inputs is not None else ("inputs",)
+        return (*inputs, "gain" if aim.stops_at_alarm else "directions")
     for part in parts:
         if part not in PARTS:
             raise unknown("part", part, PARTS)
@@ -100,81 +108,100 @@ def starting_designs(
         raise InputError(
             "name the parts to tune, with at most one of gain (constant) and gains (a schedule)."
         )
+    return parts
+
+
+def _kalman_gains(study: Study, schedule: bool) -> np.ndarray:
+    """Each mode's steady Kalman gain, or its gains step by step from the initial set."""
+    problem = study.scenarios[0].problem
+    plants = [Nominal.of(problem.model(mode)) for mode in range(len(problem.names))]
+    if not schedule:
+        return np.array([plant.kalman_gain() for plant in plants])
+    first, steps = np.asarray(problem.initial_set.generators), min(study.steps, _LONGEST_SCHEDULE)
+    return np.array([plant.kalman_schedule(first, steps) for plant in plants])
+
+
+class _Surveyor:
+    """Judges inputs and finds directions, on batches apart from those of the descent."""
+
+    def __init__(self, study: Study, aim: Aim, precision: str) -> None:
+        self.study, self.aim, self.precision = study, aim, precision
+        self.sampler = Sampler.of(study, precision)
+        self.first_step = max(0, min(int(s.onset[0]) for s in study.scenarios) - 1)
+
+    def _survey(self, design: Design, batch: int, share: float) -> Survey:
+        """A batch, tested exactly at this share of the time from the onset to the end."""
+        method = in_precision(design.method(), self.precision)
+        shape = batch_shape(self.study, method, _SURVEY_TRIAL_STEPS)
+        method = Method(method.observer, method.input_rule, BestDirection(method.test, True))
+        step = self.first_step + round(share * (self.study.steps - 1 - self.first_step))
+        with float64_enabled(self.precision == "float64"):
+            found = survey(self.sampler, method, np.int32(-1 - batch), np.int32(step), *shape)
+            return jax.device_get(found)
+
+    def score(self, design: Design) -> float:
+        """Roughly what the exact test would earn with these inputs."""
+
+        def success(share: float) -> float:
+            found = self._survey(design, 0, share)
+            hardest = np.where(found.rivals, found.gauges, np.inf).min(axis=1)
+            return float(np.tanh(10 * (hardest - 1)).mean())
+
+        return success(1) + (self.aim.haste and self.aim.haste * success(0.25))
+
+    def with_directions(self, design: Design, count: int) -> Design:
+        """The design with so many directions for each mode."""
+        # Directions that exclude early are short. They slide, and so serve more trials than long
+        # ones: some haste raises even the rate.
+        aim = self.aim._replace(haste=max(1 / 3, self.aim.haste))
+        early = round(_ROUNDS * min(aim.haste, 0.5))
+        shares = [*(np.arange(early) / early) ** (1 + aim.haste), *[1] * (_ROUNDS - early)]
+        rounds = [self._survey(design, 1 + turn, share) for turn, share in enumerate(shares)]
+        gauges, duals = (np.concatenate([found[part] for found in rounds]) for part in (0, 1))
+        credits = aim.credits(self.study.steps)[surveyed_steps(self.study.steps)]
+        outputs, chosen = self.study.scenarios[0].problem.models.sizes[2], []
+        for mode in range(gauges.shape[1]):
+            pool = pool_of(gauges[:, mode], duals[:, mode], _POOL_FACTOR * count, outputs)
+            earned = np.concatenate([credits_of(pool, found, mode, credits) for found in rounds])
+            chosen.append(pool[greedy_cover(earned, count)])
+        return design._replace(directions=np.array(chosen, float))
+
+
+def starting_designs(
+    study: Study,
+    parts: Sequence[str],
+    aim: Aim,
+    window: int | None,
+    direction_count: int,
+    starts: int,
+    precision: str,
+) -> list[Design]:
+    """Designs to tune from: the best of some input sequences, Kalman gains, and dual directions.
+
+    All have directions. Where those are not asked for, they stand in for the exact test during the
+    descent, which so solves no linear programme.
+    """
+    problem = study.scenarios[0].problem
     tunes_gains = bool({"gain", "gains"} & set(parts))
     if window is None:
         window = 0 if tunes_gains or "directions" not in parts else default_length(study.steps)
     window = min(whole_number(window, "window", 0), study.steps)
-    (n, width, outputs), modes = problem.models.sizes, len(problem.names)
-    # While designs are screened, the test has no directions yet.
-    blank = Design(None, None, np.zeros((modes, 1, (window + 1) * outputs)), window)
-    sampler, random = Sampler.of(study, precision), np.random.default_rng(study.seed)
-    cells = min(8, len(study.cells))
-    draws = max(1, _TRIAL_STEPS // (cells * len(study.injected) * study.steps))
-    # Negative batch numbers are apart from those of the descent.
-    batches = map(jnp.int32, itertools.count(-1, -1))
-    common_batch = next(batches)
-
-    def exact(design: Design, batch: jax.Array, step: int) -> tuple:
-        method = in_precision(design.method(), precision)
-        return jax.device_get(exact_tests(sampler, method, batch, jnp.int32(step), cells, draws))
-
-    def score(design: Design) -> float:
-        gauges, _, rivals = exact(design, common_batch, study.steps - 1)
-        return float(np.tanh(10 * (np.where(rivals, gauges, np.inf).min(axis=1) - 1)).mean())
-
-    def with_directions(design: Design) -> Design:
-        # Every third round takes an earlier step, so that early exclusions have directions too.
-        rounds = [
-            exact(design, next(batches), study.steps - 1 if turn % 3 else turn // 3 % study.steps)
-            for turn in range(_ROUNDS)
-        ]
-        gauges, duals, _ = map(np.concatenate, zip(*rounds))
-        # Without shared sets, a large pool's thresholds would be worked out anew for every trial.
-        shares = shares_sets(problem, design.method())
-        size = direction_count * (_POOL_FACTOR if shares else 1)
-        pool = np.array(
-            [pool_of(gauges[:, mode], duals[:, mode], size, outputs) for mode in range(modes)]
-        )
-        if shares:
-            method = in_precision(design._replace(directions=pool).method(), precision)
-            excluded = np.concatenate(
-                [
-                    exclusions(sampler, method, next(batches), cells, 2 * draws)
-                    for _ in range(_ROUNDS)
-                ]
-            )
-            pool = np.array(
-                [
-                    pool[mode, greedy_cover(excluded[:, mode], direction_count)]
-                    for mode in range(modes)
-                ]
-            )
-        return design._replace(directions=pool.astype(float))
-
-    with float64_enabled(precision == "float64"):
-        if tunes_gains:
-            probe = Design(None, np.zeros((modes, n, outputs)), None, 0).method()
-            anchors: Any = Constraints.of(study, probe).stability
-            gains = anchors.anchor
-            if "gains" in parts:
-                gains = np.repeat(gains[:, None], min(study.steps, 100), axis=1)
-            blank = blank._replace(gains=gains)
-        designs = [blank] * starts
+    (_, width, outputs), modes = problem.models.sizes, len(problem.names)
+    if "directions" not in parts:
+        direction_count = min(direction_count, 8 * (window + 1) * outputs)
+    gains = _kalman_gains(study, "gains" in parts) if tunes_gains else None
+    blank = Design(None, gains, np.zeros((modes, 1, (window + 1) * outputs)), window)
+    surveyor, random = _Surveyor(study, aim, precision), np.random.default_rng(study.seed)
+    designs = [blank] * starts
+    with ThreadPoolExecutor(usable_cores()) as pool:
         if "inputs" in parts:
             inputs = Constraints.of(study, Method(input_rule=InputSequence(np.zeros(width)))).inputs
             steps = study.steps + (problem.models.D is not None)
-            candidates = [
-                blank._replace(inputs=u) for u in _input_candidates(inputs, steps, random)
-            ]
-            scores = np.array([score(candidate) for candidate in candidates])
-            designs = [
-                candidates[index] for index in np.resize(np.argsort(-scores, kind="stable"), starts)
-            ]
-        elif tunes_gains:
-            gains = np.asarray(blank.gains)
-            shakes = [0.2 * i / starts * random.normal(size=gains.shape) for i in range(starts)]
-            designs = [blank._replace(gains=gains * (1 + shake)) for shake in shakes]
-        return [
-            with_directions(design) if "directions" in parts else design._replace(directions=None)
-            for design in designs
-        ]
+            tried = [blank._replace(inputs=u) for u in _input_candidates(inputs, steps, random)]
+            scores = np.array([surveyor.score(tried[0]), *pool.map(surveyor.score, tried[1:])])
+            designs = [tried[i] for i in np.resize(np.argsort(-scores, kind="stable"), starts)]
+        elif gains is not None:
+            # Beside the Kalman filter, a gain is of use only where it differs from that one.
+            factors = [0.6, 1.5, 0.3, 2.5] if aim.stops_at_alarm else [1, 0.5, 0.25, 1.5]
+            designs = [blank._replace(gains=gains * f) for f in np.resize(factors, starts)]
+        return list(pool.map(lambda one: surveyor.with_directions(one, direction_count), designs))

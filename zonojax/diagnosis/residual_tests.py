@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from zonojax.gains.forecast import Context, scheduled
-from zonojax.kernels.arithmetic import all_finite, as_real
+from zonojax.kernels.arithmetic import all_finite, as_real, largest
 from zonojax.observers.base import Update
 from zonojax.sets.factored import Factored
 from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
@@ -71,7 +71,7 @@ def direction_margin(
     residual: Zonotope, directions: Float[Array, "count n"], slack: Float[Array, " n"] | None = None
 ) -> Float[Array, ""]:
     """The best bound that any of the directions proves."""
-    margin = checked_bound(residual.generators, residual.center, directions, slack).max()
+    margin = largest(checked_bound(residual.generators, residual.center, directions, slack))
     return jnp.where(all_finite(residual), margin, jnp.nan)
 
 

@@ -1,5 +1,6 @@
 """The window test: are the last N + 1 outputs, taken together, consistent with the mode?"""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, direction_margin, gauge_margin
+from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, gauge_margin
 from zonojax.errors import InputError
 from zonojax.gains.forecast import scheduled
 from zonojax.kernels import solvers
@@ -18,9 +19,12 @@ from zonojax.kernels.arithmetic import (
     as_real,
     epsilon,
     full_precision,
+    largest,
     smallest,
     take,
+    transformed,
 )
+from zonojax.kernels.batching import pooled_bound
 from zonojax.kernels.dispatch import Needed
 from zonojax.limits import check_limit
 from zonojax.sets.gauge import quotient
@@ -100,34 +104,57 @@ class Window(NamedTuple):
         offsets, slack, _ = self._offsets(radii)
         return Zonotope(offsets, generators), slack
 
-    def _support(self, direction: Float[Array, " rows"], shared: int) -> Float[Array, ""]:
+    @full_precision
+    def support(
+        self, directions: Float[Array, "rows *count"], shared: int
+    ) -> Float[Array, "*count"]:
         """|Gᵀw|₁, by pulling w back through the instants. The slack covers its products' errors."""
+
+        def pulled(weights: Array, matrix: Array) -> Array:
+            return weights @ matrix if weights.ndim == 1 else transformed(matrix.T, weights)
 
         def instant(later: Array, entry: tuple) -> tuple:
             weights, C, V, A, W = entry
-            sensed, moved = weights @ V, later @ W
+            sensed, moved = pulled(weights, V), pulled(later, W)
             loads = [sensed[:shared] + moved[:shared], sensed[shared:], moved[shared:]]
-            return weights @ C + later @ A, sum(jnp.abs(load).sum() for load in loads)
+            total = sum(absolute(load).sum(axis=0) for load in loads)
+            return pulled(weights, C) + pulled(later, A), total
 
-        start, *equations = self._equations()
-        entries = (direction.reshape(self.outputs.shape), *equations)
-        found: tuple = lax.scan(instant, jnp.zeros(len(start), start.dtype), entries, reverse=True)
+        (start, *equations), count = self._equations(), directions.shape[1:]
+        entries = (directions.reshape(*self.outputs.shape, *count), *equations)
+        last = jnp.zeros((len(start), *count), start.dtype)
+        found: tuple = lax.scan(instant, last, entries, reverse=True)
         first, loads = found
-        return loads.sum() + jnp.abs(first @ start).sum()
+        return loads.sum(axis=0) + absolute(pulled(first, start)).sum(axis=0)
 
     @full_precision
-    def verdict_margin(self, shared: int, known: Array, needed: Needed) -> Float[Array, ""]:
-        """A checked bound that passes 1 if the gauge does. The last `known` instants hold data."""
+    def offsets(self) -> Float[Array, " rows"]:
+        """The stacked outputs less their centres."""
+        return self._offsets(None)[0]
+
+    @full_precision
+    def margin(
+        self, shared: int, choose: Callable[[Array, Array], Float[Array, "*count rows"]]
+    ) -> Float[Array, ""]:
+        """The best checked bound along the directions chosen for the offsets and their slack."""
         point, slack, size = self._offsets(None)
-        start, C, V, _, W = equations = self._equations()
-        direction = solvers.window(needed, *equations, point, slack, known, option=shared)
+        directions, (start, C, V, _, W) = choose(point, slack), self._equations()
         columns = start.shape[1] + len(C) * (V.shape[2] + W.shape[2])
         terms, eps = len(point) + len(start) + 2, epsilon(point)
-        allowance = jnp.abs(direction) @ (slack + terms * eps * jnp.abs(point)) * (1 + terms * eps)
-        allowance += terms * (columns + size) * smallest(point)
-        support = self._support(direction, shared) * (1 + (columns + 4) * eps)
-        margin = quotient(jnp.abs(direction @ point) - allowance, support)
-        return jnp.where(all_finite((point, slack)), margin, jnp.nan)
+        errors = pooled_bound(slack + terms * eps * jnp.abs(point))
+        allowance = jnp.abs(directions) @ errors * (1 + terms * eps)
+        allowance += terms * (columns + pooled_bound(size)) * smallest(point)
+        support = self.support(directions.T, shared) * (1 + (columns + 4) * eps)
+        bounds = quotient(absolute(directions @ point) - allowance, support)
+        return jnp.where(all_finite((point, slack, size)), largest(bounds.ravel()), jnp.nan)
+
+    def verdict_margin(self, shared: int, known: Array, needed: Needed) -> Float[Array, ""]:
+        """A checked bound that passes 1 if the gauge does. The last `known` instants hold data."""
+
+        def solve(point: Array, slack: Array) -> Array:
+            return solvers.window(needed, *self._equations(), point, slack, known, option=shared)
+
+        return self.margin(shared, solve)
 
 
 def _pushed(older: Any, newest: Any) -> Any:
@@ -199,10 +226,10 @@ class WindowTest(AbstractTest):
     ) -> tuple[Float[Array, ""], Window]:
         window, context = self.slide(memory, evidence), evidence.context
         shared = evidence.now.model.shared.generators.shape[1]
-        if self.directions is None and not precise:
+        if self.directions is not None:
+            return window.margin(shared, lambda *_: scheduled(self.directions, 2, context)), window
+        if not precise:
             known = jnp.minimum(context.step + 2, len(window.outputs)).astype(window.outputs.dtype)
             return lax.stop_gradient(window).verdict_margin(shared, known, context.needed), window
         residual, slack = window.residual(shared)
-        if self.directions is None:
-            return gauge_margin(residual, context.needed, precise, slack), window
-        return direction_margin(residual, scheduled(self.directions, 2, context), slack), window
+        return gauge_margin(residual, context.needed, precise, slack), window

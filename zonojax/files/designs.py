@@ -60,7 +60,7 @@ def load_design(path: Path) -> MethodLike:
     with inside(path):
         stored = read_versioned_json(path, _KIND, DESIGN_FORMAT)
         try:
-            n, inputs, outputs = (whole_number(stored["sizes"][name], name, 1) for name in _SIZES)
+            n, inputs, outputs = (whole_number(stored["sizes"][name], name, 0) for name in _SIZES)
             modes = [str(name) for name in stored["modes"]]
             window = whole_number(stored["window"], "window", 0)
             arrays = {
@@ -83,7 +83,7 @@ def load_design(path: Path) -> MethodLike:
                 if not fits or (name != "inputs" and len(array) != len(modes)):
                     raise InputError(f"is damaged: {name} has shape {array.shape}. Tune again.")
     needs = {"modes": modes, **dict(zip(_SIZES, (n, inputs, outputs))), "steps": steps}
-    design = Design(**arrays, window=window)
+    design = Design(**arrays, window=window, paired=stored.get("paired") is True)
     return functools.partial(_fitted, path, needs, design, design.method(), set())
 
 

@@ -81,9 +81,8 @@ class Nominal(_Matrices):
             rounds = 500
         with np.errstate(all="ignore"):
             for _ in range(rounds):
-                gain = (A @ P @ C.T + E @ F.T) @ np.linalg.pinv(C @ P @ C.T + F @ F.T)
-                closed, driven = A - gain @ C, E - gain @ F
-                P = closed @ P @ closed.T + driven @ driven.T + 1e-12 * scale**2 * np.eye(len(A))
+                gain, P = _kalman_step(A, C, E, F, P)
+                P += 1e-12 * scale**2 * np.eye(len(A))
                 if not np.abs(P).max() < 1e100:
                     break
         if spectral_radius(A - gain @ C) >= 1:
@@ -92,6 +91,22 @@ class Nominal(_Matrices):
                 "reaches a mode on the unit circle. Add a sensor or a disturbance."
             )
         return states[:, None] * gain / outputs
+
+    def kalman_schedule(self, initial: Matrix, steps: int) -> list[Matrix]:
+        """The Kalman gain at each step, from a set with these generators."""
+        states, outputs = self.scales()
+        A, _, C, E, F = self.rescaled(states, outputs)
+        P, gains = initial @ initial.T / np.outer(states, states), []
+        for _ in range(steps):
+            gain, P = _kalman_step(A, C, E, F, P)
+            gains.append(states[:, None] * gain / outputs)
+        return gains
+
+
+def _kalman_step(A: Matrix, C: Matrix, E: Matrix, F: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
+    gain = (A @ P @ C.T + E @ F.T) @ np.linalg.pinv(C @ P @ C.T + F @ F.T)
+    closed, driven = A - gain @ C, E - gain @ F
+    return gain, closed @ P @ closed.T + driven @ driven.T
 
 
 def spectral_radius(matrix: Matrix) -> float:

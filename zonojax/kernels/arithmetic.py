@@ -73,6 +73,11 @@ def in_precision(tree: Any, precision: str) -> Any:
     )
 
 
+def as_bytes(tree: PyTree) -> bytes:
+    """A key that is equal for pytrees of equal numbers."""
+    return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+
+
 def as_real(values: Any, name: str) -> Any:
     """A floating array. JAX data stay in JAX; the rest become NumPy and must be finite."""
     if isinstance(values, jax.Array) and values.dtype.kind == "f":
@@ -141,6 +146,33 @@ _absolute.defjvps(lambda tangent, _, values: tangent * jnp.sign(values))
 def absolute(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The absolute value, with the symmetric subgradient 0 at 0."""
     return abs(values) if on_host(values) else _absolute(values)
+
+
+@jax.custom_jvp
+def largest(values: Float[Array, "*rows m"]) -> Float[Array, "*rows"]:
+    """The maxima along the last axis, with a gradient that holds under `jit`.
+
+    JAX's own finds the maximum again by equality. That fails when XLA recomputes the values with
+    other rounding, and the gradient is then wrong, or NaN.
+    """
+    return values.max(axis=-1)
+
+
+largest.defjvps(
+    lambda tangent, _, values: jnp.where(
+        jnp.arange(values.shape[-1]) == values.argmax(axis=-1)[..., None], tangent, 0
+    ).sum(axis=-1)
+)
+
+
+def larger(one: Any, other: Any) -> Array:
+    """`jnp.maximum`, with a gradient that holds under `jit`: see `largest`. It keeps a NaN."""
+    return jnp.where((one >= other) | jnp.isnan(one), one, other)
+
+
+def smaller(one: Any, other: Any) -> Array:
+    """`jnp.minimum`, in the same way."""
+    return jnp.where((one <= other) | jnp.isnan(one), one, other)
 
 
 def row_sums(values: Float[Array, "*rows m"]) -> Float[Array, "*rows"]:
@@ -239,7 +271,7 @@ def right_inverse(matrix: Float[Array, "p n"]) -> Float[Array, "n p"]:
 def inverse_root(gram: Float[Array, "n n"], floor: float) -> Float[Array, "n n"]:
     """gram^(-1/2), with eigenvalues raised to `floor` times the largest."""
     values, vectors = eigh(gram)
-    return (vectors * divide(1, root(jnp.maximum(values, floor * values[-1])))) @ vectors.T
+    return (vectors * divide(1, root(larger(values, floor * values[-1])))) @ vectors.T
 
 
 @jax.custom_jvp

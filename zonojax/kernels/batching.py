@@ -110,6 +110,19 @@ def only_if(needed: Bool[Array, ""], function: Callable[..., T], *arguments: PyT
 _pooled_axes: ContextVar[tuple[str, ...]] = ContextVar("pooled_axes", default=())
 
 
+_neglects_rounding = ContextVar("neglects_rounding", default=False)
+
+
+@contextmanager
+def neglecting_rounding() -> Iterator[None]:
+    """Make `pooled_bound` zero for code traced in this block. No verdict may rest on such code."""
+    token = _neglects_rounding.set(True)
+    try:
+        yield
+    finally:
+        _neglects_rounding.reset(token)
+
+
 @contextmanager
 def pooling(*axes: str) -> Iterator[None]:
     """Name the `jax.vmap` axes over which `pooled_bound` works, for code traced in this block."""
@@ -126,6 +139,8 @@ def pooled_bound(bound: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     A rounding bound depends on the data, and so would keep trials from sharing their generators.
     A member whose own bound is not finite has broken down already.
     """
+    if _neglects_rounding.get():
+        return jnp.zeros(bound.shape, bound.dtype)
     bound = lax.stop_gradient(bound)
     for axis in _pooled_axes.get():
         bound = lax.pmax(jnp.where(jnp.isfinite(bound), bound, 0), axis)

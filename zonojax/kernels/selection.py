@@ -35,6 +35,12 @@ def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
     return ~(bits | mask) | jnp.arange(len(scores), dtype=integer), mask
 
 
+def best_index(scores: Float[Array, " m"]) -> Int[Array, ""]:
+    """Where the non-negative scores are largest, but for their last bits. Faster than `argmax`."""
+    keys, mask = _keys(scores)
+    return keys.min() & mask
+
+
 def split_by_score(
     generators: Float[Array, "n m"], scores: Float[Array, " m"], count: int
 ) -> tuple[Float[Array, "n kept"], Float[Array, "n rest"]]:

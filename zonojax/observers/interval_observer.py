@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from zonojax.gains.base import FixedGain
 from zonojax.gains.forecast import Context, Forecast
-from zonojax.kernels.arithmetic import absolute, epsilon, full_precision
+from zonojax.kernels.arithmetic import absolute, epsilon, full_precision, larger
 from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
@@ -46,7 +46,7 @@ class IntervalObserver(AbstractObserver):
         enclosure = forecast.enclosure(gain)
         if self.two_sided:
             enclosure += Zonotope.box(
-                now.model.A.spread @ jnp.maximum(box.radius - absolute(box.center), 0)
+                now.model.A.spread @ larger(box.radius - absolute(box.center), 0)
             )
         estimate = _boxed(enclosure)
         return Update(ObserverState(estimate), output_residual(estimate, after), gain)

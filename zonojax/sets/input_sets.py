@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import as_real, divide, eigh, epsilon, norm, unit
+from zonojax.kernels.arithmetic import as_real, divide, eigh, epsilon, norm, smaller, unit
 from zonojax.kernels.highs import solve_linear
 from zonojax.limits import check_limit
 from zonojax.sets.trust_region import maximise_diagonal
@@ -172,7 +172,7 @@ class Ball(eqx.Module):
     def project(self, point: Float[Array, " n"]) -> Float[Array, " n"]:
         """The point of the set that is nearest to `point`."""
         offset = point - self.center
-        return self.center + offset * jnp.minimum(1, divide(self.radius, norm(offset)))
+        return self.center + offset * smaller(1, divide(self.radius, norm(offset)))
 
     def holds(self, point: Float[np.ndarray, " n"]) -> bool:
         """Whether the point is in the set, to 1e-6 of its size. Runs on the host."""

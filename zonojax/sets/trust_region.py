@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.kernels.arithmetic import divide, norm, root
+from zonojax.kernels.arithmetic import divide, norm, root, smaller
 
 _NEWTON_STEPS = 14
 
@@ -31,4 +31,4 @@ def maximise_diagonal(
     convex = (jnp.arange(z.size) == curvature.argmax()).reshape(z.shape) & (top > 0)
     left = root(radius**2 - jnp.where(convex, 0, z**2).sum())
     z = jnp.where(convex, jnp.where(slope < 0, -left, left), z)
-    return z * jnp.minimum(1, divide(radius, norm(z)))
+    return z * smaller(1, divide(radius, norm(z)))

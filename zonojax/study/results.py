@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from zonojax.diagnosis.bank import NO_ALARM
 from zonojax.errors import unknown
+from zonojax.kernels.arithmetic import take
 from zonojax.study.engine import Part
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import Status
@@ -135,6 +136,20 @@ class Results:
         if name not in names:
             raise unknown(kind, name, names)
         return names.index(name)
+
+    def of_method(self, method: str) -> "Results":
+        """The results of one method alone."""
+        index = self._index("method", method)
+
+        def parts() -> Iterator[Part]:
+            for start, outcomes in self.parts():
+                yield Part(start, take(outcomes, [index]))
+
+        own = Results(self.outline._replace(methods=[method]), parts)
+        own.info = self.info
+        for part in parts():
+            own.add(part)
+        return own
 
     def rate(self, method: str, injected: str | None = None) -> float:
         """A method's share of successes, for one injected mode or over all."""

@@ -1,15 +1,18 @@
 """Tuning a method for a study, and testing the result on fresh trials."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.design.rollout import Loss, isolation_loss
-from zonojax.design.starts import Design, starting_designs
-from zonojax.design.tuning import perturbed, tune_method
+from zonojax.design.aims import aim_named
+from zonojax.design.choosing import best_by_losses, best_by_trials
+from zonojax.design.rollout import Loss
+from zonojax.design.starts import Design, checked_parts, starting_designs
+from zonojax.design.tuning import Descents, feasible, perturbed, prepare_descent
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError
 from zonojax.files.designs import save_design, shortened
@@ -17,22 +20,65 @@ from zonojax.files.study_file import load_study
 from zonojax.files.writing import refuse_to_overwrite
 from zonojax.kernels.devices import describe_devices
 from zonojax.limits import whole_number
+from zonojax.study.engine import Engine
 from zonojax.study.results import Results
 from zonojax.study.study import Study
 from zonojax.tasks.preparing import study_and_batches
 from zonojax.tasks.progress import bar, say
 from zonojax.tasks.running import run
 
+_BASELINE = "kalman"
+# Flips a seed's bits to one whose trials choose among designs, and are never reported.
+_HELD_OUT_SEED = 0x9E3779B97F4A7C15
+_HELD_OUT_TRIALS = (1_000, 50_000)
 
-class Tuned(NamedTuple):
-    """A tuned method, each start's loss at each iteration, and the results on fresh trials."""
 
+class _Tuned(NamedTuple):
     method: Method
     losses: Float[np.ndarray, "iterations starts"]
     results: Results
 
+
+class Tuned(_Tuned):
+    """A tuned method, and how it does. Print it for the comparison.
+
+    Attributes:
+        method: the best result, or the best start if no result clearly beats it.
+        losses: each start's loss at each iteration.
+        results: the method's results on fresh trials.
+        start: the method that it was tuned from. This and the rest are no part of the tuple.
+        comparison: the results of `kalman`, `start` and `tuned` on those trials.
+        skipped: the number of steps, of all starts, whose gradient was not finite.
+    """
+
+    start: Method
+    comparison: Results
+    skipped: int = 0
+
     def __repr__(self) -> str:
-        return f"On fresh trials:\n{self.results}"
+        lines = [f"On fresh trials:\n{getattr(self, 'comparison', self.results)}"]
+        if getattr(self, "start", None) is self.method:
+            lines.append("Descent did not clearly improve on the start, so the start is kept.")
+        if self.skipped:
+            lines.append(f"Skipped as not finite: {self.skipped:,} of {self.losses.size:,} steps.")
+        return "\n\n".join(lines)
+
+
+def _held_out(study: Study) -> Study:
+    each = len(study.cells) * len(study.injected)
+    least, most = (-(-total // each) for total in _HELD_OUT_TRIALS)
+    return study.replace(
+        seed=study.seed ^ _HELD_OUT_SEED, trials=min(max(study.trials, least), most)
+    )
+
+
+def _compile_meanwhile(study: Study, method: Method | str, pool: ThreadPoolExecutor) -> None:
+    Engine(*study_and_batches(study, {"methods": {"ahead": method}})).compile(pool)
+
+
+def _as_design(method: Method, parts: Sequence[str], paired: bool) -> Method:
+    design = shortened(Design.of(method))._replace(paired=paired)
+    return (design if "directions" in parts else design._replace(directions=None)).method()
 
 
 def tune(
@@ -44,8 +90,9 @@ def tune(
     window: int | None = None,
     directions: int = 128,
     starts: int = 2,
-    iterations: int = 200,
-    loss: Loss = isolation_loss,
+    iterations: int | None = None,
+    aim: str = "rate",
+    loss: Loss | None = None,
     optimizer: Any = None,
     progress: bool = True,
     **changes: Any,
@@ -59,13 +106,15 @@ def tune(
         method: tune this method's array and float fields, in place of a design.
         out: a new file for the design, which `tuned:FILE` then runs.
         parts: some of "inputs", "gain" (constant), "gains" (a schedule) and "directions". By
-            default the directions, and the inputs unless the study gives them.
+            default the directions, or for detection the gain, and the inputs unless the study
+            gives them.
         window: the earlier outputs that the test looks at. By default as many as `window` takes,
             or none if gains are tuned.
         directions: the number of test directions for each mode.
         starts: the number of starts, which run side by side.
-        iterations: the number of gradient steps.
-        loss: a function from a `Rollout` to the number to minimise.
+        iterations: the number of gradient steps: by default 200, or 600 for a schedule of gains.
+        aim: the "rate" of isolation, "early" isolation, or "detection" of the study's faults.
+        loss: a function from a `Rollout` to the number to minimise, in place of the aim's.
         optimizer: an optax optimiser, for parameters scaled to order 1. By default Adam.
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
@@ -77,38 +126,57 @@ def tune(
             "give a Method, or out, parts and window for a design, but not both. "
             "Save a method of your own with equinox."
         )
-    for name, value in (("directions", directions), ("starts", starts), ("iterations", iterations)):
+    for name, value in (("directions", directions), ("starts", starts)):
         whole_number(value, name, 1)
+    if iterations is None:
+        iterations = 600 if "gains" in (parts or ()) else 200
+    iterations, goal = whole_number(iterations, "iterations", 1), aim_named(aim)
     if out is not None:
         refuse_to_overwrite(Path(out))
-    study = study_and_batches(load_study(study).replace(**changes), {"methods": ["kalman"]})[0]
+    study = load_study(study).replace(stop="alarm" if goal.stops_at_alarm else None)
+    study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
     precision = study.precision or "float32"
     say(f"Tuning on {describe_devices()}: choosing the starts", progress)
-    with study.naming_errors():
+    with study.naming_errors(), ThreadPoolExecutor(1) as background:
+        _compile_meanwhile(study, _BASELINE, background)
         if method is None:
-            methods = [
-                design.method()
-                for design in starting_designs(study, parts, window, directions, starts, precision)
-            ]
+            parts = checked_parts(study, parts, goal)
+            designs = starting_designs(study, parts, goal, window, directions, starts, precision)
+            firsts = [feasible(study, design.method()) for design in designs]
         else:
-            methods = perturbed(method, starts, study.seed)
+            firsts = [feasible(study, start) for start in perturbed(method, starts, study.seed)]
+
+        # No one gain sees every fault best, so for detection the Kalman filter is kept beside it.
+        paired = goal.stops_at_alarm and not {"gain", "gains"}.isdisjoint(parts or ())
+
+        def finished(tuned: Method) -> Method:
+            return tuned if parts is None else _as_design(tuned, parts, paired)
+
+        _compile_meanwhile(study, finished(firsts[0]), background)
+        descent = prepare_descent(
+            study, firsts[0], loss or goal.loss, optimizer, iterations, precision, paired
+        )
+        descents = Descents(descent, firsts, precision)
         with bar(iterations, "iterations", progress) as meter:
 
             def report(count: int, value: float) -> None:
                 meter.set_postfix_str(f"loss {value:.4f}", refresh=False)
                 meter.update(count)
 
-            best, losses = tune_method(
-                study, methods, loss, optimizer, iterations, precision, report
-            )
-    if method is None:
-        design = shortened(Design.of(best))
-        best = design.method()
-        if out is not None:
-            save_design(
-                Path(out),
-                design,
-                study.scenarios[0].problem,
-                {"study": Path(study.source or "").name, "seed": study.seed},
-            )
-    return Tuned(best, losses, run(study, methods={"tuned": best}, progress=progress))
+            tried = firsts + [feasible(study, last) for last in descents.run(report)]
+    say("Comparing the results with their starts", progress)
+    methods = [finished(one) for one in tried]
+    if loss is None:
+        labelled = {str(index): one for index, one in enumerate(methods)}
+        best = best_by_trials(run(_held_out(study), methods=labelled, progress=False), goal)
+    else:
+        best = best_by_losses(np.array([descents.held_out_losses(one) for one in tried]))
+    chosen, start = methods[best], methods[best % starts]
+    if out is not None:
+        notes = {"study": Path(study.source or "").name, "seed": study.seed, "aim": aim}
+        save_design(Path(out), Design.of(chosen), study.scenarios[0].problem, notes)
+    compared = {_BASELINE: _BASELINE, "start": start, "tuned": chosen}
+    comparison = run(study, methods=compared, progress=progress)
+    tuned = Tuned(chosen, np.array(descents.losses), comparison.of_method("tuned"))
+    tuned.start, tuned.comparison, tuned.skipped = start, comparison, descents.skipped
+    return tuned

@@ -1,0 +1,58 @@
+"""What tuning aims at: each aim gives a trial credit for succeeding, and more for doing so soon."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zonojax.design.objectives import smooth_success
+from zonojax.design.rollout import Rollout
+from zonojax.errors import unknown
+from zonojax.study.results import Results
+
+_MOST_DEADLINES = 10
+
+
+class Aim(NamedTuple):
+    """A success earns 1 at the first step, falling evenly by `haste` to the last."""
+
+    haste: float
+    stops_at_alarm: bool = False
+
+    def credits(self, steps: int) -> Float[np.ndarray, " steps"]:
+        """The credit for a success at each step from 1 on."""
+        return 1 - self.haste * np.arange(steps) / steps
+
+    def loss(self, rollout: Rollout) -> Float[Array, ""]:
+        """Minus the smooth mean credit, at a temperature that falls from 0.1 to 0.02."""
+        margins, onset = rollout.trace.margins, rollout.trace.outcome.onset
+        steps = margins.shape[-2]
+        count = min(steps, _MOST_DEADLINES) if self.haste else 1
+        deadlines = np.arange(1, count + 1) * steps // count - 1
+        weights = -np.diff(self.credits(steps)[deadlines], append=0)
+        # Nothing can be excluded before the fault, so margins there are not worth raising.
+        begun = jnp.arange(1, steps + 1) >= onset[..., None]
+        margins = jnp.where(begun[..., None], margins, 0)
+        success = smooth_success(margins, rollout.rivals, 0.1 * 0.2**rollout.progress, deadlines)
+        return -(success * weights.astype(success.dtype)).sum(axis=-1).mean()
+
+    def scores(self, results: Results) -> Float[np.ndarray, " methods"]:
+        """Each method's mean credit in a study."""
+        earned = results.by_step[..., 1:].sum(axis=1) @ self.credits(results.outline.steps)
+        return earned / results.counts["trials"][0].sum()
+
+
+AIMS = {"rate": Aim(0), "early": Aim(0.7), "detection": Aim(0.2, stops_at_alarm=True)}
+
+
+def aim_named(name: str) -> Aim:
+    """The aim of this name."""
+    if name not in AIMS:
+        raise unknown("aim", name, AIMS)
+    return AIMS[name]
+
+
+def isolation_loss(rollout: Rollout) -> Float[Array, ""]:
+    """The loss of the default aim."""
+    return AIMS["rate"].loss(rollout)
