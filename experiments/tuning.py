@@ -4,6 +4,7 @@ import numpy as np
 from common import ROOT, mishaps, publish
 
 import zonojax as zj
+from zonojax.study.results import Results
 
 PUMPS = ROOT / "tests/samples/three-pumps.toml"
 CASES = [
@@ -18,7 +19,7 @@ CASES = [
 ]
 
 
-def rate_and_step(results: zj.Results, name: str) -> str:
+def rate_and_step(results: Results, name: str) -> str:
     by_step = results.by_step[results.outline.methods.index(name)].sum(axis=0)
     return f"{results.rate(name):.3f} ({np.average(range(len(by_step)), weights=by_step):.1f})"
 

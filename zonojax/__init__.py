@@ -39,11 +39,12 @@ from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import Study
 from zonojax.systems.continuous import discretise, from_state_space
 from zonojax.systems.model import Model
-from zonojax.systems.plant import Mode, Plant, Scheduling, Signal
+from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal
 from zonojax.systems.relations import Instant
 from zonojax.tasks.analysing import analyze
 from zonojax.tasks.diagnosing import calibrate, diagnose
 from zonojax.tasks.drawing import redraw
+from zonojax.tasks.fitting import fit
 from zonojax.tasks.replaying import replay
 from zonojax.tasks.running import run
 from zonojax.tasks.tuning import tune
@@ -78,6 +79,7 @@ __all__ = [
     "ExclusionStableGain",
     "f_radius",
     "Faults",
+    "fit",
     "FixedGain",
     "Forecast",
     "from_state_space",
@@ -98,6 +100,7 @@ __all__ = [
     "KalmanGain",
     "load_results",
     "load_study",
+    "Means",
     "Method",
     "minimise",
     "Mode",

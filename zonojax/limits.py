@@ -15,6 +15,7 @@ LIMITS = {
     "grid cells": 100_000,
     "trials": 2_000_000_000,
     "skipped samples in a log": 1_000_000,
+    "steps in a mean": 256,
     "vertices": 100_000,
     "vertices of an input set": 4_096,
     "determinants for a volume": 5_000_000,

@@ -11,11 +11,14 @@ from zonojax.cli.arguments import (
     LOG,
     Arguments,
     free_name,
+    given,
+    names,
     new_figure,
     save_figure,
 )
 from zonojax.tasks.analysing import analyze
 from zonojax.tasks.diagnosing import calibrate, diagnose, diagnose_for_figure
+from zonojax.tasks.fitting import fit
 from zonojax.tasks.progress import warn_if_slow
 
 
@@ -38,7 +41,27 @@ def _diagnose(arguments: Arguments) -> None:
 
 
 def _calibrate(arguments: Arguments) -> None:
-    print(calibrate(arguments.study, arguments.log, margin=arguments.margin))
+    print(
+        calibrate(arguments.study, arguments.log, **given(arguments, "margin", "outliers", "means"))
+    )
+
+
+def _fit(arguments: Arguments) -> None:
+    out, path = arguments.out, arguments.figure and new_figure(arguments.figure)
+    options = given(
+        arguments, "outputs", "inputs", "time", "order", "margin", "outliers", "decimal"
+    )
+    result = fit(arguments.log, out=out, **options)
+    print(f"{result}\n\nEdit the fault modes in {out}, then: zonojax diagnose {out} LOG")
+    save_figure(plot.fit(result), path or free_name(out.with_name(f"{out.stem}-fit.png")))
+
+
+def _declare_bounds(flag: Callable) -> None:
+    flag("log", **LOG, nargs="+")
+    flag(
+        "--margin", type=float, default=0.25, help="how much the bounds are widened; default: 0.25"
+    )
+    flag("--outliers", type=int, metavar="N", help="the rows that may be set aside; default: 0")
 
 
 def declare(command: Callable[..., Callable]) -> None:
@@ -54,9 +77,17 @@ def declare(command: Callable[..., Callable]) -> None:
     flag("--json", **AS_JSON)
 
     flag = command(
-        "calibrate", _calibrate, "estimate noise and disturbance bounds from a healthy log"
+        "calibrate", _calibrate, "estimate noise and disturbance bounds from healthy logs"
     )
-    flag("log", **LOG)
-    flag(
-        "--margin", type=float, default=0.25, help="the fraction added to the bounds; default: 0.25"
-    )
+    _declare_bounds(flag)
+    flag("--means", action="store_true", help="also bound the error's mean over several lengths")
+
+    flag = command("fit", _fit, "make a study file from healthy logs alone", study=False)
+    _declare_bounds(flag)
+    flag("--outputs", type=names, metavar="a,b", required=True, help="the measured columns")
+    flag("--inputs", type=names, metavar="c,d", help="the columns that drive the plant")
+    flag("--time", metavar="t", help="the time column; default: evenly spaced rows")
+    flag("--order", type=int, metavar="N", help="the past values in each equation; default: found")
+    flag("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark; default: found")
+    flag("--out", type=Path, metavar="STUDY.toml", required=True, help="a new file for the study")
+    flag("--figure", **FIGURE)

@@ -126,5 +126,5 @@ def declare(command: Callable[..., Callable]) -> None:
         help="test directions for each mode; default: 128",
     )
     flag("--starts", type=int, metavar="N", help="default: 2")
-    flag("--iterations", type=int, metavar="N", help="default: 200, or 600 with gains")
+    flag("--iterations", type=int, metavar="N", help="default: 200, or 1000 with gains")
     flag("--trials", **TRIALS | {"help": "the fresh trials for each cell and injected mode"})

@@ -97,8 +97,8 @@ def _spread(method: Any) -> Float[np.ndarray, "2 rows rows"] | None:
     values, axes = np.linalg.eigh(moment)
     # Where there are too few directions to show a spread, they must still be free to turn.
     floor = 0.1 if len(directions) < 4 * len(sizes) else 1e-6
-    # The more directions there are, the fewer trials of a batch each learns from.
-    step = min(0.5, 8 / np.shape(method.test.directions)[-2])
+    # A window's directions sit at sharp corners of its support, which long steps fall off.
+    step = 0.06 if isinstance(method.test, WindowTest) else 0.3
     root = step * (axes * np.sqrt(np.maximum(values, floor))) @ axes.T * sizes
     return np.array([root, np.linalg.inv(root)])
 

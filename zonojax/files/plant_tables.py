@@ -8,7 +8,7 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.reading.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
-from zonojax.systems.plant import Mode, Plant, Scheduling, Signal, shaped
+from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal, shaped
 
 _PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
 _PLANT_SETS = ("initial_set", "disturbance", "noise")
@@ -19,6 +19,7 @@ PLANT_KEYS = (
     "inputs",
     "shared_noise",
     "scheduling",
+    "means",
     "continuous",
     "sample_time",
 )
@@ -40,6 +41,15 @@ def _signal(parent: Section, key: str, states: int, outputs: int) -> Signal | No
         E, F = table.array("E", None), table.array("F", None)
         size = _columns(F, "F", outputs) if E is None else _columns(E, "E", states)
         return Signal(table.as_zonotope(size), E, F)
+
+
+def _means(parent: Section) -> Means | None:
+    if "means" not in parent:
+        return None
+    keys = ("lengths", "radius", "gain")
+    table = parent.section("means", keys)
+    with inside("means"):
+        return Means(*map(table.array, keys))
 
 
 def _plant(table: Section) -> Plant:
@@ -75,12 +85,15 @@ def _plant(table: Section) -> Plant:
         inputs=table.input_set("inputs", _columns(B, "B", n)),
         shared_noise=_signal(table, "shared_noise", n, outputs),
         scheduling=scheduling,
+        means=_means(table),
     )
 
 
 def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
     with inside(f"modes, entry {number}"):
-        table = Section(entry, ("name", *_MODE_INTERVALS, "fault", "actual", "watched"), cell)
+        table = Section(
+            entry, ("name", *_MODE_INTERVALS, "fault", "actual", "watched", "steady"), cell
+        )
         name = table.get("name")
         if not isinstance(name, str) or not name.strip():
             raise InputError('name must be text, such as "healthy".')
@@ -95,6 +108,7 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
             fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
             actual=actual,
             watched=table.flag("watched", True),
+            steady=table.flag("steady", False),
         )
 
 

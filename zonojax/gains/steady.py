@@ -81,7 +81,7 @@ class Nominal(_Matrices):
             rounds = 500
         with np.errstate(all="ignore"):
             for _ in range(rounds):
-                gain, P = _kalman_step(A, C, E, F, P)
+                gain, P = kalman_step(A, C, E, F, P)
                 P += 1e-12 * scale**2 * np.eye(len(A))
                 if not np.abs(P).max() < 1e100:
                     break
@@ -98,12 +98,13 @@ class Nominal(_Matrices):
         A, _, C, E, F = self.rescaled(states, outputs)
         P, gains = initial @ initial.T / np.outer(states, states), []
         for _ in range(steps):
-            gain, P = _kalman_step(A, C, E, F, P)
+            gain, P = kalman_step(A, C, E, F, P)
             gains.append(states[:, None] * gain / outputs)
         return gains
 
 
-def _kalman_step(A: Matrix, C: Matrix, E: Matrix, F: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
+def kalman_step(A: Matrix, C: Matrix, E: Matrix, F: Matrix, P: Matrix) -> tuple[Matrix, Matrix]:
+    """The Kalman gain for the covariance P, and the next covariance."""
     gain = (A @ P @ C.T + E @ F.T) @ np.linalg.pinv(C @ P @ C.T + F @ F.T)
     closed, driven = A - gain @ C, E - gain @ F
     return gain, closed @ P @ closed.T + driven @ driven.T

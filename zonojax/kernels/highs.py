@@ -15,6 +15,11 @@ _ATTEMPTS = (("highs-ds", "devex"), ("highs-ipm", None), ("highs-ds", "dantzig")
 
 def solve_linear(cost: np.ndarray, **constraints: Any) -> np.ndarray | None:
     """`scipy.optimize.linprog`'s minimiser, or None if it is confirmed that there is none."""
+    return getattr(solution_of(cost, **constraints), "x", None)
+
+
+def solution_of(cost: np.ndarray, **constraints: Any) -> Any:
+    """The same, as the whole result with its dual values."""
     from scipy.optimize import linprog
 
     refusals = 0
@@ -26,7 +31,7 @@ def solve_linear(cost: np.ndarray, **constraints: Any) -> np.ndarray | None:
         }
         result = linprog(cost, **constraints, method=method, options=options)
         if result.status == _OPTIMAL:
-            return result.x
+            return result
         refusals += result.status in (_INFEASIBLE, _UNBOUNDED)
         if refusals == 2:
             return None

@@ -1,4 +1,4 @@
-"""The smallest noise and disturbance bounds that explain a healthy log."""
+"""The smallest noise and disturbance bounds that explain healthy logs."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,21 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 from zonojax.gains.steady import Matrix, Nominal, spectral_radius
+from zonojax.logs.error_bounds import (
+    FalseAlarms,
+    Place,
+    bound_means,
+    rounded_up,
+    settled_errors,
+    worst_row,
+)
 from zonojax.logs.explanation import Programme, Track
-from zonojax.logs.log import Samples
+from zonojax.logs.log import Log, Samples, rows_in_words
+from zonojax.logs.prediction import Box
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.dynamics import disturbance_matrix
 from zonojax.systems.model import Model
-from zonojax.systems.plant import Mode, Plant
+from zonojax.systems.plant import Means, Mode, Plant
 
 _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
@@ -21,13 +30,27 @@ _SOLVER_TOLERANCE = 1e-6
 Vector = Float[np.ndarray, " n"]
 
 
-class Calibration(NamedTuple):
-    """Estimated bounds, as boxes with their margin included. Print it for a study file's lines."""
-
+class _Calibration(NamedTuple):
     disturbance: Zonotope
     noise: Zonotope
     margin: float
     rows: int
+
+
+class Calibration(_Calibration):
+    """Estimated bounds, as boxes with their margin included. Print it for a study file's lines.
+
+    Attributes:
+        disturbance, noise, margin, rows: the bounds, their margin, and the rows behind them.
+        means: the plant's `Means`, if it has such or they were asked for. This and the rest are
+            no part of the tuple.
+        setters, outliers: the rows that set the bounds and those set aside, in words.
+        false_alarms: the rates a row to expect, for `light_tails` and for `any_tails`.
+    """
+
+    means: Means | None = None
+    setters = outliers = ""
+    false_alarms: FalseAlarms | None = None
 
     def __repr__(self) -> str:
         def line(name: str) -> str:
@@ -35,21 +58,26 @@ class Calibration(NamedTuple):
             center = f"center = {bounds.center.tolist()}, " if bounds.center.any() else ""
             return f"{name} = {{ {center}radius = {bounds.radius.tolist()} }}"
 
-        return "\n".join(
-            [
-                "# An estimate: "
-                f"the least bounds that explain {self.rows:,} rows, plus {self.margin:.0%}.",
-                "# The guarantee rests on them. "
-                "If the plant ever exceeds them, an alarm can be false.",
-                line("disturbance"),
-                line("noise"),
-            ]
-        )
+        comments = [
+            f"An estimate: the least bounds that explain {self.rows:,} rows, "
+            f"plus {self.margin:.0%}.",
+            "The guarantee rests on them. If the plant ever exceeds them, an alarm can be false.",
+            *[f"They are set at {self.setters}."] * bool(self.setters),
+            *[f"Set aside as outliers: {self.outliers}."] * bool(self.outliers),
+            *(self.false_alarms.lines() if self.false_alarms else []),
+        ]
+        lines = [*(f"# {comment}" for comment in comments), line("disturbance"), line("noise")]
+        if self.means is not None:
+            parts = [f"{key} = {np.array(v).tolist()}" for key, v in vars(self.means).items()]
+            lines.append(f"means = {{ {', '.join(parts)} }}")
+        return "\n".join(lines)
 
 
-def _rounded_up(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """To three significant digits."""
-    return np.array([float(f"{value * 1.005:.3g}") for value in values])
+def checked_margin(margin: float) -> float:
+    """The margin, if it is one."""
+    if not 0 <= float(margin) < np.inf:
+        raise InputError(f"margin is {margin}. Give 0 or more, such as 0.25 for 25%.")
+    return float(margin)
 
 
 def _first_guess(plant: Nominal, sizes: Vector) -> Vector:
@@ -87,41 +115,78 @@ def _typical(values: Float[np.ndarray, "rows outputs"], floor: Vector) -> Vector
     return np.maximum(means, floor)
 
 
-def calibrate_bounds(plant: Plant, mode: Mode, samples: Samples, margin: float) -> Calibration:
-    """The radii with which `mode` explains the log at the least cost to the thresholds.
+def _least_radii(
+    nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples]
+) -> tuple[Vector, list[Place]]:
+    """The radii that cost the thresholds least, and the rows that last raised each.
 
     One linear programme finds the radii and the states together. Its units and costs come from
-    the log, and not from the plant's present radii. A long log is cut into overlapping segments,
+    the logs, and not from the plant's present radii. Long logs are cut into overlapping segments,
     each of which may only raise the radii.
     """
-    if plant.scheduling is not None:
-        raise InputError("calibration needs a plant without scheduling.")
-    if not 0 <= margin < np.inf:
-        raise InputError(f"margin is {margin}. Give 0 or more, such as 0.25 for 25%.")
-    model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
-    (n, count), nominal = E.shape, Nominal.of(model)
-    entries = scipy.linalg.block_diag(E, plant.F)
-    nominal = nominal._replace(E=entries[:n], F=entries[n:])
-
-    level = _typical(samples.outputs, np.zeros(1))
-    floor = np.where(level > 0, 1e-10 * level, 1)
-    guess = _first_guess(nominal, _typical(np.diff(samples.outputs, axis=0), 1e6 * floor))
-    track = Track.of(model, plant.initial_set, samples, _gain(nominal, guess))
-    guess = _first_guess(nominal, _typical(track.innovations, floor))
-    track = Track.of(model, plant.initial_set, samples, _gain(nominal, guess))
-    programme = Programme(model, nominal._replace(E=nominal.E * guess, F=nominal.F * guess), track)
+    guess = _guess(nominal, model, initial, logs)
+    tracks = [Track.of(model, initial, samples, _gain(nominal, guess)) for samples in logs]
+    scaled = nominal._replace(E=nominal.E * guess, F=nominal.F * guess)
+    programmes = [Programme(model, scaled, track) for track in tracks]
 
     # From here on the radii are multiples of the guess. A first solve sets the costs of the rest.
-    first, none = slice(_SEGMENT_ROWS), np.zeros(len(guess))
-    shares = programme.solve(first, _costs(programme.plant, none + 1), none, plant.initial_set)
-    costs, shares = _costs(programme.plant, np.maximum(shares, 0.1 * shares.max() + 1e-6)), none
-    for start in range(
-        0, max(1, len(samples.outputs) - _OVERLAP_ROWS), _SEGMENT_ROWS - _OVERLAP_ROWS
-    ):
-        origin = None if start else plant.initial_set
-        shares = programme.solve(slice(start, start + _SEGMENT_ROWS), costs, shares, origin)
+    none, setters = np.zeros(len(guess)), dict[int, Place]()
+    shares = programmes[0].solve(slice(_SEGMENT_ROWS), _costs(scaled, none + 1), none, initial)[0]
+    costs, shares = _costs(scaled, np.maximum(shares, 0.1 * shares.max() + 1e-6)), none
+    for log, (programme, samples) in enumerate(zip(programmes, logs)):
+        last = max(1, len(samples.outputs) - _OVERLAP_ROWS)
+        for start in range(0, last, _SEGMENT_ROWS - _OVERLAP_ROWS):
+            rows, origin = slice(start, start + _SEGMENT_ROWS), None if start else initial
+            raised, row = programme.solve(rows, costs, shares, origin)
+            setters |= dict.fromkeys(
+                np.flatnonzero(raised > shares + _SOLVER_TOLERANCE), (log, row)
+            )
+            shares = raised
+    return (np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess, list(setters.values())
 
-    radii = _rounded_up((np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess * (1 + margin))
+
+def _guess(nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples]) -> Vector:
+    outputs = np.concatenate([samples.outputs for samples in logs])
+    level = _typical(outputs, np.zeros(1))
+    floor = np.where(level > 0, 1e-10 * level, 1)
+    gain = _gain(nominal, _first_guess(nominal, _typical(np.diff(outputs, axis=0), 1e6 * floor)))
+    innovations = [Track.of(model, initial, samples, gain).innovations for samples in logs]
+    return _first_guess(nominal, _typical(np.concatenate(innovations), floor))
+
+
+def calibrate_bounds(
+    plant: Plant, mode: Mode, named: dict[str, Log], margin: float, outliers: int, means: bool
+) -> Calibration:
+    """The bounds with which `mode` explains the logs, but for so many rows."""
+    if plant.scheduling is not None:
+        raise InputError("calibration needs a plant without scheduling.")
+    model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
+    (n, count), initial = E.shape, plant.initial_set
+    entries = scipy.linalg.block_diag(E, plant.F)
+    nominal = Nominal.of(model)._replace(E=entries[:n], F=entries[n:])
+    logs, aside = [log.samples(plant) for log in named.values()], list[Place]()
+    rows = sum(len(log.outputs) for log in named.values())
+    if 10 * outliers > rows:
+        raise InputError(f"outliers is {outliers}, of {rows:,} rows. Give a tenth at most.")
+
+    def errors(gain: Matrix) -> list:
+        start = Box(np.asarray(initial.center), np.asarray(initial.radius))
+        return [settled_errors(model, samples, start, gain) for samples in logs]
+
+    for _ in range(outliers):
+        aside.append(worst_row(errors(_gain(nominal, _guess(nominal, model, initial, logs)))))
+        logs[aside[-1][0]] = logs[aside[-1][0]].without(aside[-1][1:])
+    least, setters = _least_radii(nominal, model, initial, logs)
+    radii = rounded_up(least * (1 + margin))
     disturbance = Zonotope.box(radii[:count], plant.disturbance.center[:count])
-    noise = Zonotope.box(radii[count:], plant.noise.center)
-    return Calibration(disturbance, noise, margin, len(samples.outputs))
+    found = Calibration(disturbance, Zonotope.box(radii[count:], plant.noise.center), margin, rows)
+    # Each radius rests on one stretch of rows. A new row is as likely as any to be in its place.
+    rate = min(1, (len(radii) + outliers) / (rows + 1))
+    found.false_alarms = FalseAlarms(rate, rate)
+    if means or plant.means is not None:
+        gain = plant.means.gain if plant.means else _gain(nominal, least)
+        bounds = bound_means([errors(gain)], margin, outliers)
+        found.means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
+        found.false_alarms = FalseAlarms(*[min(1, rate + bounds.false_alarms.any_tails)] * 2)
+    found.setters, found.outliers = rows_in_words(named, setters), rows_in_words(named, aside)
+    return found

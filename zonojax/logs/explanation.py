@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.gains.steady import Matrix, Nominal
-from zonojax.kernels.highs import solve_linear
+from zonojax.kernels.highs import solution_of
 from zonojax.logs.log import Samples
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
@@ -87,8 +87,11 @@ class Programme:
 
     def solve(
         self, rows: slice, costs: np.ndarray, least: np.ndarray, start: Zonotope | None
-    ) -> np.ndarray:
-        """The cheapest multiples, from `least` up. With no `start`, the first state is free."""
+    ) -> tuple[np.ndarray, int]:
+        """The cheapest multiples, from `least` up, and the row that weighs most on them.
+
+        With no `start`, the first state is free.
+        """
         from scipy import sparse
 
         eye, kron, (x_unit, y_unit) = sparse.eye, sparse.kron, self._units
@@ -120,7 +123,7 @@ class Programme:
         multiples = kron(np.ones((count, 1)), eye(width, total, total - width))
         at_start = np.full(origin.shape[1], np.inf if start is None else 1)
         upper = np.r_[np.full(count * (n + width), np.inf), limits.ravel(), at_start]
-        found = solve_linear(
+        solution = solution_of(
             np.r_[np.zeros(total - width), costs / (costs.max() or 1) + 1e-6],
             A_ub=sparse.vstack([signals - multiples, -signals - multiples]),
             b_ub=np.zeros(2 * count * width),
@@ -128,10 +131,13 @@ class Programme:
             b_eq=sides,
             bounds=np.c_[np.r_[-upper, least], np.r_[upper, np.full(width, np.inf)]],
         )
-        if found is None:
+        if solution is None:
             raise InfeasibleError(
                 "no bounds explain the log. "
                 "Widen initial_set, or let E and F reach every state and output."
             )
+        found, prices = solution.x, np.zeros(len(seen))
+        prices[seen] = np.abs(solution.eqlin.marginals[(count - 1) * n :][: seen.sum()])
+        weights = (prices * np.abs(np.nan_to_num(innovations))).reshape(count, -1).sum(axis=1)
         self._states[rows] = self.track.states[rows] + found[: count * n].reshape(count, n) * x_unit
-        return found[-width:]
+        return found[-width:], (rows.start or 0) + int(weights.argmax())

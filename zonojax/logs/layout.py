@@ -33,7 +33,7 @@ def _column_names(section: Section, key: str, default: list[Name]) -> list[Name]
 
 
 def _label(name: Name) -> str:
-    return name if isinstance(name, str) else f"column {name}"
+    return name.strip() if isinstance(name, str) else f"column {name}"
 
 
 def _below_units(columns: list[Any], names: list[Name], timed: bool, remark: Remark) -> list[Any]:
@@ -144,6 +144,7 @@ class LogLayout:
             None,
             None,
             None,
+            input_names=tuple(map(_label, self.inputs)),
         )
 
     def _grid(self, times: Any, where: Callable[[int], str], remark: Remark) -> Grid:

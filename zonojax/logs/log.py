@@ -1,5 +1,7 @@
 """A plant's log, and its samples with those that it skips filled in."""
 
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,17 @@ class Samples(NamedTuple):
     parameters: Float[np.ndarray, "samples p"] | None = None
     doubts: Doubt | None = None
 
+    def without(self, rows: Iterable[int]) -> "Samples":
+        """The samples with no measurement in these rows, as far as they have them."""
+        outputs = self.outputs.copy()
+        outputs[[row for row in rows if 0 <= row < len(outputs)]] = np.nan
+        return self._replace(outputs=outputs)
+
+    @property
+    def input_radius(self) -> Float[np.ndarray, "samples inputs"]:
+        """How far each input may be from the given one."""
+        return 0 * self.inputs if self.doubts is None else np.asarray(self.doubts.input_radius)
+
 
 class Log(NamedTuple):
     """A plant's samples, one a row, less their origins. A NaN output was not measured."""
@@ -35,11 +48,22 @@ class Log(NamedTuple):
     grid: Grid | None = None
     # What was assumed in reading the file.
     remarks: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
 
     @property
     def row_samples(self) -> np.ndarray:
         """The sample of each row."""
         return np.arange(len(self.outputs)) if self.grid is None else self.grid.samples
+
+    def row_of(self, sample: int) -> int:
+        """The row of a sample, or the next one if it was skipped."""
+        return int(np.searchsorted(self.row_samples, sample))
+
+    def time_of(self, row: int) -> Any:
+        """A row's entry in the time column, or None."""
+        if self.times is None:
+            return None
+        return float(self.times[row]) if self.time_labels is None else self.time_labels[row]
 
     def samples(self, plant: Plant) -> Samples:
         """Every sample. In a skipped one the input lies between those of the rows around it."""
@@ -81,3 +105,27 @@ def as_samples(
             f"{name}: row {bad.any(axis=1).argmax()} is missing or not finite. Give a number."
         )
     return table
+
+
+def named_logs(logs: Any) -> dict[str, Any]:
+    """One log or a list of them, by the names that reports give them."""
+    several = isinstance(logs, list | tuple) and all(np.ndim(log) != 1 for log in logs)
+    logs = list(logs) if several else [logs]
+    names = [
+        str(log) if isinstance(log, str | Path) else f"log {number}"
+        for number, log in enumerate(logs, start=1)
+    ]
+    if not names or len(set(names)) < len(names):
+        raise InputError("give at least one log, and each only once.")
+    short = [Path(name).name for name in names]
+    return dict(zip(short if len(set(short)) == len(short) else names, logs))
+
+
+def rows_in_words(logs: dict[str, Log], places: Iterable[tuple[int, int]]) -> str:
+    """The rows at these numbers of a log and of a sample."""
+    parts, places = [], sorted(set(places))
+    for number, (name, log) in enumerate(logs.items()):
+        rows = [str(log.row_of(sample)) for own, sample in places if own == number]
+        of = f" of {name}" * (len(logs) > 1)
+        parts += [f"row{'s' * (len(rows) > 1)} {', '.join(rows)}{of}"] * bool(rows)
+    return "; ".join(parts)

@@ -1,22 +1,30 @@
 """Diagnosis of a real plant, from a log or one sample at a time."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from zonojax.diagnosis.bank import Method, Reading
+from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError
 from zonojax.gains.steady import enough_generators
+from zonojax.kernels.arithmetic import take
 from zonojax.kernels.devices import sequentially
-from zonojax.logs.log import as_samples
-from zonojax.logs.stream import Band, Stream
+from zonojax.logs.events import Chronicle
+from zonojax.logs.log import Samples, as_samples
+from zonojax.logs.prediction import Box
+from zonojax.logs.sizing import Sizer
+from zonojax.logs.stream import CHUNK_ROWS, Band, Stream
 from zonojax.logs.takeover import Takeovers
 from zonojax.logs.verdict import Verdict
+from zonojax.logs.watch import Rows, Watch
 from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
+
+_RETEST_ROWS = 32
 
 
 def _two_speeds(problem: Problem) -> Method:
@@ -27,7 +35,7 @@ class Monitor:
     """Watches a plant, one sample at a time, for a fault that may start at any sample.
 
     Each fault mode has two observers: one for the mode from the start, and one for a takeover from
-    the first mode at any row.
+    the first mode at any row. After an alarm it carries on, and its verdicts list `events`.
 
     Args:
         plant, modes: the plant, and its modes with the healthy one first.
@@ -53,8 +61,18 @@ class Monitor:
         self.names, self._takeovers = single.names, Takeovers(single)
         with sequentially():
             method = method if isinstance(method, Method) else method(single)
-        self._stream = Stream(self._takeovers.bank(method))
+        model, initial = single.model(0), plant.initial_set
+        box = Box(np.asarray(initial.center), np.asarray(initial.radius))
+        self._watch = Watch(Rows(), Stream(self._takeovers.bank(method)), model, plant.means, box)
+        self._sizer = functools.cache(lambda: Sizer(plant, modes, model, unevenness > 0))
+        self._initial, self._not_from_start = box, set[str]()
+        self._steady = {mode.name for mode in modes if mode.steady}
+        self._chronicle: Chronicle | None = None
         self._sizes, self._scheduling, self._margin = plant.sizes, plant.scheduling, 0.0
+
+    @property
+    def _stream(self) -> Stream:
+        return self._watch.stream
 
     @property
     def verdict(self) -> Verdict:
@@ -62,7 +80,20 @@ class Monitor:
         state, applied = self._stream.state, np.asarray(self._stream.choice.input)
         if state is None:
             return Verdict(0, None, self.names, (), 0.0, applied)
-        return self._takeovers.verdict(state, self._margin, applied)
+        verdict = self._takeovers.verdict(state, self._margin, applied)
+        events, refuted = self._chronicle.events if self._chronicle else (), self._not_from_start
+        if events:
+            refuted = (
+                self._steady - set(events[0].consistent) if events[0].kind == "fault" else set()
+            )
+        later = () if events else (*verdict.unseen, *refuted.intersection(verdict.consistent))
+        consistent, unsure = (
+            tuple(name for name in names if name not in refuted)
+            for names in (verdict.consistent, verdict.unsure)
+        )
+        verdict = verdict._replace(consistent=consistent, unsure=unsure)
+        verdict.events, verdict.unseen = events, tuple(n for n in self.names if n in later)
+        return verdict
 
     def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
         """Take in one sample. A NaN or None in `output` is a missing measurement.
@@ -70,27 +101,36 @@ class Monitor:
         `input` is what is applied from this sample on. If it is left out, the monitor proposes
         one from the plant's input set: apply the verdict's `input`.
         """
-        stream, bank = self._stream, self._stream.bank
+        bank, self._stream.chunk_rows = self._stream.bank, 1
         input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
         if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
             raise InputError(
                 "give the input. Proposing one takes a plant with an input set and no D."
             )
         given = np.zeros(self._sizes[1]) if input is None else input
-        rows = (np.array(output, float), given, parameters)
-        self._take_in(*(None if row is None else np.ravel(row)[None] for row in rows))
+        sample = (np.array(output, float), given, parameters)
+        rows: Any = (None if row is None else np.ravel(row)[None] for row in sample)
+        self._take_in(*rows)
+        stream = self._stream
         can_propose = input is None or not bank.has_feedthrough
         if bank.problem.input_set is not None and can_propose and stream.state is not None:
             choice = stream.propose(self._takeovers.counted(stream.state))
             stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
+            self._watch.rows.apply(stream.choice.input)
         return self.verdict
 
     def run(
-        self, outputs: Any, inputs: Any = None, parameters: Any = None, doubts: Any = None
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        parameters: Any = None,
+        doubts: Any = None,
+        report: Callable[[int], Any] = lambda _: None,
     ) -> Band:
         """Take in many samples, one a row, and return the first mode's bounds at each.
 
-        `doubts` is what `diagnose` has found a log to leave open about each step.
+        `doubts` is what `diagnose` has found a log to leave open about each step. `report` is told
+        how many samples each stretch has taken in.
         """
         with sequentially():
             bank = self._stream.bank
@@ -99,9 +139,17 @@ class Monitor:
             raise InputError(
                 "this method designs its own inputs, so it cannot read a log. Use another."
             )
-        return self._take_in(outputs, inputs, parameters, doubts)
+        self._stream.chunk_rows = CHUNK_ROWS
+        return self._take_in(outputs, inputs, parameters, doubts, report)
 
-    def _take_in(self, outputs: Any, inputs: Any, parameters: Any, doubts: Any = None) -> Band:
+    def _take_in(
+        self,
+        outputs: Any,
+        inputs: Any,
+        parameters: Any,
+        doubts: Any = None,
+        report: Callable = lambda _: None,
+    ) -> Band:
         _, input_count, output_count = self._sizes
         outputs = as_samples(outputs, "outputs", output_count, None, missing_allowed=True)
         inputs = as_samples(inputs, "inputs", input_count, len(outputs))
@@ -110,10 +158,49 @@ class Monitor:
         else:
             count = len(self._scheduling.lower)
             parameters = as_samples(parameters, "parameters", count, len(outputs))
-        measured, first_row = ~np.isnan(outputs), self.verdict.rows
-        readings = Reading(np.nan_to_num(outputs), measured, parameters, doubts)  # type: ignore[arg-type]
-        lower, upper, margin = self._stream.take_in(readings, inputs)
-        alarm = self.verdict.alarm_row
-        until = None if alarm is None else max(0, alarm + 1 - first_row)
-        self._margin = float(np.fmax.reduce(margin[:until], initial=self._margin))
-        return Band(np.where(measured, lower, np.nan), np.where(measured, upper, np.nan), margin)  # type: ignore[arg-type]
+        samples, offset = Samples(outputs, inputs, parameters, doubts), self._watch.position
+        whole = [np.empty(outputs.shape), np.empty(outputs.shape), np.empty(len(outputs))]
+        # After an alarm, the bounds of a first mode that has been restarted replace the old ones.
+        final = np.zeros(len(outputs), bool)
+
+        def record(first: int, band: Band, is_final: bool) -> None:
+            rows = first - offset + np.arange(len(band.margin))
+            free = (rows >= 0) & ~final[np.maximum(rows, 0)]
+            for column, values in zip(whole, band):
+                column[rows[free]] = values[free]
+            final[rows[free]] = is_final
+
+        for first in range(0, len(outputs), CHUNK_ROWS):
+            chunk = take(samples, slice(first, first + CHUNK_ROWS))
+            self._watch.rows.append(chunk)
+            self._catch_up(record)
+            if self._steady and self._chronicle is None:
+                self._test_from_start(len(chunk.outputs))
+            report(len(chunk.outputs))
+        whole[0][np.isnan(outputs)] = whole[1][np.isnan(outputs)] = np.nan
+        return Band(*whole)  # type: ignore[arg-type]
+
+    def _test_from_start(self, new_rows: int) -> None:
+        """Rule out that steady modes were there all along, by the first rows."""
+        sizer, rows = self._sizer(), self._watch.rows
+        if rows.end - new_rows < sizer.span and (new_rows > 1 or rows.end % _RETEST_ROWS == 0):
+            left = self._steady.intersection(sizer.stated) - self._not_from_start
+            ranges = {name: sizer.stated[name] for name in left}
+            sizings = sizer.size(rows.between(0, sizer.span), self._initial, 0, ranges)
+            self._not_from_start |= {name for name in left if sizings[name] is None}
+
+    def _catch_up(self, record: Callable[[int, Band, bool], None]) -> None:
+        watch, end = self._watch, self._watch.rows.end
+        if self._chronicle is None:
+            first = watch.position
+            band, alarm = watch.advance(end)
+            record(first, band, True)
+            self._margin = float(np.fmax.reduce(band.margin, initial=self._margin))
+            if alarm is None:
+                return
+            self._chronicle = Chronicle(watch, self._takeovers, self._sizer())
+            watch.pass_alarm()
+        if watch.position < end:
+            record(watch.position, watch.follow(end), False)
+        for first, band in self._chronicle.resume():
+            record(first, band, True)

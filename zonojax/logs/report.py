@@ -8,8 +8,11 @@ import numpy as np
 
 from zonojax.kernels.arithmetic import take
 from zonojax.logs.log import Log
+from zonojax.logs.narration import as_data, in_rows, in_words, sizes_in_words, when
 from zonojax.logs.stream import Band
 from zonojax.logs.verdict import Verdict
+
+_MOST_TOLD = 30
 
 
 def _blindness(log: Log, band: Band, alarm_row: int | None) -> list[str]:
@@ -31,8 +34,8 @@ class Diagnosis:
     """What a log says about its plant. Print it for the verdict in words.
 
     Attributes:
-        rows, alarm_row, consistent, unseen, unsure, margin: as in a `Verdict`, but rows are the
-            file's.
+        rows, alarm_row, consistent, unseen, unsure, margin, events: as in a `Verdict`, but rows
+            are the file's.
         alarm_time: the alarm row's entry in the time column, or None.
         log, band: the rows, and the first mode's bounds and margin at each.
         remarks: what was assumed about the log, and what else weakens the verdict.
@@ -43,16 +46,14 @@ class Diagnosis:
     ) -> None:
         self.rows, self.alarm_row, self.margin = len(log.outputs), verdict.alarm_row, verdict.margin
         if verdict.alarm_row is not None:
-            self.alarm_row = int(np.searchsorted(log.row_samples, verdict.alarm_row))
+            self.alarm_row = log.row_of(verdict.alarm_row)
         band = take(band, log.row_samples)
         self.unseen = list(verdict.unseen)
         self.remarks = [*log.remarks, *remarks, *_blindness(log, band, self.alarm_row)]
         self.consistent, self.unsure = list(verdict.consistent), list(verdict.unsure)
         self.first_mode, self.log, self.band = first_mode, log, band
-        self.alarm_time: Any = None
-        if self.alarm_row is not None and log.times is not None:
-            labels, row = log.time_labels, self.alarm_row
-            self.alarm_time = float(log.times[row]) if labels is None else labels[row]
+        self.alarm_time = None if self.alarm_row is None else log.time_of(self.alarm_row)
+        self.events = [in_rows(event, log) for event in verdict.events]
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict as data that JSON can hold. An infinite margin is None."""
@@ -61,7 +62,25 @@ class Diagnosis:
         missing = int(np.isnan(self.log.outputs).sum()) + skipped * self.log.outputs.shape[1]
         margin = self.margin if math.isfinite(self.margin) else None
         counts = {"missing_measurements": missing, "skipped_samples": skipped}
-        return {**{name: getattr(self, name) for name in names}, "margin": margin, **counts}
+        events = [as_data(event, self.log) for event in self.events]
+        found = {name: getattr(self, name) for name in names}
+        return found | {"margin": margin, **counts, "events": events}
+
+    def _after_the_alarm(self) -> list[str]:
+        if [event.kind for event in self.events] not in ([], ["fault"]):
+            told = [
+                line for event in self.events[:_MOST_TOLD] for line in in_words(event, self.log)
+            ]
+            more = len(self.events) - _MOST_TOLD
+            return ["Events:", *told, *[f"  And {more:,} more, which --json lists."] * (more > 0)]
+        if not self.consistent:
+            return [
+                "No mode explains the data. Either the fault is none of the study's modes, or "
+                "the model or its bounds are wrong."
+            ]
+        lead = "Only one mode remains" if len(self.consistent) == 1 else "These modes remain"
+        sizes = [sizes_in_words(event, self.log, self.consistent) for event in self.events]
+        return [f"{lead}: {', '.join(self.consistent)}.", *sum(sizes, [])]
 
     def __repr__(self) -> str:
         first = self.first_mode
@@ -78,24 +97,12 @@ class Diagnosis:
                 "above 1 is an alarm."
             )
         else:
-            time = (
-                f"{self.alarm_time:.12g}" if isinstance(self.alarm_time, float) else self.alarm_time
-            )
-            when = "" if time is None else f" ({self.log.time_name} = {time})"
             lines = [
-                f"Alarm at row {self.alarm_row:,} of {self.rows:,}{when}: "
-                f"{first} cannot explain the log from there."
+                f"Alarm at row {self.alarm_row:,} of {self.rows:,}"
+                f"{when(self.log, self.alarm_row)}: {first} cannot explain the log from there.",
+                *self._after_the_alarm(),
+                f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.",
             ]
-            if not others:
-                lines.append(
-                    "No mode explains the data. Either the fault is none of the study's modes, or "
-                    "the model or its bounds are wrong."
-                )
-            else:
-                alone = len(self.consistent) == 1
-                lead = "Only one mode remains" if alone else "These modes remain"
-                lines.append(f"{lead}: {others}.")
-            lines.append(f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.")
         if self.unsure:
             lines.append(
                 f"The numbers broke down for {', '.join(self.unsure)}, which so could not be ruled "

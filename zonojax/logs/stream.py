@@ -1,5 +1,6 @@
 """Feeds samples to a bank, in chunks of one or two sizes."""
 
+import copy
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,9 @@ from zonojax.kernels.devices import sequentially
 from zonojax.observers.base import output_residual
 from zonojax.observers.two_speed import quick_margin
 from zonojax.sets.factored import Factored
+from zonojax.sets.zonotope import Zonotope
 
-_CHUNK_ROWS = 2048
+CHUNK_ROWS = 2048
 
 
 class Band(NamedTuple):
@@ -99,17 +101,38 @@ class Stream:
             self.bank = eqx.combine(jax.device_put(arrays), rest)
         self.state: BankState | None = None
         self.choice = Choice(np.zeros(bank.problem.models.sizes[1]))  # type: ignore[arg-type]
+        # Each size of chunk is compiled once: 1 for a live plant, and `CHUNK_ROWS` for a log.
+        self.chunk_rows = CHUNK_ROWS
+        self._first_bank, self._alone = self.bank, False
+
+    def restarted(self, states: Zonotope, alone: bool) -> "Stream":
+        """A stream that begins with this set. If `alone`, only its first observer runs."""
+        stream = copy.copy(self)
+        with sequentially():
+            states = jax.device_put(states)
+        stream._first_bank = eqx.tree_at(lambda bank: bank.problem.initial_set, self.bank, states)
+        stream.state, stream._alone = None, alone
+        return stream
+
+    def raise_alarm(self) -> None:
+        """Rule the first observer's mode out at the last sample, if it is not yet."""
+        state: Any = self.state
+        if int(state.alarm_step) == NO_ALARM:
+            alive = np.asarray(state.alive) & (np.arange(len(state.alive)) > 0)
+            self.state = state._replace(alive=alive, alarm_step=state.step)
 
     def take_in(self, readings: Reading, inputs: Any) -> Band:
         """Take in samples, one a row, each with the input that is applied from it on."""
         data, total, start, bands = (readings, inputs), len(inputs), 0, []
         with sequentially():
             if self.state is None:
-                self.state, band = _first_row(self.bank, *take(data, 0))
-                self.choice = Choice(inputs[0], self.state.input_memory)
+                self.state, band = _first_row(self._first_bank, *take(data, 0))
+                if self._alone:
+                    alive = np.asarray(self.state.alive)
+                    self.state = self.state._replace(alive=alive & (np.arange(len(alive)) == 0))
+                self.choice = self.choice._replace(input=inputs[0], memory=self.state.input_memory)
                 start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
-            # Two sizes of chunk mean two compilations at most.
-            size = 1 if total == 1 else _CHUNK_ROWS
+            size = self.chunk_rows
             for first in range(start, total, size):
                 count = min(size, total - first)
                 chunk = take(data, np.minimum(first + np.arange(size), total - 1))

@@ -1,6 +1,7 @@
 """A bank that follows each fault mode twice: from the start, and as taking over at any time."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ class Takeovers:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, count = problem, len(problem.names)
+        self.names = problem.names
         self._modes = np.r_[:count, 1:count]
         self._takes_over = np.arange(2 * count - 1) >= count
 
@@ -36,7 +38,7 @@ class Takeovers:
         """The observers that speak for their modes: the further ones once there is an alarm."""
         return self._takes_over == (alarm_row(state) is not None)
 
-    def verdict(self, state: BankState, margin: float, input: np.ndarray) -> Verdict:
+    def verdict(self, state: Any, margin: float = 0, input: Any = None) -> Verdict:
         """The verdict in this state."""
         names, alive = np.array(self._problem.names, object)[self._modes], np.asarray(state.alive)
         kept = alive & self.counted(state)
@@ -47,7 +49,7 @@ class Takeovers:
         return verdict
 
 
-def alarm_row(state: BankState) -> int | None:
+def alarm_row(state: Any) -> int | None:
     """The first sample that the first mode cannot explain."""
     step = int(state.alarm_step)
     return None if step == NO_ALARM else step

@@ -5,6 +5,32 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.logs.sizing import Sizing
+
+
+class Event(NamedTuple):
+    """Something that happened in a log.
+
+    Attributes:
+        row: where it showed.
+        kind: "outlier" for a few rows after which the first mode explains the log again, "fault"
+            for a lasting departure, and "recovery" for its end.
+        consistent: the modes that explain a fault, or the rows after an outlier or a recovery.
+        unsure: those of them that are kept only because their numbers broke down.
+        sizes: for a fault's modes, if they have kept one size: the first and last row at which
+            each may have `began`, and the `ranges` of its gains or its signal.
+        outliers: the rows that an outlier sets aside.
+        settled: false while later rows may still change it.
+    """
+
+    row: int
+    kind: str
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    sizes: dict[str, Sizing]
+    outliers: tuple[int, ...]
+    settled: bool
+
 
 class _Verdict(NamedTuple):
     rows: int
@@ -26,8 +52,10 @@ class Verdict(_Verdict):
         unsure: the consistent modes that are kept only because their numbers broke down.
         margin: the first mode's largest gauge up to the alarm, from below. Above 1 it is refuted.
         input: the input applied from the last sample on.
-        unseen: with no alarm, the other modes that may have taken over without showing yet. It is
-            no part of the tuple.
+        unseen: with no alarm, the other modes that may have taken over without showing yet. This
+            and `events` are no part of the tuple.
+        events: each `Event` so far, in order.
     """
 
     unseen: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()

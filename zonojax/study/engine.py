@@ -61,7 +61,7 @@ _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 def precision_of(study: Study) -> str:
     """The study's precision, or else the best that the device has."""
     if study.precision == "float64" and not has_float64():
-        raise InputError(f"the {jax.default_backend()} has no float64. Use --precision float32.")
+        raise InputError("this device has no float64. Use --precision float32.")
     return study.precision or ("float64" if has_float64() else "float32")
 
 

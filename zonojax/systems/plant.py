@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
 from zonojax.kernels.arithmetic import as_real, on_host
-from zonojax.limits import check_limit
+from zonojax.limits import check_limit, whole_number
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
@@ -144,6 +144,38 @@ class Scheduling(eqx.Module):
 
 
 @dataclass(frozen=True, eq=False)
+class Means:
+    """Bounds that know that errors average out. `fit` and `calibrate` estimate them.
+
+    The error e is that of the plant's predictor with this gain K, given every measurement:
+
+        x⁺ = A x + B u + K e,    y = C x + D u + e
+
+    A mode's gains and fault signal act on these equations as on the plant's.
+
+    Attributes:
+        lengths: numbers of consecutive steps, ascending from 1.
+        radius: for each length and output, a bound on the size of e's mean over so many steps.
+        gain: K.
+    """
+
+    lengths: Any
+    radius: Any
+    gain: Any
+
+    def checked(self, states: int, outputs: int) -> "Means":
+        """The same with arrays of the right shapes."""
+        lengths = [whole_number(n, "a length", 1) for n in shaped(self.lengths, "lengths", None)]
+        if lengths[:1] != [1] or lengths != sorted(set(lengths)):
+            raise InputError("lengths must ascend from 1, as in [1, 4, 16].")
+        check_limit("steps in a mean", lengths[-1])
+        radius = shaped(self.radius, "radius", len(lengths), outputs)
+        if np.any(radius < 0):
+            raise InputError("radius has a negative entry. Give 0 or more.")
+        return Means(tuple(lengths), radius, shaped(self.gain, "gain", states, outputs))
+
+
+@dataclass(frozen=True, eq=False)
 class Plant:
     """A discrete-time linear plant with bounded noise.
 
@@ -161,6 +193,7 @@ class Plant:
             Inputs and outputs are then absolute, and gains act on the absolute values.
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
+        means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
     """
 
@@ -180,6 +213,7 @@ class Plant:
     operating_output: Any = None
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
+    means: Means | None = None
     sampling: Sampling | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -211,6 +245,11 @@ class Plant:
         for name, size in (("operating_input", inputs), ("operating_output", outputs)):
             point = getattr(self, name)
             checked[name] = np.zeros(size) if point is None else shaped(point, name, size)
+        if self.means is not None:
+            with inside("means"):
+                if self.scheduling is not None:
+                    raise InputError("need a plant without scheduling. Remove one of them.")
+                checked["means"] = self.means.checked(n, outputs)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._check_the_rest()
@@ -280,6 +319,8 @@ class Mode:
         actual: values within the mode's bounds for simulations to use, by attribute name. What
             it leaves out is drawn anew at each step.
         watched: if false, the mode can be injected but has no observer.
+        steady: whether its gains and fault signal keep one value from the onset on. The events of
+            a log then rule it out sooner.
         continuous: for a plant that zonojax has sampled, whether A, B and the fault's E are in
             continuous time. By default they are, unless A is plainly a sampled one.
         origin: set by `discretise`, to the mode that this one was sampled from.
@@ -295,6 +336,7 @@ class Mode:
     fault: Signal | None = None
     actual: dict[str, Any] = dataclasses.field(default_factory=dict)
     watched: bool = True
+    steady: bool = False
     continuous: bool | None = None
     origin: "Mode | None" = dataclasses.field(default=None, repr=False)
 

@@ -9,14 +9,18 @@ from typing import Any
 from zonojax.errors import InputError, inside
 from zonojax.files.methods import named_method
 from zonojax.files.study_file import load_study
+from zonojax.limits import whole_number
 from zonojax.logs.assumptions import coverable_unevenness, timing_remarks
-from zonojax.logs.calibration import Calibration, calibrate_bounds
+from zonojax.logs.calibration import Calibration, calibrate_bounds, checked_margin
 from zonojax.logs.layout import LogLayout
-from zonojax.logs.log import Log
+from zonojax.logs.log import Log, named_logs
 from zonojax.logs.monitor import Monitor
 from zonojax.logs.report import Diagnosis
 from zonojax.plot.figures import import_in_background
 from zonojax.study.study import Study
+from zonojax.tasks.progress import bar
+
+_LONG_LOG = 20_000
 
 
 def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Log]:
@@ -73,7 +77,9 @@ def _watch(
         unevenness = coverable_unevenness(log, plant, modes)
         monitor = Monitor(plant, modes, method, study.max_generators, unevenness=unevenness)
     meanwhile()
-    band, verdict = monitor.run(*log.samples(plant)), monitor.verdict
+    samples = log.samples(plant)
+    with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
+        band, verdict = monitor.run(*samples, report=meter.update), monitor.verdict
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
     return Diagnosis(verdict, monitor.names[0], log, band, remarks)
 
@@ -85,19 +91,29 @@ def calibrate(
     inputs: Any = None,
     outputs: Any = None,
     margin: float = 0.25,
+    outliers: int = 0,
+    means: bool = False,
 ) -> Calibration:
-    """The smallest disturbance and noise bounds with which the first mode explains a healthy log.
+    """The smallest disturbance and noise bounds with which the first mode explains healthy logs.
 
     They are an estimate, and every guarantee rests on them.
 
     Args:
-        study, log, inputs, outputs: as for `diagnose`.
+        study, log, inputs, outputs: as for `diagnose`; `log` may be a list of logs.
         margin: the fraction by which the bounds are widened.
+        outliers: the number of rows that may be set aside.
+        means: also bound the error's `Means`, as is done anyway for a plant that has them.
     """
-    study, found = _load(study, log, (inputs, outputs, None))
+    study, settings = (
+        load_study(study),
+        (checked_margin(margin), whole_number(outliers, "outliers", 0)),
+    )
+    logs = {
+        name: _load(study, one, (inputs, outputs, None))[1] for name, one in named_logs(log).items()
+    }
     with study.naming_errors():
         plant = study.plant_at(0)
-        for remark in (*found.remarks, *timing_remarks(found, plant, False, False)):
-            warnings.warn(remark, stacklevel=2)
-        bounds = calibrate_bounds(plant, study.modes_at(0)[0], found.samples(plant), float(margin))
-    return bounds._replace(rows=len(found.outputs))
+        for found in logs.values():
+            for remark in (*found.remarks, *timing_remarks(found, plant, False, False)):
+                warnings.warn(remark, stacklevel=2)
+        return calibrate_bounds(plant, study.modes_at(0)[0], logs, *settings, means)

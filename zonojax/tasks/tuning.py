@@ -112,7 +112,7 @@ def tune(
             or none if gains are tuned.
         directions: the number of test directions for each mode.
         starts: the number of starts, which run side by side.
-        iterations: the number of gradient steps: by default 200, or 600 for a schedule of gains.
+        iterations: the number of gradient steps: by default 200, or 1,000 for a schedule of gains.
         aim: the "rate" of isolation, "early" isolation, or "detection" of the study's faults.
         loss: a function from a `Rollout` to the number to minimise, in place of the aim's.
         optimizer: an optax optimiser, for parameters scaled to order 1. By default Adam.
@@ -129,7 +129,7 @@ def tune(
     for name, value in (("directions", directions), ("starts", starts)):
         whole_number(value, name, 1)
     if iterations is None:
-        iterations = 600 if "gains" in (parts or ()) else 200
+        iterations = 1000 if "gains" in (parts or ()) else 200
     iterations, goal = whole_number(iterations, "iterations", 1), aim_named(aim)
     if out is not None:
         refuse_to_overwrite(Path(out))

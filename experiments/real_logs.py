@@ -1,0 +1,114 @@
+"""`fit` and `diagnose` on public logs, beside a plain limit and a CUSUM. Name the data's folder."""
+
+import itertools
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+from common import publish
+
+import zonojax as zj
+
+FLOW, TRAINING = "Volume Flow RateRMS", 400
+
+
+def first_fault(study: zj.Study, log: Any) -> Any:
+    return next((event for event in zj.diagnose(study, log).events if event.kind == "fault"), None)
+
+
+def limit_alarms(flow: np.ndarray, factor: float) -> np.ndarray:
+    distance = np.abs(flow - flow[:TRAINING].mean())
+    return np.flatnonzero(distance > factor * distance[:TRAINING].max())
+
+
+def cusum_alarms(flow: np.ndarray, factor: float) -> np.ndarray:
+    """A two-sided CUSUM for a shift of one standard deviation."""
+    scores = (flow - flow[:TRAINING].mean()) / flow[:TRAINING].std()
+    steps = np.c_[scores, -scores] - 0.5
+    sums = np.max(list(itertools.accumulate(steps, lambda a, b: np.maximum(0, a + b))), axis=1)
+    return np.flatnonzero(sums > factor * sums[:TRAINING].max())
+
+
+def pumps(folder: Path) -> None:
+    outcomes: dict[str, list] = {}
+    for path in sorted(folder.glob("skab/*.csv")):
+        log = pandas.read_csv(path, sep=";")
+        study = zj.fit(log[:TRAINING], outputs=FLOW, time="datetime").study
+        events = zj.diagnose(study, log).events
+        alarms = {"zonojax": np.array([event.row for event in events if event.kind == "fault"])}
+        for factor in (1.25, 2):
+            alarms[f"Limit, {factor} times its largest value"] = limit_alarms(
+                log[FLOW].values, factor
+            )
+            alarms[f"CUSUM, {factor} times its largest value"] = cusum_alarms(
+                log[FLOW].values, factor
+            )
+        first, last = np.flatnonzero(log.anomaly)[[0, -1]]
+        print(path.name, first, last, [(event.row, event.kind) for event in events], flush=True)
+        for name, rows in alarms.items():
+            within = rows[(rows >= first) & (rows <= last)]
+            outcomes.setdefault(name, []).append(
+                (min(within, default=np.nan) - first, any(rows < first))
+            )
+    rows = [
+        {
+            "Detector": name,
+            "Faults found, of 10": np.isfinite(delays).sum(),
+            "Logs with a false fault": sum(false),
+            "Median delay, rows": f"{np.nanmedian(delays):.0f}",
+        }
+        for name, (delays, false) in ((name, zip(*found)) for name, found in outcomes.items())
+    ]
+    publish("pumps", rows)
+
+
+def scaled(log: pandas.DataFrame, column: str, factor: float, row: int) -> pandas.DataFrame:
+    return log.assign(**{column: log[column] * np.where(np.arange(len(log)) >= row, factor, 1)})
+
+
+def smallest(study: zj.Study, log: pandas.DataFrame, column: str, is_input: bool) -> str:
+    """The largest gain that is found from the middle of the log on. A weak actuator is played by
+    logging a larger command than was applied."""
+    row, found = len(log) // 2, "none"
+    for gain in (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98):
+        event = first_fault(study, scaled(log, column, 1 / gain if is_input else gain, row))
+        if event is None:
+            break
+        found = f"{gain}, after {event.row - row} rows"
+    return found
+
+
+def others(folder: Path) -> None:
+    valve = pandas.read_csv(folder / "damadics/one-hour.csv")
+    tanks = pandas.read_csv(folder / "cascaded-tanks/dataBenchmark.csv")
+    tanks = [tanks[[f"u{run}", f"y{run}"]].set_axis(["u", "y"], axis=1) for run in ("Est", "Val")]
+    runs = {path.stem: pandas.read_csv(path) for path in sorted(folder.glob("tclab/*.csv"))}
+    cases = [
+        ("Valve, second half", valve[:1800], valve[1800:], "CV", ["X", "F"], "time"),
+        ("Tanks, second run", *tanks, "u", ["y"], None),
+    ]
+    for name, log in runs.items():
+        rest = [other for other in runs.values() if other is not log]
+        cases.append((f"Heater, {name}", rest, log, "Q1", ["T1", "T2"], "Time"))
+    rows = []
+    for label, training, log, input, outputs, time in cases:
+        study = zj.fit(training, inputs=input, outputs=outputs, time=time).study
+        diagnosis = zj.diagnose(study, log)
+        kinds = [event.kind for event in diagnosis.events]
+        rows.append(
+            {
+                "Healthy log": label,
+                "Faults / outliers": f"{kinds.count('fault')} / {kinds.count('outlier')}",
+                "Margin": f"{diagnosis.margin:.2f}",
+                "Sensor gain found": smallest(study, log, outputs[0], False),
+                "Actuator gain found": smallest(study, log, input, True),
+            }
+        )
+    publish("real-logs", rows)
+
+
+if __name__ == "__main__":
+    pumps(Path(sys.argv[1]))
+    others(Path(sys.argv[1]))

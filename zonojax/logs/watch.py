@@ -1,0 +1,146 @@
+"""Follows the first mode through a log from some row on, up to its next alarm."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from zonojax.diagnosis.bank import Reading
+from zonojax.gains.steady import Nominal
+from zonojax.kernels.arithmetic import take
+from zonojax.logs.log import Samples
+from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.logs.stream import Band, Stream
+from zonojax.logs.takeover import alarm_row
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Means
+
+_KEPT_ROWS = 4096
+_BLOCK_ROWS = 512
+# A restart allows for states this many times larger than the log and the initial set suggest.
+_RESTART_FACTOR = 1000
+
+
+class Rows:
+    """The latest samples of a log, by their numbers in the whole."""
+
+    def __init__(self) -> None:
+        self.end, self._samples = 0, Samples(*np.zeros((2, 0, 0)))
+
+    def append(self, samples: Samples) -> None:
+        """Add samples, and forget the oldest."""
+        count = len(samples.outputs)
+        if self.end:
+            samples = jax.tree.map(
+                lambda old, new: np.concatenate([old[-_KEPT_ROWS:], new]), self._samples, samples
+            )
+        self.end, self._samples = self.end + count, jax.tree.map(np.array, samples)
+
+    def between(self, start: int, stop: int, blanked: Iterable[int] = ()) -> Samples:
+        """The samples from `start` up to `stop`, without the `blanked` ones' measurements."""
+        first = self.end - len(self._samples.outputs)
+        assert start >= first, "these samples are no longer kept"
+        found = take(self._samples, slice(start - first, stop - first))
+        return found.without(row - start for row in blanked)
+
+    def apply(self, input: Any) -> None:
+        """Note the input that follows the last sample."""
+        self._samples.inputs[-1] = input
+
+
+@dataclasses.dataclass
+class Watch:
+    """The observers, and the test of the error's means, after the rows up to `position`."""
+
+    rows: Rows
+    stream: Stream
+    model: Model
+    means: Means | None
+    # A box that holds the state at the row `anchor`, from which the means' predictor runs.
+    box: Box
+    anchor: int = 0
+    start: int = 0
+    position: int = 0
+    blanked: tuple[int, ...] = ()
+
+    def fork(self) -> "Watch":
+        """A watch that goes on from here by itself."""
+        return dataclasses.replace(self, stream=copy.copy(self.stream))
+
+    def blank(self, row: int) -> None:
+        """Take a row's measurements as missing."""
+        self.blanked = (*(old for old in self.blanked if old > row - _KEPT_ROWS), row)
+
+    def any_state(self, row: int) -> Box:
+        """A box for the state at a row, whatever has happened before."""
+        initial, plant = self.stream.bank.problem.initial_set, Nominal.of(self.model)
+        center, radius = np.asarray(initial.center), np.abs(initial.generators).sum(axis=1)
+        (states, outputs), samples = plant.scales(), self.rows.between(row, row + _BLOCK_ROWS)
+        seen = np.abs(np.nan_to_num(samples.outputs - self.model.bias)) / outputs
+        driven = np.abs(samples.inputs @ plant.B.T + self.model.disturbance.center)
+        radius = radius + states * (1 + seen.max()) + driven.max(axis=0)
+        return Box(center, np.asarray(_RESTART_FACTOR * (np.abs(center) + radius)))
+
+    def restarted(self, row: int, alone: bool = False) -> "Watch":
+        """A watch that begins at this row. If `alone`, it follows no fault mode."""
+        box = self.any_state(row)
+        stream = self.stream.restarted(Zonotope.box(box.radius, box.center), alone)
+        return Watch(self.rows, stream, self.model, self.means, box, row, row, row)
+
+    def follow(self, stop: int) -> Band:
+        """Give the observers the rows up to `stop`, whatever they make of them."""
+        if self.position > self.start:
+            applied = self.rows.between(self.position - 1, self.position).inputs[0]
+            self.stream.choice = self.stream.choice._replace(input=applied)
+        outputs, inputs, *rest = self.rows.between(self.position, stop, self.blanked)
+        readings = Reading(np.nan_to_num(outputs), ~np.isnan(outputs), *rest)  # type: ignore[arg-type]
+        self.position = stop
+        return self.stream.take_in(readings, inputs)
+
+    def advance(self, stop: int) -> tuple[Band, int | None]:
+        """Go on to `stop`, or to just before an alarm. The band includes the alarm's row."""
+        before, first = self.fork(), self.position
+        band, alarm = self.follow(stop), alarm_row(self.stream.state)
+        alarm = None if alarm is None else self.start + alarm
+        if self.means is not None:
+            margins = self._margins_of_means(
+                self.means, first, stop if alarm is None else alarm + 1
+            )
+            alarm = first + len(margins) - 1 if margins[-1] > 1 else alarm
+            band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)  # type: ignore[index]
+        if alarm is None:
+            return band, None
+        self.stream, self.position = before.stream, first
+        if alarm > first:
+            self.follow(alarm)
+        return take(band, slice(alarm + 1 - first)), alarm
+
+    def pass_alarm(self) -> None:
+        """Take in the row of the alarm, which rules the first mode out."""
+        self.follow(self.position + 1)
+        self.stream.raise_alarm()
+
+    def _margins_of_means(self, means: Means, first: int, stop: int) -> np.ndarray:
+        """Each row's largest mean over its bound, up to the first that passes 1."""
+        found, longest = list[np.ndarray](), means.lengths[-1]
+        for begin in range(first, stop, _BLOCK_ROWS):
+            end = min(stop, begin + _BLOCK_ROWS)
+            samples = self.rows.between(self.anchor, end, self.blanked)
+            # Each new box is coarser than what it replaces, so it is not made often.
+            shift = begin - longest - self.anchor
+            shift = shift if shift > longest + 64 else 0
+            with np.errstate(all="ignore"):
+                prediction = Prediction(self.model, samples, self.box, means.gain)
+                room, box = prediction.room(means.lengths, means, shift)
+                ratios = np.abs(moving_means(prediction.errors, means.lengths)) / room
+            margins = np.nan_to_num(ratios).max(axis=(0, 2))[begin - self.anchor :]
+            if shift:
+                self.anchor, self.box = self.anchor + shift, box
+            if (margins > 1).any():
+                return np.concatenate([*found, margins[: np.argmax(margins > 1) + 1]])
+            found.append(margins)
+        return np.concatenate(found)
