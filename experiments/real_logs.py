@@ -76,7 +76,7 @@ def smallest(study: zj.Study, log: pandas.DataFrame, column: str, is_input: bool
         event = first_fault(study, scaled(log, column, 1 / gain if is_input else gain, row))
         if event is None:
             break
-        found = f"{gain}, after {event.row - row} rows"
+        found = f"{gain}, after {event.row - row} rows" if event.row > row else f"{gain}, at once"
     return found
 
 

@@ -11,6 +11,7 @@ ROWS = [
     ["version", "errors", "limits", "tables"],
     ["kernels"],
     ["sets"],
+    ["affine"],
     ["systems"],
     ["gains"],
     ["observers"],

@@ -1,6 +1,7 @@
 """Set-based fault diagnosis with zonotopes, batched and differentiable in JAX."""
 
 from zonojax import plot
+from zonojax.affine.forms import enclose
 from zonojax.analysis.invariant import invariant_set, ultimate_bound
 from zonojax.analysis.sensitivity import Faults, Sensitivity
 from zonojax.design.descent import minimise
@@ -39,6 +40,7 @@ from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import Study
 from zonojax.systems.continuous import discretise, from_state_space
 from zonojax.systems.model import Model
+from zonojax.systems.nonlinear import nonlinear_plant
 from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal
 from zonojax.systems.relations import Instant
 from zonojax.tasks.analysing import analyze
@@ -73,6 +75,7 @@ __all__ = [
     "diagnose",
     "DirectionTest",
     "discretise",
+    "enclose",
     "excluding_degree",
     "ExclusionNormGain",
     "ExclusionRadiusGain",
@@ -107,6 +110,7 @@ __all__ = [
     "Model",
     "Monitor",
     "Nominal",
+    "nonlinear_plant",
     "ObserverState",
     "PCA",
     "Plant",

@@ -129,3 +129,10 @@ def test_errors_within_their_means_stay_within_the_room_whatever_is_missing(seed
 def test_bad_means_are_refused(means, words):
     with pytest.raises(zj.InputError, match=words):
         zj.Plant(0.9, 0.1, 1, initial_set=1, disturbance=1, noise=1, means=zj.Means(*means))
+
+
+def test_a_step_that_missing_rows_could_hide_is_still_a_fault():
+    study = zj.Study(zj.Plant(1, None, 1, initial_set=1, disturbance=0.1, noise=1e-3))
+    step, spike = (0.28 * (rows >= 0) for rows in (np.arange(100) - 50, -abs(np.arange(100) - 50)))
+    kinds = [zj.diagnose(study, outputs=y).events[0].kind for y in (step, spike)]
+    assert kinds == ["fault", "outlier"]

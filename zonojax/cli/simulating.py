@@ -56,6 +56,7 @@ def _replay(arguments: Arguments) -> None:
     print(trial)
     if path:
         figures = {"sets": plot.replay, "states": plot.state_bounds, "residuals": plot.residuals}
+        figures["window"] = lambda trial: plot.state_bounds(trial, window=True)
         save_figure(figures[arguments.show](trial), path)
 
 
@@ -98,7 +99,7 @@ def declare(command: Callable[..., Callable]) -> None:
     flag("--figure", **FIGURE)
     flag(
         "--show",
-        choices=("sets", "states", "residuals"),
+        choices=("sets", "states", "window", "residuals"),
         default="sets",
         help="what the figure shows",
     )

@@ -12,6 +12,7 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.gains.forecast import Forecast
 from zonojax.kernels.arithmetic import as_real
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.enclosures import corrected
 from zonojax.systems.relations import Instant
 
 
@@ -74,6 +75,22 @@ class InputSequence(AbstractInputRule):
         return True
 
 
+def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outputs inputs+1"]:
+    """[S, c] for a nonlinear model's next output centre, across the input set."""
+    model: Any = now.model
+    maps, n, step = model.maps, len(estimate.center), inputs.radius + 1e-6
+    x = corrected(estimate, now.measurement(estimate), now.output).center
+    u = inputs.center[:, None] + step * jnp.eye(len(now.input), len(now.input) + 1, dtype=x.dtype)
+    moved = maps.at(
+        maps.moving, jnp.tile(x[:, None], u.shape[1]), model.actuator_gain.center[:, None] * u
+    )
+    moved += (model.disturbance.center + model.shared.center[:n])[:, None]
+    outputs = model.sensor_gain.center[:, None] * maps.at(maps.sensing, moved, u)
+    slopes = (outputs[:, :-1] - outputs[:, -1:]) / step
+    center = outputs[:, -1] - slopes @ inputs.center + model.shared.center[n:]
+    return jnp.nan_to_num(jnp.column_stack([slopes, center]))
+
+
 class AAFDInput(AbstractInputRule):
     """The input that spreads the live modes' next output centres farthest apart.
 
@@ -86,6 +103,8 @@ class AAFDInput(AbstractInputRule):
     def __call__(self, situation: Situation) -> Choice:
         def next_center(estimate: Zonotope, now: Instant) -> Float[Array, "outputs inputs+1"]:
             """[S, c], for the centre S u + c."""
+            if now.model.maps is not None:
+                return _secant(estimate, now, situation.problem.admissible_inputs())
             forecast, model = Forecast.of(estimate, now), now.model
             sensing = model.sensor_gain.center[:, None] * model.C.center
             state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation

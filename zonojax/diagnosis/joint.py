@@ -97,6 +97,7 @@ class JointInput(AbstractInputRule):
     reads_excluded_modes: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> JointMemory:
+        problem.models.require_linear("JointInput")
         start = fitted(
             self.open_loop_set or problem.initial_set, problem.max_generators, Combastel()
         )

@@ -54,14 +54,19 @@ class Problem(eqx.Module):
         given_inputs: Any = None,
         late_onset: bool = False,
         unevenness: float = 0,
+        varying: Sequence[str] = (),
     ) -> "Problem":
         """The problem of telling the watched `modes` of `plant` apart.
 
-        For a sampled plant, a step's length may be off by the share `unevenness`.
+        For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
+        one, `varying` names the parameters that stay data even if no mode changes them.
         """
         check_modes(modes)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
+        plant = plant.with_varying(
+            [*varying, *(name for mode in modes for name in mode.parameters)]
+        )
         models = [model_of(plant, mode, unevenness) for mode in watched]
         _warn_of_twins(watched, models)
         if max_generators is None:
@@ -127,6 +132,7 @@ def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
             model.shared.center,
             model.shared.generators[:, model.shared.generators.any(axis=0)],
         ]
+        parts += [] if model.maps is None else [model.maps.parameters]
         if on_host(parts):
             twin = seen.setdefault(b"".join((part + 0.0).tobytes() for part in parts), mode.name)
             if twin != mode.name:

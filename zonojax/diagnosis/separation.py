@@ -55,6 +55,7 @@ def _over_all_parameters(model: Model) -> Model:
 
 
 def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool) -> OutputSets:
+    problem.models.require_linear("a separating input")
     model = _over_all_parameters(problem.model(mode))
     n, width, _ = model.sizes
     A, B, g, s = model.A, model.B, model.actuator_gain, model.sensor_gain

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside
+from zonojax.files.equation_tables import named_numbers, read_equations
 from zonojax.reading.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
+from zonojax.systems.nonlinear import nonlinear_plant
 from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal, shaped
 
 _PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
@@ -20,6 +22,8 @@ PLANT_KEYS = (
     "shared_noise",
     "scheduling",
     "means",
+    "equations",
+    "domain",
     "continuous",
     "sample_time",
 )
@@ -52,7 +56,34 @@ def _means(parent: Section) -> Means | None:
         return Means(*map(table.array, keys))
 
 
+def _nonlinear(table: Section, sample_time: float | None) -> Plant:
+    """With a `sample_time`, the equations are rates."""
+    arguments, (n, inputs, outputs) = read_equations(table, sample_time is not None)
+    arrays = {key: table.array(key, None) for key in ("E", "F", "initial_state")}
+    sizes = n, _columns(arrays["E"], "E", n), _columns(arrays["F"], "F", outputs)
+    arguments |= {key: table.zonotope(key, size=size) for key, size in zip(_PLANT_SETS, sizes)}
+    if (given := len(arguments["initial_set"].center)) != n:
+        raise InputError(f"initial_set has {given} entries. Give {n}, one for each state.")
+    admissible = table.input_set("inputs", inputs)
+    typical = (
+        admissible.center if admissible and len(admissible.center) == inputs else np.zeros(inputs)
+    )
+    if "operating_input" in table:
+        typical = shaped(table.array("operating_input"), "operating_input", inputs)
+    if "domain" in table:
+        ends = table.section("domain", ("lower", "upper"))
+        with inside("domain"):
+            arguments["domain"] = ends.array("lower"), ends.array("upper")
+    if "shared_noise" in table:
+        arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
+    table.refuse_unread("a plant with equations")
+    rest = {"inputs": admissible, "operating_input": typical, "sample_time": sample_time}
+    return nonlinear_plant(**arguments, **arrays, **rest)
+
+
 def _plant(table: Section) -> Plant:
+    if "domain" in table:
+        raise InputError("domain applies only to a plant with equations. Remove it.")
     scheduling = None
     if "scheduling" in table:
         terms = table.section("scheduling", _SCHEDULING_KEYS)
@@ -92,7 +123,9 @@ def _plant(table: Section) -> Plant:
 def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
     with inside(f"modes, entry {number}"):
         table = Section(
-            entry, ("name", *_MODE_INTERVALS, "fault", "actual", "watched", "steady"), cell
+            entry,
+            ("name", *_MODE_INTERVALS, "fault", "actual", "watched", "steady", "parameters"),
+            cell,
         )
         name = table.get("name")
         if not isinstance(name, str) or not name.strip():
@@ -100,13 +133,16 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
     with inside(f"mode {name!r}"):
         actual = {}
         if "actual" in table:
-            values = table.section("actual", (*_MODE_INTERVALS, "fault"))
-            actual = {key: values.array(key) for key in values.values}
+            values = table.section("actual", (*_MODE_INTERVALS, "fault", "parameters"))
+            actual = {key: values.array(key) for key in values.values if key != "parameters"}
+            if "parameters" in values:
+                actual["parameters"] = named_numbers(values, intervals=False)
         return Mode(
             name,
             **{key: table.interval(key, None) for key in _MODE_INTERVALS},
             fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
             actual=actual,
+            parameters=named_numbers(table, intervals=True),
             watched=table.flag("watched", True),
             steady=table.flag("steady", False),
         )
@@ -116,9 +152,13 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     """The plant and its modes, in discrete time."""
     table = document.section("plant", PLANT_KEYS)
     with inside("plant"):
-        plant, continuous = _plant(table), table.flag("continuous", False)
+        continuous = table.flag("continuous", False)
         timed = continuous or "sample_time" in table
         sample_time = table.number("sample_time", least=1e-300) if timed else None
+        if "equations" in table:
+            plant, continuous = _nonlinear(table, sample_time if continuous else None), False
+        else:
+            plant = _plant(table)
     entries = document.get("modes", [{"name": "healthy"}])
     if not isinstance(entries, list):
         raise InputError("modes must be a list. Start each mode with [[modes]].")

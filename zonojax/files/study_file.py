@@ -78,6 +78,8 @@ def load_study(study: Study | str | Path) -> Study:
 
 def _with_files_read(value: Any, key: str, folder: Path) -> Any:
     """The value with each matrix file's name replaced by its numbers."""
+    if normal_form(key) == "equations":
+        return value
     if isinstance(value, dict):
         return {name: _with_files_read(entry, name, folder) for name, entry in value.items()}
     if isinstance(value, list):

@@ -45,6 +45,7 @@ class DetectionGain(AbstractGainRule):
         self.by_eigenvector = by_eigenvector
 
     def init(self, estimate: Zonotope, first: Instant) -> Zonotope:
+        first.model.require_linear("DetectionGain")
         return 0 * estimate
 
     def _effects(self, forecast: Forecast) -> tuple[Any, Any]:

@@ -101,7 +101,9 @@ class AbstractExclusionGain(AbstractGainRule):
         direction, upper = best_direction(pair.factors, pair.center, needed, tolerance=tolerance)
         # No gain beats the pair's gauge, unless the output's spread itself depends on the gain.
         model = forecast.after.model
-        fixed_spread = model.C.radius is None and model.sensor_gain.radius is None
+        fixed_spread = all(
+            part is None for part in (model.C.radius, model.sensor_gain.radius, model.maps)
+        )
         return self.along(forecast, direction), fixed_spread and upper <= 1
 
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:

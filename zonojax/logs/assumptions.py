@@ -43,7 +43,8 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
         if covered:
             remark += "The bounds allow for any length between that and the logged one."
         else:
-            cause = "A plant in discrete time" if plant.sampling is None else "This plant"
+            discrete = plant.sampling is None and plant.equations is None
+            cause = "A plant in discrete time" if discrete else "This plant"
             remark += f"{cause} cannot allow for that, so the steps are taken as even."
             remark += " The alarm may come from that timing." * alarmed
         remarks.append(remark)

@@ -17,6 +17,7 @@ from zonojax.logs.error_bounds import (
     worst_row,
 )
 from zonojax.logs.explanation import Programme, Track
+from zonojax.logs.linearised import filtered_track, track_through
 from zonojax.logs.log import Log, Samples, rows_in_words
 from zonojax.logs.prediction import Box
 from zonojax.sets.zonotope import Zonotope
@@ -27,6 +28,7 @@ from zonojax.systems.plant import Means, Mode, Plant
 _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
 _SOLVER_TOLERANCE = 1e-6
+_RELINEARISATIONS = 2
 Vector = Float[np.ndarray, " n"]
 
 
@@ -125,16 +127,33 @@ def _least_radii(
     each of which may only raise the radii.
     """
     guess = _guess(nominal, model, initial, logs)
-    tracks = [Track.of(model, initial, samples, _gain(nominal, guess)) for samples in logs]
     scaled = nominal._replace(E=nominal.E * guess, F=nominal.F * guess)
+    tracks = [_track(nominal, guess, model, initial, samples) for samples in logs]
     programmes = [Programme(model, scaled, track) for track in tracks]
+    for _ in range(0 if model.maps is None else _RELINEARISATIONS):
+        _least_shares(programmes, initial)
+        tracks = [track_through(model, one.track.samples, one.states) for one in programmes]
+        programmes = [Programme(model, scaled, track) for track in tracks]
+    shares, setters = _least_shares(programmes, initial)
+    return (np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess, setters
 
-    # From here on the radii are multiples of the guess. A first solve sets the costs of the rest.
-    none, setters = np.zeros(len(guess)), dict[int, Place]()
+
+def _track(nominal: Nominal, radii: Vector, model: Model, initial: Zonotope, log: Samples) -> Track:
+    if model.maps is None:
+        return Track.of(model, initial, log, _gain(nominal, radii))
+    return filtered_track(
+        model, initial, log, nominal._replace(E=nominal.E * radii, F=nominal.F * radii)
+    )
+
+
+def _least_shares(programmes: list[Programme], initial: Zonotope) -> tuple[Vector, list[Place]]:
+    """The radii as multiples of the guess. A first solve sets the costs of the rest."""
+    scaled = programmes[0].plant
+    none, setters = np.zeros(scaled.E.shape[1]), dict[int, Place]()
     shares = programmes[0].solve(slice(_SEGMENT_ROWS), _costs(scaled, none + 1), none, initial)[0]
     costs, shares = _costs(scaled, np.maximum(shares, 0.1 * shares.max() + 1e-6)), none
-    for log, (programme, samples) in enumerate(zip(programmes, logs)):
-        last = max(1, len(samples.outputs) - _OVERLAP_ROWS)
+    for log, programme in enumerate(programmes):
+        last = max(1, len(programme.states) - _OVERLAP_ROWS)
         for start in range(0, last, _SEGMENT_ROWS - _OVERLAP_ROWS):
             rows, origin = slice(start, start + _SEGMENT_ROWS), None if start else initial
             raised, row = programme.solve(rows, costs, shares, origin)
@@ -142,15 +161,15 @@ def _least_radii(
                 np.flatnonzero(raised > shares + _SOLVER_TOLERANCE), (log, row)
             )
             shares = raised
-    return (np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess, list(setters.values())
+    return shares, list(setters.values())
 
 
 def _guess(nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples]) -> Vector:
     outputs = np.concatenate([samples.outputs for samples in logs])
     level = _typical(outputs, np.zeros(1))
     floor = np.where(level > 0, 1e-10 * level, 1)
-    gain = _gain(nominal, _first_guess(nominal, _typical(np.diff(outputs, axis=0), 1e6 * floor)))
-    innovations = [Track.of(model, initial, samples, gain).innovations for samples in logs]
+    radii = _first_guess(nominal, _typical(np.diff(outputs, axis=0), 1e6 * floor))
+    innovations = [_track(nominal, radii, model, initial, samples).innovations for samples in logs]
     return _first_guess(nominal, _typical(np.concatenate(innovations), floor))
 
 
@@ -161,6 +180,8 @@ def calibrate_bounds(
     if plant.scheduling is not None:
         raise InputError("calibration needs a plant without scheduling.")
     model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
+    if means:
+        model.require_linear("a bound on means")
     (n, count), initial = E.shape, plant.initial_set
     entries = scipy.linalg.block_diag(E, plant.F)
     nominal = Nominal.of(model)._replace(E=entries[:n], F=entries[n:])
@@ -174,7 +195,13 @@ def calibrate_bounds(
         return [settled_errors(model, samples, start, gain) for samples in logs]
 
     for _ in range(outliers):
-        aside.append(worst_row(errors(_gain(nominal, _guess(nominal, model, initial, logs)))))
+        guess = _guess(nominal, model, initial, logs)
+        if model.maps is None:
+            aside.append(worst_row(errors(_gain(nominal, guess))))
+        else:
+            tracked = (_track(nominal, guess, model, initial, log).innovations for log in logs)
+            settled = [np.nan_to_num(e) * (np.arange(len(e)) > 2 * n)[:, None] for e in tracked]
+            aside.append(worst_row(settled))
         logs[aside[-1][0]] = logs[aside[-1][0]].without(aside[-1][1:])
     least, setters = _least_radii(nominal, model, initial, logs)
     radii = rounded_up(least * (1 + margin))
@@ -185,7 +212,7 @@ def calibrate_bounds(
     found.false_alarms = FalseAlarms(rate, rate)
     if means or plant.means is not None:
         gain = plant.means.gain if plant.means else _gain(nominal, least)
-        bounds = bound_means([errors(gain)], margin, outliers)
+        bounds = bound_means([errors(gain)], margin, outliers, plant.sizes[1] > 0)
         found.means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
         found.false_alarms = FalseAlarms(*[min(1, rate + bounds.false_alarms.any_tails)] * 2)
     found.setters, found.outliers = rows_in_words(named, setters), rows_in_words(named, aside)

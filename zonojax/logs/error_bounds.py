@@ -111,10 +111,13 @@ class MeanBounds(NamedTuple):
     false_alarms: FalseAlarms
 
 
-def bound_means(versions: Sequence[Sequence[Errors]], margin: float, aside: int) -> MeanBounds:
+def bound_means(
+    versions: Sequence[Sequence[Errors]], margin: float, aside: int, driven: bool
+) -> MeanBounds:
     """Bounds for each version of the logs' errors, such as those of fitted and of held-out rows.
 
     The margin is wider where the logs hold few independent means: long ones, or lasting errors.
+    It is wider too for a plant that is `driven`, as new inputs bring out new errors of the model.
     """
     logs = versions[0]
     rows = sum(len(one) - int(np.argmax(one.any(axis=1))) for one in logs if one.any())
@@ -130,7 +133,7 @@ def bound_means(versions: Sequence[Sequence[Errors]], margin: float, aside: int)
         ]
         peaks, memory = np.array([one.max(axis=0) for one in means]), _memory(whole, length)
         counts = np.maximum(rows / memory, 1)
-        factors = 1 + margin * (2 + 8 / np.sqrt(counts))
+        factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
         radius.append(factors * peaks.max(axis=0))
         for output, log in enumerate(peaks.argmax(axis=0)):
             setters.append((int(log), int(means[log][:, output].argmax())))

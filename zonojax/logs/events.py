@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Generator
 from typing import Any
 
+import numpy as np
+
 from zonojax.logs.episode import Episode
 from zonojax.logs.sizing import Sizer
 from zonojax.logs.stream import Band
@@ -52,7 +54,7 @@ class Chronicle:
     def _tell(self, watch: Watch) -> Waiting:
         while True:
             episode = Episode(watch, self._takeovers, self._sizer)
-            excused = yield from self._excuse(watch.fork(), episode)
+            excused = yield from self._excuse(watch, episode)
             watch = excused or (yield from self._outlast(watch, episode))
             yield from self._advance(watch, math.inf, shown=True)
 
@@ -67,9 +69,9 @@ class Chronicle:
                 return alarm
         return None
 
-    def _excuse(self, watch: Watch, episode: Episode) -> Waiting:
+    def _excuse(self, before: Watch, episode: Episode) -> Waiting:
         """The watch beyond the alarm, if the first mode explains the log but for a few rows."""
-        rows, alarm = list[int](), episode.row
+        watch, rows, alarm = before.fork(), list[int](), episode.row
 
         def outlier() -> Event:
             return Event(episode.row, "outlier", self._takeovers.names[:1], (), {}, (*rows,), False)
@@ -79,6 +81,10 @@ class Chronicle:
             rows.append(alarm)
             watch.blank(alarm)
             alarm = yield from self._advance(watch, alarm + 1 + _QUIET_ROWS, shown=True)
+            # Missing rows widen the bounds, which may then take in a lasting step or a drift.
+            stays = np.any(watch.echo * before.jump > 0.75 * np.square(before.jump))
+            if alarm is None and (stays or before.means_stay_out(_QUIET_ROWS)):
+                break
             if alarm is None:
                 self._settle(outlier())
                 return watch
@@ -90,16 +96,23 @@ class Chronicle:
         If the first mode cannot explain the log from some row on, whatever the state, the fault
         had not ended by that row. Only such rows may count against its modes.
         """
-        self._open, failed = episode.event, episode.row
+        self._open, failed, start = episode.event, episode.row, episode.row
         while True:
-            start = failed + min(_QUIET_ROWS, 1 + (failed - episode.row) // 2)
+            start += min(_QUIET_ROWS, 1 + (start - episode.row) // 2)
             while start >= self._rows.end:
                 yield
-            others = yield from self._recovers(watch.restarted(start, alone=True), episode)
-            if others is not None:
+            probe = watch.restarted(start, alone=True)
+            others = yield from self._recovers(probe, episode)
+            if others is None:
+                failed = start
+                episode.extend(failed + 1)
+            elif not probe.broken:
                 break
-            failed = start
-            episode.extend(failed + 1)
+            elif start - failed > _BLOCK_ROWS:
+                # No restart can say when this fault ends, so it stays as it is known by now.
+                self._open = lambda known=episode.event(): known  # type: ignore[misc]
+                while True:
+                    yield
 
         def explains_from(row: int) -> bool:
             return watch.restarted(row, alone=True).advance(start + self._proof)[1] is None

@@ -19,12 +19,14 @@ class Track(NamedTuple):
     Attributes:
         states, innovations, corrections: its estimate, its output's error and its correction.
         samples: the log.
+        slopes: for a nonlinear plant, A and C at each row.
     """
 
     states: Float[np.ndarray, "rows n"]
     innovations: Float[np.ndarray, "rows outputs"]
     corrections: Float[np.ndarray, "rows n"]
     samples: Samples
+    slopes: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, model: Any, start: Zonotope, samples: Samples, gain: Matrix) -> "Track":
@@ -59,7 +61,7 @@ class Programme:
     def __init__(self, model: Model, plant: Nominal, track: Track) -> None:
         self.model, self.plant, self.track = model, plant, track
         # What the intervals on A and C multiply. Each solve improves it for the next.
-        self._states = track.states.copy()
+        self.states = track.states.copy()
         self._units = plant.scales()
 
     def _allowances(self, rows: slice) -> tuple[Matrix, Float[np.ndarray, "rows columns"]]:
@@ -67,7 +69,7 @@ class Programme:
         model: Any = self.model
         samples = self.track.samples
         (n, _, outputs), gain, sensor = model.sizes, model.actuator_gain, model.sensor_gain
-        u, x = samples.inputs[rows], self._states[rows]
+        u, x = samples.inputs[rows], self.states[rows]
         leeway = gain.spread * np.abs(u)
         if samples.doubts is not None:
             leeway += gain.magnitude * np.asarray(samples.doubts.input_radius[rows])
@@ -103,21 +105,27 @@ class Programme:
         seen = ~np.isnan(innovations)
         origin = np.eye(n) if start is None else np.asarray(start.generators) / x_unit[:, None]
         present, following = eye(count - 1, count), eye(count - 1, count, 1)
+        each_A, each_C = kron(eye(count), A), kron(eye(count), C)
+        if self.track.slopes is not None:
+            units = zip(self.track.slopes, (x_unit, y_unit))
+            each_A, each_C = (sparse.block_diag(m[rows] * x_unit / u[:, None]) for m, u in units)
         # Unknowns: the errors, each step's disturbance and noise, its other signals, the first
         # error's coefficients, and the multiples.
         moving = [
-            kron(following, eye(n)) - kron(present, A),
+            kron(following, eye(n)) - kron(present, eye(n)) @ each_A,
             -kron(present, E),
             -kron(present, known[:n]),
             None,
         ]
-        sensing = [kron(eye(count), part).tocsr()[seen] for part in (C, F, known[n:])]
+        sensing = [each_C, kron(eye(count), F), kron(eye(count), known[n:])]
+        sensing = [part.tocsr()[seen] for part in sensing]
         equations = sparse.bmat(
             [moving, [*sensing, None], [eye(n, count * n), None, None, -origin]]
         )
         equations.resize(equations.shape[0], equations.shape[1] + width)
         corrections = self.track.corrections[rows][:-1] / x_unit
-        sides = np.r_[-corrections.ravel(), innovations[seen], np.zeros(n)]
+        away = np.zeros(n) if start is None else start.center - self.track.states[0]
+        sides = np.r_[-corrections.ravel(), innovations[seen], away / x_unit]
         total = equations.shape[1]
         signals = eye(count * width, total, count * n)
         multiples = kron(np.ones((count, 1)), eye(width, total, total - width))
@@ -139,5 +147,5 @@ class Programme:
         found, prices = solution.x, np.zeros(len(seen))
         prices[seen] = np.abs(solution.eqlin.marginals[(count - 1) * n :][: seen.sum()])
         weights = (prices * np.abs(np.nan_to_num(innovations))).reshape(count, -1).sum(axis=1)
-        self._states[rows] = self.track.states[rows] + found[: count * n].reshape(count, n) * x_unit
+        self.states[rows] = self.track.states[rows] + found[: count * n].reshape(count, n) * x_unit
         return found[-width:], (rows.start or 0) + int(weights.argmax())

@@ -197,7 +197,7 @@ def fit_plant(
         for log, (samples, found) in enumerate(zip(logs, crossed)):
             rows = (np.arange(len(found)) * _FOLDS // len(found) + log) % _FOLDS == fold
             found[rows] = predictor.errors(samples)[rows]
-    bounds = bound_means([errors, crossed], margin, outliers)
+    bounds = bound_means([errors, crossed], margin, outliers, bool(names[0]))
     # The rounding of the written model is an error too, even for a plant with no noise.
     sizes = np.nanmax(np.abs(np.concatenate([samples.outputs for samples in logs])), axis=0)
     least = np.maximum(1e-6 * sizes, _untested(equations, logs))

@@ -99,7 +99,8 @@ class Sizer:
         exact = not any(np.any(getattr(getattr(model, name), "spread", 0)) for name in INTERVALS)
         plain = modes[0].fault is None and modes[0].sensor_gain is None
         self.stated: dict[str, tuple[Range, ...]] = {}
-        if plain and plant.scheduling is None and (plant.means or (exact and not uneven)):
+        linear = plant.scheduling is None and plant.equations is None
+        if plain and linear and (plant.means or (exact and not uneven)):
             found = {name: _stated_ranges(plant, modes[0], m) for name, m in self.modes.items()}
             self.stated = {name: ranges for name, ranges in found.items() if ranges}
         self.lengths = plant.means.lengths if plant.means else _LENGTHS

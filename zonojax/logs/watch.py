@@ -23,6 +23,8 @@ _KEPT_ROWS = 4096
 _BLOCK_ROWS = 512
 # A restart allows for states this many times larger than the log and the initial set suggest.
 _RESTART_FACTOR = 1000
+_NONLINEAR_FACTOR = 3
+_FAR_OUT = 1.5
 
 
 class Rows:
@@ -66,6 +68,11 @@ class Watch:
     start: int = 0
     position: int = 0
     blanked: tuple[int, ...] = ()
+    # Whether the means raised the last alarm, with every step within its own bounds.
+    by_means: bool = False
+    # The outputs' errors at the last alarm, 0 unless far out; and those after the last blank row.
+    jump: Any = 0
+    echo: Any = 0
 
     def fork(self) -> "Watch":
         """A watch that goes on from here by itself."""
@@ -79,6 +86,11 @@ class Watch:
         """A box for the state at a row, whatever has happened before."""
         initial, plant = self.stream.bank.problem.initial_set, Nominal.of(self.model)
         center, radius = np.asarray(initial.center), np.abs(initial.generators).sum(axis=1)
+        if (maps := self.model.maps) is not None:
+            # Over a set as wide as for a linear plant, the equations would say nothing.
+            ends = np.outer([-1, 1], _NONLINEAR_FACTOR * (np.abs(center) + radius)) + center
+            lower, upper = np.asarray(ends if maps.domain is None else maps.domain)
+            return Box((lower + upper) / 2, (upper - lower) / 2)
         (states, outputs), samples = plant.scales(), self.rows.between(row, row + _BLOCK_ROWS)
         seen = np.abs(np.nan_to_num(samples.outputs - self.model.bias)) / outputs
         driven = np.abs(samples.inputs @ plant.B.T + self.model.disturbance.center)
@@ -110,34 +122,58 @@ class Watch:
             margins = self._margins_of_means(
                 self.means, first, stop if alarm is None else alarm + 1
             )
-            alarm = first + len(margins) - 1 if margins[-1] > 1 else alarm
+            last = first + len(margins) - 1
+            self.by_means = bool(margins[-1] > 1) and last != alarm
+            alarm = last if self.by_means else alarm
             band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)  # type: ignore[index]
+        errors = self.rows.between(first, stop).outputs - (band.lower + band.upper) / 2
+        if self.blanked and first <= self.blanked[-1] + 1 < stop:
+            self.echo = errors[self.blanked[-1] + 1 - first]
         if alarm is None:
             return band, None
+        far_out = np.abs(errors) > _FAR_OUT * (band.upper - band.lower) / 2
+        self.jump = np.where(far_out, errors, 0)[alarm - first]
         self.stream, self.position = before.stream, first
         if alarm > first:
             self.follow(alarm)
         return take(band, slice(alarm + 1 - first)), alarm
+
+    @property
+    def broken(self) -> bool:
+        """Whether the first mode's numbers have broken down, so that it explains anything."""
+        return self.stream.state is not None and bool(self.stream.state.broken[0])
 
     def pass_alarm(self) -> None:
         """Take in the row of the alarm, which rules the first mode out."""
         self.follow(self.position + 1)
         self.stream.raise_alarm()
 
+    def means_stay_out(self, count: int) -> bool:
+        """Whether the means raised the alarm, and break their bounds in most of the next rows."""
+        if self.means is None or not self.by_means:
+            return False
+        margins = self._margins(self.means, self.position + count, 0)[0]
+        return bool(np.mean(margins[-count:] > 1) > 0.5)
+
+    def _margins(self, means: Means, stop: int, until: int) -> tuple[np.ndarray, Box]:
+        """Each row's largest mean over its bound, from the anchor on, and a box at `until`."""
+        samples = self.rows.between(self.anchor, stop, self.blanked)
+        with np.errstate(all="ignore"):
+            prediction = Prediction(self.model, samples, self.box, means.gain)
+            room, box = prediction.room(means.lengths, means, until)
+            ratios = np.abs(moving_means(prediction.errors, means.lengths)) / room
+        return np.nan_to_num(ratios).max(axis=(0, 2)), box
+
     def _margins_of_means(self, means: Means, first: int, stop: int) -> np.ndarray:
-        """Each row's largest mean over its bound, up to the first that passes 1."""
+        """The rows' margins, up to the first that passes 1. The anchor follows them."""
         found, longest = list[np.ndarray](), means.lengths[-1]
         for begin in range(first, stop, _BLOCK_ROWS):
             end = min(stop, begin + _BLOCK_ROWS)
-            samples = self.rows.between(self.anchor, end, self.blanked)
             # Each new box is coarser than what it replaces, so it is not made often.
             shift = begin - longest - self.anchor
             shift = shift if shift > longest + 64 else 0
-            with np.errstate(all="ignore"):
-                prediction = Prediction(self.model, samples, self.box, means.gain)
-                room, box = prediction.room(means.lengths, means, shift)
-                ratios = np.abs(moving_means(prediction.errors, means.lengths)) / room
-            margins = np.nan_to_num(ratios).max(axis=(0, 2))[begin - self.anchor :]
+            margins, box = self._margins(means, end, shift)
+            margins = margins[begin - self.anchor :]
             if shift:
                 self.anchor, self.box = self.anchor + shift, box
             if (margins > 1).any():

@@ -44,7 +44,10 @@ class Builder:
 
     def part(self, key: str, default: str) -> Any:
         """That part, built."""
-        return self._parts.table(key)[self.choice(key, default)](self)
+        name = self.choice(key, default)
+        if name in self._parts.linear_only:
+            self.problem.models.require_linear(f"the {key} {name!r}")
+        return self._parts.table(key)[name](self)
 
     def constant_gain(self, default: str) -> Any:
         """The gain, which must be a constant one."""
@@ -89,12 +92,14 @@ class Source:
     Attributes:
         methods: for each name, the settings that make it, as in a [method.NAME] table.
         settings: the further keys that its parts read from `Builder.settings`.
+        linear_only: the names of its parts that cannot take a nonlinear plant.
         observers, gains, constant_gains, inputs, tests, reductions: its parts, by name.
         checks: the exact comparisons that `verify` runs for a method; none for another source's.
     """
 
     methods: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     settings: tuple[str, ...] = ()
+    linear_only: tuple[str, ...] = ()
     observers: Parts = field(default_factory=dict)
     gains: Parts = field(default_factory=dict)
     constant_gains: Parts = field(default_factory=dict)

@@ -43,6 +43,7 @@ def _merged(sources: list[Source]) -> Source:
     return Source(
         **{kind: dict(sorted(table.items())) for kind, table in tables.items()},
         settings=tuple(dict.fromkeys(settings)),
+        linear_only=tuple(name for source in sources for name in source.linear_only),
         checks=lambda method: [check for source in sources for check in source.checks(method)],
     )
 

@@ -59,4 +59,5 @@ SOURCE = Source(
         "eigenvector": lambda build: _detection(build, by_eigenvector=True),
     },
     checks=lambda method: [_safeguarded] if isinstance(gain_rule(method), Safeguard) else [],
+    linear_only=("detection", "eigenvector"),
 )

@@ -104,4 +104,5 @@ SOURCE = Source(
     gains={"degree": _degree, "joint": _joint_gain},
     inputs={"joint": unless_passive(_joint_input)},
     checks=_checks,
+    linear_only=("joint",),
 )

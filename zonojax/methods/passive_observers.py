@@ -59,4 +59,5 @@ SOURCE = Source(
         "interval": _interval,
         "sensitive": _sensitive,
     },
+    linear_only=("interval", "trajectory"),
 )

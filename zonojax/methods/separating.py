@@ -141,4 +141,5 @@ SOURCE = Source(
     inputs={"separating": unless_passive(_separating)},
     tests={"window": _window},
     checks=_checks,
+    linear_only=("separating",),
 )

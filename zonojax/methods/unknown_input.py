@@ -28,4 +28,5 @@ SOURCE = Source(
     methods={"unknown-input": {"observer": "unknown-input"}},
     settings=("unknown_inputs", "H0", "M", "K1", "tight"),
     observers={"unknown-input": _unknown_input},
+    linear_only=("unknown-input",),
 )

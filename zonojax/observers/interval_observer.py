@@ -34,6 +34,7 @@ class IntervalObserver(AbstractObserver):
     two_sided: bool = eqx.field(default=False, static=True)
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        first.model.require_linear("IntervalObserver")
         return ObserverState(_boxed(initial_set))
 
     @full_precision

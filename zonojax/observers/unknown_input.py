@@ -51,6 +51,7 @@ class UnknownInputObserver(AbstractObserver):
         self.tight, self.reduction = tight, reduction
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        first.model.require_linear("UnknownInputObserver")
         estimate = fitted(initial_set, max_generators, self.reduction)
         # The memory is the set of Πx and the C in that Π. No C matches this, so `step` makes one.
         return ObserverState(estimate, (estimate, first.measurement(estimate).matrix * jnp.nan))

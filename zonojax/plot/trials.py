@@ -148,8 +148,13 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
     return figure
 
 
-def state_bounds(trial: Replay) -> "Figure":
-    """The true state within each live mode's bounds, over time."""
+def state_bounds(trial: Replay, window: bool = False) -> "Figure":
+    """The true state within each live mode's bounds: those of its observer, or of its `window`."""
+    if window:
+        lower, upper = trial.window_bounds()
+        return _over_time(
+            trial, "state", trial.trace.states, (lower + upper) / 2, (upper - lower) / 2
+        )
     estimates = trial.trace.estimates
     return _over_time(trial, "state", trial.trace.states, estimates.center, estimates.radius)
 

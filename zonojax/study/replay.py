@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
+from zonojax.diagnosis.window import Window
+from zonojax.diagnosis.window_bounds import state_bounds
+from zonojax.errors import InputError
 from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import float64_enabled, take
 from zonojax.limits import check_limit
@@ -44,16 +47,21 @@ def trace_trials(batch: Batch, cells: Any, injections: Any, indices: Any) -> Tra
         return jax.device_get((_one_trace if count == 1 else _many_traces)(batch, *trials))
 
 
-class Replay(NamedTuple):
+class _Replay(NamedTuple):
+    method: str
+    injected: str
+    modes: tuple[str, ...]
+    trace: Trace
+
+
+class Replay(_Replay):
     """One trial of a study, with its sets, gains and inputs in `trace`.
 
     The trace has all the study's steps. The trial ended at `last_step`; nothing is tested after it.
     """
 
-    method: str
-    injected: str
-    modes: tuple[str, ...]
-    trace: Trace
+    # The number of unknowns that both of an instant's equations have.
+    shared = 0
 
     @classmethod
     def of(
@@ -61,7 +69,10 @@ class Replay(NamedTuple):
     ) -> "Replay":
         """Run the trial again."""
         trace = take(trace_trials(batch, [cell], injection, index), 0)
-        return cls(method, injected[injection], batch.scenarios[0].problem.names, trace)
+        problem = batch.scenarios[0].problem
+        replay = cls(method, injected[injection], problem.names, trace)
+        replay.shared = problem.models.shared.generators.shape[-1]
+        return replay
 
     @property
     def status(self) -> Status:
@@ -72,6 +83,20 @@ class Replay(NamedTuple):
     def last_step(self) -> int:
         """The step at which the trial ended."""
         return int(self.trace.outcome.step)
+
+    def window_bounds(self) -> Float[np.ndarray, "2 steps+1 modes n"]:
+        """The lower and upper bounds on the state that a method's window gives at each step.
+
+        Over the whole history of a linear plant they are the exact ones. They are NaN for a mode
+        that is excluded, and past the last step.
+        """
+        windows, alive = self.trace.banks.tests, np.asarray(self.trace.alive)
+        if not isinstance(windows, Window):
+            raise InputError("this method has no window. Replay the trial with `window`.")
+        bounds = np.full((2, *alive.shape, self.trace.states.shape[1]), np.nan)
+        for step, mode in np.argwhere(alive[: self.last_step + 1]):
+            bounds[:, step, mode] = state_bounds(take(windows, (step, mode)), self.shared)
+        return bounds
 
     def __repr__(self) -> str:
         lines = [

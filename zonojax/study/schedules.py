@@ -65,7 +65,7 @@ def shares_sets(problem: Problem, method: Method) -> bool:
     grow_with_input = [models.actuator_gain.radius, models.B.radius]
     if not method.input_rule.is_open_loop(problem):
         grow_with_state += grow_with_input
-    varying = [problem.covers, models.scheduling, *grow_with_state]
+    varying = [problem.covers, models.scheduling, models.maps, *grow_with_state]
     return not method.observer.shape_follows_data and all(part is None for part in varying)
 
 

@@ -205,8 +205,21 @@ class Study:
             )
         return [ends[0], ends[-1]]
 
+    @functools.cached_property
+    def _varying(self) -> list[str]:
+        """The named parameters that differ between cells or modes."""
+        if (equations := self.plant_at(0).equations) is None:
+            return []
+        names = set()
+        for cell in range(len(self.cells)):
+            with self.naming_errors(cell):
+                own = getattr(self.plant_at(cell).equations, "parameters", {})
+                names |= {name for name, v in own.items() if v != equations.parameters.get(name)}
+                names |= {name for mode in self.modes_at(cell) for name in mode.parameters}
+        return sorted(names)
+
     def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
-        plant, modes = self.plant_at(cell), self.modes_at(cell)
+        plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
         problem = Problem.of(
             plant,
             modes,
@@ -214,6 +227,7 @@ class Study:
             max_generators=max_generators,
             given_inputs=self._at(self.inputs, cell),
             late_onset=late_onset,
+            varying=self._varying,
         )
         by_name, truths = {mode.name: mode for mode in modes}, []
         for name in (modes[0].name, *self.injected):

@@ -13,7 +13,8 @@ from zonojax.systems.plant import Mode, Plant, Signal
 from zonojax.systems.sampling import Sampling
 
 
-def _positive(sample_time: Any) -> float:
+def positive_time(sample_time: Any) -> float:
+    """The sample time, if it is one."""
     step = np.asarray(sample_time)
     if step.ndim or step.dtype.kind not in "fiu" or not 0 < step < np.inf:
         raise InputError(f"sample_time is {sample_time!r}. Give a positive number.")
@@ -52,9 +53,13 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
     Disturbances and fault signals may vary at will within a sample, and a fault may start within
     one: the sets grow by what that can add.
     """
+    if plant.equations is not None:
+        raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
     if plant.scheduling is not None or plant.shared_noise is not None:
         raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
-    sampling = Sampling(exact(plant.A, "A"), exact(plant.B, "B"), plant.E, _positive(sample_time))
+    sampling = Sampling(
+        exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
+    )
     changes: dict[str, Any] = sampling.matrices()
     changes["B"] = changes["B"] if plant.sizes[1] else None
     changes["disturbance"] = sampling.disturbance(plant.disturbance)
@@ -86,7 +91,7 @@ def from_state_space(system: Any, *, sample_time: float | None = None, **bounds:
     plant = Plant(system.A, B, system.C, system.D if np.any(system.D) else None, **bounds)
     if system.dt:
         known = sample_time is not None and system.dt is not True
-        if known and not math.isclose(_positive(sample_time), system.dt, rel_tol=1e-6):
+        if known and not math.isclose(positive_time(sample_time), system.dt, rel_tol=1e-6):
             raise InputError(
                 f"the system is already sampled every {system.dt}. Leave sample_time out."
             )

@@ -8,11 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from zonojax.errors import inside
+from zonojax.errors import InputError, inside
 from zonojax.kernels.arithmetic import namespace, stack
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
+from zonojax.systems.equations import Maps
 from zonojax.systems.plant import Mode, Plant, Scheduling
 
 INTERVALS = ("actuator_gain", "sensor_gain", "A", "B", "C", "D")
@@ -45,6 +46,8 @@ class Model(eqx.Module):
     input_spread: Float[Array, "n inputs"] | None = None
     # For steps of uneven length: the next state's change with it, by x, g u - u₀ and 1.
     slope: Interval | None = None
+    # For a nonlinear plant: what takes the place of A x + B u and of C x + D u.
+    maps: Maps | None = None
 
     @classmethod
     def of(cls, plant: Plant, mode: Mode = Mode("healthy")) -> "Model":
@@ -61,6 +64,11 @@ class Model(eqx.Module):
         """The numbers of states, inputs and outputs."""
         states, inputs = self.B.center.shape[-2:]
         return states, inputs, self.C.center.shape[-2]
+
+    def require_linear(self, what: str) -> None:
+        """Refuse a nonlinear plant, for something that works on its matrices."""
+        if self.maps is not None:
+            raise InputError(f"{what} needs a linear plant, and this one has equations.")
 
     def at(
         self, parameters: Float[Array, " p"] | None, exact: bool = False, unread: Any = 0
@@ -113,11 +121,29 @@ def _assemble(plant: Plant, dynamics: Dynamics, C: Interval, sensor_gain: Interv
     )
 
 
+def _with_maps(model: Model, plant: Plant, parameters: dict[str, Interval]) -> Model:
+    if plant.equations is None:
+        return model
+    model = dataclasses.replace(model, maps=plant.equations.maps(parameters))
+    if (step := plant.equations.functions.sample_time) is None:
+        return model
+    # Signals add to the rates. The output sees a fault at one instant and the state all along, so
+    # it is two unknowns.
+    rows, n = np.eye(len(model.shared.center)), plant.sizes[0]
+    shared = step * rows[:, :n] @ (rows[:n] @ model.shared) + rows[:, n:] @ (
+        rows[n:] @ model.shared
+    )
+    return dataclasses.replace(
+        model, disturbance=step * np.eye(n) @ model.disturbance, shared=shared
+    )
+
+
 def model_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Model:
     """`Model.of`, for steps whose length may be off by this share of the sample time."""
     with inside(f"mode {mode.name!r}"):
         own = mode.intervals(plant)
-        return _assemble(plant, dynamics_of(plant, mode, unevenness), own["C"], own["sensor_gain"])
+        model = _assemble(plant, dynamics_of(plant, mode, unevenness), own["C"], own["sensor_gain"])
+        return _with_maps(model, plant, mode.parameter_bounds(plant))
 
 
 def cover_of(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> Model:
@@ -130,7 +156,9 @@ def cover_of(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> 
             return one[name] if same else one[name].hull(other[name])
 
         sensing = either("C"), either("sensor_gain")
-        return _assemble(plant, covering_dynamics(plant, first, second, unevenness), *sensing)
+        model = _assemble(plant, covering_dynamics(plant, first, second, unevenness), *sensing)
+        before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
+        return _with_maps(model, plant, {name: before[name].hull(after[name]) for name in before})
 
 
 def stack_models(models: Sequence[Model]) -> Model:

@@ -1,6 +1,7 @@
 """Plants and fault modes, as users describe them."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,12 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from zonojax.errors import InputError, inside
+from zonojax.errors import InputError, inside, unknown
 from zonojax.kernels.arithmetic import as_real, on_host
 from zonojax.limits import check_limit, whole_number
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.equations import Equations
 from zonojax.systems.sampling import Sampling
 
 
@@ -194,6 +196,7 @@ class Plant:
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
+        equations: set by `nonlinear_plant`. The matrices are then only a linearisation.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
     """
 
@@ -214,6 +217,7 @@ class Plant:
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
     means: Means | None = None
+    equations: Equations | None = dataclasses.field(default=None, repr=False)
     sampling: Sampling | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -247,8 +251,8 @@ class Plant:
             checked[name] = np.zeros(size) if point is None else shaped(point, name, size)
         if self.means is not None:
             with inside("means"):
-                if self.scheduling is not None:
-                    raise InputError("need a plant without scheduling. Remove one of them.")
+                if self.scheduling is not None or self.equations is not None:
+                    raise InputError("need a linear plant without scheduling. Remove them.")
                 checked["means"] = self.means.checked(n, outputs)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -278,6 +282,12 @@ class Plant:
         """The numbers of states, inputs and outputs."""
         states, inputs = self.B.center.shape
         return states, inputs, len(self.C.center)
+
+    def with_varying(self, names: Iterable[str]) -> "Plant":
+        """The plant with only these of its equations' parameters left open, which runs faster."""
+        if self.equations is None:
+            return self
+        return dataclasses.replace(self, equations=self.equations.with_varying(names))
 
 
 def _describes(sampling: Sampling | None, matrices: dict[str, Any]) -> bool:
@@ -316,6 +326,7 @@ class Mode:
         actuator_gain, sensor_gain: g and s, as numbers or an `Interval`; 1 by default.
         A, B, C: replacements for the plant's matrices, as numbers or an `Interval`.
         fault: a bounded `Signal` that is added to the plant.
+        parameters: for a nonlinear plant, numbers or an `Interval` for its named parameters.
         actual: values within the mode's bounds for simulations to use, by attribute name. What
             it leaves out is drawn anew at each step.
         watched: if false, the mode can be injected but has no observer.
@@ -337,12 +348,15 @@ class Mode:
     actual: dict[str, Any] = dataclasses.field(default_factory=dict)
     watched: bool = True
     steady: bool = False
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     continuous: bool | None = None
     origin: "Mode | None" = dataclasses.field(default=None, repr=False)
 
     def intervals(self, plant: Plant) -> dict[str, Interval]:
         """The mode's gains and matrices, with the plant's where it has none of its own."""
         _, inputs, outputs = plant.sizes
+        if plant.equations is not None and any(getattr(self, key) is not None for key in "ABC"):
+            raise InputError("a nonlinear plant has no A, B or C to replace. Use parameters.")
         defaults = {"A": plant.A, "B": plant.B, "C": plant.C}
         defaults |= {
             "actuator_gain": Interval(np.ones(inputs)),
@@ -353,6 +367,15 @@ class Mode:
                 defaults[name] = _interval(getattr(self, name), name, *default.center.shape)
         return defaults
 
+    def parameter_bounds(self, plant: Plant) -> dict[str, Interval]:
+        """An interval for each of the plant's named parameters."""
+        usual = plant.equations.parameters if plant.equations else {}
+        for name in self.parameters.keys() - usual.keys():
+            if not usual:
+                raise InputError(f"parameters.{name}: the plant has no named parameters.")
+            raise unknown("parameter", name, usual)
+        return {name: _interval(self.parameters.get(name, v), name, 1) for name, v in usual.items()}
+
     def as_simulated(self, plant: Plant) -> "Mode":
         """The mode with its `actual` values in place of their bounds."""
         intervals = self.intervals(plant) if self.actual else {}
@@ -362,6 +385,14 @@ class Mode:
                 value = shaped(values, "actual.fault", len(self.fault.bounds.center))
                 within = _holds(self.fault.bounds, value)
                 changes[name] = dataclasses.replace(self.fault, bounds=Zonotope(value, []))
+            elif name == "parameters":
+                changes[name], own = self.parameters | values, self.parameter_bounds(plant)
+                exact = dataclasses.replace(self, parameters=values).parameter_bounds(plant)
+                within = all(
+                    abs(exact[key].center - own[key].center)
+                    <= own[key].spread + 1e-15 * own[key].magnitude
+                    for key in values
+                )
             elif name in intervals:
                 bounds = intervals[name]
                 value = changes[name] = shaped(values, f"actual.{name}", *bounds.center.shape)

@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 from zonojax.kernels.arithmetic import absolute, epsilon, full_precision, smallest
 from zonojax.kernels.batching import pooled_bound
 from zonojax.sets.factored import Factored
+from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.enclosures import corrected, output_line, state_line
 from zonojax.systems.model import Model
 
 States = TypeVar("States", Zonotope, Factored)
@@ -128,6 +130,8 @@ class Instant(eqx.Module):
             segments = B.center * leeway
             columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
         leeway = 0 * drive if leeway is None else absolute(leeway)
+        if model.maps is not None:
+            return self._nonlinear_transition(states.written_out(), drive, leeway, additive)
         if A.radius is not None:
             columns.append(jnp.diag(A.radius @ _outer_radius(states)))
             box.append(A.radius @ absolute(states.center))
@@ -149,6 +153,17 @@ class Instant(eqx.Module):
         sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
         return self._relation(jnp.asarray(A.center), center, columns, sizes)
 
+    def _nonlinear_transition(
+        self, states: Zonotope, drive: Array, leeway: Array, additive: Zonotope
+    ) -> Relation:
+        """The map is enclosed over the corrected set only: over the whole, sets tend to diverge."""
+        over = corrected(states, self.measurement(states), self.output)
+        line = state_line(self.model.maps, states, over, drive, leeway, reach(additive))  # type: ignore[arg-type]
+        columns = [additive.generators, line.columns, jnp.diag(line.box)]
+        size = line.size + reach(additive) + absolute(line.columns).sum(axis=1) + line.box
+        sizes = jnp.abs(line.matrix), size
+        return self._relation(line.matrix, line.center + additive.center, columns, sizes)
+
     @full_precision
     def measurement(self, states: Zonotope | Factored) -> Relation:
         """The map to the output, for a state in `states`. Unmeasured outputs get zero rows."""
@@ -159,6 +174,13 @@ class Instant(eqx.Module):
         direct = model.bias + (0 if D is None else D.center @ u)
         size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
         columns, box = [additive.generators], []
+        if model.maps is not None:
+            line = output_line(model.maps, states.written_out(), u)
+            C, D, direct = Interval(line.matrix), None, line.center
+            curved = absolute(line.columns).sum(axis=1)
+            columns.append(gain.center[:, None] * line.columns)
+            box.append(gain.magnitude * line.box + gain.spread * curved)
+            size += gain.magnitude * (line.size + curved + line.box)
         if C.radius is not None:
             columns.append(jnp.diag(gain.magnitude * (C.radius @ _outer_radius(states))))
             box.append(gain.magnitude * (C.radius @ absolute(states.center)))

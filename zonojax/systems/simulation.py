@@ -1,5 +1,6 @@
 """The true plant: random draws, and one step of a model under them."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from zonojax.kernels.arithmetic import full_precision
 from zonojax.kernels.random import random_bits
 from zonojax.sets.interval import Interval
+from zonojax.systems.equations import Maps
 from zonojax.systems.model import INTERVALS, Model
 
 Draws = dict[str, Float[Array, "..."]]
@@ -26,6 +28,8 @@ def draw_shapes(model: Model) -> dict[str, tuple[int, ...]]:
             shapes[name] = interval.radius.shape
     if model.scheduling is not None:
         shapes["parameters"] = shapes["parameter_error"] = model.scheduling.lower.shape
+    if model.maps is not None:
+        shapes["named_parameters"] = model.maps.parameters.shape[-1:]
     return shapes
 
 
@@ -58,13 +62,20 @@ class Realisation(NamedTuple):
     disturbance: Float[Array, " n"]
     noise: Float[Array, " outputs"]
     measured_parameters: Float[Array, " p"] | None
+    # For a nonlinear plant: its maps at the drawn parameters, and the two gains.
+    maps: Maps | None = None
+    gains: tuple = ()
 
     @full_precision
     def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
+        if self.maps is not None:
+            return self.maps.at(self.maps.moving, x, self.gains[0] * u, False) + self.disturbance
         return self.A @ x + self.B @ u + self.disturbance
 
     @full_precision
     def output(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+        if self.maps is not None:
+            return self.gains[1] * self.maps.at(self.maps.sensing, x, u, False) + self.noise
         return self.C @ x + (0 if self.D is None else self.D @ u) + self.noise
 
 
@@ -101,6 +112,10 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
             return 0
         return (interval.radius * draws[name]) @ model.operating_input
 
+    maps = model.maps
+    if maps is not None:
+        drawn = maps.parameters.at[0].add(maps.parameters[1] * draws["named_parameters"])
+        maps = dataclasses.replace(maps, parameters=drawn)
     return Realisation(
         entries("A"),
         entries("B") * entries("actuator_gain"),
@@ -109,4 +124,6 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         point("disturbance") + shared[:n] - at_rest("B"),
         sensors[:, 0] * (model.bias - at_rest("D")) + point("noise") + shared[n:],
         measured,
+        maps,
+        (entries("actuator_gain"), sensors[:, 0]),
     )

@@ -34,6 +34,7 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
             study.plant_at(0), study.modes_at(0)[:1], max_generators=study.max_generators
         )
         model = problem.model(0)
+        model.require_linear("analyze")
         spreads = [getattr(getattr(model, name), "spread", 0) for name in INTERVALS]
         if model.scheduling is not None or any(map(np.any, spreads)):
             raise InputError(

@@ -60,7 +60,7 @@ def fit(
         outputs, inputs, time: the columns' names.
         order: the number of past values in each output's equation; by default the logs decide.
         out: a new file for the study.
-        margin: widens the bounds. By default they are 1.5 to 3 times the largest error.
+        margin: widens the bounds. By default they are 1.3 to 3 times the largest error.
         outliers: the number of rows that may be set aside.
         decimal: "." or ",", for logs in which that cannot be told.
     """

@@ -19,6 +19,7 @@ from zonojax.tasks.progress import say
 from zonojax.verification.aggregate import compare_outcomes, recipe_of, reference_trials
 from zonojax.verification.checks import Check, Verification
 from zonojax.verification.moments import Case
+from zonojax.verification.nonlinear import equation_checks
 from zonojax.verification.stepwise import stepwise_checks
 
 # The reference is slow, so these cap the steps that one method's checks take by default.
@@ -73,7 +74,11 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         for row, (cell, injection, _) in enumerate(traced)
     ]
     if moments := [moment for case in cases for moment in case.moments()]:
-        checks += stepwise_checks(cases, moments, tolerance) + exact_checks(moments, tolerance)
+        checks += stepwise_checks(cases, moments, tolerance)
+        equations = study.plant_at(0).equations
+        checks += (
+            equation_checks(equations, moments) if equations else exact_checks(moments, tolerance)
+        )
     if recipe_of(batch.methods[0], study.scenarios[0].problem) is not None:
         checks.append(
             compare_outcomes(fast, reference_trials(study, batch.methods.__getitem__, trials)())

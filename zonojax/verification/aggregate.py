@@ -30,6 +30,8 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     """The method for the reference loop, or None if that has not all its parts."""
     observer: Any = method.observer
     rule, test, steps = method.input_rule, method.test, np.arange(problem.steps + 1)
+    if problem.models.maps is not None:
+        return None
     if type(observer) is not Predictor or type(observer.gain) not in _GAINS:
         return None
     if type(observer.reduction) is not Combastel or observer.reduction.weight is not None:

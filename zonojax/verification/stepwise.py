@@ -9,7 +9,8 @@ from zonojax.diagnosis.residual_tests import GaugeTest
 from zonojax.diagnosis.window import WindowTest
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import best_input, spread_form
-from zonojax.exact.observer import window_gauge
+from zonojax.exact.observer import Equation, window_gauge
+from zonojax.kernels.arithmetic import in_precision, take
 from zonojax.observers.predictor import Predictor
 from zonojax.study.study import UNWATCHED
 from zonojax.verification.checks import Check
@@ -40,12 +41,29 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
     )
 
 
+def _stored_window_gauge(moment: Moment) -> float:
+    """For a nonlinear plant, whose linear equations the reference cannot work out again."""
+    case, step, mode = moment
+    window: Any = in_precision(take(case.trace.banks.tests, (step + 1, mode)), "float64")
+    shared = case.scenario.problem.models.shared.generators.shape[-1]
+
+    def equations(relations: Any) -> list[Equation]:
+        parts = relations.matrix, relations.spread.center, relations.spread.generators
+        return [Equation(A, c, G[:, :shared], G[:, shared:]) for A, c, G in zip(*parts)]
+
+    start = as_set(window.initial_set) if window.estimates is None else as_set(window.estimates, 0)
+    moves, senses = equations(window.transitions)[:-1], equations(window.measurements)
+    return window_gauge(start, moves, senses, list(window.outputs))
+
+
 def _exact_margin(moment: Moment) -> float:
     """The gauge that the method's test bounds, by HiGHS."""
     case, step, mode = moment
     trace: Any = case.trace
     if not isinstance(case.method.test, WindowTest):
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
+    if case.scenario.problem.models.maps is not None:
+        return _stored_window_gauge(moment)
     earlier = [
         Moment(case, k, mode)
         for k in range(max(0, step + 2 - trace.banks.tests.outputs.shape[2]), step + 1)
@@ -120,6 +138,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
     if given or problem.input_set is None:
         return []
     spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
+    spreads &= problem.models.maps is None
     outside, shortfall = 0, 0.0
     for case in cases:
         inputs = case.scenario.problem.admissible_inputs()
@@ -145,6 +164,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
 def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) -> list[Check]:
     """Soundness of sets and verdicts, and agreement of sets and inputs within `tolerance`."""
     checks = [_state_is_enclosed(cases), *_verdicts(moments, 10 * tolerance)]
-    if isinstance(cases[0].method.observer, Predictor):
+    linear = cases[0].scenario.problem.models.maps is None
+    if linear and isinstance(cases[0].method.observer, Predictor):
         checks.append(_sets_match(moments, tolerance))
     return checks + _inputs(cases, tolerance)

@@ -1,0 +1,1 @@
+"""Enclosures of nonlinear functions over zonotopes, by affine arithmetic."""

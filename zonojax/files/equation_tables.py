@@ -1,0 +1,82 @@
+"""The [plant.equations] table of a study file, and the parameters of its modes."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from zonojax.errors import InputError, inside
+from zonojax.limits import check_limit
+from zonojax.reading.expressions import Expression, is_name, parse
+from zonojax.reading.section import Section
+from zonojax.sets.interval import Interval
+
+_KEYS = ("states", "inputs", "parameters", "rates", "next", "outputs", "substeps")
+
+
+class _Function(NamedTuple):
+    """Equal texts make equal functions, so the cells of a grid share their tapes."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    expressions: tuple[Expression, ...]
+
+    def __call__(self, x: Any, u: Any, parameters: Mapping[str, Any] = {}) -> Any:
+        values = {**dict(zip(self.states, x)), **dict(zip(self.inputs, u)), **parameters}
+        return jnp.stack([expression(values) for expression in self.expressions])
+
+
+def named_numbers(parent: Section, intervals: bool) -> dict[str, Any]:
+    """The table `parameters`, whose names differ by their letter case too."""
+    table, found = parent.get("parameters", {}), {}
+    if not isinstance(table, Mapping):
+        raise InputError("parameters must be a table, such as { a = 0.5 }.")
+    for name in table:
+        with inside("parameters"):
+            own = Section({name: table[name]}, [name], parent.cell)
+            found[name] = own.interval(name) if intervals else own.array(name)
+            if (
+                np.size(found[name].center if isinstance(found[name], Interval) else found[name])
+                != 1
+            ):
+                raise InputError(f"{name} must be one number.")
+    return found
+
+
+def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tuple[int, int, int]]:
+    """The arguments of `nonlinear_plant` in the table, and the plant's sizes."""
+    table = plant.section("equations", _KEYS)
+    with inside("equations"):
+        states = table.names("states")
+        inputs = table.names("inputs") if table.get("inputs", []) else []
+        parameters = named_numbers(table, intervals=False)
+        check_limit("states", len(states))
+        check_limit("inputs", len(inputs))
+        names = [*states, *inputs, *parameters]
+        for name in names:
+            if not is_name(name) or names.count(name) > 1:
+                raise InputError(
+                    f"{name!r} cannot be a name. Use letters, digits and _, with each name once "
+                    "and none of a function."
+                )
+        key, other = ("rates", "next") if continuous else ("next", "rates")
+        if other in table:
+            raise InputError(f"give rates with continuous = true, or else next; not {other} here.")
+
+        def function(key: str) -> _Function:
+            texts, expressions = table.get(key), []
+            for number, text in enumerate(texts if isinstance(texts, list) else [texts], start=1):
+                check_limit("outputs", number)
+                with inside(f"{key}, entry {number}"):
+                    expressions.append(parse(text, names))
+            if not expressions or (key != "outputs" and len(expressions) != len(states)):
+                wanted = (
+                    "at least one" if key == "outputs" else f"{len(states)}, one for each state"
+                )
+                raise InputError(f"{key} has {len(expressions)} entries. Give {wanted}.")
+            return _Function(tuple(states), tuple(inputs), tuple(expressions))
+
+        functions = {key: function(key), "outputs": function("outputs")}
+        rest = {"parameters": parameters, "substeps": table.whole("substeps", 1)}
+    return functions | rest, (len(states), len(inputs), len(functions["outputs"].expressions))
