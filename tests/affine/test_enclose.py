@@ -118,7 +118,7 @@ def test_it_works_under_jit_vmap_and_grad_with_captured_values():
         return zj.enclose(lambda x: jnp.sqrt(scale * x) * x[::-1], states).radius.sum()
 
     widths, slopes = jax.jit(jax.vmap(jax.value_and_grad(width)))(1 + jnp.array([-1e-6, 0, 1e-6]))
-    assert slopes[1] == pytest.approx((widths[2] - widths[0]) / 2e-6, rel=1e-6)
+    assert float(slopes[1]) == pytest.approx(float(widths[2] - widths[0]) / 2e-6, rel=1e-6)
 
 
 def test_a_pole_gives_nan_and_a_domain_can_avoid_it():
