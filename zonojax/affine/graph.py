@@ -15,8 +15,8 @@ from zonojax.limits import check_limit
 
 # An operation's name and its operands' nodes; or "input" or "constant", and a number.
 Node = tuple[Any, ...]
-_OWN = ("add", "sub", "mul", "div", "pow", "max", "min")
-_OWN += ("sqrt", "abs", "exp", "log", "sin", "tanh", "atan")
+_BINARY = ("add", "sub", "mul", "div", "pow", "max", "min")
+_OWN = (*_BINARY, "sqrt", "abs", "exp", "log", "sin", "tanh", "atan")
 _CALLS = (
     "jit",
     "pjit",
@@ -138,7 +138,8 @@ class Graph:
         if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
             return self._reduce(_REDUCTIONS[name[7:]], self._lifted(operands[0]), settings["axes"])
         if name == "dot_general":
-            return self._product(*map(self._lifted, operands), settings["dimension_numbers"])
+            left, right = map(self._lifted, operands)
+            return self._product(left, right, settings["dimension_numbers"])
         if name == "cumsum":
             order = slice(None, None, -1 if settings["reverse"] else 1)
             sums = np.moveaxis(operands[0].numbers, settings["axis"], 0)[order].copy()

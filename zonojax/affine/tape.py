@@ -246,8 +246,9 @@ class Tape:
         entries = levels, self.weights.astype(inputs.dtype), self.slots.astype(np.int32)
 
         def step(values: Any, entry: tuple) -> tuple:
-            found = self._level(xp, values, *entry[1:], lenient)
-            return lax.dynamic_update_slice_in_dim(values, found, entry[0], 0), None
+            first, weights, slots = entry
+            found = self._level(xp, values, weights, slots, lenient)
+            return lax.dynamic_update_slice_in_dim(values, found, first, 0), None
 
         with np.errstate(all="ignore"):
             if xp is np:

@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 
+from zonojax.cli.cluster import join_hosts
 from zonojax.cli.commands import parser
-from zonojax.cli.process import configure, join_hosts
+from zonojax.cli.process import Terminated, configure
 from zonojax.errors import InputError, RunError
 
 
@@ -30,10 +31,10 @@ def execute(argv: Sequence[str] | None = None) -> int:
         except (InputError, RunError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interruption:
             resumes = " The same command resumes the run." * (arguments.command == "run")
             print(f"\nInterrupted.{resumes}", file=sys.stderr)
-            return 130
+            return 143 if isinstance(interruption, Terminated) else 130
 
 
 def main() -> None:

@@ -94,7 +94,7 @@ def add_command(
         own.add_argument(
             "--precision",
             choices=("float64", "float32"),
-            help="default: float64 where the device has it",
+            help="default: float64 where the device is fast in it",
         )
         own.add_argument("--sampling", choices=("uniform", "vertex"), help="how the noise is drawn")
     return own.add_argument

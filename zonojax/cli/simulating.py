@@ -16,8 +16,10 @@ from zonojax.cli.arguments import (
     new_figure,
     save_figure,
 )
+from zonojax.cli.process import unwinding_on_sigterm
 from zonojax.design.aims import AIMS
 from zonojax.study.hosts import is_leader
+from zonojax.tasks.benchmarking import benchmark
 from zonojax.tasks.replaying import replay
 from zonojax.tasks.running import AUTOMATIC, run
 from zonojax.tasks.tuning import tune
@@ -35,9 +37,9 @@ def _cell(text: str) -> int | dict[str, float]:
 
 
 def _run(arguments: Arguments) -> None:
-    results = run(
-        arguments.study, out=arguments.out or AUTOMATIC, **changes(arguments, "methods", "trials")
-    )
+    options = changes(arguments, "methods", "trials")
+    with unwinding_on_sigterm():
+        results = run(arguments.study, out=arguments.out or AUTOMATIC, **options)
     if is_leader():
         print(results)
 
@@ -46,6 +48,12 @@ def _verify(arguments: Arguments) -> int:
     verification = verify(arguments.study, **changes(arguments, "methods", "trials"))
     print(verification)
     return 0 if verification.passed else 1
+
+
+def _benchmark(arguments: Arguments) -> int:
+    report = benchmark(arguments.trials)
+    print(report)
+    return 0 if report.passed else 1
 
 
 def _replay(arguments: Arguments) -> None:
@@ -89,6 +97,9 @@ def declare(command: Callable[..., Callable]) -> None:
 
     flag = command("verify", _verify, "compare the batched path with exact solvers", simulates=True)
     flag("--methods", **METHODS)
+    flag("--trials", **TRIALS)
+
+    flag = command("benchmark", _benchmark, "check this device and time it", study=False)
     flag("--trials", **TRIALS)
 
     flag = command("replay", _replay, "run one trial again and show how it went", simulates=True)

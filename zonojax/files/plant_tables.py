@@ -77,7 +77,11 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     if "shared_noise" in table:
         arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
     table.refuse_unread("a plant with equations")
-    rest = {"inputs": admissible, "operating_input": typical, "sample_time": sample_time}
+    rest: dict[str, Any] = {
+        "inputs": admissible,
+        "operating_input": typical,
+        "sample_time": sample_time,
+    }
     return nonlinear_plant(**arguments, **arrays, **rest)
 
 

@@ -1,13 +1,20 @@
 """The devices that JAX runs on, and which form of the kernels they get."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 
 from zonojax.kernels.arithmetic import float64_enabled, host_device
 from zonojax.kernels.native.library import library
+
+# The NVIDIA GPUs whose float64 runs at half the speed of float32: P100, V100, A100, H100 and B200.
+# The others, such as the T4 and L4, take 32 to 64 times as long.
+_FAST_CAPABILITIES = ("6.0", "7.0", "8.0", "9.0", "10.0")
+_DEVICE_FILES = Path("/dev")
 
 
 def on_cpu() -> bool:
@@ -18,6 +25,28 @@ def on_cpu() -> bool:
 def has_float64() -> bool:
     """Whether the default device computes in float64."""
     return jax.default_backend() in ("cpu", "gpu")
+
+
+def slow_in_float64() -> bool:
+    """Whether the default device is a GPU with few float64 units."""
+    capability = str(getattr(jax.local_devices()[0], "compute_capability", ""))
+    return bool(re.fullmatch(r"\d+\.\d+", capability)) and capability not in _FAST_CAPABILITIES
+
+
+def nvidia_gpus() -> int:
+    """How many NVIDIA GPUs the system offers this process. It does not start JAX's devices."""
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if listed is None:
+        return len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
+    return sum(name.strip() not in ("", "-1", "NoDevFiles") for name in listed.split(","))
+
+
+def unseen_gpu_notice() -> str:
+    """What to tell a user who has an NVIDIA GPU, did not ask for the CPU, and got it."""
+    has_driver = (_DEVICE_FILES / "nvidiactl").exists()
+    if not (on_cpu() and has_driver and nvidia_gpus()) or jax.config.jax_platforms:  # type: ignore[attr-defined]
+        return ""
+    return 'JAX does not see the NVIDIA GPU here. To use it: pip install ".[cuda]" in the clone.'
 
 
 def usable_cores() -> int:

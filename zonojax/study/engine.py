@@ -17,7 +17,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
 from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import float64_enabled
-from zonojax.kernels.devices import has_float64, on_cpu, usable_cores
+from zonojax.kernels.devices import has_float64, on_cpu, slow_in_float64, usable_cores
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import MethodLike, Study
 from zonojax.study.table import Table
@@ -59,10 +59,10 @@ _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 
 
 def precision_of(study: Study) -> str:
-    """The study's precision, or else the best that the device has."""
+    """The study's precision, or else float64 where the device is fast in it."""
     if study.precision == "float64" and not has_float64():
         raise InputError("this device has no float64. Use --precision float32.")
-    return study.precision or ("float64" if has_float64() else "float32")
+    return study.precision or ("float64" if has_float64() and not slow_in_float64() else "float32")
 
 
 def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:

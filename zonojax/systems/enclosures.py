@@ -72,7 +72,7 @@ def state_line(
     maps: Maps, states: Zonotope, over: Zonotope, u: Array, leeway: Array, added: Array
 ) -> Line:
     """The next state, for a state in both sets, before the signals that add up to `added`."""
-    found, extra = _enclosure(maps, maps.moving, over, u, leeway), 0
+    found, extra = _enclosure(maps, maps.moving, over, u, leeway), jnp.zeros_like(added)
     if maps.error is not None:
         # Estimates: the integration error, and what the flow makes of all that varies in a step.
         mixing = larger(maps.mixing, absolute(found.matrix - jnp.eye(len(added), dtype=u.dtype)))

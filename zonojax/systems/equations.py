@@ -64,8 +64,8 @@ class Functions:
 def _graphs(functions: Functions) -> list[Graph]:
     """Those of the next state, the outputs and any integration error."""
 
-    def error(*arguments: Any) -> Any:
-        return _CAUTION * (functions._next(*arguments) - functions._next(*arguments, finer=2))
+    def error(x: Any, u: Any, p: Any) -> Any:
+        return _CAUTION * (functions._next(x, u, p) - functions._next(x, u, p, finer=2))
 
     traced = [functions._next, functools.partial(functions.call, functions.outputs), error]
     sizes = (*functions.sizes, len(functions.names))
@@ -104,7 +104,8 @@ class Maps(eqx.Module):
     def linearised(self, tape: Tape, x: Any, u: Any, steps: Any) -> tuple[np.ndarray, np.ndarray]:
         """On the host, its outputs and their central differences by each state and input."""
         shifts = np.c_[0 * steps, np.diag(steps), -np.diag(steps)]
-        values = self.at(tape, *np.split(np.r_[x, u][:, None] + shifts, [len(x)]))
+        points = np.r_[x, u][:, None] + shifts
+        values = self.at(tape, points[: len(x)], points[len(x) :])
         ahead, behind = np.split(values[:, 1:], 2, axis=1)
         return values[:, 0], np.nan_to_num((ahead - behind) / (2 * steps))
 

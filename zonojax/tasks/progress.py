@@ -6,7 +6,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from zonojax.kernels.devices import kernel_path, on_cpu, slow_path_notice
+from zonojax.kernels.devices import (
+    kernel_path,
+    on_cpu,
+    slow_in_float64,
+    slow_path_notice,
+    unseen_gpu_notice,
+)
 from zonojax.study.engine import Engine
 
 
@@ -35,6 +41,11 @@ def warn_if_slow(shown: bool) -> None:
     say(slow_path_notice(), shown and on_cpu() and bool(slow_path_notice()))
 
 
+def warn_of_unseen_gpu(shown: bool) -> None:
+    """Say so if JAX has missed a GPU."""
+    say(unseen_gpu_notice(), shown and bool(unseen_gpu_notice()))
+
+
 class RunProgress(AbstractContextManager):
     """Announces a run and its compilation, and shows a bar from its first finished trials on."""
 
@@ -44,10 +55,12 @@ class RunProgress(AbstractContextManager):
         self._each = len(engine.batches) * len(study.injected)
         self._total = len(study.cells) * study.trials * self._each
         self.resumed = sum(map(len, done)) * self._each
-        how = f"on {devices}, in {engine.precision}, with the {kernel_path()} kernels"
+        why = " as its float64 is slow" * (study.precision is None and slow_in_float64())
+        how = f"on {devices}, in {engine.precision}{why}, with the {kernel_path()} kernels"
         resuming = f"; resuming after {self.resumed:,}" if done else ""
         say(f"{self._total:,} trials {how}{resuming}", shown)
         warn_if_slow(shown)
+        warn_of_unseen_gpu(shown)
         say(f"Compiling {', '.join(engine.batches)} ...", shown and self.resumed < self._total)
 
     def add(self, span: range) -> None:

@@ -24,7 +24,7 @@ from zonojax.study.engine import Engine
 from zonojax.study.results import Results
 from zonojax.study.study import Study
 from zonojax.tasks.preparing import study_and_batches
-from zonojax.tasks.progress import bar, say
+from zonojax.tasks.progress import bar, say, warn_of_unseen_gpu
 from zonojax.tasks.running import run
 
 _BASELINE = "kalman"
@@ -137,6 +137,7 @@ def tune(
     study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
     precision = study.precision or "float32"
     say(f"Tuning on {describe_devices()}: choosing the starts", progress)
+    warn_of_unseen_gpu(progress)
     with study.naming_errors(), ThreadPoolExecutor(1) as background:
         _compile_meanwhile(study, _BASELINE, background)
         if method is None:
