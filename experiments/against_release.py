@@ -2,7 +2,6 @@
 
 import compileall
 import json
-import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
@@ -10,21 +9,16 @@ from typing import Any
 
 import numpy as np
 from benchmark import study_programmes
-from common import ROOT, publish
+from common import RELEASE, ROOT, publish, released_package
 from mass_chain import write_chain
 from timing import child
-
-RELEASE = "93b1fd2"
 
 
 class Contest:
     """Runs each workload on the release and then on this checkout."""
 
     def __init__(self, scratch: Path) -> None:
-        self.scratch, self.packages = scratch, (scratch / RELEASE, ROOT)
-        self.packages[0].mkdir()
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "zonojax"])
-        subprocess.run(["tar", "-x", "-C", self.packages[0]], input=archive, check=True)
+        self.scratch, self.packages = scratch, (released_package(scratch), ROOT)
         for package in self.packages:
             compileall.compile_dir(package / "zonojax", quiet=1)
 

@@ -1,12 +1,22 @@
 """Puts the experiments' tables and figures into the docs."""
 
 import re
+import subprocess
 from pathlib import Path
 from typing import Any
 
 from zonojax.plot.figures import save
 
 ROOT = Path(__file__).parents[1]
+RELEASE = "93b1fd2"
+
+
+def released_package(scratch: Path) -> Path:
+    """A folder from which Python imports the release that we compare with."""
+    (folder := scratch / RELEASE).mkdir()
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "zonojax"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
 
 
 def publish(name: str, rows: list[dict[str, Any]]) -> None:

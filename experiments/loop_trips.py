@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
@@ -52,12 +53,25 @@ def labelled(program: Any, passes: Counter | None = None) -> Callable:
                 return lax.switch(operands[0], branches, *operands[1:])
             if name == "while":
                 tested, fixed = settings["cond_nconsts"], settings["body_nconsts"]
+
+                # Under `vmap` each member has its own test, and stands still once that fails.
+                def going(carry: list) -> Any:
+                    return run(settings["cond_jaxpr"], sites, *operands[:tested], *carry)[0]
+
+                def repeat(carry: list) -> list:
+                    moved = body(settings["body_jaxpr"], 0, *operands[tested:][:fixed], *carry)
+                    if settings["cond_jaxpr"].out_avals[0].ndim == 0:
+                        return moved
+                    moves = going(carry)
+                    return [
+                        jnp.where(
+                            lax.broadcast_in_dim(moves, new.shape, range(moves.ndim)), new, old
+                        )
+                        for new, old in zip(moved, carry)
+                    ]
+
                 return lax.while_loop(
-                    lambda carry: run(settings["cond_jaxpr"], sites, *operands[:tested], *carry)[0],
-                    lambda carry: body(
-                        settings["body_jaxpr"], 0, *operands[tested:][:fixed], *carry
-                    ),
-                    operands[tested + fixed :],
+                    lambda carry: going(carry).any(), repeat, operands[tested + fixed :]
                 )
             fixed, carried = settings["num_consts"], settings["num_carry"]
 

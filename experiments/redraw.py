@@ -1,4 +1,7 @@
-"""Redraws every figure and table in the docs. It takes about an hour on two cores."""
+"""Redraws the figures and tables in the docs. It takes about two hours on two cores.
+
+Those on real logs need data that are not ours to ship: see real_logs.py.
+"""
 
 import subprocess
 import sys
@@ -12,7 +15,11 @@ SCRIPTS = [
     "detection",
     "gaps",
     "reductions",
+    "motor_log",
+    "nonlinear",
     "benchmark",
+    "against_release",
+    "accelerators",
 ]
 
 if __name__ == "__main__":

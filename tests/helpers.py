@@ -84,3 +84,29 @@ def command(capsys, *words):
     """The exit code, standard output and standard error of a command, run in this process."""
     code = execute([str(word) for word in words])
     return code, *capsys.readouterr()
+
+
+KINDS = ("plain", "integer", "sparse", "vertex", "flat", "parallel", "scaled", "padded")
+
+
+def programme(seed, rows, columns, kind):
+    """Generators of one of the KINDS, most of them degenerate, and a point in their span."""
+    random = np.random.default_rng(seed)
+    G, x = random.normal(size=(rows, columns)), random.uniform(-2, 2, columns)
+    if kind == "integer":
+        G, x = random.integers(-1, 2, G.shape) * 1.0, random.integers(-1, 2, columns) * 1.0
+    elif kind == "sparse":
+        G *= random.random(G.shape) < 0.2
+    elif kind == "vertex":
+        x = np.sign(random.normal(size=rows) @ G)
+    elif kind == "flat":
+        G = random.normal(size=(rows, rows // 2)) @ G[: rows // 2]
+    elif kind == "parallel":
+        G = G[:, random.integers(0, min(columns, rows + 1), columns)] * random.choice(
+            [-1, 1, 2], columns
+        )
+    elif kind == "scaled":
+        G *= 10.0 ** random.uniform(-9, 9, (rows, 1)) * 10.0 ** random.uniform(-3, 0, columns)
+    elif kind == "padded":
+        G[:, random.integers(columns) :] = 0
+    return G, G @ x

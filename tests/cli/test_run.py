@@ -21,7 +21,7 @@ STUDY = SAMPLES / "three-pumps.toml"
 LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
 
 
-def start(*flags):
+def start(*flags, **environment):
     # A shell's background job ignores Ctrl-C, and the child would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     return subprocess.Popen(
@@ -29,6 +29,7 @@ def start(*flags):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
+        env=os.environ | environment,
     )
 
 
@@ -102,8 +103,12 @@ def test_names_stay_text(capsys):
     assert len(list(Path("out").glob("*.png"))) == 6
 
 
-def test_a_run_resumes_after_ctrl_c_a_kill_and_a_damaged_part(unbroken, capsys):
-    for parts, ending, code in ((1, signal.SIGINT, 130), (12, signal.SIGKILL, -9)):
+def test_a_run_resumes_after_ctrl_c_sigterm_a_kill_and_a_damaged_part(unbroken, capsys):
+    for parts, ending, code in (
+        (1, signal.SIGINT, 130),
+        (6, signal.SIGTERM, 143),
+        (12, signal.SIGKILL, -9),
+    ):
         process = start("--out", "out")
         wait_for_parts("out", parts, process)
         process.send_signal(ending)
@@ -161,7 +166,11 @@ def test_two_processes_survive_the_loss_of_either_and_give_the_same_summary(unbr
         errors = [process.communicate(timeout=200)[1] for process in processes]
         assert "a process of this run was lost" in errors[1 - lost]
         assert processes[1 - lost].returncode != 0
-    processes = on_two_processes()
+    mpi = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}
+    processes = [
+        start("--out", "out", **mpi, OMPI_COMM_WORLD_RANK=rank, OMPI_COMM_WORLD_LOCAL_RANK=rank)
+        for rank in "01"
+    ]
     outputs = [process.communicate(timeout=300) for process in processes]
     assert [process.returncode for process in processes] == [0, 0], outputs
     assert outputs[0][0].startswith("method")
@@ -189,7 +198,7 @@ def test_a_file_system_with_no_locks_works_and_a_stale_marker_is_named(code, mon
 
 def test_the_cache_is_bounded_and_heals_and_the_cpu_stays_at_hand():
     script = """
-import pathlib, warnings, jax
+import os, pathlib, warnings, jax
 from zonojax.cli.process import configure
 jax.config.update("jax_platforms", "cuda")
 (old := pathlib.Path("zonojax/old-cache")).parent.mkdir()
@@ -197,6 +206,7 @@ with old.open("wb") as file:
     file.truncate(600_000_000)
 configure()
 assert jax.config.jax_platforms == "cuda,cpu" and not old.exists()
+assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 warnings.simplefilter("error")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import lp_gauge, needs_native
+from helpers import KINDS, lp_gauge, needs_native, programme
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,7 +22,6 @@ seeds = st.integers(0, 2**32 - 1)
 types = st.sampled_from(["float64", "float32"])
 # Rows, states, the block's columns and the extra ones: below, at and past the vectors' widths.
 SIZES = [(1, 1, 1, 1), (2, 3, 5, 0), (4, 4, 16, 9), (7, 5, 37, 3), (13, 9, 150, 20)]
-KINDS = ("plain", "integer", "sparse", "vertex", "flat", "parallel", "scaled", "padded")
 
 
 @functools.cache
@@ -45,28 +44,6 @@ def random_factors(seed, size, dtype):
 
 def dense(matrix, block, extra):
     return np.hstack([matrix.astype(float) @ block, extra])
-
-
-def programme(seed, rows, columns, kind):
-    random = np.random.default_rng(seed)
-    G, x = random.normal(size=(rows, columns)), random.uniform(-2, 2, columns)
-    if kind == "integer":
-        G, x = random.integers(-1, 2, G.shape) * 1.0, random.integers(-1, 2, columns) * 1.0
-    elif kind == "sparse":
-        G *= random.random(G.shape) < 0.2
-    elif kind == "vertex":
-        x = np.sign(random.normal(size=rows) @ G)
-    elif kind == "flat":
-        G = random.normal(size=(rows, rows // 2)) @ G[: rows // 2]
-    elif kind == "parallel":
-        G = G[:, random.integers(0, min(columns, rows + 1), columns)] * random.choice(
-            [-1, 1, 2], columns
-        )
-    elif kind == "scaled":
-        G *= 10.0 ** random.uniform(-9, 9, (rows, 1)) * 10.0 ** random.uniform(-3, 0, columns)
-    elif kind == "padded":
-        G[:, random.integers(columns) :] = 0
-    return G, G @ x
 
 
 bounds_of = jax.jit(zj.gauge_bounds)

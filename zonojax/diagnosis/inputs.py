@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.diagnosis.problem import Problem
 from zonojax.gains.forecast import Forecast
-from zonojax.kernels.arithmetic import as_real
+from zonojax.kernels.arithmetic import applied, as_real, transformed
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.enclosures import corrected
 from zonojax.systems.relations import Instant
@@ -108,9 +108,11 @@ class AAFDInput(AbstractInputRule):
             forecast, model = Forecast.of(estimate, now), now.model
             sensing = model.sensor_gain.center[:, None] * model.C.center
             state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation
-            center = sensing @ state + model.noise.center + model.shared.center[len(state) :]
+            center = (
+                applied(sensing, state) + model.noise.center + model.shared.center[len(state) :]
+            )
             return jnp.column_stack(
-                [sensing @ (model.B.center * model.actuator_gain.center), center]
+                [transformed(sensing, model.B.center * model.actuator_gain.center), center]
             )
 
         alive = situation.alive[:, None, None]

@@ -14,7 +14,13 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast, factored
-from zonojax.kernels.arithmetic import divide, norm, right_inverse, spectral_norm
+from zonojax.kernels.arithmetic import (
+    applied,
+    divide,
+    norm,
+    right_inverse,
+    spectral_norm,
+)
 from zonojax.kernels.solvers import default_tolerance
 from zonojax.sets.factored import Factored
 from zonojax.sets.factors import Factors
@@ -53,7 +59,7 @@ class Condition(NamedTuple):
     def of(cls, forecast: Forecast, direction: Float[Array, " rows"]) -> "Condition":
         """The condition under which a gain attains the bound of this direction of the pair."""
         present, ahead = jnp.split(direction, 2)
-        a = ahead @ forecast.lookahead().matrix
+        a = applied(forecast.lookahead().matrix.T, ahead)
         # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
         state, output, _ = factored(forecast)
         weight = state.factors.mapped(a[None]).radius[0]

@@ -216,6 +216,13 @@ def transformed(matrix: Float[Array, "p n"], columns: Float[Array, "n m"]) -> Fl
     return (matrix[:, :, None] * columns[None]).sum(axis=1)
 
 
+def applied(matrix: Float[Array, "p n"], vector: Float[Array, " n"]) -> Float[Array, " p"]:
+    """`matrix @ vector`, in the same way."""
+    if len(vector) > 6 or on_host(matrix, vector):
+        return matrix @ vector
+    return (matrix * vector).sum(axis=-1)
+
+
 def spectral_norm(matrix: Float[Array, "n m"]) -> Float[Array, ""]:
     """The largest singular value."""
     return root(jnp.linalg.eigvalsh(matrix @ matrix.T)[-1])

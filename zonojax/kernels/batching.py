@@ -4,6 +4,7 @@ Under `jax.vmap` a branch runs for every member, and a loop until the slowest on
 here pack the members that have work into chunks, so the cost follows the work that is needed.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -20,24 +21,31 @@ T = TypeVar("T")
 # A CPU is fastest on chunks that stay in its cache, and an accelerator on wide ones.
 _CPU_CHUNK_BYTES = 160_000
 _ACCELERATOR_CHUNK_BYTES = 32_000_000
+# Less than this takes a GPU no longer than the launch itself.
+_LEAST_ACCELERATOR_BYTES = 500_000
 
 
-def chunk_width(batch: PyTree) -> int:
-    """How many members of a batch to run side by side on the default device."""
+def chunk_width(batch: PyTree, share: float = 1) -> int:
+    """How many members of a batch to run side by side, if about this share is active."""
     leaves = jax.tree.leaves(batch)
     count = len(leaves[0])
     member = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) // count
     if jax.default_backend() == "cpu":
         return min(count, 32, max(2, _CPU_CHUNK_BYTES // member))
-    return min(count, max(1, _ACCELERATOR_CHUNK_BYTES // member))
+    expected = max(math.ceil(share * count), _LEAST_ACCELERATOR_BYTES // member)
+    return min(count, max(1, min(expected, _ACCELERATOR_CHUNK_BYTES // member)))
 
 
 def update_active(
-    function: Callable[[PyTree, T], T], active: Bool[Array, " batch"], fixed: PyTree, values: T
+    function: Callable[[PyTree, T], T],
+    active: Bool[Array, " batch"],
+    fixed: PyTree,
+    values: T,
+    share: float = 1,
 ) -> T:
     """Set `values[i] = function(fixed[i], values[i])` for each active member of a batch."""
     count = len(active)
-    width = chunk_width((fixed, values))
+    width = chunk_width((fixed, values), share)
     if width == count:
 
         def update_all() -> T:
@@ -60,11 +68,13 @@ def update_active(
     return lax.fori_loop(0, -(-active.sum() // width), update_chunk, values)
 
 
-def map_active(function: Callable[..., T], active: Bool[Array, " batch"], *batches: PyTree) -> T:
+def map_active(
+    function: Callable[..., T], active: Bool[Array, " batch"], *batches: PyTree, share: float = 1
+) -> T:
     """`jax.vmap(function)(*batches)` for the active members, and zeros for the others."""
     shapes = jax.eval_shape(jax.vmap(function), *batches)
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return update_active(lambda inputs, _: function(*inputs), active, batches, zeros)
+    return update_active(lambda inputs, _: function(*inputs), active, batches, zeros, share)
 
 
 def whole_batch(batched: Callable[..., T]) -> Callable[..., T]:
@@ -94,15 +104,18 @@ def whole_batch(batched: Callable[..., T]) -> Callable[..., T]:
     return one_member
 
 
-def only_if(needed: Bool[Array, ""], function: Callable[..., T], *arguments: PyTree) -> T:
+def only_if(
+    needed: Bool[Array, ""], function: Callable[..., T], *arguments: PyTree, share: float = 1
+) -> T:
     """`function(*arguments)` if needed, else zeros; under `jax.vmap`, at no cost where not.
 
     The function must take every traced value as an argument. No gradient passes through.
+    `share` is about how much of a batch needs it, and affects only the speed.
     """
 
     def packed(*batch: PyTree) -> T:
         with pooling():  # Packing takes the members off their named axes.
-            return map_active(function, *batch)
+            return map_active(function, *batch, share=share)
 
     return whole_batch(packed)(needed, *arguments)
 

@@ -1,4 +1,4 @@
-"""Options for XLA's CPU compiler. They apply only to the code that asks, and change no result."""
+"""Options for XLA's compiler. They apply only to the code that asks."""
 
 import functools
 from collections.abc import Callable
@@ -29,6 +29,8 @@ FOR_ONE_TRIAL: Options = (*FOR_BATCHES, (_LEVEL, 0))
 FOR_STUDIES: Options = (*FOR_BATCHES, (_PASSES_OFF, "while-loop-invariant-code-motion"))
 # A sequential schedule: handing tiny kernels between threads costs more than it saves.
 FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_scheduler", False))
+# cuBLAS pads a small product to a large tile, and nothing fuses with its call.
+FOR_GPUS: Options = (("xla_gpu_gemm_rewrite_size_threshold", 4096),)
 
 
 @functools.cache
@@ -42,7 +44,7 @@ def _known(name: str, value: Any) -> bool:
 
 def known(options: Options) -> dict[str, Any]:
     """`compiler_options` with those that this jaxlib has: they come and go between releases."""
-    chosen = dict(options)
+    chosen = dict(options if on_cpu() else FOR_GPUS)
     if kernel_path() == "jax":  # Here XLA's own code does the heavy work.
         chosen.pop(_PASSES_OFF, None)
         if chosen.get(_LEVEL) == 1:

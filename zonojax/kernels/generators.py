@@ -44,7 +44,7 @@ def _kalman(
 ) -> tuple:
     """The L of least |X - L Y|_F, for X = [A block | shared | 0] and Y = [C block | noise]."""
     sensed = transformed(C, block)
-    cross = A @ (block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
+    cross = transformed(A, block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
     return (cross @ gram_inverse(sensed @ sensed.T + noise @ noise.T),)
 
 

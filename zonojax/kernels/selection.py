@@ -23,8 +23,8 @@ def off_axis_scores(generators: Float[Array, "n m"]) -> Float[Array, " m"]:
     return sizes.sum(axis=0) - sizes.max(axis=0)
 
 
-def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
-    """Distinct integers that rise as the non-negative scores fall, and the mask of their index.
+def rising_keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
+    """Distinct integers that rise with the non-negative scores, and the mask of their index.
 
     Such floats sort as their bits do. With the index in the last bits, one integer sort does what
     `argsort` takes ten times as long for on a CPU.
@@ -32,7 +32,13 @@ def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
     integer = jnp.int64 if scores.dtype == jnp.float64 else jnp.int32
     mask = 2 ** len(scores).bit_length() - 1
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(scores)), integer)
-    return ~(bits | mask) | jnp.arange(len(scores), dtype=integer), mask
+    return (bits & ~mask) | jnp.arange(len(scores), dtype=integer), mask
+
+
+def _keys(scores: Float[Array, " m"]) -> tuple[Int[Array, " m"], int]:
+    """Keys that rise as the scores fall."""
+    keys, mask = rising_keys(scores)
+    return keys ^ ~mask, mask
 
 
 def best_index(scores: Float[Array, " m"]) -> Int[Array, ""]:

@@ -1,6 +1,7 @@
 """Kernels that solve the gauge's linear programme. Nothing here is trusted: callers check it.
 
-The native form is a dual simplex method, and the twins here use the interior-point method.
+The native form is a dual simplex method, and the twins here use the interior-point method. On an
+accelerator, small programmes go to a simplex method in JAX first.
 """
 
 import functools
@@ -9,13 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.kernels import interior_point
-from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, transformed
+from zonojax.kernels import interior_point, simplex
+from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, select, transformed
 from zonojax.kernels.batching import only_if, whole_batch
+from zonojax.kernels.devices import on_cpu
 from zonojax.kernels.dispatch import Kernel, Needed
 from zonojax.kernels.generators import Block, Extra, Matrix, fit_by_least_squares, written_out
 
 Vector = Float[Array, " rows"]
+
+# How much of a batch each stage takes at once: about what is usually left for it.
+_OPEN_SHARE, _GIVEN_UP_SHARE = 1 / 4, 1 / 128
 
 
 def default_tolerance(like: Float[Array, "..."]) -> float:
@@ -55,6 +60,46 @@ def _witnesses(
     return *found[:3], row_sums(jnp.abs(generators))
 
 
+def _by_interior_point(
+    verdict_only: bool,
+    tolerance: float,
+    needed: Needed,
+    generators: Array,
+    point: Vector,
+    slack: Vector,
+) -> tuple:
+    found = _search(needed, generators, point, verdict_only, tolerance)
+    normal = joint_normal(found.normals, point)
+    noise = (len(point) + 1) * epsilon(point) * row_sums(jnp.abs(generators))
+    reach = jnp.abs(normal @ point) - jnp.abs(normal) @ slack
+    outside = reach > jnp.maximum(found.upper, 1) * (jnp.abs(normal) @ noise)
+    return jnp.where(outside, normal, found.direction), found.upper
+
+
+def _by_simplex(
+    verdict_only: bool,
+    tolerance: float,
+    needed: Needed,
+    factors: tuple,
+    point: Vector,
+    slack: Vector,
+    guess: Vector | None,
+) -> tuple:
+    """The interior-point method takes over the few programmes that the simplex method gives up."""
+
+    def pivoting(factors: tuple, point: Vector, guess: Vector | None) -> tuple:
+        generators = written_out(*factors)
+        guess = fit_by_least_squares(generators, point)[0] if guess is None else guess
+        return simplex.solve(generators, point, guess, verdict_only, tolerance)
+
+    def careful(factors: tuple, *problem: Vector) -> tuple:
+        return _by_interior_point(verdict_only, tolerance, True, written_out(*factors), *problem)
+
+    direction, upper, holds = only_if(needed, pivoting, factors, point, guess, share=_OPEN_SHARE)
+    rescued = only_if(needed & ~holds, careful, factors, point, slack, share=_GIVEN_UP_SHARE)
+    return select(holds, (direction, upper), rescued)
+
+
 def _direction(
     needed: Needed,
     matrix: Matrix,
@@ -69,21 +114,22 @@ def _direction(
 
     `option` is as for the witnesses.
     """
-    generators, quick = written_out(matrix, block, extra), jnp.array(jnp.inf, point.dtype)
-    if option and len(point) <= 8:
+    factors, guess, quick = (matrix, block, extra), None, jnp.array(jnp.inf, point.dtype)
+    generators, few_rows = written_out(*factors), len(point) <= 8
+    settings = bool(option), default_tolerance(point) if tolerance is None else tolerance
+    if option and few_rows:
         # Least squares shows most inner points to be inside. A wrong answer only keeps a mode.
-        direction, weighted = fit_by_least_squares(generators, point)
-        coefficients = direction @ weighted
+        guess, weighted = fit_by_least_squares(generators, point)
+        coefficients = guess @ weighted
         error = jnp.abs(generators @ coefficients - point)
         fits = (error <= epsilon(point) ** 0.5 * jnp.abs(point)).all()
         quick = jnp.where(fits, jnp.abs(coefficients).max(), jnp.inf)
         needed = jnp.logical_and(needed, ~(quick <= 1))
-    found = _search(needed, generators, point, bool(option), tolerance)
-    normal = joint_normal(found.normals, point)
-    noise = (len(point) + 1) * epsilon(point) * row_sums(jnp.abs(generators))
-    reach = jnp.abs(normal @ point) - jnp.abs(normal) @ slack
-    outside = reach > jnp.maximum(found.upper, 1) * (jnp.abs(normal) @ noise)
-    return jnp.where(outside, normal, found.direction), jnp.where(needed, found.upper, quick)
+    if few_rows and generators.shape[1] <= simplex.MOST_COLUMNS and not on_cpu():
+        direction, upper = _by_simplex(*settings, needed, factors, point, slack, guess)
+    else:
+        direction, upper = _by_interior_point(*settings, needed, generators, point, slack)
+    return direction, jnp.where(needed, upper, quick)
 
 
 def stacked_outputs(

@@ -10,7 +10,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import as_real, divide, eigh, epsilon, norm, smaller, unit
+from zonojax.kernels.arithmetic import (
+    as_real,
+    divide,
+    eigh,
+    epsilon,
+    norm,
+    smaller,
+    transformed,
+    unit,
+)
 from zonojax.kernels.highs import solve_linear
 from zonojax.limits import check_limit
 from zonojax.sets.trust_region import maximise_diagonal
@@ -94,7 +103,7 @@ class Polytope(eqx.Module):
     ) -> Float[Array, " n"]:
         """The u that maximises uᵀ curvature u + 2 slope·u: exact if `convex`, else local."""
         vertices = jnp.asarray(self.vertices)
-        values = ((vertices @ curvature + 2 * slope) * vertices).sum(axis=1)
+        values = ((transformed(vertices, curvature) + 2 * slope) * vertices).sum(axis=1)
         # Ties go to the first vertex, so that rounding does not choose the input.
         tied = values >= values.max() - 256 * epsilon(values) * abs(values).max()
         best = vertices[jnp.argmax(tied)]

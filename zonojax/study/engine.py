@@ -97,9 +97,13 @@ def choose_layout(batch: Batch, study: Study) -> Layout:
     lockstep = shares_sets(batch.scenarios[0].problem, batch.methods[0])
     state_bytes = int(_state_bytes(batch))
     small, draws = on_cpu(), block_draws(study)
+    if not small:  # Idle lanes cost an accelerator as much as busy ones.
+        own = -(-len(study.cells) * study.trials // jax.device_count())
+        draws = min(draws, max(64, 1 << (own - 1).bit_length()))
     fit = max(1, (3_000_000 if small else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
-        lanes = min(64 if small else 16_384, draws, max(4, 1 << fit.bit_length() - 1))
+        jobs = draws if small else draws * batch.injections
+        lanes = min(64 if small else 16_384, jobs, max(4, 1 << fit.bit_length() - 1))
         return Layout(False, draws, 1, lanes)
     most = max(
         4, min(256 if small else 16_384, draws, (4 if small else 32) * fit) // batch.injections
@@ -107,7 +111,13 @@ def choose_layout(batch: Batch, study: Study) -> Layout:
     rows_a_cell = -(-study.trials // most)
     width = min(most, -(-study.trials // (16 * rows_a_cell)) * 16)
     rows = max(1, draws // width)
-    return Layout(True, rows, width, 1 if small else max(1, min(rows, fit // width)))
+    if small:
+        return Layout(True, rows, width, 1)
+    rows = min(2 * rows, -(-len(study.cells) * rows_a_cell // jax.device_count()))
+    rounds = -(-rows // max(1, fit // width))
+    at_once = -(-rows // rounds)
+    # `lax.map` would compile a remainder of rows a second time.
+    return Layout(True, rounds * at_once, width, at_once)
 
 
 def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:

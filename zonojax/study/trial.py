@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
-from zonojax.kernels.arithmetic import all_finite, full_precision, take
+from zonojax.kernels.arithmetic import all_finite, applied, full_precision, take
 from zonojax.kernels.random import fold_in
 from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
@@ -131,7 +131,7 @@ class Trial(eqx.Module):
         draws = first_draws(scenario, self.key)
         onset = onset_of(scenario, draws).astype(jnp.int32)
         initial_set = scenario.problem.initial_set
-        x = initial_set.center + initial_set.generators @ draws.pop("initial_state")
+        x = initial_set.center + applied(initial_set.generators, draws.pop("initial_state"))
         x = x if scenario.initial_state is None else scenario.initial_state
         del draws["onset"]
         plant = self._plant(draws, zero, onset)

@@ -6,7 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import absolute, epsilon, full_precision, smallest
+from zonojax.kernels.arithmetic import (
+    absolute,
+    applied,
+    epsilon,
+    full_precision,
+    smallest,
+)
 from zonojax.kernels.batching import pooled_bound
 from zonojax.sets.factored import Factored
 from zonojax.sets.interval import Interval
@@ -37,7 +43,7 @@ class Relation(eqx.Module):
     @full_precision
     def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
         """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
-        size = pooled_bound(self.matrix_size @ reach + self.spread_size)
+        size = pooled_bound(applied(self.matrix_size, reach) + self.spread_size)
         # An entry of a product of matrices that is flushed to zero drops a multiple of x.
         flushed = smallest(size) * (1 + pooled_bound(reach.sum()))
         return self.terms * (epsilon(size) * size + flushed)
@@ -118,7 +124,7 @@ class Instant(eqx.Module):
         A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
         additive = shared + model.disturbance
-        center = B.center @ (gain.center * u) + additive.center
+        center = applied(B.center, gain.center * u) + additive.center
         # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
         drive, largest = gain.center * u - self._rest, absolute(u)
         leeway = None if gain.radius is None else gain.radius * u
@@ -149,7 +155,7 @@ class Instant(eqx.Module):
             box.append(absolute(self.doubt.delay) * rate)
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
-        size = B.magnitude @ (gain.magnitude * largest + abs(self._rest))
+        size = applied(B.magnitude, gain.magnitude * largest + abs(self._rest))
         sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
         return self._relation(jnp.asarray(A.center), center, columns, sizes)
 

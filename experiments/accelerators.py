@@ -1,0 +1,66 @@
+"""Compiles for a T4 and an A100 with no GPU at hand, and counts what each program would cost.
+
+It needs the `gpu-compiler` extra. With `--compile-only` it compiles the four-tank study's methods
+for a T4, and publishes nothing.
+"""
+
+import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from common import RELEASE, ROOT, publish, released_package
+from timing import child
+
+MAIN_METHODS = ("aafd", "exclusion-radius", "exclusion-norm")
+# Each GPU in its default precision.
+PRECISIONS = {"T4": "float32", "A100": "float64"}
+WORKLOADS = {f"`{method}`": ("four-tank", method) for method in (*MAIN_METHODS, "window")} | {
+    "`kalman` on `nonlinear-tanks`": ("nonlinear-tanks", "kalman"),
+    "A step of `tune`": ("four-tank", "tune"),
+}
+
+
+def counts(gpu: str, study: str, method: str, package: Path = ROOT, counted: bool = True) -> dict:
+    precision = "float32" if method == "tune" else PRECISIONS[gpu]
+    job = json.dumps([gpu, [study, method, precision], counted])
+    script = ROOT / "experiments" / "gpu_workloads.py"
+    return json.loads(child(script, job, PYTHONPATH=str(package))[2])
+
+
+def cells(found: dict) -> dict[str, str]:
+    return {
+        "Device memory": f"{found['memory'] / 1e6:,.0f} MB",
+        "Launches": f"{found['launches']:,}",
+        "Library calls among them": f"{found['library']:,}",
+        "Host round trips": f"{found.get('waits', 0):,}",
+        "Moved": f"{found['bytes'] / 1e9:,.1f} GB",
+    }
+
+
+def tables(pool: ThreadPoolExecutor, release: Path) -> None:
+    jobs = [(label, gpu) for label in WORKLOADS for gpu in PRECISIONS]
+    now = dict(zip(jobs, pool.map(lambda job: counts(job[1], *WORKLOADS[job[0]]), jobs)))
+    rows = [{"What": label, "GPU": gpu} | cells(found) for (label, gpu), found in now.items()]
+    publish("gpu-counts", rows)
+    labels, rows = list(WORKLOADS)[:2], []
+    counted = pool.map(lambda label: counts("T4", *WORKLOADS[label], release), labels)
+    for label, before in zip(labels, counted):
+        shares = {key: f"{now[label, 'T4'][key] / before[key]:.0%}" for key in before}
+        ratios = {"Launches now": shares["launches"], "Moved now": shares["bytes"]}
+        rows.append({f"At {RELEASE}": label} | cells(before) | ratios)
+    publish("gpu-release", rows)
+
+
+def compile_only(method: str) -> None:
+    memory = counts("T4", "four-tank", method, counted=False)["memory"]
+    print(f"{method} compiles for a T4, and needs {memory / 1e6:.0f} MB there.", flush=True)
+
+
+if __name__ == "__main__":
+    with ThreadPoolExecutor(2) as pool, TemporaryDirectory() as folder:
+        if "--compile-only" in sys.argv:
+            list(pool.map(compile_only, MAIN_METHODS))
+        else:
+            tables(pool, released_package(Path(folder)))
