@@ -78,7 +78,7 @@ class Study:
         onset: the step at which the fault starts, or the first and last such step to draw from.
         stop: end a trial when the mode is "isolated", or at the first "alarm".
         sampling: draw noise "uniform" or at a "vertex".
-        precision: "float64" or "float32"; by default float64 where the device has it.
+        precision: "float64" or "float32"; by default float64 where the device is fast in it.
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
         source, document: the file that the study came from, and its tables as they were read.
