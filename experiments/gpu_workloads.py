@@ -33,7 +33,7 @@ def study(name: str, method: str, precision: str) -> Workload:
 
 def tuning_step(name: str, _: str, precision: str) -> Workload:
     """One step of the default descent. Its cost does not depend on the design's numbers."""
-    from zonojax.design.objectives import isolation_loss
+    from zonojax.design.aims import AIMS
     from zonojax.design.starts import Design
     from zonojax.design.tuning import Descents, prepare_descent
 
@@ -43,7 +43,7 @@ def tuning_step(name: str, _: str, precision: str) -> Workload:
     shape = len(problem.names), 128, (steps + 1) * outputs
     directions = np.random.default_rng(0).normal(size=shape)
     start = Design(np.ones((steps, inputs)), None, directions, steps).method()
-    descent = prepare_descent(loaded, start, isolation_loss, None, 200, precision)
+    descent = prepare_descent(loaded, start, AIMS["rate"].loss, None, 200, precision)
     (state,) = Descents(descent, [start], precision)._states
     return lambda own, state: own.step(state, np.int32(0)), [(descent, state)]
 

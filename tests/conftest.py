@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,6 +6,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ["MPLBACKEND"] = "agg"
+# Most of the tests' time goes to compiling code that runs once. Studies, tuning and logs set their
+# own options, so they are compiled as they are for users.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
+gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
     "seeded",

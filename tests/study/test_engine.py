@@ -8,9 +8,9 @@ import pytest
 from helpers import SAMPLES, assert_sound
 
 import zonojax as zj
-from zonojax.design.rollout import isolation_loss
+from zonojax.design.aims import AIMS
 from zonojax.design.starts import Design
-from zonojax.design.tuning import prepare_descent
+from zonojax.design.tuning import Descents, prepare_descent
 from zonojax.kernels.arithmetic import float64_enabled
 from zonojax.study import engine
 from zonojax.study.results import wilson_interval
@@ -121,7 +121,7 @@ def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with float64_enabled(False):
         layout = engine.choose_layout(batches[method], study)
-        assert layout.at_once >= 1024
+        assert layout.at_once >= len(study.cells) * study.trials
         block = Block(*np.zeros((3, layout.rows), np.int32))
         assert_lowers(
             lambda batch, block: engine.run_block(batch, block, layout), batches[method], block
@@ -131,13 +131,12 @@ def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
 def test_tuning_lowers_for_cuda_and_tpu():
     design = Design(np.zeros((8, 3)), np.zeros((4, 3, 2)), np.ones((4, 5, 6)), 2)
     with float64_enabled(False):
-        descent, states = prepare_descent(
-            STUDY, [design.method()] * 2, isolation_loss, None, 10, "float32"
-        )
+        descent = prepare_descent(STUDY, design.method(), AIMS["rate"].loss, None, 10, "float32")
+        (state,) = Descents(descent, [design.method()], "float32")._states
         arrays, rest = eqx.partition(descent, eqx.is_array)
         assert_lowers(
-            lambda arrays, *others: eqx.combine(arrays, rest).advance(*others),
+            lambda arrays, *others: eqx.combine(arrays, rest).step(*others),
             arrays,
-            states,
+            state,
             np.int32(0),
         )

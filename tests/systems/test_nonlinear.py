@@ -9,7 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
 import zonojax as zj
+from zonojax.design import tuning
 from zonojax.files.study_file import BUNDLED
+from zonojax.kernels import compiler
 
 TANKS = zj.load_study("nonlinear-tanks")
 TEXT = (BUNDLED / "nonlinear-tanks.toml").read_text("utf-8")
@@ -101,7 +103,12 @@ def drain(**more):
     return zj.nonlinear_plant(outputs=lambda x, u, p: x**2, parameters={"k": 0.2}, **bounds | more)
 
 
-def test_a_grid_over_a_parameter_with_verify_and_tune():
+def test_a_grid_over_a_parameter_with_verify_and_tune(monkeypatch):
+    # Three steps are not worth half a minute of optimising their code.
+    monkeypatch.setattr(
+        tuning, "_step", compiler.jit_with(compiler.FOR_ONE_TRIAL)(tuning.Descent.step)
+    )
+
     def plant(cell):
         return drain(next=step, inputs=box([0.1], [0.2]), initial_set=box([cell["doubt"]], [1]))
 

@@ -65,12 +65,15 @@ def greatest_ratio(ratio: Ratio, ball: StableBall | None) -> Gain:
             # The tangent brings far gains, where the optimum may lie, within a few steps' reach.
             return ratio.K + _in_unit_ball(free) @ scale / jnp.cos(norm(free))
         # With more sensors than states some axes are all but endless. Evenly sized steps would
-        # leave them on the plateau at infinity, so they are shortened to the gain's own scale.
+        # leave them on the plateau at infinity, so they are shortened to the others' scale.
         lengths, axes = eigh(ball.radius * ball.shape)
-        shortened = free * jnp.minimum(1, divide(norm(scale), lengths))
+        longest = jnp.maximum(norm(scale), 10 * lengths[0])
+        shortened = free * jnp.minimum(1, divide(longest, lengths))
         return _in_ball(ball, shortened @ axes.T)
 
-    return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), _starts(ratio.K.shape)[0])[0])
+    # On a ball the ratio may have a second peak, across from the first. Mirrored starts find both.
+    (starts,) = _starts(ratio.K.shape)
+    return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), jnp.r_[starts, -starts])[0])
 
 
 def greatest_total_degree(degree: TotalDegree, inputs: InputSet) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zonojax.kernels import interior_point, simplex
 from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, select, transformed
@@ -79,7 +79,7 @@ def _by_interior_point(
 def _by_simplex(
     verdict_only: bool,
     tolerance: float,
-    needed: Needed,
+    needed: Bool[Array, ""],
     factors: tuple,
     point: Vector,
     slack: Vector,
@@ -126,7 +126,7 @@ def _direction(
         quick = jnp.where(fits, jnp.abs(coefficients).max(), jnp.inf)
         needed = jnp.logical_and(needed, ~(quick <= 1))
     if few_rows and generators.shape[1] <= simplex.MOST_COLUMNS and not on_cpu():
-        direction, upper = _by_simplex(*settings, needed, factors, point, slack, guess)
+        direction, upper = _by_simplex(*settings, jnp.asarray(needed), factors, point, slack, guess)
     else:
         direction, upper = _by_interior_point(*settings, needed, generators, point, slack)
     return direction, jnp.where(needed, upper, quick)
