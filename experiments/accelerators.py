@@ -1,7 +1,7 @@
 """Compiles for a T4 and an A100 with no GPU at hand, and counts what each program would cost.
 
 It needs the `gpu-compiler` extra. With `--compile-only` it compiles the four-tank study's methods
-for a T4, and publishes nothing.
+for a T4 and a nonlinear study for an A100, and publishes nothing.
 """
 
 import json
@@ -53,14 +53,15 @@ def tables(pool: ThreadPoolExecutor, release: Path) -> None:
     publish("gpu-release", rows)
 
 
-def compile_only(method: str) -> None:
-    memory = counts("T4", "four-tank", method, counted=False)["memory"]
-    print(f"{method} compiles for a T4, and needs {memory / 1e6:.0f} MB there.", flush=True)
+def compile_only(job: tuple[str, str, str]) -> None:
+    memory = counts(*job, counted=False)["memory"]
+    print(f"{', '.join(job)}: compiles, and needs {memory / 1e6:.0f} MB.", flush=True)
 
 
 if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool, TemporaryDirectory() as folder:
         if "--compile-only" in sys.argv:
-            list(pool.map(compile_only, MAIN_METHODS))
+            jobs = [("T4", "four-tank", method) for method in MAIN_METHODS]
+            list(pool.map(compile_only, [*jobs, ("A100", "nonlinear-tanks", "kalman")]))
         else:
             tables(pool, released_package(Path(folder)))

@@ -29,8 +29,12 @@ FOR_ONE_TRIAL: Options = (*FOR_BATCHES, (_LEVEL, 0))
 FOR_STUDIES: Options = (*FOR_BATCHES, (_PASSES_OFF, "while-loop-invariant-code-motion"))
 # A sequential schedule: handing tiny kernels between threads costs more than it saves.
 FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_scheduler", False))
-# cuBLAS pads a small product to a large tile, and nothing fuses with its call.
-FOR_GPUS: Options = (("xla_gpu_gemm_rewrite_size_threshold", 4096),)
+FOR_GPUS: Options = (
+    # cuBLAS pads a small product to a large tile, and nothing fuses with its call.
+    ("xla_gpu_gemm_rewrite_size_threshold", 4096),
+    # For some thin float64 products Triton finds no tiling, and the compilation fails.
+    ("xla_gpu_enable_triton_gemm", False),
+)
 
 
 @functools.cache
