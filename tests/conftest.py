@@ -8,9 +8,12 @@ from hypothesis import HealthCheck, settings
 os.environ["MPLBACKEND"] = "agg"
 # Most of the tests' time goes to compiling code that runs once. Studies, tuning and logs set their
 # own options, so they are compiled as they are for users.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-)
+flags = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
+# The workers inherit this. With a thread for each core in each, small solves spin on one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
