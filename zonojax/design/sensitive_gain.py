@@ -1,6 +1,5 @@
 """The constant gain under which the guaranteed detectable faults are smallest."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -8,6 +7,7 @@ from jaxtyping import Array, Float
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.design.descent import minimise
 from zonojax.gains.steady import Nominal, spectral_radius
+from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import call_in_own_precision
 
 _ITERATIONS = 200
@@ -44,5 +44,6 @@ def sensitive_gain(
         )
         return start + scale * minimise(loss, 0 * start[None], adam, _ITERATIONS)[0]
 
-    gain = call_in_own_precision(jax.jit(descend), plant, faults, kalman)
+    compiled = compiler.jit_with(compiler.FOR_ONE_STREAM)(descend)
+    gain = call_in_own_precision(compiled, plant, faults, kalman)
     return gain if spectral_radius(plant.A - gain @ plant.C) < 1 else kalman
