@@ -74,8 +74,9 @@ def workbook_table(
     sheet, start, places = _find_table(sheets, names, remark)
     if sum(len(rows) > 2 for rows in sheets.values()) > 1:
         remark(f"Only the sheet {sheet!r} is read.")
-    frame = pandas.DataFrame(sheets[sheet], range(1, len(sheets[sheet]) + 1), dtype=object)
-    frame = frame.fillna("").iloc[start:]
+    width = max(map(len, sheets[sheet]))
+    cells = [row + [""] * (width - len(row)) for row in sheets[sheet]]
+    frame = pandas.DataFrame(cells, range(1, len(cells) + 1), dtype=object).iloc[start:]
     if (frame[places] == "").any(axis=None):
         formulas = _sheets(data, True)[sheet]
         for row, place in (frame[places] == "").stack().loc[lambda empty: empty].index:
