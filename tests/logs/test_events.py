@@ -136,3 +136,14 @@ def test_a_step_that_missing_rows_could_hide_is_still_a_fault():
     step, spike = (0.28 * (rows >= 0) for rows in (np.arange(100) - 50, -abs(np.arange(100) - 50)))
     kinds = [zj.diagnose(study, outputs=y).events[0].kind for y in (step, spike)]
     assert kinds == ["fault", "outlier"]
+
+
+@pytest.mark.parametrize("outlier", [0, 15, 16, 17, 31, 32])
+def test_the_length_of_a_stride_changes_nothing(outlier, monkeypatch):
+    log = simulate(fault=range(120, 220), gain=0.6)
+    log["outputs"][outlier] += 5
+    whole = zj.diagnose(STUDY, **log)
+    monkeypatch.setattr("zonojax.logs.stream._STRIDE_WORK", 0)
+    cut = zj.diagnose(STUDY, **log)
+    assert whole.alarm_row == outlier and cut.to_dict() == whole.to_dict()
+    np.testing.assert_array_equal(np.column_stack(cut.band), np.column_stack(whole.band))

@@ -22,6 +22,8 @@ from zonojax.sets.factored import Factored
 from zonojax.sets.zonotope import Zonotope
 
 CHUNK_ROWS = 2048
+# Rows times numbers in the observers' sets: about ten times the work that a call itself costs.
+_STRIDE_WORK = 4_000_000
 
 
 class Band(NamedTuple):
@@ -30,6 +32,11 @@ class Band(NamedTuple):
     lower: Float[Array, "*rows outputs"]
     upper: Float[Array, "*rows outputs"]
     margin: Float[Array, "*rows"]
+
+
+def joined(bands: list[Band]) -> Band:
+    """The bands of consecutive stretches as one."""
+    return Band(*(np.concatenate(column) for column in zip(*bands)))  # type: ignore[arg-type]
 
 
 def _band(output: Float[Array, " outputs"], residual: Factored, margin: Float[Array, ""]) -> Band:
@@ -63,27 +70,28 @@ def _later_rows(
     readings: Reading,
     inputs: Float[Array, "rows inputs"],
     count: Array,
+    until_alarm: Array,
 ) -> tuple[BankState, Band]:
     """Take in `count` readings. `choice` led to the first, and `inputs[i]` follows reading i."""
     first_mode = jnp.arange(len(state.alive)) == 0
 
-    def row(index: Array, carry: tuple) -> tuple:
-        state, before, bands = carry
+    def goes_on(carry: tuple) -> Array:
+        index, state = carry[:2]
+        return (index < count) & (state.alive[0] | ~until_alarm)
+
+    def row(carry: tuple) -> tuple:
+        index, state, before, bands = carry
         reading = take(readings, index)
         state, report = bank.step(
             state, choice._replace(input=before), reading, inputs[index], shown=first_mode
         )
         band = _band(reading.output, take(report.residuals, 0), report.margins[0])
-        return (
-            state,
-            inputs[index],
-            jax.tree.map(lambda all, new: all.at[index].set(new), bands, band),
-        )
+        bands = jax.tree.map(lambda all, new: all.at[index].set(new), bands, band)
+        return index + 1, state, inputs[index], bands
 
     zeros = jnp.zeros_like(readings.output)
-    state, _, bands = lax.fori_loop(
-        0, count, row, (state, choice.input, Band(zeros, zeros, zeros[:, 0]))
-    )
+    start = (0, state, choice.input, Band(zeros, zeros, zeros[:, 0]))
+    _, state, _, bands = lax.while_loop(goes_on, row, start)
     return state, bands
 
 
@@ -118,29 +126,51 @@ class Stream:
         """Rule the first observer's mode out at the last sample, if it is not yet."""
         state: Any = self.state
         if int(state.alarm_step) == NO_ALARM:
-            alive = np.asarray(state.alive) & (np.arange(len(state.alive)) > 0)
-            self.state = state._replace(alive=alive, alarm_step=state.step)
+            self.state = state._replace(alarm_step=state.step)
+            self._keep_only(slice(1, None))
 
-    def take_in(self, readings: Reading, inputs: Any) -> Band:
-        """Take in samples, one a row, each with the input that is applied from it on."""
+    def _keep_only(self, observers: slice) -> None:
+        state: Any = self.state
+        alive = np.zeros(len(state.alive), bool)
+        alive[observers] = np.asarray(state.alive)[observers]
+        # Placed like the array that it replaces, or the loop would be compiled again.
+        with sequentially():
+            placed = jax.device_put(alive, state.alive.sharding if state.alive.committed else None)
+        self.state = state._replace(alive=placed)
+
+    @property
+    def stride(self) -> int:
+        """The number of rows that is worth a call of its own."""
+        problem = self.bank.problem
+        numbers = len(problem.names) * problem.models.sizes[0] * problem.max_generators
+        return int(np.clip(_STRIDE_WORK // numbers, 16, CHUNK_ROWS))
+
+    def take_in(self, readings: Reading, inputs: Any, until_alarm: bool = False) -> Band:
+        """Take in samples, one a row, each with the input that is applied from it on.
+
+        With `until_alarm`, the row that rules out the first mode is the last one taken in.
+        """
         data, total, start, bands = (readings, inputs), len(inputs), 0, []
         with sequentially():
             if self.state is None:
                 self.state, band = _first_row(self._first_bank, *take(data, 0))
                 if self._alone:
-                    alive = np.asarray(self.state.alive)
-                    self.state = self.state._replace(alive=alive & (np.arange(len(alive)) == 0))
+                    self._keep_only(slice(1))
                 self.choice = self.choice._replace(input=inputs[0], memory=self.state.input_memory)
                 start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
             size = self.chunk_rows
             for first in range(start, total, size):
-                count = min(size, total - first)
+                if until_alarm and not np.asarray(self.state.alive)[0]:
+                    break
+                count, step = min(size, total - first), int(self.state.step)
                 chunk = take(data, np.minimum(first + np.arange(size), total - 1))
                 before = self.bank, self.state, self.choice
-                self.state, band = _later_rows(*before, *chunk, np.asarray(count))
+                extent = np.asarray(count), np.asarray(until_alarm)
+                self.state, band = _later_rows(*before, *chunk, *extent)
+                count = int(self.state.step) - step
                 self.choice = self.choice._replace(input=inputs[first + count - 1])
                 bands.append(take(jax.device_get(band), slice(count)))
-        return Band(*(np.concatenate(column) for column in zip(*bands)))  # type: ignore[arg-type]
+        return joined(bands)
 
     def propose(self, counted: Bool[np.ndarray, " observers"]) -> Choice:
         """The method's choice of input, to tell these observers' modes apart."""

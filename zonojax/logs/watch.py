@@ -13,7 +13,7 @@ from zonojax.gains.steady import Nominal
 from zonojax.kernels.arithmetic import take
 from zonojax.logs.log import Samples
 from zonojax.logs.prediction import Box, Prediction, moving_means
-from zonojax.logs.stream import Band, Stream
+from zonojax.logs.stream import Band, Stream, joined
 from zonojax.logs.takeover import alarm_row
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
@@ -103,25 +103,28 @@ class Watch:
         stream = self.stream.restarted(Zonotope.box(box.radius, box.center), alone)
         return Watch(self.rows, stream, self.model, self.means, box, row, row, row)
 
-    def follow(self, stop: int) -> Band:
-        """Give the observers the rows up to `stop`, whatever they make of them."""
+    def follow(self, stop: int, until_alarm: bool = False) -> Band:
+        """Give the observers the rows up to `stop`, or only through that of their alarm."""
         if self.position > self.start:
             applied = self.rows.between(self.position - 1, self.position).inputs[0]
             self.stream.choice = self.stream.choice._replace(input=applied)
         outputs, inputs, *rest = self.rows.between(self.position, stop, self.blanked)
         readings = Reading(np.nan_to_num(outputs), ~np.isnan(outputs), *rest)  # type: ignore[arg-type]
-        self.position = stop
-        return self.stream.take_in(readings, inputs)
+        band = self.stream.take_in(readings, inputs, until_alarm)
+        self.position += len(band.margin)
+        return band
 
     def advance(self, stop: int) -> tuple[Band, int | None]:
         """Go on to `stop`, or to just before an alarm. The band includes the alarm's row."""
-        before, first = self.fork(), self.position
-        band, alarm = self.follow(stop), alarm_row(self.stream.state)
+        first, checkpoints, bands, alarm = self.position, [], [], None
+        while alarm is None and self.position < stop:
+            checkpoints.append(self.fork())
+            bands.append(self.follow(min(stop, self.position + self.stream.stride), True))
+            alarm = alarm_row(self.stream.state)
+        band, stop = joined(bands), self.position
         alarm = None if alarm is None else self.start + alarm
         if self.means is not None:
-            margins = self._margins_of_means(
-                self.means, first, stop if alarm is None else alarm + 1
-            )
+            margins = self._margins_of_means(self.means, first, stop)
             last = first + len(margins) - 1
             self.by_means = bool(margins[-1] > 1) and last != alarm
             alarm = last if self.by_means else alarm
@@ -133,8 +136,9 @@ class Watch:
             return band, None
         far_out = np.abs(errors) > _FAR_OUT * (band.upper - band.lower) / 2
         self.jump = np.where(far_out, errors, 0)[alarm - first]
-        self.stream, self.position = before.stream, first
-        if alarm > first:
+        before = [watch for watch in checkpoints if watch.position <= alarm][-1]
+        self.stream, self.position = before.stream, before.position
+        if alarm > self.position:
             self.follow(alarm)
         return take(band, slice(alarm + 1 - first)), alarm
 
