@@ -101,6 +101,7 @@ def test_the_dc_estimate_guarantees_nothing():
     )
 
 
+@pytest.mark.slow
 def test_the_guaranteed_figure_is_differentiable_and_tuning_lowers_it():
     plant = nominal(FOUR_TANK.plant_at(0))
     size = jax.jit(

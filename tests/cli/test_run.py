@@ -158,6 +158,7 @@ def on_two_processes():
     return [start(*flags, "--process-id", str(rank)) for rank in range(2)]
 
 
+@pytest.mark.slow
 def test_two_processes_survive_the_loss_of_either_and_give_the_same_summary(unbroken):
     for lost, parts in ((1, 2), (0, 16)):
         processes = on_two_processes()

@@ -51,6 +51,7 @@ def test_both_exact_formulations_agree_under_uncertain_gains(monkeypatch):
         zj.separating_input(problem, solver="exact", margin=2)
 
 
+@pytest.mark.slow
 def test_a_certified_input_isolates_every_mode_at_the_vertices():
     study = zj.load_study(SAMPLES / "every-fault.toml")
     assert zj.separating_input(study.scenarios[0].problem).certified

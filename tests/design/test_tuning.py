@@ -19,6 +19,7 @@ THREE_PUMPS = SAMPLES / "three-pumps.toml"
 STUDY = zj.load_study(THREE_PUMPS)
 
 
+@pytest.mark.slow
 def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
     code, out, _ = command(
         capsys, "tune", THREE_PUMPS, "--out", "design.json", "--iterations", 20, "--starts", 1
@@ -32,6 +33,7 @@ def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
     assert command(capsys, "tune", THREE_PUMPS, "--out", "design.json")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_always_far_out_gets_directions_too():
     plant = unit_plant(0.5, 1, 1, [[0.01]], [[0.01]], initial_set=box([0.01]))
     modes = [zj.Mode("healthy"), zj.Mode("dead", actuator_gain=zj.Interval([0]))]
@@ -39,6 +41,7 @@ def test_a_mode_that_is_always_far_out_gets_directions_too():
     assert zj.tune(study, directions=2, starts=1, iterations=1).results.rate("tuned") == 1
 
 
+@pytest.mark.slow
 def test_all_parts_together_with_an_own_loss_and_optimiser():
     def early(rollout):
         return -zj.smooth_isolation_rate(rollout.trace.margins[..., :4, :], rollout.rivals, 0.2)
@@ -89,6 +92,7 @@ def test_a_result_is_chosen_only_if_it_clearly_beats_the_best_start():
         assert best_by_losses(np.c_[[-0.6, -0.8, *results]] + noise) == chosen
 
 
+@pytest.mark.slow
 def test_a_gain_for_detection_loses_no_trial_to_kalman_and_watches_a_log():
     study = late_fault_study()
     tuned = zj.tune(study, aim="detection", iterations=40, out="watch.json")

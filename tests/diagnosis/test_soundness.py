@@ -45,6 +45,7 @@ def test_a_fault_that_starts_at_a_random_step_is_still_isolated(method):
     assert set(results.trials().onset) == set(range(1, 9))
 
 
+@pytest.mark.slow
 def test_feedthrough_on_a_time_varying_plant():
     scheduling = zj.Scheduling(
         [0], [1], A=[0.2 * np.eye(2)], D=[0.3 * np.eye(2)], values=[[0], [1], [0.5]]
@@ -67,6 +68,7 @@ def traced(study, method, count):
 
 
 @pytest.mark.parametrize("method", OBSERVERS)
+@pytest.mark.slow
 def test_an_observer_keeps_the_state_in_10000_runs_and_stays_bounded_for_10000_steps(method):
     plant = unit_plant(
         zj.Interval([[0.7, 0.4], [-0.4, 0.7]], 0.01),

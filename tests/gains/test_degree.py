@@ -101,6 +101,7 @@ def test_the_hard_case():
 
 
 @needs_exact
+@pytest.mark.slow
 def test_the_exact_solvers_agree_on_example_2():
     free, stable = exact_fraction(*SECOND, None), exact_fraction(*SECOND, 1e-3)
     assert [by_pencil(free).value, by_bisection(free).value] == pytest.approx(
@@ -158,6 +159,7 @@ def test_the_joint_design(estimates, free, constrained, u):
 
 @needs_exact
 @pytest.mark.parametrize("margin", [None, 1e-3])
+@pytest.mark.slow
 def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
     def ascended(step):
         return greatest_ratio(degree_ratio(step), margin and StableBall.of(step.A, step.C, margin))

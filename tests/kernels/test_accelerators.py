@@ -104,6 +104,7 @@ def test_a_gpu_that_jax_misses_is_named(tmp_path, monkeypatch):
     assert devices.unseen_gpu_notice() == ""
 
 
+@pytest.mark.slow
 def test_the_benchmark_passes_the_cpu_and_would_fail_a_device_that_differs(capsys, monkeypatch):
     monkeypatch.setattr(benchmarking, "_LEAST_AGREEMENT", {"aafd": 0.99})
     code, out, _ = command(capsys, "benchmark", "--trials", 2)

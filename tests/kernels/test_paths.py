@@ -33,6 +33,7 @@ def study_on(path, out, **environment):
 
 
 @needs_native
+@pytest.mark.slow
 def test_the_switch_picks_the_path_and_the_cached_program_gives_the_same_trials():
     (lines, native), (jax_lines, twin) = study_on("native", "a"), study_on("jax", "b")
     assert lines[0].endswith("with the native kernels") and native.info["kernels"] == "native"
@@ -101,7 +102,9 @@ def test_the_draws_are_those_of_jax():
     assert random_bits(ours, 13).tolist() == jax.random.bits(theirs, (13,), "uint32").tolist()
 
 
-@pytest.mark.parametrize("method", ["exclusion-radius", "window:3"])
+@pytest.mark.parametrize(
+    "method", ["exclusion-radius", pytest.param("window:3", marks=pytest.mark.slow)]
+)
 def test_the_jax_path_agrees_with_the_exact_one(method):
     done = run_command("verify", STUDY, "--methods", method, "--trials", 4, ZONOJAX_KERNELS="jax")
     assert done.returncode == 0, done.stdout + done.stderr

@@ -16,6 +16,7 @@ def assert_near(rate, expected, trials, their_trials):
     ("method", "rates"),
     [("joint", (0.22, 0.40)), ("joint-segment", (0.58, 0.76)), ("joint-input-box", (1, 1))],
 )
+@pytest.mark.slow
 def test_the_joint_design(method, rates):
     results = zj.run("joint-example", methods=[method], trials=500)
     assert_sound(results)
@@ -27,6 +28,7 @@ def test_the_joint_design(method, rates):
     ("method", "rates"),
     [("kalman", (0.28, 0.76)), ("degree", (0.010, 0.046)), ("degree-free", (0.008, 0.039))],
 )
+@pytest.mark.slow
 def test_the_degree_gain(method, rates):
     results = zj.run("degree-example", methods=[method], trials=250)
     assert_sound(results)
@@ -45,6 +47,7 @@ def test_detection_delays_on_the_input_grid():
     ("method", "rates"),
     [("kalman", (0.755, 0.99)), ("detection", (0.695, 0.975)), ("hull", (0, 0.29))],
 )
+@pytest.mark.slow
 def test_the_circuit(method, rates):
     results = zj.run("circuit", methods=[method], trials=200, grid={"size": [0.05, 0.1]})
     assert_sound(results)
@@ -55,6 +58,7 @@ def test_the_circuit(method, rates):
 @pytest.mark.parametrize(
     ("method", "rate"), [("paper-hull", 0.35), ("paper-exact", 0.78), ("unknown-input", 0.79)]
 )
+@pytest.mark.slow
 def test_the_unknown_input_observer(method, rate):
     results = zj.run("unknown-input", methods=[method], trials=500, grid={"gain": [0.97]})
     assert_sound(results)

@@ -116,6 +116,7 @@ def assert_lowers(function, *arguments):
 
 
 @pytest.mark.parametrize("method", ["exclusion-stable", "joint", "window"])
+@pytest.mark.slow
 def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
     study, batches = study_and_batches(STUDY, {"methods": [method], "precision": "float32"})
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -103,6 +103,7 @@ def drain(**more):
     return zj.nonlinear_plant(outputs=lambda x, u, p: x**2, parameters={"k": 0.2}, **bounds | more)
 
 
+@pytest.mark.slow
 def test_a_grid_over_a_parameter_with_verify_and_tune(monkeypatch):
     # Three steps are not worth half a minute of optimising their code.
     monkeypatch.setattr(
@@ -127,6 +128,7 @@ def test_a_grid_over_a_parameter_with_verify_and_tune(monkeypatch):
     assert tuned.skipped == 0 and tuned.results.counts["isolated"].ravel().tolist() == [0, 40]
 
 
+@pytest.mark.slow
 def test_sets_that_diverge_fail_and_a_domain_keeps_them_in():
     functions = {"next": lambda x, u: 3.9 * x * (1 - x), "outputs": lambda x, u: 0 * x}
     bounds = {"initial_set": box([0.01], [0.4]), "disturbance": 1e-4, "noise": 1}

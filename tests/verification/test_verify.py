@@ -16,9 +16,9 @@ THREE_PUMPS = SAMPLES / "three-pumps.toml"
         (THREE_PUMPS, "exclusion-norm"),
         (THREE_PUMPS, "window:3"),
         (SAMPLES / "every-fault.toml", "aafd"),
-        pytest.param("joint-example", "degree", marks=needs_exact),
-        pytest.param("joint-example", "joint", marks=needs_exact),
-        pytest.param(THREE_PUMPS, "exclusion-stable", marks=needs_exact),
+        pytest.param("joint-example", "degree", marks=[needs_exact, pytest.mark.slow]),
+        pytest.param("joint-example", "joint", marks=[needs_exact, pytest.mark.slow]),
+        pytest.param(THREE_PUMPS, "exclusion-stable", marks=[needs_exact, pytest.mark.slow]),
     ],
 )
 def test_the_fast_path_agrees_with_the_exact_one(study, method, capsys):
