@@ -23,6 +23,11 @@ def variables(data: bytes) -> dict[str, Callable[[], Any]]:
     """A loader for each variable. An object, such as a model from `ss`, is left out."""
     import scipy.io
 
+    try:
+        from scipy.io.matlab import varmats_from_mat
+    except ImportError:  # Older releases of SciPy do not export it.
+        from scipy.io.matlab._mio5 import varmats_from_mat
+
     if data.startswith((b"# Created by Octave", b"Octave-1-")):
         raise InputError("is in Octave's own format. Save it with save('-v7', ...).")
     if data.startswith(b"MATLAB 7.3"):
@@ -38,7 +43,7 @@ def variables(data: bytes) -> dict[str, Callable[[], Any]]:
 
     whole, found = io.BytesIO(data), dict[str, Callable[[], Any]]()
     apart = data.startswith(b"MATLAB")  # Version 4 has no header, and no objects.
-    for _, file in scipy.io.matlab.varmats_from_mat(whole) if apart else [("", whole)]:
+    for _, file in varmats_from_mat(whole) if apart else [("", whole)]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 listed = scipy.io.whosmat(file)
