@@ -25,6 +25,7 @@ def page_text(name):
     [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_the_examples_run(page, capsys):
     """Python blocks share their names, a TOML block names its file, and all run in order."""
     names = {"__name__": "example"}

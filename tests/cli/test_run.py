@@ -80,6 +80,7 @@ def test_the_files_and_that_nothing_is_overwritten(capsys):
     assert (folder / "success-maps.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_names_stay_text(capsys):
     text = (
         STUDY.read_text()
@@ -103,6 +104,7 @@ def test_names_stay_text(capsys):
     assert len(list(Path("out").glob("*.png"))) == 6
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_ctrl_c_sigterm_a_kill_and_a_damaged_part(unbroken, capsys):
     for parts, ending, code in (
         (1, signal.SIGINT, 130),

@@ -38,6 +38,7 @@ def test_every_kind_of_mode(method, precision):
 
 
 @pytest.mark.parametrize("method", ["aafd", "window:2", "unknown-input"])
+@pytest.mark.slow
 def test_a_fault_that_starts_at_a_random_step_is_still_isolated(method):
     results = zj.run(EVERY_FAULT, methods=[method], onset=[1, 8], steps=16, trials=60)
     assert_sound(results)

@@ -184,6 +184,7 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
 
 @needs_exact
 @pytest.mark.parametrize(("states", "sensors"), [(2, [0, 1, 2, 3]), (3, [0, 0])])
+@pytest.mark.slow
 def test_redundant_sensors_leave_the_gain_unbounded_and_it_is_still_optimal(states, sensors):
     @jax.jit
     def both_paths(step):

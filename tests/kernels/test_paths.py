@@ -55,6 +55,7 @@ def test_a_wrong_switch_is_refused():
     assert "native, portable, jax" in done.stderr
 
 
+@pytest.mark.slow
 def test_with_no_compiler_the_wheel_builds_and_a_run_names_the_mend(tmp_path):
     pytest.importorskip("hatchling")
     shutil.copytree(ROOT / "zonojax", "source/zonojax")

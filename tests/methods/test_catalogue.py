@@ -10,6 +10,7 @@ from helpers import ROOT, SAMPLES
 import zonojax
 
 
+@pytest.mark.slow
 def test_the_manual_s_named_method_takes_one_new_file():
     page = (ROOT / "docs" / "adding-a-method.md").read_text("utf-8")
     ((name, code),) = re.findall(r"^```py\n# (\S+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)

@@ -264,6 +264,7 @@ FAULTS = np.array([[0.007, 0, 0], [0.352, 0, 0]]), np.array([[0, 0.1, 0], [0, 0,
     ],
     ids=lambda observer: type(observer).__name__,
 )
+@pytest.mark.slow
 def test_an_observer_runs_under_jit_vmap_and_grad(observer):
     plant, random = two_tank(0.5 * np.eye(2), 0.05), np.random.default_rng(0)
     start, outputs = zj.Zonotope([0, 0], random.normal(size=(2, 3))), random.normal(size=(3, 5, 2))

@@ -26,6 +26,7 @@ def outcomes(study, spans, layout, monkeypatch):
     return np.concatenate([part.outcomes for part in parts], axis=2)
 
 
+@pytest.mark.slow
 def test_outcomes_do_not_depend_on_the_schedule_or_the_chunks(monkeypatch):
     study = STUDY.replace(inputs=[1, 1, 0.5])
     lanes = outcomes(study, [range(80)], engine.Layout(False, 50, 1, 7), monkeypatch)
@@ -53,6 +54,7 @@ def test_new_values_seeds_and_counts_compile_nothing(monkeypatch):
     assert_sound(other)
 
 
+@pytest.mark.slow
 def test_a_replay_ends_as_its_trial_did_and_all_methods_see_the_same_draws():
     trials = zj.run(STUDY).trials()
     for row in trials.iloc[::53].itertuples():
@@ -87,6 +89,7 @@ def test_the_summary_counts_the_trials():
     )  # Newcombe's example.
 
 
+@pytest.mark.slow
 def test_outcomes_do_not_depend_on_the_devices():
     script = f"""
 import jax, zonojax

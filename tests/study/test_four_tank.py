@@ -24,6 +24,7 @@ def test_the_rates_and_soundness_at_the_vertices(method):
     assert_sound(zj.run(STUDY, methods=[method], sampling="vertex", trials=15))
 
 
+@pytest.mark.slow
 def test_float32_is_as_sound_and_nearly_as_strong():
     options = {"methods": ["exclusion-radius"], "trials": 30}
     single, double = (

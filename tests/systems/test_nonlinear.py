@@ -42,7 +42,12 @@ def tank_log(rows=120, leak=(0, 0)):
 
 @pytest.mark.parametrize(
     ("method", "precision"),
-    [("window", "float32"), ("current", "float64"), ("two-speed", "float32"), ("aafd", "float64")],
+    [
+        ("window", "float32"),
+        pytest.param("current", "float64", marks=pytest.mark.slow),
+        pytest.param("two-speed", "float32", marks=pytest.mark.slow),
+        ("aafd", "float64"),
+    ],
 )
 def test_the_tanks_are_sound_at_the_vertices(method, precision):
     results = zj.run(TANKS, methods=[method], precision=precision, sampling="vertex", trials=50)
@@ -50,6 +55,7 @@ def test_the_tanks_are_sound_at_the_vertices(method, precision):
     assert results.rate(method) > 0.9
 
 
+@pytest.mark.slow
 def test_a_log_of_the_differential_equation_is_diagnosed_and_calibrated():
     assert zj.diagnose(TANKS, **tank_log()).events == []
     fault, recovery = zj.diagnose(TANKS, **tank_log(260, leak=(40.4, 120))).events

@@ -13,8 +13,8 @@ THREE_PUMPS = SAMPLES / "three-pumps.toml"
     ("study", "method"),
     [
         ("four-tank", "exclusion-radius"),
-        (THREE_PUMPS, "exclusion-norm"),
-        (THREE_PUMPS, "window:3"),
+        pytest.param(THREE_PUMPS, "exclusion-norm", marks=pytest.mark.slow),
+        pytest.param(THREE_PUMPS, "window:3", marks=pytest.mark.slow),
         (SAMPLES / "every-fault.toml", "aafd"),
         pytest.param("joint-example", "degree", marks=[needs_exact, pytest.mark.slow]),
         pytest.param("joint-example", "joint", marks=[needs_exact, pytest.mark.slow]),
@@ -41,6 +41,7 @@ def test_an_unsound_method_fails(capsys, monkeypatch):
     assert any("exclusions confirmed" in line and "FAILED" in line for line in out.splitlines())
 
 
+@pytest.mark.slow
 def test_a_gain_that_is_not_what_it_claims_fails():
     class Detuned(zj.KalmanGain):
         def __call__(self, forecast):
