@@ -113,6 +113,15 @@ def pendulums(x: Any, u: Any) -> Any:
     ]
 
 
+def compile_and_trial_times(study: zj.Study, trials: int = 1024) -> tuple[float, float]:
+    """The seconds that a first run spends on compiling, and then the milliseconds for each trial."""
+    run = functools.partial(zj.run, study, methods=["kalman"], progress=False)
+    jax.clear_caches()
+    first, again = (seconds(lambda: run(trials=64)) for _ in range(2))
+    run(trials=trials)
+    return first - again, 1e3 * seconds(lambda: run(trials=trials)) / trials
+
+
 def cost() -> None:
     bounds = {"initial_set": box([0.05] * 6), "disturbance": 0.002, "noise": 0.01}
     swinging = zj.nonlinear_plant(
@@ -126,17 +135,10 @@ def cost() -> None:
     ):
         # A fault too small to end a trial. Its late onset keeps linear trials from sharing sets.
         modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.9999] * len(u))]
-        times = []
-        for own in (linearised(plant, u, y), plant):
-            study = zj.Study(
-                own, modes, steps=30, trials=2048, onset=5, inputs=applied, max_generators=100
-            )
-            jax.clear_caches()
-            first, again = (
-                seconds(lambda study=study: zj.run(study, methods=["kalman"], progress=False))
-                for _ in range(2)
-            )
-            times.append(np.array([first - again, 1e3 * again / study.trials]))
+        settings: dict = {"steps": 30, "onset": 5, "inputs": applied, "max_generators": 100}
+        studies = [zj.Study(own, modes, **settings) for own in (linearised(plant, u, y), plant)]
+        # Taking turns spreads the machine's drift evenly over the two.
+        times = np.min([list(map(compile_and_trial_times, studies)) for _ in range(3)], axis=0)
         cells = [
             f"{linear:.2g} and {curved:.2g} {unit}: {curved / linear:.1f}×"
             for linear, curved, unit in zip(*times, ("s", "ms"))
