@@ -114,7 +114,7 @@ def pendulums(x: Any, u: Any) -> Any:
 
 
 def compile_and_trial_times(study: zj.Study, trials: int = 1024) -> tuple[float, float]:
-    """The seconds that a first run spends on compiling, and then the milliseconds for each trial."""
+    """The seconds that a first run spends on compiling, and the milliseconds for each trial."""
     run = functools.partial(zj.run, study, methods=["kalman"], progress=False)
     jax.clear_caches()
     first, again = (seconds(lambda: run(trials=64)) for _ in range(2))
