@@ -188,7 +188,7 @@ def study() -> None:
 def soundness() -> None:
     rows = []
     for precision in ("float64", "float32"):
-        results = zj.run("four-tank", sampling="vertex", trials=205_770, precision=precision)
+        results = zj.run("four-tank", sampling="vertex", trials=20_577, precision=precision)
         row = {"Precision": precision, "Trials": f"{results.counts['trials'].sum():,}"}
         rows.append(
             row

@@ -1,6 +1,7 @@
 """Affine arithmetic along a tape, with bounds on its own rounding errors."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +31,8 @@ from zonojax.sets.zonotope import Zonotope
 # Twice the error, in units of the last place, that JAX documents for the curves on CPUs and GPUs:
 # once for the enclosure, and once for a simulated plant.
 _ULPS = 16
+# In packed forms, the column after the five numbers and before the slopes.
+_LOST = 5
 Row = Float[Array, "*rows"]
 
 
@@ -48,6 +51,17 @@ class Forms(NamedTuple):
     size: Row
     # Whether nothing is known, as after a division by a range that holds 0.
     lost: Bool[Array, "*rows"]
+
+    def packed(self) -> Float[Array, "*rows columns"]:
+        """One array, which a loop carries with less code than seven."""
+        numbers = self.center, self.error, self.low, self.high, self.size, self.lost
+        return jnp.concatenate([jnp.stack(numbers, -1, dtype=self.low.dtype), self.slopes], -1)
+
+    @staticmethod
+    def unpacked(table: Float[Array, "*rows columns"]) -> "Forms":
+        """The inverse of `packed`."""
+        center, error, low, high, size = (table[..., column] for column in range(_LOST))
+        return Forms(center, table[..., _LOST + 1 :], error, low, high, size, table[..., _LOST] > 0)
 
 
 class Linearisation(NamedTuple):
@@ -78,33 +92,62 @@ class Enclosure(NamedTuple):
     high: Float[Array, " outputs"]
 
 
-def _on_curve(name: str, curve: Curve, x: Forms, here: Array) -> Linearisation:
-    """Any slope is sound, so a range too short for a chord takes the derivative."""
-    low, high, p = x.low[0], x.high[0], jnp.where(here, x.center[min(1, len(x.center) - 1)], 1)
-    if curve.clipped:
-        low, high = larger(low, 0), larger(high, 0)
-    defined = here & curve.defined(low, high, p)
-    low, high, eps = jnp.where(defined, low, 1), jnp.where(defined, high, 1), epsilon(low)
+class _Shape(NamedTuple):
+    """A curve over a range: its values at the ends, a derivative, its gaps and its extremes."""
+
+    first: Row
+    last: Row
+    derivative: Row
+    below: Row
+    above: Row
+    least: Row
+    most: Row
+
+
+def _shape(curve: Curve, low: Row, high: Row, point: Row, p: Row) -> _Shape:
     first, last = curve.value(jnp, low, p), curve.value(jnp, high, p)
+    extremes = curve.extremes(low, high) if curve.extremes else (first, last)
+    return _Shape(first, last, curve.slope(point, p), *curve.gaps(low, high, p), *extremes)
+
+
+def _on_curves(places: dict[str, Bool[Array, " slots"]], x: Forms) -> Linearisation:
+    """Each named curve in its slots. They share all but their shapes, which compiles faster.
+
+    Any slope is sound, so a range too short for a chord takes the derivative.
+    """
+    low, high, p, eps = x.low[0], x.high[0], x.center[min(1, len(x.center) - 1)], epsilon(x.low)
+    clipped = _in_any([here for name, here in places.items() if CURVES[name].clipped])
+    low, high = (jnp.where(clipped, larger(end, 0), end) for end in (low, high))
+    defined = _in_any([here & CURVES[name].defined(low, high, p) for name, here in places.items()])
+    low, high, p = (jnp.where(defined, part, 1) for part in (low, high, p))
     reach = larger(-low, high)
     wide = high - low > eps**0.5 * reach + smallest(low) ** 0.4
-    chord = (last - first) / jnp.where(wide, high - low, 1)
-    slope = jnp.where(wide, chord, curve.slope(jnp.where(wide, 1, (low + high) / 2), p))
-    least, most = (
-        curve.extremes(low, high) if curve.extremes else (smaller(first, last), larger(first, last))
-    )
+    arguments = jnp.stack([low, high, jnp.where(wide, 1, (low + high) / 2), p])
+    shapes = jnp.zeros((len(_Shape._fields), len(low)), low.dtype)
+    for name, here in places.items():
+        own = _shape(CURVES[name], *jnp.where(here, arguments, 1))
+        shapes = jnp.where(here, jnp.stack(own), shapes)
+    first, last, derivative, below, above, *extremes = shapes
+    least, most = smaller(*extremes), larger(*extremes)
+    slope = jnp.where(wide, (last - first) / jnp.where(wide, high - low, 1), derivative)
     size = lax.stop_gradient(jnp.abs(first) + jnp.abs(last))
-    if name == "power":  # The exponent's own error counts as often as the logarithm is large.
+    if "power" in places:  # The exponent's own error counts as often as the logarithm is large.
         logarithm = sum(jnp.abs(jnp.log(jnp.where(end > 0, end, 1))) for end in (low, high))
-        size = lax.stop_gradient(size * (1 + logarithm * (jnp.abs(p) + x.error[1] / eps)))
-        least, most = least - _ULPS * eps * size, most + _ULPS * eps * size
-    below, above = (smaller(gap, most - least) for gap in curve.gaps(low, high, p))
+        growth = jnp.where(places["power"], logarithm * (jnp.abs(p) + x.error[1] / eps), 0)
+        size = lax.stop_gradient(size * (1 + growth))
+        room = jnp.where(places["power"], _ULPS * eps * size, 0)
+        least, most = least - room, most + room
+    below, above = smaller(below, most - least), smaller(above, most - least)
     ends = first - slope * low, last - slope * high
     bottom, top = smaller(*ends) - below, larger(*ends) + above
     weights = slope * (np.arange(len(x.center)) == 0)[:, None]
     size += below + above + jnp.abs(slope) * reach
     lost = x.lost[0] | ~defined
     return Linearisation(weights, (bottom + top) / 2, (top - bottom) / 2, least, most, size, lost)
+
+
+def _in_any(masks: list[Bool[Array, " slots"]]) -> Any:
+    return functools.reduce(operator.or_, masks, False)
 
 
 def _product(x: Forms, width_of: Callable[[Forms], Row]) -> Linearisation:
@@ -194,18 +237,21 @@ class _Run:
         return forms._replace(low=low, high=larger(low, smaller(forms.high, forms.center + width)))
 
     def _linearised(self, x: Forms, slots: Array) -> Linearisation:
-        found = None
-        for index, kind in enumerate(self.tape.kinds):
-            if kind in CURVES:
-                own = _on_curve(kind, CURVES[kind], x, slots == index)
-            else:
-                own = (_product if kind == "product" else _choice)(x, self.width)
-            found = select(slots == index, own, found or jax.tree.map(jnp.zeros_like, own))
-        return found  # type: ignore[return-value]
+        places = {kind: slots == index for index, kind in enumerate(self.tape.kinds)}
+        curves = {kind: here for kind, here in places.items() if kind in CURVES}
+        parts = [(_in_any([*curves.values()]), _on_curves(curves, x))] if curves else []
+        for kind, linearise in (("product", _product), ("choose", _choice)):
+            if kind in places:
+                parts.append((places[kind], linearise(x, self.width)))
+        found = jax.tree.map(jnp.zeros_like, parts[0][1])
+        for here, own in parts:
+            found = select(here, own, found)
+        return found
 
-    def level(self, atoms: Forms, entry: tuple) -> tuple[Forms, None]:
+    def level(self, atoms: Float[Array, "atoms columns"], entry: tuple) -> tuple[Array, None]:
+        """The packed atoms, with one more level's."""
         first, weights, doubts, slots = entry
-        x = self.sums(atoms, weights, doubts)
+        x = self.sums(Forms.unpacked(atoms), weights, doubts)
         line, ulps = self._linearised(x, slots), _ULPS * self.eps
         unsigned = absolute(line.weights)
         carried = (unsigned * x.size).sum(axis=0)
@@ -222,10 +268,10 @@ class _Run:
             line.lost,
         )
         # Zeros stand in for what is lost, so that it spoils only the sums that it enters.
-        lost = line.lost | ~jnp.isfinite(new.size + new.error + new.low + new.high + new.center)
-        new = jax.tree.map(lambda leaf: jnp.where(lost, jnp.zeros_like(leaf.T), leaf.T).T, new)
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return jax.tree.map(put, atoms, new._replace(lost=lost)), None
+        rows, blank = new.packed(), np.arange(atoms.shape[1]) == _LOST
+        lost = (rows[:, _LOST] > 0) | ~jnp.isfinite(rows[:, :_LOST].sum(axis=1))
+        rows = jnp.where(lost[:, None], blank, rows)
+        return lax.dynamic_update_slice_in_dim(atoms, rows, first, 0), None
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -261,7 +307,7 @@ def enclosure_along(
     if tape.slots.size:
         firsts = tape.first + tape.slots.shape[1] * np.arange(len(tape.slots), dtype=np.int32)
         tables = tape.weights.astype(dtype), tape.doubts.astype(dtype), tape.slots.astype(np.int32)
-        atoms = lax.scan(run.level, atoms, (firsts, *tables))[0]
+        atoms = Forms.unpacked(lax.scan(run.level, atoms.packed(), (firsts, *tables))[0])
     found = run.sums(atoms, tape.results.astype(dtype), tape.result_doubts.astype(dtype))
     slopes, error = found.slopes, jnp.where(found.lost, jnp.nan, found.error)
     own = slopes[:, tape.first + np.flatnonzero(tape.slots >= 0)]
