@@ -66,6 +66,22 @@ def test_a_continuous_plant_allows_for_uneven_steps_and_still_sees_a_fault(name)
     assert "The bounds allow for" in str(found)
 
 
+@pytest.mark.parametrize("hidden", [(0.9, 1.1), (1.1, 0.9), (0.9, 0.9, 1.1, 1.1)])
+def test_a_gap_of_even_length_may_hide_uneven_steps(hidden):
+    bounds = {"disturbance": 1e-6, "noise": 1e-6, "initial_set": 1e-6}
+    plant, modes = zj.discretise(zj.Plant(-0.5, 0.5, 1, **bounds), WEAK[:1], 1)
+    steps = np.r_[1.1, np.ones(9), hidden, np.ones(9)]
+    # The input rises in the middle of the gap, so the share of the time before that matters.
+    inputs, states = 1.0 * (np.arange(len(steps) + 1) >= 10 + len(hidden) // 2), [0.0]
+    for u, step in zip(inputs, steps):
+        states.append(u + (states[-1] - u) * np.exp(-0.5 * step))
+    log = pandas.DataFrame({"t": np.r_[0, np.cumsum(steps)], "u1": inputs, "y1": states})
+    study = zj.Study(plant, modes, log={"time": "t", "sample_time": 1})
+    found = zj.diagnose(study, log.drop(range(11, 10 + len(hidden))))
+    assert found.alarm_row is None
+    assert "in a gap for steps as uneven" in str(found)
+
+
 @pytest.mark.skipif(not PUMPS.is_dir(), reason="needs the Skoltech Anomaly Benchmark's logs")
 def test_the_pump_logs_are_read_with_their_skipped_samples():
     for path in sorted(PUMPS.glob("*.csv")):

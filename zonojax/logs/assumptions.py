@@ -41,7 +41,8 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
     if grid.unevenness:
         remark = f"Uneven time steps: up to {100 * grid.unevenness:.2g}% off {grid.period:g}. "
         if covered:
-            remark += "The bounds allow for any length between that and the logged one."
+            remark += "The bounds allow for any length between that and the logged one"
+            remark += ", and in a gap for steps as uneven as those" * bool(grid.skipped) + "."
         else:
             discrete = plant.sampling is None and plant.equations is None
             cause = "A plant in discrete time" if discrete else "This plant"

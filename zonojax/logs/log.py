@@ -78,8 +78,8 @@ class Log(NamedTuple):
         if plant.scheduling is not None and self.parameters is not None:
             middle = (plant.scheduling.lower + plant.scheduling.upper) / 2
             parameters = np.where(skipped[:, None], middle, self.parameters[before])
-        delays = np.r_[grid.delays, 0][before] * getattr(plant.sampling, "sample_time", 0)
-        doubts = Doubt(np.abs(ends[1] - ends[0]) / 2, delays, skipped.astype(float))  # type: ignore[arg-type]
+        delays = grid.delay_ranges()[:, before] * getattr(plant.sampling, "sample_time", 0)
+        doubts = Doubt(np.abs(ends[1] - ends[0]) / 2, delays[0], delays[1], skipped.astype(float))  # type: ignore[arg-type]
         outputs = np.where(skipped[:, None], np.nan, self.outputs[before])
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 

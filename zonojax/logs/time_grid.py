@@ -31,6 +31,16 @@ class Grid(NamedTuple):
         """The largest delay, either way."""
         return float(np.abs(self.delays).max(initial=0))
 
+    def delay_ranges(self) -> Float[np.ndarray, "2 rows"]:
+        """The centre and the radius of the delay of each step that follows a row.
+
+        A logged step's lies between 0 and the logged one. A gap's time does not say how its steps
+        share it, so each may be as uneven as any in the log.
+        """
+        in_gap, half = np.diff(self.samples) > 1, self.delays / 2
+        ranges = np.where(in_gap, 0, half), np.where(in_gap, self.unevenness, np.abs(half))
+        return np.pad(ranges, ((0, 0), (0, 1)))
+
 
 def typical_step(times: Times) -> float:
     """The median step forwards."""

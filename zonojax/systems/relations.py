@@ -70,8 +70,9 @@ class Doubt(NamedTuple):
 
     # How far the input may be from the given one.
     input_radius: Float[Array, " inputs"]
-    # The step lasts the sample time, plus anything from 0 to this.
+    # The step lasts the sample time plus `delay`, give or take `delay_radius`.
     delay: Float[Array, ""]
+    delay_radius: Float[Array, ""]
     # 1 if the scheduling parameters were not read, and else 0.
     unread: Float[Array, ""]
 
@@ -148,11 +149,11 @@ class Instant(eqx.Module):
         if model.slope is not None and self.doubt is not None:
             point = jnp.concatenate([states.center, drive, jnp.ones(1, drive.dtype)])
             radius = jnp.concatenate([_outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
-            half = self.doubt.delay / 2 * (model.slope.center @ point)
-            center += half
-            columns.append(half[:, None])
+            velocity = model.slope.center @ point
+            center += self.doubt.delay * velocity
+            columns.append(self.doubt.delay_radius * velocity[:, None])
             rate = model.slope.magnitude @ radius + model.slope.spread @ absolute(point)
-            box.append(absolute(self.doubt.delay) * rate)
+            box.append((absolute(self.doubt.delay) + self.doubt.delay_radius) * rate)
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
         size = applied(B.magnitude, gain.magnitude * largest + abs(self._rest))
