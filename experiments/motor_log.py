@@ -1,4 +1,8 @@
-"""Simulates the bundled motor's log, in which a bearing starts to rub at row 240."""
+"""Simulates the bundled motor's log, in which a bearing starts to rub at row 240.
+
+The draws depend on the number of generators in the motor's sampled sets, so a run need not give
+the shipped log again. After replacing that, check its diagnosis in docs/your-plant.md.
+"""
 
 import numpy as np
 

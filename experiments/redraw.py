@@ -15,7 +15,6 @@ SCRIPTS = [
     "detection",
     "gaps",
     "reductions",
-    "motor_log",
     "nonlinear",
     "benchmark",
     "against_release",
