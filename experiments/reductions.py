@@ -4,11 +4,11 @@ import jax
 import numpy as np
 from common import publish
 from timing import seconds
-from zonojax.files.parts import REDUCTIONS
 
 import zonojax as zj
 from zonojax.files.methods import named_method
 
+REDUCTIONS = ("combastel", "weighted", "girard", "pca", "scott")
 SIZE = 20
 FAULTS = np.arange(1, 31) / 20
 

@@ -1,5 +1,6 @@
 import ast
 import inspect
+import pkgutil
 import re
 
 import pytest
@@ -93,3 +94,16 @@ def test_an_export_has_a_docstring_a_place_in_the_manual_and_a_use(name):
         for path in (ROOT / folder).rglob("*.py")
     ]
     assert sum(bool(re.search(rf"\b{name}\b", path.read_text("utf-8"))) for path in users) >= 3
+
+
+def test_the_experiments_import_only_what_the_package_has():
+    imports = [
+        node
+        for path in (ROOT / "experiments").glob("*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("zonojax")
+    ]
+    assert imports
+    for node in imports:
+        for alias in node.names:
+            assert pkgutil.resolve_name(f"{node.module}.{alias.name}") is not None

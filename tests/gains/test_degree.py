@@ -192,7 +192,8 @@ def test_redundant_sensors_leave_the_gain_unbounded_and_it_is_still_optimal(stat
         return zj.DegreeGain()(step), greatest_ratio(degree_ratio(step), ball)
 
     random = np.random.default_rng(0)
-    for _ in range(20):
+    # About one problem in thirty has a narrow peak, far from the ball's centre.
+    for _ in range(100):
         A, C = random.normal(size=(states, states)), random.normal(size=(4, states))[sensors]
         spreads = 0.1 * np.eye(states), 0.1 * np.eye(len(C))
         plant = unit_plant(0.9 * A / np.linalg.norm(A), np.ones((states, 1)), C, *spreads)

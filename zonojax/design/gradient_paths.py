@@ -1,5 +1,6 @@
 """The online gain rules' problems, solved by plain gradient descent instead, for comparison."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,21 +60,29 @@ def least_f_radius(forecast: Forecast) -> Gain:
 def greatest_ratio(ratio: Ratio, ball: StableBall | None) -> Gain:
     """The gain that ascent on a ratio finds, within the ball if there is one."""
     scale = inverse_root(ratio.S, epsilon(ratio.S)) * divide(root(ratio.bottom), norm(ratio.T))
-
-    def gain(free: Gain) -> Gain:
-        if ball is None:
-            # The tangent brings far gains, where the optimum may lie, within a few steps' reach.
-            return ratio.K + _in_unit_ball(free) @ scale / jnp.cos(norm(free))
-        # With more sensors than states some axes are all but endless. Evenly sized steps would
-        # leave them on the plateau at infinity, so they are shortened to the others' scale.
-        lengths, axes = eigh(ball.radius * ball.shape)
-        longest = jnp.maximum(norm(scale), 10 * lengths[0])
-        shortened = free * jnp.minimum(1, divide(longest, lengths))
-        return _in_ball(ball, shortened @ axes.T)
-
     # On a ball the ratio may have a second peak, across from the first. Mirrored starts find both.
-    (starts,) = _starts(ratio.K.shape)
-    return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), jnp.r_[starts, -starts])[0])
+    (draws,) = _starts(ratio.K.shape)
+    starts = jnp.r_[draws, -draws]
+
+    def ascended(gain: Callable[[Gain], Gain], starts: Array) -> Gain:
+        return gain(minimise(lambda free: -jnp.log(ratio(gain(free))), starts)[0])
+
+    if ball is None:
+        # The tangent brings far gains, where the optimum may lie, within a few steps' reach.
+        return ascended(lambda f: ratio.K + _in_unit_ball(f) @ scale / jnp.cos(norm(f)), starts)
+
+    # With more sensors than states some axes are all but endless. Evenly sized steps would
+    # leave them on the plateau at infinity, so they are shortened to the others' scale.
+    lengths, axes = eigh(ball.radius * ball.shape)
+    shares = jnp.minimum(1, divide(jnp.maximum(norm(scale), 10 * lengths[0]), lengths))
+
+    def nearest(gain: Gain) -> Gain:
+        inner = divide((gain - ball.center) @ axes, lengths)
+        return unit(inner) * jnp.arcsin(jnp.minimum(norm(inner), 0.99)) / shares
+
+    # The whole ball may lie on that plateau but for a narrow peak near the Kalman gain.
+    starts = jnp.r_[starts, jax.vmap(nearest)(ratio.K + starts @ scale)]
+    return ascended(lambda free: _in_ball(ball, free * shares @ axes.T), starts)
 
 
 def greatest_total_degree(degree: TotalDegree, inputs: InputSet) -> tuple[Array, Array]:
