@@ -7,8 +7,9 @@ from timing import seconds
 
 import zonojax as zj
 from zonojax.files.methods import named_method
+from zonojax.methods import kalman
 
-REDUCTIONS = ("combastel", "weighted", "girard", "pca", "scott")
+REDUCTIONS = kalman.SOURCE.reductions
 SIZE = 20
 FAULTS = np.arange(1, 31) / 20
 

@@ -29,7 +29,7 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
     if grid is None:
         return ["The log has no time column, so its rows are taken as evenly spaced."] * alarmed
     if grid.skipped:
-        gaps = int((np.diff(grid.samples) > 1).sum())
+        gaps = int(grid.gaps.sum())
         remark = (
             f"Skipped samples: {grid.skipped:,}, in {gaps:,} gap{'s' * (gaps > 1)} in the time "
             f"steps of {grid.period:g}. They count as missing"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from zonojax.errors import InputError
 from zonojax.limits import check_limit
@@ -27,6 +27,11 @@ class Grid(NamedTuple):
         return int(self.samples[-1]) + 1 - len(self.samples)
 
     @property
+    def gaps(self) -> Bool[np.ndarray, " rows-1"]:
+        """Whether each step to the next row skips samples."""
+        return np.diff(self.samples) > 1
+
+    @property
     def unevenness(self) -> float:
         """The largest delay, either way."""
         return float(np.abs(self.delays).max(initial=0))
@@ -37,7 +42,7 @@ class Grid(NamedTuple):
         A logged step's lies between 0 and the logged one. A gap's time does not say how its steps
         share it, so each may be as uneven as any in the log.
         """
-        in_gap, half = np.diff(self.samples) > 1, self.delays / 2
+        in_gap, half = self.gaps, self.delays / 2
         ranges = np.where(in_gap, 0, half), np.where(in_gap, self.unevenness, np.abs(half))
         return np.pad(ranges, ((0, 0), (0, 1)))
 
