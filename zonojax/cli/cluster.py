@@ -5,9 +5,11 @@ import os
 import re
 import subprocess
 import sys
+import threading
 import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,13 @@ from zonojax.kernels.devices import nvidia_gpus
 from zonojax.study.hosts import LOST
 
 _JOIN_SECONDS = 120
+_JAX_SETTINGS = {
+    "jax_cpu_collectives_implementation": "gloo",
+    # Without this JAX aborts process 0 too when another is lost.
+    "jax_enable_recoverability": True,
+    # This service would catch SIGTERM and go on. A run that is ended can be resumed.
+    "jax_enable_preemption_service": False,
+}
 # The variables of Open MPI, and of MPICH and Intel MPI, in the order of `Launch`.
 _MPI = (
     tuple(f"OMPI_COMM_WORLD_{name}" for name in ("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK")),
@@ -34,8 +43,20 @@ class Launch(NamedTuple):
     number_on_node: int
 
 
+def _typed_in_a_shell() -> bool:
+    """Whether this is a command in the shell of `srun --pty` or `salloc`, which runs only once.
+
+    An `srun` from that shell may pass the shell's variables on, but SLURM starts its tasks itself.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_PROCID", "0") != "0":
+        return False
+    with suppress(OSError):
+        return Path(f"/proc/{os.getppid()}/comm").read_text("utf-8").strip() != "slurmstepd"
+    return True
+
+
 def _by_slurm() -> Launch | None:
-    if "SLURM_STEP_NUM_TASKS" not in os.environ:
+    if "SLURM_STEP_NUM_TASKS" not in os.environ or _typed_in_a_shell():
         return None
     total, number, node, local = (
         int(os.environ.get(f"SLURM_{name}", 0))
@@ -121,20 +142,38 @@ def _last_words(message: str) -> Iterator[None]:
         witness.communicate(b"alive")
 
 
+@contextmanager
+def _giving_up_after(seconds: float) -> Iterator[None]:
+    """Exit with 1 if the block lasts too long. JAX's own limit would abort the process."""
+    timer = threading.Timer(seconds, os._exit, [1])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     """Join the other processes of a run, if it has any, and return the context in which to run."""
     if arguments.command != "run" or (settings := _joining(arguments)) is None:
         return nullcontext()
-    jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    # Without this JAX aborts process 0 too when another is lost.
-    jax.config.update("jax_enable_recoverability", True)
-    # This service would catch SIGTERM and go on. A run that is ended can be resumed.
-    jax.config.update("jax_enable_preemption_service", False)
+    for name, value in _JAX_SETTINGS.items():
+        if name in jax.config.values:  # They come and go between releases.
+            jax.config.update(name, value)
+    mend = f"Check that all {settings['num_processes']} were started, and --coordinator."
+    print(
+        f"Waiting for all {settings['num_processes']} processes, {_JOIN_SECONDS} s at most ...",
+        file=sys.stderr,
+    )
     try:
-        jax.distributed.initialize(**settings, initialization_timeout=_JOIN_SECONDS)
+        with (
+            _last_words(f"error: the processes could not join. {mend}"),
+            _giving_up_after(_JOIN_SECONDS),
+        ):
+            jax.distributed.initialize(**settings, initialization_timeout=_JOIN_SECONDS + 30)
         _keep_libraries_off_stdout()
     except (RuntimeError, ValueError) as error:
-        raise RunError(
-            f"the processes could not join ({str(error).splitlines()[0]}). Check --coordinator."
-        ) from None
+        reason = str(error).splitlines()[0]
+        raise RunError(f"the processes could not join ({reason}). {mend}") from None
     return _last_words(f"error: {LOST}")

@@ -81,10 +81,10 @@ def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outp
     maps, n, step = model.maps, len(estimate.center), inputs.radius + 1e-6
     x = corrected(estimate, now.measurement(estimate), now.output).center
     u = inputs.center[:, None] + step * jnp.eye(len(now.input), len(now.input) + 1, dtype=x.dtype)
-    moved = maps.at(
-        maps.moving, jnp.tile(x[:, None], u.shape[1]), model.actuator_gain.center[:, None] * u
+    added = (model.disturbance.center + model.shared.center[:n])[:, None]
+    moved = maps.moved(
+        jnp.tile(x[:, None], u.shape[1]), model.actuator_gain.center[:, None] * u, added
     )
-    moved += (model.disturbance.center + model.shared.center[:n])[:, None]
     outputs = model.sensor_gain.center[:, None] * maps.at(maps.sensing, moved, u)
     slopes = (outputs[:, :-1] - outputs[:, -1:]) / step
     center = outputs[:, -1] - slopes @ inputs.center + model.shared.center[n:]

@@ -152,7 +152,10 @@ class Window(NamedTuple):
         """A checked bound that passes 1 if the gauge does. The last `known` instants hold data."""
 
         def solve(point: Array, slack: Array) -> Array:
-            return solvers.window(needed, *self._equations(), point, slack, known, option=shared)
+            by_instant = (part.reshape(self.outputs.shape) for part in (point, slack))
+            return solvers.window(
+                needed, *self._equations(), *by_instant, known, shared=shared
+            ).ravel()
 
         return self.margin(shared, solve)
 

@@ -16,6 +16,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
+from zonojax.kernels.devices import on_cpu
+
 T = TypeVar("T")
 
 # A CPU is fastest on chunks that stay in its cache, and an accelerator on wide ones.
@@ -30,7 +32,7 @@ def chunk_width(batch: PyTree, share: float = 1) -> int:
     leaves = jax.tree.leaves(batch)
     count = len(leaves[0])
     member = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves) // count
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return min(count, 32, max(2, _CPU_CHUNK_BYTES // member))
     expected = max(math.ceil(share * count), _LEAST_ACCELERATOR_BYTES // member)
     return min(count, max(1, min(expected, _ACCELERATOR_CHUNK_BYTES // member)))

@@ -64,7 +64,7 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
 
     def decorate(function: Callable) -> Callable:
         @functools.cache
-        def compiled(through_cache: bool) -> Callable:
+        def compiled(through_cache: bool, _for_cpu: bool) -> Callable:
             if through_cache:
                 return cache.Stored(function, known(options))
             keywords: Any = {"compiler_options": known(options)}
@@ -72,7 +72,7 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return compiled(stored and cache.is_on() and on_cpu())(*arguments)
+            return compiled(stored and cache.is_on() and on_cpu(), on_cpu())(*arguments)
 
         return call
 

@@ -15,11 +15,14 @@ from zonojax.kernels.native.library import library
 # The others, such as the T4 and L4, take 32 to 64 times as long.
 _FAST_CAPABILITIES = ("6.0", "7.0", "8.0", "9.0", "10.0")
 _DEVICE_FILES = Path("/dev")
+# Under WSL a GPU has no device file of its own.
+_WSL_DRIVER = Path("/usr/lib/wsl/lib/libcuda.so.1")
 
 
 def on_cpu() -> bool:
     """Whether batches run on a CPU, which wants them to fit its cache, or on an accelerator."""
-    return jax.default_backend() == "cpu"
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
 
 
 def has_float64() -> bool:
@@ -37,13 +40,13 @@ def nvidia_gpus() -> int:
     """How many NVIDIA GPUs the system offers this process. It does not start JAX's devices."""
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     if listed is None:
-        return len(list(_DEVICE_FILES.glob("nvidia[0-9]*")))
+        return len(list(_DEVICE_FILES.glob("nvidia[0-9]*"))) or int(_WSL_DRIVER.exists())
     return sum(name.strip() not in ("", "-1", "NoDevFiles") for name in listed.split(","))
 
 
 def unseen_gpu_notice() -> str:
     """What to tell a user who has an NVIDIA GPU, did not ask for the CPU, and got it."""
-    has_driver = (_DEVICE_FILES / "nvidiactl").exists()
+    has_driver = (_DEVICE_FILES / "nvidiactl").exists() or _WSL_DRIVER.exists()
     if not (on_cpu() and has_driver and nvidia_gpus()) or jax.config.jax_platforms:  # type: ignore[attr-defined]
         return ""
     return 'JAX does not see the NVIDIA GPU here. To use it: pip install ".[cuda]" in the clone.'

@@ -5,6 +5,7 @@ Gradients and exported code take the twin.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,10 +18,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
+from zonojax.errors import InputError
 from zonojax.kernels.arithmetic import full_precision
 from zonojax.kernels.native.library import library
+from zonojax.kernels.signature import Signature
 
-Shape = tuple[int, ...]
 Needed = Bool[Array, ""] | bool
 
 _exports_native = ContextVar("exports_native", default=False)
@@ -41,6 +43,16 @@ def _always_compiled(function: Callable, *operands: Any, **static: Any) -> Any:
         return function(*operands, **static)
 
 
+def _varying_axes(kind: Any) -> frozenset:
+    """The axes of a `shard_map` along which an array differs."""
+    manual = getattr(kind, "manual_axis_type", None)  # In place of `vma` in later releases.
+    return getattr(kind, "vma", frozenset()) if manual is None else manual.varying
+
+
+def _plain(kinds: Sequence[Any]) -> list[Any]:
+    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds]
+
+
 class Kernel:
     """Call it with `needed`, then floating arrays, for one member of a batch.
 
@@ -48,59 +60,69 @@ class Kernel:
 
     Args:
         twin: the JAX form. Its name, less any leading underscore, is the C++ kernel's.
-        shapes: the results' shapes, from `option` and the arrays' shapes.
+        signature: the shapes and options of both forms.
     """
 
-    def __init__(self, twin: Callable[..., Any], shapes: Callable[..., Sequence[Shape]]) -> None:
-        self.name, self.twin, self._shapes = twin.__name__.lstrip("_"), full_precision(twin), shapes
+    def __init__(self, twin: Callable[..., Any], signature: Signature) -> None:
+        self.name, self.twin = twin.__name__.lstrip("_"), full_precision(twin)
+        self.signature = signature
         self._primitive = primitive = Primitive(f"zonojax_{self.name}")
         primitive.multiple_results = True
-        compiled = jax.jit(primitive.bind, static_argnames=("depth", "option", "settings"))
+        compiled = jax.jit(primitive.bind, static_argnames=("depth", "keywords"))
         primitive.def_impl(functools.partial(_always_compiled, compiled))
         primitive.def_abstract_eval(self._results)
         batching.primitive_batchers[primitive] = self._batch
         ad.primitive_jvps[primitive] = self._differentiate
-        mlir.register_lowering(primitive, mlir.lower_fun(self._batched_twin))
+        mlir.register_lowering(primitive, self._lower_twin)
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
 
-    def __call__(self, needed: Needed, *arrays: Any, option: int = 0, **settings: Any) -> Any:
-        """Both forms get the whole number `option`; only the twin gets `settings`."""
+    def __call__(self, needed: Needed, *arrays: Any, **keywords: Any) -> Any:
+        """Both forms get the signature's options. Any other keyword is for the twin alone."""
+        keywords = {**self.signature.options, **keywords}
+        inspect.signature(self.twin).bind(needed, *arrays, **keywords)
         dtype = jnp.result_type(*arrays, float)
         # An empty operand is made afresh, so that XLA can see which calls are the same.
         cast = [jnp.asarray(a, dtype) if a.size else jnp.zeros(a.shape, dtype) for a in arrays]
-        operands = [jnp.asarray(needed, bool), *cast]
-        if library().handle is None or dtype not in (np.float32, np.float64):
-            results = self.twin(*operands, option=option, **settings)
-        else:
-            static = {"depth": 0, "option": int(option), "settings": tuple(settings.items())}
-            results = self._primitive.bind(*operands, **static)
+        needed = jnp.asarray(needed, bool)
+        if needed.ndim:
+            raise InputError(f"needed has shape {needed.shape}. Give one truth value.")
+        results = self._primitive.bind(needed, *cast, depth=0, keywords=tuple(keywords.items()))
         return results[0] if len(results) == 1 else tuple(results)
+
+    def _options(self, keywords: tuple) -> dict[str, int]:
+        return {name: int(value) for name, value in keywords if name in self.signature.options}
 
     # Below, each operand has `depth` leading axes of the batch, of length 1 where it is shared.
 
-    def _results(self, *operands: Any, depth: int, option: int, settings: tuple) -> list[Any]:
+    def _results(self, *operands: Any, depth: int, keywords: tuple) -> list[Any]:
         batch = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
-        shapes = self._shapes(option, *(operand.shape[depth:] for operand in operands[1:]))
-        return [jax.core.ShapedArray((*batch, *shape), operands[1].dtype) for shape in shapes]
+        given = [operand.shape[depth:] for operand in operands[1:]]
+        shapes = self.signature.result_shapes(given, self._options(keywords))
+        kinds = [jax.core.ShapedArray((*batch, *shape), operands[1].dtype) for shape in shapes]
+        like = max(operands, key=lambda operand: len(_varying_axes(operand)))
+        if not _varying_axes(like):
+            return kinds
+        whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
+        return [like.update(shape=kind.shape, dtype=kind.dtype, sharding=whole) for kind in kinds]
 
-    def _batch(self, operands: Sequence, axes: Sequence, *, depth: int, **static: Any) -> tuple:
+    def _batch(self, operands: Sequence, axes: Sequence, *, depth: int, keywords: tuple) -> tuple:
         in_front = [
             jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
             for operand, axis in zip(operands, axes)
         ]
-        results = self._primitive.bind(*in_front, depth=depth + 1, **static)
+        results = self._primitive.bind(*in_front, depth=depth + 1, keywords=keywords)
         return results, [0] * len(results)
 
-    def _batched_twin(self, *operands: Array, depth: int, option: int, settings: tuple) -> list:
+    def _batched_twin(self, *operands: Array, depth: int, keywords: tuple) -> list:
+        kinds = self._results(*_plain(operands), depth=depth, keywords=keywords)
+        if not any(kind.size for kind in kinds):
+            return [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
         if depth == 0:
-            return list(self.twin(*operands, option=option, **dict(settings)))
-        inner = functools.partial(
-            self._batched_twin, depth=depth - 1, option=option, settings=settings
-        )
-        (size,) = np.broadcast_shapes(*(operand.shape[:1] for operand in operands))
+            return list(self.twin(*operands, **dict(keywords)))
+        inner = functools.partial(self._batched_twin, depth=depth - 1, keywords=keywords)
         axes = [None if len(operand) == 1 else 0 for operand in operands]
         squeezed = [operand[0] if len(operand) == 1 else operand for operand in operands]
-        return jax.vmap(inner, tuple(axes), axis_size=size)(*squeezed)
+        return jax.vmap(inner, tuple(axes), axis_size=kinds[0].shape[0])(*squeezed)
 
     def _differentiate(self, primals: Sequence, tangents: Sequence, **static: Any) -> tuple:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
@@ -111,10 +133,20 @@ class Kernel:
 
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 
-    def _lower_for_cpu(self, context: Any, *operands: Any, **static: Any) -> Any:
-        if context.module_context.lowering_parameters.for_export and not _exports_native.get():
-            return mlir.lower_fun(self._batched_twin)(context, *operands, **static)
-        attributes = {name: np.int64(static[name]) for name in ("depth", "option")}
+    def _lower_twin(self, context: Any, *operands: Any, **static: Any) -> Any:
+        # The twin sees one device's arrays, so its loops need not know of a `shard_map`.
+        plain = context.replace(
+            avals_in=_plain(context.avals_in), avals_out=_plain(context.avals_out)
+        )
+        return mlir.lower_fun(self._batched_twin)(plain, *operands, **static)
+
+    def _lower_for_cpu(self, context: Any, *operands: Any, depth: int, keywords: tuple) -> Any:
+        portable = context.module_context.lowering_parameters.for_export
+        usual_type = context.avals_out[0].dtype in (np.float32, np.float64)
+        if library().handle is None or not usual_type or (portable and not _exports_native.get()):
+            return self._lower_twin(context, *operands, depth=depth, keywords=keywords)
+        numbers = {"depth": depth, **self._options(keywords)}
+        attributes = {name: np.int64(number) for name, number in numbers.items()}
         results: Any = jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
         # JAX passes these in an unofficial attribute, which XLA now and then drops from a call
         # with an empty operand. StableHLO's own form survives.

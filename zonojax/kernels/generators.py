@@ -17,6 +17,7 @@ from zonojax.kernels.arithmetic import (
 )
 from zonojax.kernels.dispatch import Kernel, Needed
 from zonojax.kernels.selection import keep_and_box, length_scores, off_axis_scores
+from zonojax.kernels.signature import Signature
 
 Matrix = Float[Array, "rows n"]
 Block = Float[Array, "n q"]
@@ -28,20 +29,18 @@ def written_out(matrix: Matrix, block: Block, extra: Extra) -> Float[Array, "row
     return jnp.hstack([transformed(matrix, block), extra]) if block.size else extra
 
 
-def _radius(_: Needed, matrix: Matrix, block: Block, extra: Extra, option: int) -> tuple:
+def _radius(_: Needed, matrix: Matrix, block: Block, extra: Extra) -> tuple:
     """The sum of each row's absolute values."""
     return (row_sums(absolute(written_out(matrix, block, extra))),)
 
 
-def _gram(_: Needed, matrix: Matrix, block: Block, extra: Extra, option: int) -> tuple:
+def _gram(_: Needed, matrix: Matrix, block: Block, extra: Extra) -> tuple:
     """G Gᵀ."""
     generators = written_out(matrix, block, extra)
     return (generators @ generators.T,)
 
 
-def _kalman(
-    _: Needed, C: Matrix, block: Block, noise: Extra, A: Array, shared: Array, option: int
-) -> tuple:
+def _kalman(_: Needed, C: Matrix, block: Block, noise: Extra, A: Array, shared: Array) -> tuple:
     """The L of least |X - L Y|_F, for X = [A block | shared | 0] and Y = [C block | noise]."""
     sensed = transformed(C, block)
     cross = transformed(A, block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
@@ -49,18 +48,18 @@ def _kalman(
 
 
 def _advance(
-    _: Needed, matrix: Matrix, block: Block, extra: Extra, weight: Array, option: int
+    _: Needed, matrix: Matrix, block: Block, extra: Extra, weight: Array, count: int, off_axis: bool
 ) -> tuple:
-    """Reduce to |option| generators: by their length, or for a negative option by Girard's score.
+    """Reduce to `count` generators: by their length, or if `off_axis` by Girard's score.
 
     An empty `weight` stands for the identity.
     """
     generators = written_out(matrix, block, extra)
-    if option < 0:
+    if off_axis:
         scores = off_axis_scores(generators)
     else:
         scores = length_scores(generators, weight if weight.size else None)
-    return (keep_and_box(generators, scores, abs(option)),)
+    return (keep_and_box(generators, scores, count),)
 
 
 def fit_by_least_squares(
@@ -74,15 +73,34 @@ def fit_by_least_squares(
     return gram_inverse(weighted @ generators.T) @ point, weighted
 
 
-def _least_squares(
-    _: Needed, matrix: Matrix, block: Block, extra: Extra, point: Array, option: int
-) -> tuple:
+def _least_squares(_: Needed, matrix: Matrix, block: Block, extra: Extra, point: Array) -> tuple:
     """A good direction for the gauge of the point, from one weighted solve."""
     return fit_by_least_squares(written_out(matrix, block, extra), point)[:1]
 
 
-radius = Kernel(_radius, lambda _, matrix, *rest: [matrix[:1]])
-gram = Kernel(_gram, lambda _, matrix, *rest: [(matrix[0], matrix[0])])
-kalman = Kernel(_kalman, lambda _, C, block, noise, A, shared: [(A[0], C[0])])
-advance = Kernel(_advance, lambda count, matrix, *rest: [(matrix[0], abs(count))])
-least_squares = Kernel(_least_squares, lambda _, matrix, *rest: [matrix[:1]])
+FACTORS = {"matrix": "rows n", "block": "n q", "extra": "rows k"}
+radius = Kernel(_radius, Signature(FACTORS, ["rows"]))
+gram = Kernel(_gram, Signature(FACTORS, ["rows rows"]))
+least_squares = Kernel(_least_squares, Signature(FACTORS | {"point": "rows"}, ["rows"]))
+kalman = Kernel(
+    _kalman,
+    Signature(
+        {"C": "p n", "block": "n q", "noise": "p k", "A": "states n", "shared": "states common"},
+        ["states p"],
+        conditions={"shared has more columns than noise": lambda size: size.common <= size.k},
+    ),
+)
+advance = Kernel(
+    _advance,
+    Signature(
+        FACTORS | {"weight": "w w"},
+        ["rows count"],
+        options={"count": 0, "off_axis": False},
+        conditions={
+            "weight is {w}×{w}. Give {rows}×{rows}": lambda size: size.w in (0, size.rows),
+            "count is {count}. Give at least {rows}, and fewer than there are generators": (
+                lambda size: size.rows <= size.count < size.q + size.k
+            ),
+        },
+    ),
+)

@@ -32,7 +32,12 @@ def solution_of(cost: np.ndarray, **constraints: Any) -> Any:
         result = linprog(cost, **constraints, method=method, options=options)
         if result.status == _OPTIMAL:
             return result
-        refusals += result.status in (_INFEASIBLE, _UNBOUNDED)
+        # SciPy gives a programme that HiGHS cannot even read the status of an infeasible one.
+        if (
+            result.status in (_INFEASIBLE, _UNBOUNDED)
+            and "model error" not in result.message.lower()
+        ):
+            refusals += 1
         if refusals == 2:
             return None
     raise RunError(

@@ -15,7 +15,15 @@ from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, sele
 from zonojax.kernels.batching import only_if, whole_batch
 from zonojax.kernels.devices import on_cpu
 from zonojax.kernels.dispatch import Kernel, Needed
-from zonojax.kernels.generators import Block, Extra, Matrix, fit_by_least_squares, written_out
+from zonojax.kernels.generators import (
+    FACTORS,
+    Block,
+    Extra,
+    Matrix,
+    fit_by_least_squares,
+    written_out,
+)
+from zonojax.kernels.signature import Signature
 
 Vector = Float[Array, " rows"]
 
@@ -47,16 +55,16 @@ def _witnesses(
     generators: Float[Array, "rows m"],
     point: Vector,
     slack: Vector,
-    option: int,
+    verdict_only: bool,
     tolerance: float | None = None,
 ) -> tuple:
     """The best direction within the set's span, normals of the set, the point's coefficients,
     and the sum of each row's absolute values.
 
     Row i of the normals is zero unless row i of the generators depends on the others. With
-    `option` 1, the solver stops once it can tell on which side of 1 the gauge lies.
+    `verdict_only`, the solver stops once it can tell on which side of 1 the gauge lies.
     """
-    found = _search(needed, generators, point, bool(option), tolerance)
+    found = _search(needed, generators, point, verdict_only, tolerance)
     return *found[:3], row_sums(jnp.abs(generators))
 
 
@@ -107,17 +115,17 @@ def _direction(
     extra: Extra,
     point: Vector,
     slack: Vector,
-    option: int,
+    verdict_only: bool,
     tolerance: float | None = None,
 ) -> tuple:
     """The direction that proves most, and an unchecked upper bound on the gauge within the span.
 
-    `option` is as for the witnesses.
+    `verdict_only` is as for the witnesses.
     """
     factors, guess, quick = (matrix, block, extra), None, jnp.array(jnp.inf, point.dtype)
     generators, few_rows = written_out(*factors), len(point) <= 8
-    settings = bool(option), default_tolerance(point) if tolerance is None else tolerance
-    if option and few_rows:
+    settings = bool(verdict_only), default_tolerance(point) if tolerance is None else tolerance
+    if verdict_only and few_rows:
         # Least squares shows most inner points to be inside. A wrong answer only keeps a mode.
         guess, weighted = fit_by_least_squares(generators, point)
         coefficients = guess @ weighted
@@ -163,21 +171,22 @@ def stacked_outputs(
     return rows[..., :columns].reshape(count * C.shape[1], columns), radii
 
 
-def _window(needed: Needed, start: Array, *arrays: Array, option: int) -> tuple:
-    """A direction for the verdict on a point against `stacked_outputs`, with `option` shared.
+def _window(needed: Needed, start: Array, *arrays: Array, shared: int) -> tuple:
+    """A direction for the verdict on a point against `stacked_outputs`.
 
     The arrays are C, V, A and W; the point and its slack; and how many of the last instants are
     not empty.
     """
     *equations, point, slack, known = arrays
+    point, slack = point.ravel(), slack.ravel()
     count = len(equations[0])
 
     def over_last(size: int, start: Array, equations: list, point: Vector, slack: Vector) -> Vector:
         C, V, A, W = (part[-size:] for part in equations)
-        generators = stacked_outputs(start, C, V, A, W, option)[0]
+        generators = stacked_outputs(start, C, V, A, W, shared)[0]
         rows, no_block = len(generators), jnp.zeros((0, 0), point.dtype)
         problem = (generators[:, :0], no_block, generators, point[-rows:], slack[-rows:])
-        return jnp.pad(_direction(jnp.array(True), *problem, 1)[0], (len(point) - rows, 0))
+        return jnp.pad(_direction(jnp.array(True), *problem, True)[0], (len(point) - rows, 0))
 
     # Most trials end while the window is still filling, and its cost is cubic in the rows.
     # So early steps solve a smaller problem, which holds all that is known by then.
@@ -187,9 +196,28 @@ def _window(needed: Needed, start: Array, *arrays: Array, option: int) -> tuple:
         fits = needed & (smaller < known) & (known <= size)
         solve = functools.partial(over_last, size)
         direction += only_if(fits, solve, start, equations, point, slack)
-    return (direction,)
+    return (direction.reshape(count, -1),)
 
 
-witnesses = Kernel(_witnesses, lambda _, G, point, slack: [point, (*point, *point), G[1:], point])
-direction = Kernel(_direction, lambda _, matrix, *rest: [matrix[:1], ()])
-window = Kernel(_window, lambda _, start, C, *rest: [(C[0] * C[1],)])
+_POINT = {"point": "rows", "slack": "rows"}
+_VERDICT_ONLY = {"verdict_only": False}
+witnesses = Kernel(
+    _witnesses,
+    Signature({"generators": "rows m"} | _POINT, ["rows", "rows rows", "m", "rows"], _VERDICT_ONLY),
+)
+direction = Kernel(_direction, Signature(FACTORS | _POINT, ["rows", ""], _VERDICT_ONLY))
+window = Kernel(
+    _window,
+    Signature(
+        {"start": "n q", "C": "T p n", "V": "T p v", "A": "T n n", "W": "T n w"}
+        | {"point": "T p", "slack": "T p", "known": ""},
+        ["T p"],
+        options={"shared": 0},
+        conditions={
+            "a window needs an instant and a state": lambda size: size.T > 0 and size.n > 0,
+            "shared passes the columns of V or W": lambda size: (
+                0 <= size.shared <= min(size.v, size.w)
+            ),
+        },
+    ),
+)

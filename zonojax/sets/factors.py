@@ -100,5 +100,5 @@ class Factors(NamedTuple):
             return reduction(self.written_out(), count)
         weight, dtype = getattr(reduction, "weight", None), self.block.dtype
         weight = np.zeros((0, 0), dtype) if weight is None else weight.astype(dtype)
-        option = -count if isinstance(reduction, Girard) else count
-        return kernels.advance(needed, *self.operands, weight, option=option)
+        off_axis = isinstance(reduction, Girard)
+        return kernels.advance(needed, *self.operands, weight, count=count, off_axis=off_axis)

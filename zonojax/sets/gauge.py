@@ -180,6 +180,7 @@ def gauge_bounds(
     dtype = jnp.result_type(jnp.asarray(generators), jnp.asarray(point), float)
     generators, point = jnp.asarray(generators, dtype), jnp.asarray(point, dtype)
     slack = jnp.zeros_like(point) if slack is None else jnp.asarray(slack, dtype)
+    solvers.witnesses.signature.result_shapes([generators.shape, point.shape, slack.shape], {})
     count = generators.shape[1]
     if count == 0:
         generators = jnp.zeros((len(point), 1), dtype)
@@ -187,7 +188,7 @@ def gauge_bounds(
     if len(point) == 1:
         bounds = _on_a_line(*problem)
     else:
-        found = solvers.witnesses(needed, *problem, option=verdict_only, tolerance=tolerance)
+        found = solvers.witnesses(needed, *problem, verdict_only=verdict_only, tolerance=tolerance)
         bounds = _check(*problem, *found)
     if needed is not True:
         bounds = select(jnp.asarray(needed), bounds, jax.tree.map(jnp.zeros_like, bounds))
@@ -206,7 +207,7 @@ def best_direction(
     """A direction that attains the gauge, and an upper bound on it. Neither is checked."""
     slack = jnp.zeros_like(point) if slack is None else slack
     problem = lax.stop_gradient((*factors.operands, point, slack))
-    return solvers.direction(needed, *problem, option=verdict_only, tolerance=tolerance)
+    return solvers.direction(needed, *problem, verdict_only=verdict_only, tolerance=tolerance)
 
 
 def verdict_bound(

@@ -1,8 +1,10 @@
 // Runs a kernel on each member of a batch of XLA's buffers.
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <new>
+#include <string_view>
 
 #include "matrix.h"
 #include "xla/ffi/api/ffi.h"
@@ -43,30 +45,59 @@ class Operand {
   std::vector<Index> strides_;
 };
 
-// What a kernel sees: one member's arguments and results, and the call's whole-number option.
+// What a kernel sees: one member's arguments and results. Python has checked their shapes against
+// the kernel's signature.
 template <typename T>
 struct Call {
   std::vector<Operand> arguments, results;
   std::vector<Index> member;
-  Index option;
 
   // The flag `needed` comes before the kernel's own arguments.
   Matrix<const T> in(Index index) const { return arguments[index + 1].at<const T>(member); }
   Matrix<T> out(Index index) const { return results[index].at<T>(member); }
 };
 
-// Inlining a whole kernel pays for small sets, but takes the sanitizers minutes to compile.
-#ifdef __SANITIZE_ADDRESS__
-#define ZONOJAX_INLINE_ALL
-#else
-#define ZONOJAX_INLINE_ALL [[gnu::flatten]]
-#endif
+// The options that a kernel's signature names.
+struct Options {
+  ffi::Dictionary values;
+  Index operator[](std::string_view name) const { return *values.get<std::int64_t>(name); }
+};
+
+// Lends a call the working memory of an earlier one. MinGW's thread-local objects are not safe in
+// a library, so idle kernels wait in slots.
+template <typename Kernel>
+class Borrowed {
+ public:
+  Borrowed() {
+    for (auto& slot : slots_) {
+      if (slot.load(std::memory_order_relaxed)) kernel_.reset(slot.exchange(nullptr));
+      if (kernel_) return;
+    }
+    kernel_ = std::make_unique<Kernel>();
+  }
+
+  ~Borrowed() {
+    for (auto& slot : slots_) {
+      Kernel* empty = nullptr;
+      if (slot.compare_exchange_strong(empty, kernel_.get())) {
+        static_cast<void>(kernel_.release());
+        return;
+      }
+    }
+  }
+
+  Kernel& operator*() const { return *kernel_; }
+
+ private:
+  static inline std::atomic<Kernel*> slots_[256] = {};
+  std::unique_ptr<Kernel> kernel_;
+};
 
 // Results start as zeros, and stay so for the members that are not needed.
 template <typename T, typename Kernel>
-ZONOJAX_INLINE_ALL void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                                    Index depth, Index option) {
-  Call<T> call{{}, {}, std::vector<Index>(depth), option};
+void run_members(ffi::RemainingArgs arguments, ffi::RemainingRets results, Options options) {
+  const Index depth = options["depth"];
+  Call<T> call{{}, {}, std::vector<Index>(depth)};
   for (std::size_t i = 0; i < arguments.size(); ++i) {
     call.arguments.emplace_back(*arguments.get<ffi::AnyBuffer>(i), depth);
   }
@@ -79,10 +110,9 @@ ZONOJAX_INLINE_ALL void run_members(ffi::RemainingArgs arguments, ffi::Remaining
   const auto shape = first.dimensions();
   Index members = 1;
   for (Index axis = 0; axis < depth; ++axis) members *= shape[axis];
-  // Each thread keeps its kernel's working memory from call to call.
-  // Behind a pointer, as each use of a thread's own variable is a call in a shared library.
-  static thread_local const auto own = std::make_unique<Kernel>();
-  Kernel& kernel = *own;
+  const Borrowed<Kernel> borrowed;
+  Kernel& kernel = *borrowed;
+  kernel.read(options);
   for (; members > 0; --members) {
     if (*call.arguments[0].template at<const bool>(call.member).data) kernel(call);
     for (Index axis = depth - 1; axis >= 0 && ++call.member[axis] == shape[axis]; --axis) {
@@ -92,13 +122,13 @@ ZONOJAX_INLINE_ALL void run_members(ffi::RemainingArgs arguments, ffi::Remaining
 }
 
 template <template <typename> class Kernel>
-ffi::Error run(ffi::RemainingArgs arguments, ffi::RemainingRets results, std::int64_t depth,
-               std::int64_t option) try {
+ffi::Error run(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+               ffi::Dictionary options) try {
   const ffi::DataType type = arguments.get<ffi::AnyBuffer>(1)->element_type();
   if (type == ffi::F64) {
-    run_members<double, Kernel<double>>(arguments, results, depth, option);
+    run_members<double, Kernel<double>>(arguments, results, {options});
   } else if (type == ffi::F32) {
-    run_members<float, Kernel<float>>(arguments, results, depth, option);
+    run_members<float, Kernel<float>>(arguments, results, {options});
   } else {
     return ffi::Error::InvalidArgument("zonojax's kernels take float32 or float64");
   }

@@ -9,27 +9,32 @@ namespace zonojax {
 // The boxes for rounding errors are a quarter of an observer's generators, and move no direction.
 constexpr double kNegligible = 1e-12;
 
+// Most kernels start with these arguments.
+enum { kMatrix, kBlock, kExtra, kAfterFactors };
+
 template <typename T>
 Factors<T> factors(const Call<T>& call) {
-  return {call.in(0), call.in(1), call.in(2)};
+  return {call.in(kMatrix), call.in(kBlock), call.in(kExtra)};
 }
 
-template <typename T>
-struct RadiusKernel {
-  Image<T> image;
+struct WithoutOptions {
+  void read(Options) {}
+};
 
+template <typename T>
+struct RadiusKernel : WithoutOptions {
+  Image<T> image;
   void operator()(const Call<T>& call) {
     T* radius = call.out(0).data;
-    if (call.in(1).rows == 0) return plain_radius(call.in(2), radius);
+    if (call.in(kBlock).rows == 0) return plain_radius(call.in(kExtra), radius);
     const Rows<T>& G = image.form(factors(call));
     for (Index i = 0; i < G.rows; ++i) radius[i] = absolute_sum(G[i], G.stride);
   }
 };
 
 template <typename T>
-struct GramKernel {
+struct GramKernel : WithoutOptions {
   Image<T> image;
-
   void operator()(const Call<T>& call) {
     const Rows<T>& G = image.form(factors(call));
     Matrix<T> gram = call.out(0);
@@ -38,63 +43,70 @@ struct GramKernel {
 };
 
 template <typename T>
-struct KalmanKernel {
+struct KalmanKernel : WithoutOptions {
+  enum { kA = kAfterFactors, kShared };
   Kalman<T> kalman;
-
   void operator()(const Call<T>& call) {
-    kalman.gain(factors(call), call.in(3), call.in(4), call.out(0));
+    kalman.gain(factors(call), call.in(kA), call.in(kShared), call.out(0));
   }
 };
 
 template <typename T>
 struct AdvanceKernel {
+  enum { kWeight = kAfterFactors };
   Image<T> image;
   Reduction<T> reduction;
-
+  bool off_axis = false;
+  void read(Options options) { off_axis = options["off_axis"]; }
   void operator()(const Call<T>& call) {
-    reduction.reduce(image.form(factors(call)), call.in(3), call.option < 0, call.out(0));
+    reduction.reduce(image.form(factors(call)), call.in(kWeight), off_axis, call.out(0));
   }
 };
 
 template <typename T>
-struct LeastSquaresKernel {
+struct LeastSquaresKernel : WithoutOptions {
+  enum { kPoint = kAfterFactors };
   Image<T> image;
   LeastSquares<T> least_squares;
-
   void operator()(const Call<T>& call) {
-    least_squares.direction(image.form(factors(call)), call.in(3).data, call.out(0).data);
+    least_squares.direction(image.form(factors(call)), call.in(kPoint).data, call.out(0).data);
   }
 };
 
 template <typename T>
 struct DirectionKernel {
+  enum { kPoint = kAfterFactors, kSlack };
   Image<T> image;
   LeastSquares<T> least_squares;
   Simplex<T> simplex;
-
+  bool verdict_only = false;
+  void read(Options options) { verdict_only = options["verdict_only"]; }
   void operator()(const Call<T>& call) {
     const Rows<T>& G = image.form(factors(call));
-    const T* point = call.in(3).data;
-    if (call.option) {
+    const T* point = call.in(kPoint).data;
+    T *direction = call.out(0).data, &upper = *call.out(1).data;
+    if (verdict_only) {
       // Least squares shows most inner points to be inside.
-      least_squares.direction(G, point, call.out(0).data);
-      *call.out(1).data = least_squares.upper(G, point);
-      if (*call.out(1).data <= 1) return;
+      least_squares.direction(G, point, direction);
+      upper = least_squares.upper(G, point);
+      if (upper <= 1) return;
     }
-    simplex.solve(G, point, call.in(4).data, call.option, kNegligible);
-    simplex.write_best_direction(call.out(0).data);
-    *call.out(1).data = static_cast<T>(simplex.upper());
+    simplex.solve(G, point, call.in(kSlack).data, verdict_only, kNegligible);
+    simplex.write_best_direction(direction);
+    upper = static_cast<T>(simplex.upper());
   }
 };
 
 template <typename T>
 struct WitnessesKernel {
+  enum { kGenerators, kPoint, kSlack };
   Rows<T> generators;
   Simplex<T> simplex;
-
+  bool verdict_only = false;
+  void read(Options options) { verdict_only = options["verdict_only"]; }
   void operator()(const Call<T>& call) {
-    generators.assign(call.in(0), used_columns(call.in(0)));
-    simplex.solve(generators, call.in(1).data, call.in(2).data, call.option, 0);
+    generators.assign(call.in(kGenerators), used_columns(call.in(kGenerators)));
+    simplex.solve(generators, call.in(kPoint).data, call.in(kSlack).data, verdict_only, 0);
     simplex.write_direction(call.out(0).data);
     simplex.write_normals(call.out(1));
     simplex.write_coefficients(call.out(2).data);
@@ -104,45 +116,46 @@ struct WitnessesKernel {
 
 template <typename T>
 struct WindowKernel {
+  enum { kStart, kC, kV, kA, kW, kPoint, kSlack };
   Window<T> window;
   Simplex<T> simplex;
-
+  Index shared = 0;
+  void read(Options options) { shared = options["shared"]; }
   void operator()(const Call<T>& call) {
     const Rows<T>& G =
-        window.form(call.in(0), call.in(1), call.in(2), call.in(3), call.in(4), call.option);
-    simplex.solve(G, call.in(5).data, call.in(6).data, true, kNegligible);
+        window.form(call.in(kStart), call.in(kC), call.in(kV), call.in(kA), call.in(kW), shared);
+    simplex.solve(G, call.in(kPoint).data, call.in(kSlack).data, true, kNegligible);
     simplex.write_best_direction(call.out(0).data);
   }
 };
 
 }  // namespace zonojax
 
-#pragma GCC visibility push(default)
+#ifdef _WIN32
+#define ZONOJAX_PUBLIC extern "C" __declspec(dllexport)
+#else
+#define ZONOJAX_PUBLIC extern "C" __attribute__((visibility("default")))
+#endif
 
-#define ZONOJAX_EXPORT(name, Kernel)                                  \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(zonojax_##name, zonojax::run<Kernel>, \
-                                xla::ffi::Ffi::Bind()                 \
-                                    .RemainingArgs()                  \
-                                    .RemainingRets()                  \
-                                    .Attr<std::int64_t>("depth")      \
-                                    .Attr<std::int64_t>("option"))
+#define ZONOJAX_EXPORT(name, Kernel)                                            \
+  ZONOJAX_PUBLIC XLA_FFI_Error* zonojax_##name(XLA_FFI_CallFrame*);             \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(zonojax_##name, &zonojax::run<zonojax::Kernel>, \
+                                xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets().Attrs())
 
-ZONOJAX_EXPORT(radius, zonojax::RadiusKernel);
-ZONOJAX_EXPORT(gram, zonojax::GramKernel);
-ZONOJAX_EXPORT(kalman, zonojax::KalmanKernel);
-ZONOJAX_EXPORT(advance, zonojax::AdvanceKernel);
-ZONOJAX_EXPORT(least_squares, zonojax::LeastSquaresKernel);
-ZONOJAX_EXPORT(direction, zonojax::DirectionKernel);
-ZONOJAX_EXPORT(witnesses, zonojax::WitnessesKernel);
-ZONOJAX_EXPORT(window, zonojax::WindowKernel);
+ZONOJAX_EXPORT(radius, RadiusKernel);
+ZONOJAX_EXPORT(gram, GramKernel);
+ZONOJAX_EXPORT(kalman, KalmanKernel);
+ZONOJAX_EXPORT(advance, AdvanceKernel);
+ZONOJAX_EXPORT(least_squares, LeastSquaresKernel);
+ZONOJAX_EXPORT(direction, DirectionKernel);
+ZONOJAX_EXPORT(witnesses, WitnessesKernel);
+ZONOJAX_EXPORT(window, WindowKernel);
 
 // Whether this processor can run the build for AVX2.
-extern "C" int zonojax_has_avx2() {
-#ifdef __x86_64__
+ZONOJAX_PUBLIC int zonojax_has_avx2() {
+#if defined(__x86_64__) && !defined(_WIN32)
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 #else
   return 0;
 #endif
 }
-
-#pragma GCC visibility pop

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import jax
 
 from zonojax.errors import unknown
-from zonojax.kernels.native.build import SOURCES, library_name
+from zonojax.kernels.native.build import FAILURE, SOURCES, library_name
 
 SWITCH = "ZONOJAX_KERNELS"
 _KERNELS = "radius gram kalman advance least_squares direction witnesses window"
 TARGETS = [f"zonojax_{name}" for name in _KERNELS.split()]
 _CHOICES = ("native", "portable", "jax")
-_MEND = "Install a C++ compiler, such as g++ or clang++, and then install zonojax again."
+# This builds on the headers of the jaxlib that is installed, which installing again would not.
+_REBUILD = f"run: python {SOURCES / 'build.py'}"
+_SHOWN_LINES = 12
 
 
 class Library(NamedTuple):
@@ -22,6 +24,18 @@ class Library(NamedTuple):
 
     handle: ctypes.CDLL | None
     problem: str = ""
+
+
+def _why_not_built() -> str:
+    if not (SOURCES / FAILURE).exists():
+        return (
+            "the native kernels are not built. "
+            f"Install a C++ compiler, such as g++ or clang++, and then {_REBUILD}"
+        )
+    message = (SOURCES / FAILURE).read_text("utf-8").splitlines()
+    errors = [line for line in message[1:] if "error" in line.lower()] or message[1:]
+    shown = "\n  ".join([*message[:1], *errors[:_SHOWN_LINES]])
+    return f"the native kernels could not be built: {shown}\nMend that, and then {_REBUILD}"
 
 
 @functools.cache
@@ -34,7 +48,7 @@ def library() -> Library:
         return Library(None)
     portable = SOURCES / library_name("portable")
     if not portable.exists():
-        return Library(None, f"the native kernels are not built. {_MEND}")
+        return Library(None, _why_not_built())
     try:
         handle = ctypes.CDLL(str(portable))
         if choice == "native" and handle.zonojax_has_avx2():
@@ -44,5 +58,5 @@ def library() -> Library:
         for target in TARGETS:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(handle, target)), "cpu")
     except (OSError, RuntimeError) as error:
-        return Library(None, f"the native kernels do not load ({error}). {_MEND}")
+        return Library(None, f"the native kernels do not load ({error}). To mend it, {_REBUILD}")
     return Library(handle)
