@@ -1,7 +1,7 @@
 """Set-based fault diagnosis with zonotopes, batched and differentiable in JAX."""
 
 from zonojax import plot
-from zonojax.affine.forms import enclose
+from zonojax.affine.enclosure import enclose
 from zonojax.analysis.invariant import invariant_set, ultimate_bound
 from zonojax.analysis.sensitivity import Faults, Sensitivity
 from zonojax.design.descent import minimise

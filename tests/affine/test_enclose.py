@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zonojax as zj
-from zonojax.affine.forms import enclosure_along
+from zonojax.affine.enclosure import enclosure_along
 from zonojax.affine.graph import Graph
 from zonojax.affine.tape import Tape
 

@@ -45,11 +45,13 @@ def _farthest(low: Array, high: Array) -> Array:
 
 
 def _kink(low: Array, high: Array) -> Array:
-    return divide(larger(-low, 0) * larger(high, 0), high - low)
+    # Here and below, quotients come before products, which could underflow.
+    return larger(-low, 0) * divide(larger(high, 0), larger(high, 0) - smaller(low, 0))
 
 
 def _root_gaps(low: Array, high: Array, _: Array) -> Ends:
-    return 0 * low, divide((root(high) - root(low)) ** 2, 4 * (root(high) + root(low)))
+    rise = root(high) - root(low)
+    return 0 * low, rise * divide(rise, 4 * (root(high) + root(low)))
 
 
 def _reciprocal_gaps(low: Array, high: Array, _: Array) -> Ends:
@@ -90,11 +92,16 @@ def _power(xp: Any, t: Any, p: Any) -> Any:
 
 
 def _power_gaps(low: Array, high: Array, p: Array) -> Ends:
-    bends = [p * (p - 1) * jnp.where(end > 0, end, 1) ** (p - 2) for end in (low, high)]
-    below, above = _by_curvature(low, high, smaller(*bends), larger(*bends))
-    # At 0 the curvature may have no bound. The rise of the whole chord is one for the gap.
-    rise = _power(jnp, high, p)
-    return jnp.where(low > 0, below, (p > 1) * rise), jnp.where(low > 0, above, (p < 1) * rise)
+    most_bent = jnp.where(p < 2, low, high)
+    usable = (most_bent > 0) & (high > low)
+    log_end, log_width = (jnp.log(jnp.where(usable, v, 1)) for v in (most_bent, high - low))
+    bend = 1.01 * absolute(p * (p - 1)) / 8 * jnp.exp((p - 2) * log_end + 2 * log_width)
+    # At 0 the curvature may have no bound. No gap passes that of the chord from 0.
+    from_zero = absolute(p - 1) / larger(p, 1) * _power(jnp, high, absolute(p))
+    gap = jnp.where(usable, bend, jnp.inf)
+    gap = jnp.where(p > 0, smaller(gap, from_zero), gap)
+    concave = (p > 0) & (p < 1)
+    return jnp.where(concave, 0, gap), jnp.where(concave, gap, 0)
 
 
 CURVES = {
@@ -115,11 +122,6 @@ CURVES = {
         lambda t, p: 2 * t,
         lambda low, high, p: _by_curvature(low, high, 2, 2),
         lambda low, high: (_nearest_zero(low, high) ** 2, _farthest(low, high) ** 2),
-    ),
-    "ramp": Curve(
-        lambda xp, t, p: xp.where(t < 0, 0, t),
-        lambda t, p: (t > 0).astype(t.dtype),
-        lambda low, high, p: (_kink(low, high), 0 * low),
     ),
     "abs": Curve(
         lambda xp, t, p: abs(t),

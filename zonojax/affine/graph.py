@@ -1,4 +1,4 @@
-"""A `jax.numpy` function as a graph of scalar operations, in which equal ones are shared."""
+"""A `jax.numpy` function traced to a graph of scalar operations."""
 
 import functools
 import math
@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from zonojax.affine.lookup import checked_points, probed
+from zonojax.affine.nodes import NodeList, Nodes
+from zonojax.affine.refusals import refusal
 from zonojax.errors import InputError
 from zonojax.kernels.arithmetic import call_in_own_precision
 from zonojax.limits import check_limit
 
-# An operation's name and its operands' nodes; or "input" or "constant", and a number.
-Node = tuple[Any, ...]
-_BINARY = ("add", "sub", "mul", "div", "pow", "max", "min")
-_OWN = (*_BINARY, "sqrt", "abs", "exp", "log", "sin", "tanh", "atan")
+# On whole numbers these are not what they are on real ones.
+_NOT_FOR_INTEGERS = ("div", "and", "or", "not", "reduce_and", "reduce_or")
 _CALLS = (
     "jit",
     "pjit",
@@ -47,18 +48,15 @@ _QUICK_MOVES: dict[str, Callable] = {
 }
 
 
-class Nodes:
-    """An array whose entries are nodes. A truth value is a node that is 0 or 1."""
-
-    def __init__(self, numbers: Any) -> None:
-        self.numbers = np.asarray(numbers, int)
+class _Unsupported(Exception):
+    """An equation cannot be enclosed. Any argument says why."""
 
 
 def _entry(value: Any, index: Any) -> Any:
     return Nodes(value.numbers[index]) if isinstance(value, Nodes) else np.asarray(value)[index]
 
 
-class Graph:
+class Graph(NodeList):
     """The graph of a function of vectors, whose entries in order are the first inputs.
 
     Attributes:
@@ -67,35 +65,24 @@ class Graph:
     """
 
     def __init__(self, function: Callable, sizes: Sequence[int], dtype: Any) -> None:
-        self._numbers: dict[Node, int] = {}
-        self.inputs = 0
-        closed = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
+        super().__init__()
+        self.inputs, self._open_equations = 0, list[Any]()
+        # JAX remembers what a function traced to, though the values that it reads may have changed.
+        afresh = jax.make_jaxpr(lambda *vectors: function(*vectors))
+        closed = afresh(*(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
         self.captured: list[Any] = []
-        results = self._run(closed, [self._new_inputs((size,)) for size in sizes])
+        try:
+            results = self._run(closed, [self._new_inputs((size,)) for size in sizes])
+        except _Unsupported as problem:
+            raise refusal(self._open_equations, *problem.args) from None
         if len(results) != 1:
             raise InputError("the function must return one array. Use jnp.stack or jnp.array.")
-        outputs = self._lifted(results[0])
-        self.nodes, self.outputs, self.shape = list(self._numbers), outputs.ravel(), outputs.shape
-
-    def _node(self, *node: Any) -> int:
-        check_limit("scalar operations in a function", len(self._numbers))
-        return self._numbers.setdefault(node, len(self._numbers))
+        outputs = self.lifted(results[0])
+        self.outputs, self.shape = outputs.ravel(), outputs.shape
 
     def _new_inputs(self, shape: tuple[int, ...]) -> Nodes:
         first, self.inputs = self.inputs, self.inputs + math.prod(shape)
-        return Nodes(np.reshape([self._node("input", i) for i in range(first, self.inputs)], shape))
-
-    def _lifted(self, value: Any) -> np.ndarray:
-        if isinstance(value, Nodes):
-            return value.numbers
-        return np.vectorize(lambda v: self._node("constant", float(v)), otypes=[int])(value)
-
-    def _apply(self, name: str, *operands: Any) -> Nodes:
-        def one(*numbers: int) -> int:
-            numbers = tuple(map(int, numbers))
-            return self._node(name, *(sorted(numbers) if name in ("add", "mul") else numbers))
-
-        return Nodes(np.vectorize(one, otypes=[int])(*map(self._lifted, operands)))
+        return Nodes(np.reshape([self.node("input", i) for i in range(first, self.inputs)], shape))
 
     def _run(self, closed: Any, arguments: list) -> list:
         jaxpr, constants = getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
@@ -110,12 +97,16 @@ class Graph:
             return value if isinstance(value, Nodes) else np.asarray(value, variable.aval.dtype)
 
         for equation in jaxpr.eqns:
+            self._open_equations.append(equation)
             found = self._equation(equation, list(map(read, equation.invars)))
+            self._open_equations.pop()
             values.update(zip(equation.outvars, found if isinstance(found, list) else [found]))
         return list(map(read, jaxpr.outvars))
 
     def _equation(self, equation: Any, operands: list) -> Any:
         name, settings = equation.primitive.name, equation.params
+        if name in _CALLS and settings.get("name") == "_interp" and isinstance(operands[0], Nodes):
+            return self._table(equation, *operands)
         if name in _CALLS:
             return self._run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
         if name == "scan":
@@ -133,83 +124,72 @@ class Graph:
             return self._move(equation, operands)
         if name == "convert_element_type":
             source, target = equation.invars[0].aval.dtype, np.dtype(settings["new_dtype"])
-            if source.kind != "f" or (target.kind == "f" and target.itemsize >= 4):
+            if target.kind == "b":
+                return self.rules({})["ne"](operands[0], 0)
+            wide_enough = target.kind in "fi" and target.itemsize >= 4
+            if wide_enough and (source.kind != "f" or target.kind == "f"):
                 return operands[0]
+        if name in _NOT_FOR_INTEGERS and equation.invars[0].aval.dtype.kind in "iu":
+            raise _Unsupported
         if name.startswith("reduce_") and name[7:] in _REDUCTIONS:
-            return self._reduce(_REDUCTIONS[name[7:]], self._lifted(operands[0]), settings["axes"])
+            return self._reduce(_REDUCTIONS[name[7:]], self.lifted(operands[0]), settings["axes"])
         if name == "dot_general":
-            left, right = map(self._lifted, operands)
+            left, right = map(self.lifted, operands)
             return self._product(left, right, settings["dimension_numbers"])
         if name == "cumsum":
             order = slice(None, None, -1 if settings["reverse"] else 1)
             sums = np.moveaxis(operands[0].numbers, settings["axis"], 0)[order].copy()
             for index in range(1, len(sums)):
-                sums[index] = self._apply("add", Nodes(sums[index - 1]), Nodes(sums[index])).numbers
+                sums[index] = self.apply("add", Nodes(sums[index - 1]), Nodes(sums[index])).numbers
             return Nodes(np.moveaxis(sums[order], 0, settings["axis"]))
         if name == "cond":
             results = [self._run(branch, operands[1:]) for branch in settings["branches"]]
-            return [self._select(operands[0], *choices) for choices in zip(*results)]
-        return self._elementwise(name, settings, operands)
-
-    def _select(self, index: Any, *choices: Any) -> Any:
-        chosen = choices[0]
-        for place, choice in enumerate(choices[1:]):
-            chosen = self._apply("choose", self._apply("sub", index, place + 0.5), chosen, choice)
-        return chosen
-
-    def _elementwise(self, name: str, settings: dict, operands: list) -> Any:
-        do = self._apply
-
-        def above(x: Any, y: Any, yes: float = 1) -> Nodes:
-            return do("choose", do("sub", x, y), 1 - yes, yes)
-
-        def cosine(x: Any) -> Nodes:
-            return do("sin", do("add", x, math.pi / 2))
-
-        def both_ways(how: str, x: Any) -> Nodes:
-            return do("div", do(how, do("exp", x), do("exp", do("sub", 0, x))), 2)
-
-        rules: dict[str, Callable] = {own: functools.partial(do, own) for own in _OWN} | {
-            "add_any": lambda x, y: do("add", x, y),
-            "neg": lambda x: do("sub", 0, x),
-            "square": lambda x: do("mul", x, x),
-            "integer_pow": lambda x: do("pow", x, settings["y"]),
-            "rsqrt": lambda x: do("div", 1, do("sqrt", x)),
-            "cos": cosine,
-            "tan": lambda x: do("div", do("sin", x), cosine(x)),
-            "sinh": lambda x: both_ways("sub", x),
-            "cosh": lambda x: both_ways("add", x),
-            "expm1": lambda x: do("sub", do("exp", x), 1),
-            "log1p": lambda x: do("log", do("add", x, 1)),
-            "logistic": lambda x: do("div", do("add", do("tanh", do("div", x, 2)), 1), 2),
-            "clamp": lambda low, x, high: do("min", do("max", x, low), high),
-            "sign": lambda x: do("sub", above(x, 0), above(0, x)),
-            "gt": above,
-            "lt": lambda x, y: above(y, x),
-            "le": lambda x, y: above(x, y, 0),
-            "ge": lambda x, y: above(y, x, 0),
-            "eq": lambda x, y: do("sub", above(x, y, 0), above(y, x)),
-            "ne": lambda x, y: do("add", above(x, y), above(y, x)),
-            "and": lambda x, y: do("min", x, y),
-            "or": lambda x, y: do("max", x, y),
-            "not": lambda x: do("sub", 1, x),
-            "select_n": self._select,
-            "copy": lambda x: x,
-            "stop_gradient": lambda x: x,
-        }
-        if name not in rules:
-            raise InputError(
-                f"the function applies the primitive {name!r} to an uncertain value, and zonojax "
-                "cannot enclose that. Write it with those that docs/nonlinear.md lists."
-            )
+            return [self.select(operands[0], *choices) for choices in zip(*results)]
+        if name not in (rules := self.rules(settings)):
+            raise _Unsupported
         return rules[name](*operands)
+
+    def _table(self, call: Any, t: Nodes, points: Any, *values: Any) -> Nodes:
+        """`jnp.interp`, whose `values` are those at the points and any beyond the ends."""
+        if isinstance(points, Nodes) or np.ndim(points) != 1:
+            raise _Unsupported("Give its points as one list of known numbers.")
+        if "remainder" in str(call.params["jaxpr"]):
+            raise _Unsupported("Leave its period out.")
+        points = checked_points(points)
+
+        def lookup(values: Sequence[np.ndarray]) -> Nodes:
+            def at(place: float) -> float:
+                given = zip(call.invars, [place, points, *values])
+                typed = [np.full(own.aval.shape, value, own.aval.dtype) for own, value in given]
+                return float(np.ravel(_bound(call, typed)[0])[0])
+
+            table, jumps = probed(points, np.asarray(values[0], float), at)
+            found = self.apply(table, t)
+            for jump, beyond in zip(jumps, [(points[0], t), (t, points[-1])]):
+                if jump:
+                    step = self.apply("choose", self.apply("sub", *beyond), 0, jump)
+                    found = self.apply("add", found, step)
+            return found
+
+        # The table is linear in its values, so each uncertain one scales a table of its own.
+        known = [np.zeros(v.numbers.shape) if isinstance(v, Nodes) else v for v in values]
+        total = lookup(known)
+        for place, value in enumerate(values):
+            if isinstance(value, Nodes):
+                for index, number in np.ndenumerate(value.numbers):
+                    alone = [np.zeros(np.shape(other)) for other in known]
+                    alone[place][index] = 1
+                    total = self.apply(
+                        "add", total, self.apply("mul", lookup(alone), Nodes(number))
+                    )
+        return total
 
     def _reduce(self, name: str, numbers: np.ndarray, axes: Sequence[int]) -> Any:
         kept = [size for axis, size in enumerate(numbers.shape) if axis not in axes]
         if numbers.size == 0:
             return np.full(kept, float(name == "mul"))
         terms = np.moveaxis(numbers, axes, range(len(axes))).reshape(-1, *kept)
-        return functools.reduce(functools.partial(self._apply, name), map(Nodes, terms))
+        return functools.reduce(functools.partial(self.apply, name), map(Nodes, terms))
 
     def _product(self, left: np.ndarray, right: np.ndarray, axes: tuple) -> Any:
         """`lax.dot_general`, with each side laid out as batch, left, right and summed axes."""
@@ -223,7 +203,7 @@ class Graph:
         last = middle + len(free[1])
         left = np.expand_dims(sides[0], tuple(range(middle, last)))
         right = np.expand_dims(sides[1], tuple(range(first, middle)))
-        terms = self._apply("mul", Nodes(left), Nodes(right)).numbers
+        terms = self.apply("mul", Nodes(left), Nodes(right)).numbers
         return self._reduce("add", terms, range(last, terms.ndim))
 
     def _move(self, equation: Any, operands: list) -> Any:
@@ -231,10 +211,10 @@ class Graph:
         name = equation.primitive.name
         places = _MOVES.get(name, [0, 2])
         if any(isinstance(o, Nodes) and i not in places for i, o in enumerate(operands)):
-            raise InputError(f"the primitive {name!r} has an uncertain index. Use jnp.where.")
+            raise _Unsupported("Use jnp.where or jnp.interp in place of an uncertain index.")
         if name == "scatter-add":
-            return self._scatter_add(equation, self._lifted(operands[0]).copy(), *operands[1:])
-        operands = [self._lifted(o) * 1.0 if i in places else o for i, o in enumerate(operands)]
+            return self._scatter_add(equation, self.lifted(operands[0]).copy(), *operands[1:])
+        operands = [self.lifted(o) * 1.0 if i in places else o for i, o in enumerate(operands)]
         if name == "concatenate":
             return Nodes(np.concatenate(operands, equation.params["dimension"]))
         moved = _bound(equation, operands)
@@ -244,7 +224,7 @@ class Graph:
 
     def _scatter_add(self, equation: Any, total: np.ndarray, indices: Any, updates: Any) -> Nodes:
         updates, scatter = (
-            self._lifted(updates),
+            self.lifted(updates),
             functools.partial(jax.lax.scatter_add, total * 0.0),
         )
 
@@ -255,12 +235,15 @@ class Graph:
         places = call_in_own_precision(targets, 1.0 + np.arange(total.size).reshape(total.shape))
         for place, update in zip(np.ravel(places).astype(int) - 1, updates.ravel()):
             if place >= 0:
-                total.flat[place] = self._node("add", int(total.flat[place]), int(update))
+                total.flat[place] = self.node("add", int(total.flat[place]), int(update))
         return Nodes(total)
 
     def _scan(self, equation: Any, operands: list) -> list:
         settings = equation.params
-        fixed, carried = settings["num_consts"], settings["num_carry"]
+        if "ft_in" in settings:  # From jax 0.11 on.
+            fixed, carried, _ = (len(list(part)) for part in settings["ft_in"].unpack())
+        else:
+            fixed, carried = settings["num_consts"], settings["num_carry"]
         check_limit("scalar operations in a function", settings["length"])
         order = slice(None, None, -1 if settings["reverse"] else 1)
         carry, rows = operands[fixed : fixed + carried], []
@@ -268,7 +251,7 @@ class Graph:
             entries = [_entry(operand, index) for operand in operands[fixed + carried :]]
             found = self._run(settings["jaxpr"], [*operands[:fixed], *carry, *entries])
             carry = found[:carried]
-            rows.append(list(map(self._lifted, found[carried:])))
+            rows.append(list(map(self.lifted, found[carried:])))
         return [*carry, *(Nodes(np.stack(column)[order]) for column in zip(*rows))]
 
 

@@ -4,143 +4,34 @@ One compiled loop runs all the levels, so the time to compile does not grow with
 """
 
 import hashlib
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from zonojax.affine.combinations import COMBINATIONS
 from zonojax.affine.curves import CURVES
 from zonojax.affine.graph import Graph
+from zonojax.affine.lookup import Lookup
+from zonojax.affine.lowering import Lowering, Sum
 from zonojax.errors import InputError
 from zonojax.kernels.arithmetic import namespace
 from zonojax.limits import check_limit
 
-_EPSILON = float(np.finfo(float).eps)
-_HIGHEST_WHOLE_POWER = 64
-# An atom is the number 1, an input, or the result of a nonlinear operation.
-_ONE = 0
-# For each atom, a coefficient and a bound on the error that working it out has made.
-Sum = dict[int, tuple[float, float]]
+
+class Tables(NamedTuple):
+    """A tape's numbers in one floating type. Each doubt bounds the error of its coefficient."""
+
+    weights: Float[Any, "levels operands slots atoms"]
+    doubts: Float[Any, "levels operands slots atoms"]
+    slots: Int[Any, "levels slots"]
+    results: Float[Any, "outputs atoms"]
+    result_doubts: Float[Any, "outputs atoms"]
 
 
-class Operation(NamedTuple):
-    """A curve, a "product", or "choose": operand 3 if operand 1 is over 0, or else 2."""
-
-    kind: str
-    operands: tuple[Sum, ...]
-
-
-def _number(value: float, error: float = 0) -> Sum:
-    return {_ONE: (value, error)}
-
-
-def _is_number(term: Sum) -> bool:
-    return term.keys() <= {_ONE}
-
-
-def _added(one: Sum, other: Sum, sign: int = 1) -> Sum:
-    total = dict(one)
-    for atom, (value, error) in other.items():
-        old, old_error = total.get(atom, (0.0, 0.0))
-        new = old + sign * value
-        total[atom] = new, old_error + error + _EPSILON * abs(new) * bool(old and value)
-    return {atom: entry for atom, entry in total.items() if any(entry)}
-
-
-def _scaled(term: Sum, factor: Sum) -> Sum:
-    by, doubt = factor.get(_ONE, (0.0, 0.0))
-    products = {
-        atom: (
-            value * by,
-            error * abs(by) + (abs(value) + error) * doubt + _EPSILON * abs(value * by),
-        )
-        for atom, (value, error) in term.items()
-    }
-    return _added({}, products)
-
-
-class _Lowering:
-    """Gathers all that is linear into sums."""
-
-    def __init__(self, graph: Graph, fixed: Mapping[int, float]) -> None:
-        free = [index for index in range(graph.inputs) if index not in fixed]
-        self.first, self.operations = 1 + len(free), list[Operation]()
-        self._known: dict[tuple, Sum] = {}
-        inputs = {index: {1 + place: (1.0, 0.0)} for place, index in enumerate(free)}
-        inputs |= {index: _number(value) for index, value in fixed.items()}
-        sums: list[Sum] = []
-        for name, *operands in graph.nodes:
-            if name in ("input", "constant"):
-                sums.append(inputs[operands[0]] if name == "input" else _number(operands[0]))
-            else:
-                sums.append(self._lowered(name, *(sums[node] for node in operands)))
-        self.outputs = [sums[node] for node in graph.outputs]
-
-    def _operation(self, kind: str, *operands: Sum) -> Sum:
-        if kind in CURVES and all(map(_is_number, operands)):
-            (t, error), (p, _) = (
-                term.get(_ONE, (0.0, 0.0)) for term in (operands[0], operands[-1])
-            )
-            with np.errstate(all="ignore"):
-                values = CURVES[kind].value(np, t + np.array([0, -2 * error, 2 * error]), p)
-            if np.isfinite(values).all():
-                return _number(
-                    float(values[0]), float(np.ptp(values) + 8 * _EPSILON * abs(values[0]))
-                )
-        key = (kind, *(tuple(sorted(term.items())) for term in operands))
-        if key not in self._known:
-            self._known[key] = {self.first + len(self.operations): (1.0, 0.0)}
-            self.operations.append(Operation(kind, operands))
-        return self._known[key]
-
-    def _times(self, x: Sum, y: Sum) -> Sum:
-        if _is_number(x) or _is_number(y):
-            return _scaled(x, y) if _is_number(y) else _scaled(y, x)
-        return self._operation("square", x) if x == y else self._operation("product", x, y)
-
-    def _power(self, x: Sum, y: Sum) -> Sum:
-        p, error = y.get(_ONE, (0.0, 0.0))
-        if not _is_number(y) or not math.isfinite(p):
-            return self._operation("exp", self._times(y, self._operation("log", x)))
-        if p == 0.5:
-            return self._operation("sqrt", x)
-        if p != int(p) or abs(p) > _HIGHEST_WHOLE_POWER:
-            return self._operation("power", x, _number(p, error))
-        if p < 0:
-            return self._operation("reciprocal", self._power(x, _number(-p)))
-        half = self._power(x, _number(p // 2)) if p > 1 else _number(1)
-        return self._times(self._times(half, half), x if p % 2 else _number(1))
-
-    def _choice(self, test: Sum, no: Sum, yes: Sum) -> Sum:
-        value, error = test.get(_ONE, (0.0, 0.0))
-        if no == yes or (_is_number(test) and (abs(value) > error or error == 0)):
-            return yes if value > 0 else no
-        return self._operation("choose", test, no, yes)
-
-    def _lowered(self, name: str, x: Sum, *rest: Sum) -> Sum:
-        if name in ("add", "sub"):
-            return _added(x, rest[0], 1 if name == "add" else -1)
-        if name in ("mul", "div"):
-            return self._times(
-                x, rest[0] if name == "mul" else self._operation("reciprocal", *rest)
-            )
-        if name in ("max", "min"):
-            # Built on the number, if there is one, the result's range keeps that end exactly.
-            base, other = (x, rest[0]) if _is_number(x) else (rest[0], x)
-            sign = 1 if name == "max" else -1
-            if abs(base.get(_ONE, (0, 0))[0]) == math.inf:
-                return other if sign * base[_ONE][0] < 0 else base
-            beyond = _added(other, base, -1) if sign > 0 else _added(base, other, -1)
-            return _added(base, self._operation("ramp", beyond), sign)
-        if name == "choose":
-            return self._choice(x, *rest)
-        return self._power(x, *rest) if name == "pow" else self._operation(name, x)
-
-
-def _levels(lowering: _Lowering) -> list[list[int]]:
+def _levels(lowering: Lowering) -> list[list[int]]:
     """The atoms of the operations that the outputs need, in levels of about even width."""
     needs = {
         lowering.first + index: {
@@ -175,19 +66,24 @@ class Tape:
     Its atoms are the number 1, the inputs, and then each level's slots.
 
     Attributes:
-        kinds, slots: the operations' names, and each slot's index among them; -1 for none.
-        weights, results: the coefficients of the atoms in the operands, and in the outputs.
-        doubts, result_doubts: bounds on those coefficients' errors.
+        kinds, slots: the operations' kinds, and each slot's index among them; -1 for none.
+        used: the atoms of the slots that hold an operation.
+        curves: those of the kinds that are functions of one number.
     """
 
-    def __init__(self, graph: Graph, fixed: Mapping[int, float] = {}, limited: bool = True) -> None:
-        lowering = _Lowering(graph, fixed)
+    def __init__(self, graph: Graph, fixed: Mapping[int, float] = {}) -> None:
+        lowering = Lowering(graph, fixed)
         levels, self.first = _levels(lowering), lowering.first
         operations = {a: lowering.operations[a - self.first] for level in levels for a in level}
-        check_limit("nonlinear operations in a step", len(operations) * limited)
+        check_limit("nonlinear operations in a step", len(operations))
         width = max(map(len, levels), default=0)
         arity = max((len(operation.operands) for operation in operations.values()), default=1)
-        self.kinds = tuple(sorted({operation.kind for operation in operations.values()}))
+        self.kinds = tuple(sorted({operation.kind for operation in operations.values()}, key=repr))
+        self.curves = {
+            kind: kind.curve() if isinstance(kind, Lookup) else CURVES[kind]
+            for kind in self.kinds
+            if kind not in COMBINATIONS
+        }
         self.atoms, self.slots = self.first + len(levels) * width, np.full((len(levels), width), -1)
         places = {a: (i, j) for i, level in enumerate(levels) for j, a in enumerate(level)}
 
@@ -206,7 +102,8 @@ class Tape:
         results = np.stack(list(map(row, lowering.outputs)), axis=1)
         if not np.isfinite(table.sum() + results.sum()):
             raise InputError("the function has a constant that is not finite. Mend it.")
-        (self.weights, self.doubts), (self.results, self.result_doubts) = table, results
+        self._table, self._results = table, results
+        self.used = self.first + np.flatnonzero(self.slots >= 0)
         self.terms = 4 + int(max((m != 0).sum(axis=-1).max(initial=0) for m in (table, results)))
         content = repr((self.kinds, self.slots.tolist(), table.shape, results.shape)).encode()
         self._digest = hashlib.sha256(content + table.tobytes() + results.tobytes()).hexdigest()
@@ -222,18 +119,29 @@ class Tape:
 
     def reads(self, inputs: slice) -> bool:
         """Whether the outputs depend on any of these inputs."""
-        return any(m[..., 1 : self.first][..., inputs].any() for m in (self.weights, self.results))
+        return any(m[..., 1 : self.first][..., inputs].any() for m in (self._table, self._results))
+
+    def tables(self, dtype: Any) -> Tables:
+        """The coefficients of the atoms in the operands, and in the outputs."""
+
+        def cast(values: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # A coefficient that is too small for the type lives on as a doubt.
+            floor = np.where((values != 0) | (doubts != 0), 2 * np.finfo(dtype).tiny, 0)
+            with np.errstate(over="ignore"):
+                return values.astype(dtype), np.maximum(doubts, floor).astype(dtype)
+
+        return Tables(*cast(*self._table), self.slots.astype(np.int32), *cast(*self._results))
 
     def _level(self, xp: Any, values: Any, weights: Any, slots: Any, lenient: bool) -> Any:
         operands = _combined(xp, weights, values)
         x, y, found = operands[0], operands[min(1, len(operands) - 1)], xp.zeros_like(operands[0])
         for index, kind in enumerate(self.kinds):
             here = (slots == index).reshape(-1, *[1] * (x.ndim - 1))
-            if kind in CURVES:
-                t = xp.where(x < 0, 0, x) if lenient and CURVES[kind].clipped else x
-                value = CURVES[kind].value(xp, xp.where(here, t, 1), xp.where(here, y, 1))
+            if kind in self.curves:
+                t = xp.where(x < 0, 0, x) if lenient and self.curves[kind].clipped else x
+                value = self.curves[kind].value(xp, xp.where(here, t, 1), xp.where(here, y, 1))
             else:
-                value = x * y if kind == "product" else xp.where(x > 0, operands[-1], y) + 0 * x
+                value = COMBINATIONS[kind].value(xp, *xp.where(here, operands, 1))
             found = xp.where(here, value, found)
         return found
 
@@ -243,7 +151,7 @@ class Tape:
         blank = xp.zeros((self.atoms - self.first, *inputs.shape[1:]), inputs.dtype)
         values = xp.concatenate([xp.ones((1, *inputs.shape[1:]), inputs.dtype), inputs, blank])
         levels = self.first + width * np.arange(len(self.slots), dtype=np.int32)
-        entries = levels, self.weights.astype(inputs.dtype), self.slots.astype(np.int32)
+        entries = levels, self._table[0].astype(inputs.dtype), self.slots.astype(np.int32)
 
         def step(values: Any, entry: tuple) -> tuple:
             first, weights, slots = entry
@@ -258,7 +166,7 @@ class Tape:
                     )
             elif width:
                 values = lax.scan(step, values, entries)[0]
-            return _combined(xp, self.results.astype(inputs.dtype), values)
+            return _combined(xp, self._results[0].astype(inputs.dtype), values)
 
 
 def _combined(xp: Any, weights: Any, values: Any) -> Any:

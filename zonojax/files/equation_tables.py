@@ -1,21 +1,26 @@
 """The [plant.equations] table of a study file, and the parameters of its modes."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from zonojax.affine.lookup import checked_points
 from zonojax.errors import InputError, inside
 from zonojax.limits import check_limit
-from zonojax.reading.expressions import Expression, is_name, parse
+from zonojax.reading.expressions import Expression, Table, is_name, parse
 from zonojax.reading.section import Section
 from zonojax.sets.interval import Interval
+from zonojax.systems.nonlinear import PureFunction
+from zonojax.systems.plant import shaped
 
-_KEYS = ("states", "inputs", "parameters", "rates", "next", "outputs", "substeps")
+_KEYS = ("states", "inputs", "parameters", "tables", "rates", "next", "outputs", "substeps")
 
 
-class _Function(NamedTuple):
+@dataclass(frozen=True)
+class _Function(PureFunction):
     """Equal texts make equal functions, so the cells of a grid share their tapes."""
 
     states: tuple[str, ...]
@@ -44,6 +49,20 @@ def named_numbers(parent: Section, intervals: bool) -> dict[str, Any]:
     return found
 
 
+def _lookup_tables(equations: Section) -> dict[str, Table]:
+    given, tables = equations.get("tables", {}), {}
+    if not isinstance(given, Mapping):
+        raise InputError("tables must be such as { curve = { x = [0, 1], y = [0, 2] } }.")
+    for name in given:
+        with inside("tables"):
+            own = Section({name: given[name]}, [name]).section(name, ("x", "y"))
+            with inside(name):
+                x = checked_points(own.array("x"))
+                y = shaped(own.array("y"), "y", len(x))
+        tables[name] = Table(tuple(x.tolist()), tuple(y.tolist()))
+    return tables
+
+
 def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tuple[int, int, int]]:
     """The arguments of `nonlinear_plant` in the table, and the plant's sizes."""
     table = plant.section("equations", _KEYS)
@@ -54,8 +73,9 @@ def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tu
         check_limit("states", len(states))
         check_limit("inputs", len(inputs))
         names = [*states, *inputs, *parameters]
-        for name in names:
-            if not is_name(name) or names.count(name) > 1:
+        tables = _lookup_tables(table)
+        for name in [*names, *tables]:
+            if not is_name(name) or [*names, *tables].count(name) > 1:
                 raise InputError(
                     f"{name!r} cannot be a name. Use letters, digits and _, with each name once "
                     "and none of a function."
@@ -69,7 +89,7 @@ def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tu
             for number, text in enumerate(texts if isinstance(texts, list) else [texts], start=1):
                 check_limit("outputs", number)
                 with inside(f"{key}, entry {number}"):
-                    expressions.append(parse(text, names))
+                    expressions.append(parse(text, names, tables))
             if not expressions or (key != "outputs" and len(expressions) != len(states)):
                 wanted = (
                     "at least one" if key == "outputs" else f"{len(states)}, one for each state"

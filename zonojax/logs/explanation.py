@@ -19,14 +19,14 @@ class Track(NamedTuple):
     Attributes:
         states, innovations, corrections: its estimate, its output's error and its correction.
         samples: the log.
-        slopes: for a nonlinear plant, A and C at each row.
+        slopes: for a nonlinear plant, A, C and what the step makes of the signals, at each row.
     """
 
     states: Float[np.ndarray, "rows n"]
     innovations: Float[np.ndarray, "rows outputs"]
     corrections: Float[np.ndarray, "rows n"]
     samples: Samples
-    slopes: tuple[np.ndarray, np.ndarray] | None = None
+    slopes: tuple[np.ndarray, ...] | None = None
 
     @classmethod
     def of(cls, model: Any, start: Zonotope, samples: Samples, gain: Matrix) -> "Track":
@@ -106,14 +106,17 @@ class Programme:
         origin = np.eye(n) if start is None else np.asarray(start.generators) / x_unit[:, None]
         present, following = eye(count - 1, count), eye(count - 1, count, 1)
         each_A, each_C = kron(eye(count), A), kron(eye(count), C)
+        passed_on = eye(count * n)
         if self.track.slopes is not None:
-            units = zip(self.track.slopes, (x_unit, y_unit))
-            each_A, each_C = (sparse.block_diag(m[rows] * x_unit / u[:, None]) for m, u in units)
+            units = zip(self.track.slopes, (x_unit, y_unit, x_unit))
+            each_A, each_C, passed_on = (
+                sparse.block_diag(m[rows] * x_unit / u[:, None]) for m, u in units
+            )
         # Unknowns: the errors, each step's disturbance and noise, its other signals, the first
         # error's coefficients, and the multiples.
         moving = [
             kron(following, eye(n)) - kron(present, eye(n)) @ each_A,
-            -kron(present, E),
+            -kron(present, eye(n)) @ passed_on @ kron(eye(count), E),
             -kron(present, known[:n]),
             None,
         ]

@@ -111,7 +111,7 @@ class LogLayout:
         for name in named:
             if named.count(name) > 1:
                 raise InputError(f"the column {name!r} is named twice. Give each its own.")
-        own_step = None if plant.sampling is None else plant.sampling.sample_time
+        own_step = getattr(plant.sampling or plant.equations, "sample_time", None)
         rest = {"origins": origins, "sample_time": sample_time, "decimal": decimal}
         return cls(next(iter(time), None), **columns, **rest, plant_sample_time=own_step)
 

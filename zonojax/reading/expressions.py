@@ -17,12 +17,17 @@ FUNCTIONS = {
     **{name: (name, 1) for name in ["sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh"]},
     **{name: (name, 1) for name in ["tanh", "abs", "sign"]},
     "atan": ("arctan", 1),
+    "arctan": ("arctan", 1),
+    "atan2": ("arctan2", 2),
+    "arctan2": ("arctan2", 2),
     "min": ("minimum", 2),
     "max": ("maximum", 2),
     "pow": ("power", 2),
     "clip": ("clip", 3),
     "where": ("where", 3),
 }
+# Older study files may have used the newer functions' names for their own variables.
+_RESERVED = FUNCTIONS.keys() - {"atan2", "arctan2", "arctan"}
 # From the loosest to the tightest.
 _OPERATORS = [
     {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"},
@@ -33,20 +38,30 @@ _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({_NAME})|\*\*|[<>]=?|\S")
 
 
+class Table(NamedTuple):
+    """A function of one number that runs straight between these points, and is level beyond."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+
 def is_name(text: Any) -> bool:
     """Whether an expression can use this as a variable."""
-    return isinstance(text, str) and bool(re.fullmatch(_NAME, text)) and text not in FUNCTIONS
+    return isinstance(text, str) and bool(re.fullmatch(_NAME, text)) and text not in _RESERVED
 
 
 class Expression(NamedTuple):
     """Numbers, names and calls with their numbers of arguments, each after its arguments."""
 
-    steps: tuple[float | str | tuple[str, int], ...]
+    steps: tuple[float | str | Table | tuple[str, int], ...]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         stack: list[Any] = []
         for step in self.steps:
-            if isinstance(step, tuple):
+            if isinstance(step, Table):
+                xp = namespace(stack[-1])
+                stack[-1] = xp.interp(stack[-1], np.array(step.x), np.array(step.y))
+            elif isinstance(step, tuple):
                 name, count = step
                 arguments = stack[-count:]
                 xp = namespace(arguments)
@@ -59,7 +74,9 @@ class Expression(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, text: str, names: Collection[str]) -> None:
+    def __init__(self, text: str, names: Collection[str], tables: Mapping[str, Table]) -> None:
+        self.functions = {name: own for name, own in FUNCTIONS.items() if name not in names}
+        self.tables = tables
         self.text, self.names, self.steps = text, names, list[Any]()
         self.tokens = list(_TOKEN.finditer(text.replace("−", "-")))[::-1]
 
@@ -113,7 +130,7 @@ class _Parser:
             self.tokens.pop()
             self.chain(depth + 1)
             self.expect(")")
-        elif name in FUNCTIONS:
+        elif name in self.functions or name in self.tables:
             self.call(depth)
         elif name in self.names or name == "pi" or (number and math.isfinite(float(number))):
             self.tokens.pop()
@@ -121,7 +138,13 @@ class _Parser:
         elif name:
             called = len(self.tokens) > 1 and self.tokens[-2][0] == "("
             self.fail(
-                unknown(*(("function", name, FUNCTIONS) if called else ("name", name, self.names)))
+                unknown(
+                    *(
+                        ("function", name, [*FUNCTIONS, *self.tables])
+                        if called
+                        else ("name", name, self.names)
+                    )
+                )
             )
         else:
             self.fail(
@@ -130,22 +153,22 @@ class _Parser:
 
     def call(self, depth: int) -> None:
         name = self.tokens.pop()[0]
-        count = FUNCTIONS[name][1]
+        count = 1 if name in self.tables else FUNCTIONS[name][1]
         for mark in ["(", *[","] * (count - 1), ")"]:
             if self.ahead != mark:
                 self.fail(f"expected {mark!r}: write {name}({', '.join('abc'[:count])}).")
             self.tokens.pop()
             if mark != ")":
                 self.chain(depth + 1)
-        self.steps.append(FUNCTIONS[name])
+        self.steps.append(self.tables.get(name) or FUNCTIONS[name])
 
 
-def parse(text: Any, names: Collection[str]) -> Expression:
-    """The expression in this text or number, over these variables."""
+def parse(text: Any, names: Collection[str], tables: Mapping[str, Table] = {}) -> Expression:
+    """The expression in this text or number, over these variables and lookup tables."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError('must be text, such as "0.5 * x".')
     check_limit("characters in an expression", len(str(text)), "Simplify it.")
-    parser = _Parser(str(text), names)
+    parser = _Parser(str(text), names, tables)
     parser.chain(0)
     parser.expect("")
     return Expression(tuple(parser.steps))

@@ -163,7 +163,7 @@ def _flowing(plant: Plant, mode: Mode) -> Flowing | None:
 def disturbance_matrix(plant: Plant, mode: Mode) -> Matrix:
     """How the disturbance enters the next state; for a sampled plant, one held over the sample."""
     if plant.sampling is None:
-        return plant.E * ((plant.equations and plant.equations.functions.sample_time) or 1)
+        return plant.E * ((plant.equations and plant.equations.sample_time) or 1)
     flowing = _flowing(plant, mode)
     return (flowing.sampling if flowing else plant.sampling).flow.held @ plant.sampling.E
 

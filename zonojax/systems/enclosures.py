@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.affine.forms import Enclosure, enclosure_along
-from zonojax.kernels.arithmetic import absolute, epsilon, gram_inverse, larger
+from zonojax.affine.enclosure import Enclosure, enclosure_along
+from zonojax.kernels.arithmetic import absolute, epsilon, gram_inverse
 from zonojax.sets.zonotope import Zonotope
-from zonojax.systems.equations import Maps
+from zonojax.systems.equations import DIVERGED, Maps
+from zonojax.systems.integration import reach_after_a_sample
 
 
 class Line(NamedTuple):
@@ -38,14 +40,14 @@ def corrected(states: Zonotope, sensing: Any, output: Float[Array, " outputs"]) 
     return Zonotope(center, jnp.hstack([own - gain @ seen, jnp.diag(rounding)]))
 
 
-def _enclosure(maps: Maps, tape: Any, states: Zonotope, u: Array, leeway: Array) -> Enclosure:
-    others = jnp.hstack([jnp.stack([u, leeway]), maps.parameters])
+def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
+    """The centres and radii of the inputs and the parameters."""
+    others = jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype)
     # The rounding of a gain's product with the input, and of a parameter's ends.
-    others = others.at[1].add(4 * epsilon(u) * lax.stop_gradient(jnp.abs(others).sum(axis=0)))
-    return enclosure_along(tape, states, others.astype(states.center.dtype), maps.domain)
+    return others.at[1].add(4 * epsilon(u) * lax.stop_gradient(jnp.abs(others).sum(axis=0)))
 
 
-def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope, extra: Any = 0) -> Line:
+def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Line:
     """The enclosure `over` a set, for use on the `states`, which may be wider."""
     center = found.center - found.matrix @ over.center
     size = jnp.abs(found.center) + jnp.abs(found.matrix) @ jnp.abs(over.center)
@@ -59,23 +61,28 @@ def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope, extra:
         boxed = outgrown & (half < spread)
         ranges = Line(0 * line.matrix, middle, 0 * columns, half, jnp.abs(middle) + half)
         line = Line(*(jnp.where(boxed, new.T, old.T).T for new, old in zip(ranges, line)))
-    diverged = jnp.where((states.radius > maps.limit).any(), jnp.nan, 0)
-    return line._replace(box=line.box + extra + diverged)
+    diverged = (states.radius > DIVERGED * maps.size).any()
+    return line._replace(box=jnp.where(diverged, jnp.nan, line.box))
 
 
 def output_line(maps: Maps, states: Zonotope, u: Float[Array, " inputs"]) -> Line:
     """The outputs, before the sensors' gains and the noise."""
-    return _line(maps, _enclosure(maps, maps.sensing, states, u, 0 * u), states, states)
+    others = _others(maps, u.astype(states.center.dtype), 0 * u)
+    found = enclosure_along(maps.sensing, states, others, maps.domain)
+    return _line(maps, found, states, states)
 
 
 def state_line(
-    maps: Maps, states: Zonotope, over: Zonotope, u: Array, leeway: Array, added: Array
+    maps: Maps, states: Zonotope, over: Zonotope, u: Array, leeway: Array, signals: Zonotope
 ) -> Line:
-    """The next state, for a state in both sets, before the signals that add up to `added`."""
-    found, extra = _enclosure(maps, maps.moving, over, u, leeway), jnp.zeros_like(added)
-    if maps.error is not None:
-        # Estimates: the integration error, and what the flow makes of all that varies in a step.
-        mixing = larger(maps.mixing, absolute(found.matrix - jnp.eye(len(added), dtype=u.dtype)))
-        varying = added + absolute(found.by_inputs).sum(axis=1) / 2
-        extra = absolute(maps.at(maps.error, over.center, u)) + mixing @ varying
-    return _line(maps, found, over, states, extra)
+    """The next state, for a state in both sets. Only in continuous time has it the `signals`."""
+    others = _others(maps, u.astype(over.center.dtype), leeway)
+    if maps.sample_time is None:
+        return _line(maps, enclosure_along(maps.moving, over, others, maps.domain), over, states)
+    # The model holds what the signals add over a whole sample.
+    drive = jax.tree.map(lambda part: jnp.asarray(part / maps.sample_time, others.dtype), signals)
+    maps = jax.tree.map(lambda leaf: jnp.asarray(leaf, others.dtype), maps)
+    reached, box = reach_after_a_sample(maps, over, others, drive)
+    ends = (box, box) if maps.domain is None else maps.domain
+    found = Enclosure(reached.center, reached.matrix, reached.signals, reached.rest, box, *ends)
+    return _line(maps, found, over, states)

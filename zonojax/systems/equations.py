@@ -1,7 +1,6 @@
 """A nonlinear plant's equations: as the user gave them, and as the tapes that a model runs."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -13,87 +12,58 @@ from jaxtyping import Array, Float
 from zonojax.affine.graph import Graph
 from zonojax.affine.tape import Tape
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import float64_enabled, namespace
+from zonojax.kernels.arithmetic import float64_enabled, namespace, on_host
 from zonojax.sets.interval import Interval
+from zonojax.systems.stepping import follow, runge_kutta, with_gradient_of
 
-# The estimate of the integration error is this many times its difference from half steps.
-_CAUTION = 4
-
-
-def _runge_kutta(rates: Callable, x: Any, step: float, count: int) -> Any:
-    for _ in range(count):
-        first = rates(x)
-        second = rates(x + step / 2 * first)
-        third = rates(x + step / 2 * second)
-        x = x + step / 6 * (first + 2 * second + 2 * third + rates(x + step * third))
-    return x
+# A set has diverged once it is this many times the size of the initial one.
+DIVERGED = 1e8
 
 
-@dataclasses.dataclass(frozen=True)
 class Functions:
-    """The next state, or with a `sample_time` the rates, and the outputs."""
+    """The next state or the rates, and the outputs, as they were when this was made."""
 
-    dynamics: Callable
-    outputs: Callable
-    sizes: tuple[int, int]
-    names: tuple[str, ...]
-    sample_time: float | None
-    substeps: int
+    def __init__(
+        self, dynamics: Callable, outputs: Callable, sizes: tuple[int, int], names: tuple[str, ...]
+    ) -> None:
+        self.dynamics, self.outputs, self.sizes, self.names = dynamics, outputs, sizes, names
+        self._graphs = self._graph(dynamics), self._graph(outputs)
+        self._tapes: dict[tuple, list[Tape]] = {}
+        if (count := len(self._graphs[0].outputs)) != sizes[0]:
+            raise InputError(f"the equations give {count} values for {sizes[0]} states.")
 
     def call(self, function: Callable, x: Any, u: Any, parameters: Any) -> Any:
         """One of the two functions, as a vector."""
-        named = [dict(zip(self.names, parameters))] * bool(self.names)
-        return jnp.ravel(jnp.asarray(function(x, u, *named), x.dtype))
+        arguments = (x, u, dict(zip(self.names, parameters))) if self.names else (x, u)
+        return jnp.ravel(jnp.asarray(function(*arguments), x.dtype))
 
-    def _next(self, x: Any, u: Any, parameters: Any, finer: int = 1) -> Any:
-        def moved(x: Any) -> Any:
-            found = self.call(self.dynamics, x, u, parameters)
-            if found.shape != x.shape:
-                raise InputError(f"the equations give {len(found)} values for {len(x)} states.")
-            return found
+    def _graph(self, function: Callable) -> Graph:
+        with float64_enabled():
+            sizes = (*self.sizes, len(self.names))
+            graph = Graph(lambda *vectors: self.call(function, *vectors), sizes, float)
+        if graph.captured:
+            raise InputError("the equations use a traced value. Make it one of the parameters.")
+        return graph
 
-        count = finer * self.substeps
-        return (
-            _runge_kutta(moved, x, self.sample_time / count, count)
-            if self.sample_time
-            else moved(x)
-        )
-
-
-@functools.lru_cache(maxsize=16)
-def _graphs(functions: Functions) -> list[Graph]:
-    """Those of the next state, the outputs and any integration error."""
-
-    def error(x: Any, u: Any, p: Any) -> Any:
-        return _CAUTION * (functions._next(x, u, p) - functions._next(x, u, p, finer=2))
-
-    traced = [functions._next, functools.partial(functions.call, functions.outputs), error]
-    sizes = (*functions.sizes, len(functions.names))
-    with float64_enabled():
-        graphs = [Graph(one, sizes, float) for one in traced[: 3 if functions.sample_time else 2]]  # type: ignore[arg-type]
-    if any(graph.captured for graph in graphs):
-        raise InputError("the equations use a traced value. Make it one of the parameters.")
-    return graphs
-
-
-@functools.lru_cache(maxsize=64)
-def _tapes(functions: Functions, fixed: tuple[tuple[int, float], ...]) -> list[Tape]:
-    return [Tape(graph, dict(fixed), index < 2) for index, graph in enumerate(_graphs(functions))]
+    def tapes(self, fixed: tuple[tuple[int, float], ...]) -> list[Tape]:
+        """Both functions, with these of their inputs built in."""
+        if fixed not in self._tapes:
+            self._tapes[fixed] = [Tape(graph, dict(fixed)) for graph in self._graphs]
+        return self._tapes[fixed]
 
 
 class Maps(eqx.Module):
     """A model's nonlinear part. Each tape takes the state, the input and the `parameters`."""
 
+    # The next state or, with a `sample_time`, the rates.
     moving: Tape = eqx.field(static=True)
     sensing: Tape = eqx.field(static=True)
-    # In continuous time: the estimate of the integration error.
-    error: Tape | None = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    sample_time: Float[Array, ""] | None
     parameters: Float[Array, "2 p"]
     domain: Float[Array, "2 n"] | None
-    # A set whose radius passes this has diverged.
-    limit: Float[Array, " n"]
-    # In continuous time: the most that the flow changes a small offset by, within a step.
-    mixing: Float[Array, "n n"] | None
+    # The size of each state in the initial set.
+    size: Float[Array, " n"]
 
     def at(self, tape: Tape, x: Any, u: Any, lenient: bool = True) -> Any:
         """A tape's outputs at the parameters' centres. States and inputs may be columns."""
@@ -101,25 +71,45 @@ class Maps(eqx.Module):
         parameters = xp.broadcast_to(self.parameters[0], (*x.shape[1:], self.parameters.shape[1])).T
         return tape(xp.concatenate([x, u, parameters]), lenient)
 
-    def linearised(self, tape: Tape, x: Any, u: Any, steps: Any) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, its outputs and their central differences by each state and input."""
-        shifts = np.c_[0 * steps, np.diag(steps), -np.diag(steps)]
-        points = np.r_[x, u][:, None] + shifts
-        values = self.at(tape, points[: len(x)], points[len(x) :])
-        ahead, behind = np.split(values[:, 1:], 2, axis=1)
-        return values[:, 0], np.nan_to_num((ahead - behind) / (2 * steps))
+    def _rates(self, u: Any, added: Any) -> Callable:
+        return lambda x: self.at(self.moving, x, u) + added / self.sample_time
+
+    def _followed(self, x: Any, u: Any, added: Any) -> Any:
+        size = self.size.reshape(-1, *[1] * (x.ndim - 1))
+        return follow(self._rates(u, added), x, self.sample_time, self.substeps, size)
+
+    def _in_fixed_steps(self, x: Any, u: Any, added: Any) -> Any:
+        return x + runge_kutta(self._rates(u, added), x, self.sample_time, 4 * self.substeps)[0]
+
+    def moved(self, x: Any, u: Any, added: Any, lenient: bool = True) -> Any:
+        """The next state. In continuous time, what the signals add is spread over the sample."""
+        if self.sample_time is None:
+            return self.at(self.moving, x, u, lenient) + added
+        if on_host(self, x, u, added):
+            return self._followed(x, u, added)
+        return with_gradient_of(Maps._followed, Maps._in_fixed_steps)(
+            self, jnp.asarray(x), u, added
+        )
+
+
+def differences(function: Callable, point: np.ndarray, steps: np.ndarray) -> tuple[Any, Any]:
+    """The value of a function of columns at a point, and its central differences there."""
+    values = function(point[:, None] + np.c_[0 * steps, np.diag(steps), -np.diag(steps)])
+    ahead, behind = np.split(values[:, 1:], 2, axis=1)
+    return values[:, 0], np.nan_to_num((ahead - behind) / (2 * steps))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
     """A plant's nonlinear part. Parameters that are not `varying` are built into the tapes."""
 
-    functions: Functions
+    functions: Functions = dataclasses.field(repr=False)
     parameters: Mapping[str, float]
     varying: tuple[str, ...]
     domain: Any
-    limit: Any
-    mixing: Any = None
+    size: Any
+    sample_time: float | None
+    substeps: int
 
     def with_varying(self, names: Iterable[str]) -> "Equations":
         """The same with only these parameters left open, which makes shorter tapes."""
@@ -132,6 +122,7 @@ class Equations:
         values = enumerate(self.parameters.items(), start=first)
         fixed = tuple((index, value) for index, (name, value) in values if name not in self.varying)
         bounds = [intervals.get(name) or Interval(self.parameters[name]) for name in self.varying]
-        table: Any = np.reshape([(own.center, own.spread) for own in bounds], (-1, 2)).T
-        moving, sensing, error, *_ = *_tapes(self.functions, fixed), None
-        return Maps(moving, sensing, error, table, self.domain, self.limit, self.mixing)  # type: ignore[arg-type]
+        table = np.reshape([(own.center, own.spread) for own in bounds], (-1, 2)).T
+        step = None if self.sample_time is None else np.array(self.sample_time)
+        moving, sensing = self.functions.tapes(fixed)
+        return Maps(moving, sensing, self.substeps, step, table, self.domain, self.size)  # type: ignore[arg-type]

@@ -125,7 +125,7 @@ def _with_maps(model: Model, plant: Plant, parameters: dict[str, Interval]) -> M
     if plant.equations is None:
         return model
     model = dataclasses.replace(model, maps=plant.equations.maps(parameters))
-    if (step := plant.equations.functions.sample_time) is None:
+    if (step := plant.equations.sample_time) is None:
         return model
     # Signals add to the rates. The output sees a fault at one instant and the state all along, so
     # it is two unknowns.

@@ -1,22 +1,34 @@
 """Plants from nonlinear equations."""
 
-import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from zonojax.errors import InputError, inside
 from zonojax.limits import whole_number
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.continuous import positive_time
-from zonojax.systems.equations import Equations, Functions, Maps
+from zonojax.systems.equations import Equations, Functions, Maps, differences
+from zonojax.systems.integration import FINEST_SPLIT
 from zonojax.systems.plant import Plant, shaped
 
-_DIVERGED = 1e8
-_PROBES = 32
+_MOST_SUBSTEPS = 100
+
+
+class PureFunction:
+    """Marks a function that is nothing but its own data, so that equal ones are traced once."""
+
+
+_traced_once = functools.lru_cache(maxsize=16)(Functions)
+
+
+def _traced(dynamics: Any, outputs: Any, *sizes_and_names: Any) -> Functions:
+    """Any other function may read values that have changed since it was last seen."""
+    pure = isinstance(dynamics, PureFunction) and isinstance(outputs, PureFunction)
+    return (_traced_once if pure else Functions)(dynamics, outputs, *sizes_and_names)
 
 
 def _domain(ends: Any, states: int) -> Any:
@@ -32,35 +44,38 @@ def _domain(ends: Any, states: int) -> Any:
     return np.array([lower, upper])
 
 
-def _mixing(A: np.ndarray) -> np.ndarray:
-    """The largest |exp(Js) - I| within a step, where A = exp(JT) is known only at its end."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        parts = [scipy.linalg.fractional_matrix_power(A, share) for share in (0.1, 0.25, 0.5, 0.75)]
-    return np.nanmax(np.abs(np.real([A, *parts]) - np.eye(len(A))), axis=0)
-
-
-def _warn_of_long_steps(plant: Plant, maps: Maps, u: np.ndarray, sample_time: float) -> None:
-    """Compare the step with half steps, at corners of the initial set and of the inputs."""
-    random, initial = np.random.default_rng(0), plant.initial_set
-    x = initial.center[:, None] + initial.generators @ random.choice(
-        [-1, 1], (initial.generators.shape[1], _PROBES)
-    )
-    inputs = u[:, None] + _input_size(plant.inputs, u)[:, None] * random.choice(
-        [-1, 1], (len(u), _PROBES)
-    )
-    error = np.fmax.reduce(np.abs(maps.at(maps.error, np.array(x), inputs)), axis=1)  # type: ignore[arg-type]
-    allowed = np.maximum(sample_time * (plant.E @ plant.disturbance).radius, 1e-3 * initial.radius)
-    if np.any(error > allowed + 1e-12 * np.abs(x).max()):
+def _warn_of_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> None:
+    """Warn if the plant is so fast at its start that the shortest steps lose accuracy."""
+    inputs = np.tile(u[:, None], 1 + 2 * len(x))
+    slopes = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-5 * maps.size)[1]
+    # Across a jump a difference says nothing of the speed, and it grows as its step shrinks.
+    closer = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-6 * maps.size)[1]
+    slopes = np.where(np.abs(closer) > 2 * np.abs(slopes), 0, slopes)
+    fastest = np.abs(np.linalg.eigvals(slopes)).max() * maps.sample_time
+    if (needed := int(np.ceil(fastest / FINEST_SPLIT))) > maps.substeps:
+        mend = f"Raise substeps to {needed}."
+        if needed > _MOST_SUBSTEPS:
+            mend = "Shorten sample_time, or replace the fastest state by its value at rest."
         warnings.warn(
-            f"the step is too long for these equations: its error of about {error.max():.2g} "
-            "passes the disturbance. The bounds grow by it, but may not hold. Raise substeps.",
+            "the step is too long for these equations: the bounds will be wide, or break down. "
+            + mend,
             stacklevel=3,
         )
 
 
-def _input_size(inputs: Any, u: np.ndarray) -> np.ndarray:
-    return np.zeros(len(u)) + getattr(inputs, "radius", 0)
+def _linearised(maps: Maps, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+    """A, B, C and D at this state and input."""
+    n, steps = len(x), 1e-5 * np.r_[maps.size, np.where(u != 0, np.abs(u), 1)]
+    moved, AB = differences(lambda at: maps.moved(at[:n], at[n:], 0), np.r_[x, u], steps)
+    seen, CD = differences(lambda at: maps.at(maps.sensing, at[:n], at[n:]), np.r_[x, u], steps)
+    if not np.isfinite(seen.sum() + maps.at(maps.moving, x, u).sum()):
+        raise InputError("the equations are undefined at the centre of initial_set. Mend either.")
+    if not np.isfinite(moved.sum()):
+        raise InputError(
+            "from the centre of initial_set, the equations cannot be followed for one sample. "
+            "Check them, or shorten sample_time."
+        )
+    return [*np.split(AB, [n], axis=1), *np.split(CD, [n], axis=1)]
 
 
 def nonlinear_plant(
@@ -83,7 +98,7 @@ def nonlinear_plant(
         outputs, next, rates: plain `jax.numpy` functions. With `parameters`, each takes a dict of
             them as a third argument.
         parameters: the values of named numbers, on which modes may put intervals.
-        sample_time, substeps: for `rates`, the step and the Runge-Kutta steps within it.
+        sample_time, substeps: for `rates`, the sample, and the least number of steps within it.
         domain: lower and upper bounds that the state is known never to leave.
         operating_input: a typical input, by default the centre of `inputs`. One of the two says
             how many inputs there are; with neither, there is none.
@@ -107,23 +122,20 @@ def nonlinear_plant(
     values = {name: float(shaped(v, name, 1)[0]) for name, v in (parameters or {}).items()}
     step = None if sample_time is None else positive_time(sample_time)
     count = whole_number(substeps, "substeps", 1)
-    if count > 100:
-        raise InputError(f"substeps is {count}. Give 100 at most, or a shorter sample_time.")
-    functions = Functions(next or rates, outputs, (len(x), len(u)), (*values,), step, count)  # type: ignore[arg-type]
-    size, ends = np.abs(x) + radius, _domain(domain, len(x))
-    limit = _DIVERGED * np.where(size > 0, size, size.max() or 1)
-    equations = Equations(functions, values, (*values,), ends, limit)
+    if count > _MOST_SUBSTEPS:
+        raise InputError(
+            f"substeps is {count}. Give {_MOST_SUBSTEPS} at most, or a shorter sample_time."
+        )
+    functions = _traced(next or rates, outputs, (len(x), len(u)), (*values,))
+    size = np.abs(x) + radius
+    size = np.where(size > 0, size, size.max() or 1)
+    ends = _domain(domain, len(x))
+    equations = Equations(functions, values, (*values,), ends, size, step, count)
     maps = equations.with_varying(()).maps()
-    steps = 1e-5 * np.r_[limit / _DIVERGED, np.where(u != 0, np.abs(u), 1)]
-    (moved, AB), (seen, CD) = (maps.linearised(t, x, u, steps) for t in (maps.moving, maps.sensing))
-    if not np.isfinite(moved.sum() + seen.sum()):
-        raise InputError("the equations are undefined at the centre of initial_set. Mend either.")
-    (A, B), (C, D) = (np.split(slopes, [len(x)], axis=1) for slopes in (AB, CD))
+    if step:
+        _warn_of_long_steps(maps, x, u)
+    A, B, C, D = _linearised(maps, x, u)
     feeds_through = maps.sensing.reads(slice(len(x), None))
-    equations = dataclasses.replace(equations, mixing=_mixing(A) if step else None)
-    plant = Plant(
+    return Plant(
         A, B if len(u) else None, C, D if feeds_through else None, equations=equations, **bounds
     )
-    if step:
-        _warn_of_long_steps(plant, maps, u, step)
-    return plant

@@ -165,7 +165,12 @@ class Instant(eqx.Module):
     ) -> Relation:
         """The map is enclosed over the corrected set only: over the whole, sets tend to diverge."""
         over = corrected(states, self.measurement(states), self.output)
-        line = state_line(self.model.maps, states, over, drive, leeway, reach(additive))  # type: ignore[arg-type]
+        maps: Any = self.model.maps
+        line = state_line(maps, states, over, drive, leeway, additive)
+        if maps.sample_time is not None:
+            # The line has the signals. Zeros keep the places of those shared with the output.
+            shared = self.model.shared.generators.shape[1]
+            additive = 0 * Zonotope(additive.center, additive.generators[:, :shared])
         columns = [additive.generators, line.columns, jnp.diag(line.box)]
         size = line.size + reach(additive) + absolute(line.columns).sum(axis=1) + line.box
         sizes = jnp.abs(line.matrix), size

@@ -69,7 +69,7 @@ class Realisation(NamedTuple):
     @full_precision
     def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
         if self.maps is not None:
-            return self.maps.at(self.maps.moving, x, self.gains[0] * u, False) + self.disturbance
+            return self.maps.moved(x, self.gains[0] * u, self.disturbance, lenient=False)
         return self.A @ x + self.B @ u + self.disturbance
 
     @full_precision
