@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+import random_expressions
 from helpers import box, lp_gauge
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import zonojax as zj
@@ -67,7 +68,7 @@ STEPS = st.tuples(st.integers(0, 10), st.integers(0, 2), st.integers(0, 20))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate])  # Shrinking would compile for minutes.
 @given(st.lists(STEPS, min_size=4, max_size=8), st.integers(0, 2**32 - 1))
 def test_random_expressions_against_200_bits(precision, program, seed):
     random, exact = np.random.default_rng(seed), np.vectorize(lambda v: mpmath.mpf(float(v)))
@@ -127,11 +128,53 @@ def test_a_pole_gives_nan_and_a_domain_can_avoid_it():
 
 
 @pytest.mark.parametrize(
-    ("function", "name"), [(jnp.floor, "floor"), (lambda x: x[x[0].astype(int)], "convert")]
+    ("function", "name"),
+    [
+        (lambda x: jnp.floor(x), "floor"),
+        (lambda x: x[x[0].astype(int)], "astype"),
+        (lambda x: jnp.median(x), "median"),
+        (lambda x: jnp.linalg.solve(jnp.diag(x), x), "solve"),
+    ],
 )
-def test_what_is_lacking_is_named(function, name):
-    with pytest.raises(zj.InputError, match=name):
+def test_a_refusal_names_what_the_user_wrote(function, name):
+    with pytest.raises(zj.InputError, match=f"(?s){name}.*test_enclose.py"):
         zj.enclose(function, box([1, 1]))
+
+
+HARD_CASES = {
+    "guarded root": (lambda m, x: m.where(x > 0, m.sqrt(x), 0), -1, 4),
+    "guarded logarithm": (lambda m, x: m.where(x > 0.1, m.log(x), x), 0.05, 2),
+    "root of a maximum": (lambda m, x: m.sqrt(m.maximum(x, 0)), -3, 0.1),
+    "high odd power": (lambda m, x: x**65, -1.1, -0.9),
+    "high negative power": (lambda m, x: x**-66, -1.1, -0.9),
+    "tiny absolute value": (lambda m, x: m.abs(x), -1e-30, 3e-30),
+    "table": (lambda m, x: m.interp(x, np.array([0, 1, 1.5]), np.array([0, 2, -1.0])), -1, 3),
+    "angle": (lambda m, x: m.arctan2(x, 1 - x), -0.5, 2),
+    "angle across its jump": (lambda m, x: m.arctan2(x, x - 2), -0.5, 0.5),
+    "polynomial": (lambda m, x: m.polyval(np.array([1, -2, 0.5]), x) + m.log2(x), 0.5, 2),
+}
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_hard_cases_are_enclosed_with_their_argument(name, precision):
+    function, lower, upper = HARD_CASES[name]
+    states = jax.tree.map(lambda leaf: np.asarray(leaf, precision), interval(lower, upper))
+    found = zj.enclose(lambda x: function(jnp, x), states)
+    points = np.linspace(-1, 1, 2001)
+    with np.errstate(invalid="ignore"):
+        true = function(np, states.center[0] + states.generators[0, 0] * points)
+    rest = true - found.center[0] - found.generators[0, 0] * points
+    room = np.abs(found.generators[0, 1:]).sum()
+    assert np.abs(rest).max() <= room <= 2 * np.ptp(true)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_hundreds_of_expressions_of_every_operation(precision):
+    escaping, samples = random_expressions.check(range(300), precision)
+    assert escaping == []
+    assert samples > 300 * 1000
 
 
 def test_the_reachable_set_of_six_tanks():

@@ -14,6 +14,7 @@ from zonojax.affine.forms import ULPS, Forms, Linearisation, Row
 from zonojax.kernels.arithmetic import (
     epsilon,
     larger,
+    settled,
     smaller,
     smallest,
 )
@@ -61,7 +62,8 @@ def on_curves(
         shapes = jnp.where(here, jnp.stack(own), shapes)
     first, last, derivative, below, above, *extremes = shapes
     least, most = smaller(*extremes), larger(*extremes)
-    slope = jnp.where(wide, (last - first) / jnp.where(wide, high - start, 1), derivative)
+    chord = (last - first) / jnp.where(wide, high - start, 1)
+    slope = settled(jnp.where(wide, chord, derivative))
     size = lax.stop_gradient(jnp.abs(first) + jnp.abs(last))
     if "power" in places:  # The exponent's own error counts as often as the logarithm is large.
         logarithm = sum(jnp.abs(jnp.log(jnp.where(end > 0, end, 1))) for end in (low, high))

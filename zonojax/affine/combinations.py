@@ -16,6 +16,7 @@ from zonojax.kernels.arithmetic import (
     epsilon,
     larger,
     select,
+    settled,
     smaller,
     smallest,
     take,
@@ -92,7 +93,7 @@ def _maximum(x: Forms, width_of: Width) -> Linearisation:
     center, reach = _difference(other, one, width_of)
     behind = larger(smaller(reach - center, one.high - other.low), 0)
     ahead = larger(smaller(reach + center, other.high - one.low), 0)
-    share = divide(ahead, ahead + behind)
+    share = settled(divide(ahead, ahead + behind))
     # The rounding of the share counts with the lesser of its two terms.
     gap = larger(share * behind, (1 - share) * ahead)
     return Linearisation(
@@ -117,7 +118,7 @@ def _angle(x: Forms, _: Width) -> Linearisation:
     low, high = low / unit, high / unit
     middle, radius = (low + high) / 2, (high - low) / 2 + 2 * epsilon(low)
     nearest = (larger(larger(low, -high), 0) ** 2).sum(axis=0)
-    smooth = ~on_the_cut & (nearest > epsilon(low))
+    smooth = settled(~on_the_cut & (nearest > epsilon(low)))
     squared = jnp.where(smooth, (middle**2).sum(axis=0), 1)
     bend = (radius**2).sum(axis=0) / (2 * jnp.where(smooth, nearest, 1))
     return Linearisation(

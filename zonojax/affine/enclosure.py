@@ -23,6 +23,7 @@ from zonojax.kernels.arithmetic import (
     full_precision,
     larger,
     select,
+    settled,
     smaller,
     smallest,
 )
@@ -107,7 +108,9 @@ class _Run:
         """The packed atoms, with one more level's."""
         first, weights, doubts, slots = entry
         x = self.sums(Forms.unpacked(atoms), weights, doubts)
-        line, ulps = self._linearised(x, slots), ULPS * self.eps
+        # The operations decide by these ends: which branch, and whether they are defined.
+        low, high = settled(jnp.stack([x.low, x.high]))
+        line, ulps = self._linearised(x._replace(low=low, high=high), slots), ULPS * self.eps
         unsigned = absolute(line.weights)
         carried = (unsigned * x.size).sum(axis=0)
         rounding = lax.stop_gradient(ulps * (carried + line.size) + self.tiny)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from zonojax.kernels.arithmetic import (
     larger,
     select,
+    settled,
 )
 
 # Twice the error, in units of the last place, that JAX documents for the curves on CPUs and GPUs:
@@ -62,7 +63,7 @@ class Linearisation(NamedTuple):
 def no_wider_than_its_range(line: Linearisation) -> Linearisation:
     """The line, or the box of its range where that leaves less unknown."""
     half, reach = (line.high - line.low) / 2, larger(-line.low, line.high)
-    boxed = ~(line.radius <= half)
+    boxed = settled(~(line.radius <= half))
     box = line._replace(
         weights=jnp.zeros_like(line.weights),
         offset=(line.low + line.high) / 2,

@@ -175,6 +175,18 @@ def smaller(one: Any, other: Any) -> Array:
     return jnp.where((one <= other) | jnp.isnan(one), one, other)
 
 
+def settled(values: Array) -> Array:
+    """The values, computed once, so that all their users see the same ones.
+
+    XLA may recompute a value for each user, with other rounding. Near a tie, they would then
+    disagree on a decision. A barrier prevents that on a GPU; on a CPU only a reduction does.
+    """
+    first = lax.iota(np.int32, 2) == 0
+    if values.dtype == bool:
+        return lax.optimization_barrier((values[..., None] & first).any(axis=-1))
+    return lax.optimization_barrier(jnp.where(first, values[..., None], 0).sum(axis=-1))
+
+
 def row_sums(values: Float[Array, "*rows m"]) -> Float[Array, "*rows"]:
     """The sums along the last axis. A product is one kernel on a CPU, and a long sum three."""
     if on_host(values):

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.affine.enclosure import Enclosure, enclosure_along
-from zonojax.kernels.arithmetic import absolute, epsilon, gram_inverse
+from zonojax.kernels.arithmetic import absolute, epsilon, gram_inverse, settled
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.equations import DIVERGED, Maps
 from zonojax.systems.integration import reach_after_a_sample
@@ -58,7 +58,7 @@ def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Lin
         half, middle = (found.high - found.low) / 2, (found.high + found.low) / 2
         outgrown = (2 * states.radius > maps.domain[1] - maps.domain[0]).any()
         spread = jnp.abs(found.matrix) @ states.radius + jnp.abs(columns).sum(axis=1) + found.error
-        boxed = outgrown & (half < spread)
+        boxed = settled(outgrown & (half < spread))
         ranges = Line(0 * line.matrix, middle, 0 * columns, half, jnp.abs(middle) + half)
         line = Line(*(jnp.where(boxed, new.T, old.T).T for new, old in zip(ranges, line)))
     diverged = (states.radius > DIVERGED * maps.size).any()

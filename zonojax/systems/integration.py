@@ -22,6 +22,7 @@ from zonojax.kernels.arithmetic import (
     divide,
     epsilon,
     select,
+    settled,
     smallest,
     transformed,
 )
@@ -76,8 +77,9 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     box = step.box + 8 * eps * (absolute(center) + radius)
     scale = lax.stop_gradient(divide(1, radius + box))[:, None]
     a, b = old * scale, new * scale
-    share = lax.stop_gradient(jnp.maximum(divide((a * b).sum(axis=0), (a * a).sum(axis=0)), 0))
-    aligned = ((b - share * a) ** 2).sum(axis=0) <= _ALIGNED**2 * (b * b).sum(axis=0)
+    share = jnp.maximum(divide((a * b).sum(axis=0), (a * a).sum(axis=0)), 0)
+    share = settled(lax.stop_gradient(share))
+    aligned = settled(((b - share * a) ** 2).sum(axis=0) <= _ALIGNED**2 * (b * b).sum(axis=0))
     signals = jnp.where(aligned, (1 + share) * old, new)
     left_over = jnp.where(aligned, new - share * old, old)
     box += 4 * eps * absolute(signals).sum(axis=1)
@@ -152,12 +154,12 @@ class _Sample:
             may_refine = refine & (factor * now.ticks > _TICKS_A_SUBSTEP // FINEST_SPLIT)
             return (factor * pace > _HIGHEST_PACE) | (rough & may_refine)
 
-        taken = proved & ~is_too_long(1)
+        taken = settled(proved & ~is_too_long(1))
         left = now.ticks_left - jnp.where(taken, now.ticks, 0)
         halves = ~taken & (is_too_long(1) | ~usable | (now.misses >= 1))
         doubles = taken & (now.misses <= 0) & ~is_too_long(2) & (left % (2 * now.ticks) == 0)
         doubles &= now.ticks < _TICKS_A_SUBSTEP
-        factor = jnp.where(halves, 0.5, jnp.where(doubles, 2, 1)).astype(bulk.dtype)
+        factor = settled(jnp.where(halves, 0.5, jnp.where(doubles, 2, 1)).astype(bulk.dtype))
         travel = jnp.where(taken, applied(step.flow, step.travel), step.travel)
         sway = 1.5 * step.sway + 0.02 * absolute(travel) + 2**22 * smallest(bulk)
         # After a miss, the rates have turned out wider or elsewhere, and may do so again.
