@@ -48,6 +48,8 @@ class Sampler(eqx.Module):
     scenarios: Table[Scenario]
     seed: UInt32[Array, " 2"]
     cell_count: Int[Array, ""]
+    # Unique, so that no compiled code is used again after a user's part or loss has been edited.
+    token: object = eqx.field(default_factory=object, static=True)
 
     @classmethod
     def of(cls, study: Study, precision: str) -> "Sampler":

@@ -89,6 +89,8 @@ class Bank(eqx.Module):
     method: Method
     precise: bool = eqx.field(default=False, static=True)
     modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
+    # A digest of what a user's parts trace to, so that edited ones are compiled anew.
+    program: str = eqx.field(default="", static=True)
 
     @property
     def has_feedthrough(self) -> bool:

@@ -4,11 +4,9 @@ import csv
 import dataclasses
 import hashlib
 import importlib.metadata
-import inspect
 import json
 import math
 import platform
-import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -25,6 +23,7 @@ from zonojax.errors import InputError, inside
 from zonojax.files.formats import read_versioned_json
 from zonojax.files.study_file import STUDY_FORMAT
 from zonojax.files.writing import has_locks, replacing
+from zonojax.kernels.identity import without_addresses
 from zonojax.study.engine import Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch
@@ -41,15 +40,12 @@ _MAX_CSV_TRIALS = 1_000_000
 
 
 def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
-    """A digest of all that decides a study's outcomes, the code of users' own parts included."""
+    """A digest of all that decides a study's outcomes, with the programs of users' own parts."""
     digest = hashlib.sha256(json.dumps([__version__, outline]).encode())
 
     def add(node: Any) -> None:
         if isinstance(node, eqx.Module):
             digest.update(type(node).__qualname__.encode())
-            if not type(node).__module__.startswith("zonojax."):
-                with suppress(OSError, TypeError):
-                    digest.update(inspect.getsource(type(node)).encode())
             add([getattr(node, field.name) for field in dataclasses.fields(node)])
         elif isinstance(node, list | tuple):
             for child in node:
@@ -57,7 +53,7 @@ def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
         elif eqx.is_array(node):
             digest.update(f"{node.shape}{node.dtype}".encode() + np.asarray(node).tobytes())
         elif not isinstance(node, jax.tree_util.PyTreeDef):
-            digest.update(re.sub(r" at 0x\w+", "", repr(node)).encode())
+            digest.update(without_addresses(node).encode())
 
     for batch in batches.values():
         add([batch, batch.scenarios[0], batch.methods[0]])

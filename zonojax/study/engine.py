@@ -13,15 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zonojax.diagnosis.bank import Method
-from zonojax.errors import InputError, inside
+from zonojax.errors import inside
 from zonojax.kernels import compiler
 from zonojax.kernels.arithmetic import float64_enabled
-from zonojax.kernels.devices import has_float64, on_cpu, slow_in_float64, usable_cores
+from zonojax.kernels.devices import on_cpu, usable_cores
+from zonojax.study.batches import precision_of
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
-from zonojax.study.study import MethodLike, Study
-from zonojax.study.table import Table
-from zonojax.study.trial import Outcome, seed_words
+from zonojax.study.study import Study
+from zonojax.study.trial import Outcome
 
 
 class Part(NamedTuple):
@@ -56,26 +55,6 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
 
 
 _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
-
-
-def precision_of(study: Study) -> str:
-    """The study's precision, or else float64 where the device is fast in it."""
-    if study.precision == "float64" and not has_float64():
-        raise InputError("this device has no float64. Use --precision float32.")
-    return study.precision or ("float64" if has_float64() and not slow_in_float64() else "float32")
-
-
-def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
-    """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
-    precision, batches = precision_of(study), {}
-    scenarios = Table.of(study.scenarios, precision)
-    for name, method in methods.items():
-        designs = [method] if isinstance(method, Method) else []
-        for cell, scenario in enumerate(study.scenarios * (not designs)):
-            with study.naming_errors(cell), inside(f"method {name!r}"):
-                designs.append(method(scenario.problem))  # type: ignore[operator]
-        batches[name] = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
-    return batches
 
 
 @compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)

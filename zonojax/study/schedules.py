@@ -28,6 +28,8 @@ class Batch(eqx.Module):
     scenarios: Table[Scenario]
     methods: Table[Method]
     seed: UInt32[Array, " 2"]
+    # A digest of what a user's parts trace to, so that edited ones are compiled anew.
+    program: str = eqx.field(default="", static=True)
 
     @property
     def injections(self) -> int:

@@ -150,7 +150,11 @@ class Study:
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
         not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
-        if "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
+        # A user's function of the cell may have been edited since.
+        is_fixed = self.document is not None or not any(
+            map(callable, (self.plant, self.modes, self.inputs, self.onset))
+        )
+        if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
             vars(copy)["scenarios"] = self.scenarios
         return copy
 

@@ -18,6 +18,12 @@ def _is_data(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, np.generic)
 
 
+def _differ_as_numbers(column: Sequence[Any]) -> bool:
+    """Whether the cells have other Python numbers here, which must then become an array."""
+    are_numbers = all(isinstance(leaf, int | float) or _is_data(leaf) for leaf in column)
+    return are_numbers and any(_is_data(leaf) or leaf != column[0] for leaf in column)
+
+
 class Table(eqx.Module, Generic[T]):
     """Arrays that all cells share are stored once, so batches neither copy nor recompute them."""
 
@@ -29,7 +35,10 @@ class Table(eqx.Module, Generic[T]):
 
     @classmethod
     def of(cls, trees: Sequence[T], precision: str) -> "Table[T]":
-        """The table of these pytrees, on the host, with its floats in this precision."""
+        """The table of these pytrees, on the host, with its floats in this precision.
+
+        Leaves that are not numbers, such as functions, are those of the first pytree.
+        """
         structure: Any
         leaves, structure = jax.tree.flatten(trees[0])
         rows = [leaves]
@@ -44,14 +53,16 @@ class Table(eqx.Module, Generic[T]):
         padded = np.minimum(np.arange(max(256, 1 << (len(rows) - 1).bit_length())), len(rows) - 1)
         arrays: list[Any] = []
         varies, types = [], {"f": precision, "i": "int32"}
+        constants = []
         for column in zip(*rows):
-            if _is_data(column[0]):
+            is_array = _is_data(column[0]) or _differ_as_numbers(column)
+            constants.append(None if is_array else column[0])
+            if is_array:
                 values = np.array(column)
                 values = values.astype(types.get(values.dtype.kind, values.dtype.name))
                 varies.append(bool((values != values[0]).any()))
                 arrays.append(values[padded] if varies[-1] else np.asarray(values[0]))
-        constants = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
-        return cls(arrays, tuple(varies), structure, constants)
+        return cls(arrays, tuple(varies), structure, tuple(constants))
 
     def __getitem__(self, cell: Int[Array, ""] | int) -> T:
         picked = (

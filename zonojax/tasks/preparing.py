@@ -7,7 +7,7 @@ from typing import Any
 from zonojax.errors import InputError
 from zonojax.files.methods import resolve_methods
 from zonojax.files.study_file import load_study
-from zonojax.study.engine import prepare
+from zonojax.study.batches import prepare
 from zonojax.study.schedules import Batch
 from zonojax.study.study import Study
 

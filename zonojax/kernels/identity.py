@@ -1,0 +1,85 @@
+"""Identifies users' code by the program that it traces to.
+
+JAX knows a function by its address, and a module by its class and fields. Neither changes when a
+global that it reads is edited, or a helper that it calls.
+"""
+
+import dataclasses
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+# What these run is Python that no trace can see into.
+_OPAQUE = ("pure_callback", "io_callback")
+
+
+def has_users_code(tree: Any) -> bool:
+    """Whether it holds a function or a module from outside this package, static fields included."""
+    if isinstance(tree, eqx.Module):
+        if not type(tree).__module__.startswith("zonojax."):
+            return True
+        return has_users_code([getattr(tree, field.name) for field in dataclasses.fields(tree)])
+    if isinstance(tree, dict):
+        return has_users_code(list(tree.values()))
+    if isinstance(tree, list | tuple):
+        return any(map(has_users_code, tree))
+    return callable(tree) and not (getattr(tree, "__module__", "") or "").startswith("zonojax.")
+
+
+def without_addresses(value: Any) -> str:
+    """The value's `repr`, the same in every process."""
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def _jaxpr_pieces(jaxpr: Any) -> Iterator[bytes]:
+    numbers: dict[Any, int] = {}
+
+    def variables(atoms: Any) -> Iterator[bytes]:
+        for atom in atoms:
+            if hasattr(atom, "val"):
+                yield from _pieces(np.asarray(atom.val))
+            else:
+                yield f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}".encode()
+
+    yield from variables([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        yield uuid.uuid4().bytes if name in _OPAQUE else name.encode()
+        yield from variables([*equation.invars, *equation.outvars])
+        yield from _pieces(sorted(equation.params.items()))
+    yield from variables(jaxpr.outvars)
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if hasattr(value, "eqns"):
+        yield from _jaxpr_pieces(getattr(value, "jaxpr", value))
+        yield from _pieces(getattr(value, "consts", []))
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            yield from _pieces(entry)
+    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _pieces(jax.random.key_data(value))
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        yield f"{array.shape}{array.dtype}".encode() + array.tobytes()
+    else:
+        yield without_addresses(value).encode()
+
+
+def program_digest(function: Callable, *arguments: Any) -> str:
+    """A digest of what the function computes from arguments like these, with its constants."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def fresh(arrays: Any) -> Any:
+        return eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)
+
+    digest = hashlib.sha256()
+    for piece in _pieces(jax.make_jaxpr(fresh)(arrays)):
+        digest.update(piece)
+    return digest.hexdigest()
