@@ -39,7 +39,7 @@ class Episode:
 
     def _sizings(self, stop: int) -> Sizings:
         watch, sizer, begin, earlier = self._watch, self._sizer, self._begin, self._earlier
-        left = self._takeovers.verdict(watch.stream.state).consistent
+        left = self._takeovers.verdict(watch.stream).consistent
         ranges = {name: own for name, own in sizer.stated.items() if name in left}
         if earlier is not None:
             going = {name: found for name, found in earlier.items() if sizer.modes[name].steady}
@@ -62,7 +62,7 @@ class Episode:
     def event(self) -> Event:
         """The fault as it is known so far."""
         if self._event is None:
-            verdict = self._takeovers.verdict(self._watch.stream.state)
+            verdict = self._takeovers.verdict(self._watch.stream)
             sizings = self._sizings(self._watch.position)
             refuted = [n for n, s in sizings.items() if s is None and self._sizer.modes[n].steady]
             consistent = tuple(name for name in verdict.consistent if name not in refuted)

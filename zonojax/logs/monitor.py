@@ -12,6 +12,7 @@ from zonojax.errors import InputError
 from zonojax.gains.steady import enough_generators
 from zonojax.kernels.arithmetic import take
 from zonojax.kernels.devices import sequentially
+from zonojax.logs.blindness import Blindness
 from zonojax.logs.events import Chronicle
 from zonojax.logs.log import Samples, as_samples
 from zonojax.logs.prediction import Box
@@ -68,6 +69,7 @@ class Monitor:
         self._initial, self._not_from_start = box, set[str]()
         self._steady = {mode.name for mode in modes if mode.steady}
         self._chronicle: Chronicle | None = None
+        self._blindness = Blindness(plant)
         self._sizes, self._scheduling, self._margin = plant.sizes, plant.scheduling, 0.0
 
     @property
@@ -80,7 +82,7 @@ class Monitor:
         state, applied = self._stream.state, np.asarray(self._stream.choice.input)
         if state is None:
             return Verdict(0, None, self.names, (), 0.0, applied)
-        verdict = self._takeovers.verdict(state, self._margin, applied)
+        verdict = self._takeovers.verdict(self._stream, self._margin, applied)
         events, refuted = self._chronicle.events if self._chronicle else (), self._not_from_start
         if events:
             refuted = (
@@ -91,9 +93,15 @@ class Monitor:
             tuple(name for name in names if name not in refuted)
             for names in (verdict.consistent, verdict.unsure)
         )
-        verdict = verdict._replace(consistent=consistent, unsure=unsure)
-        verdict.events, verdict.unseen = events, tuple(n for n in self.names if n in later)
-        return verdict
+        return verdict._replace(
+            consistent=consistent,
+            unsure=unsure,
+            unseen=tuple(name for name in self.names if name in later),
+            events=events,
+            unwatched=self._blindness.stretches(
+                self._chronicle.unwatched if self._chronicle else []
+            ),
+        )
 
     def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
         """Take in one sample. A NaN or None in `output` is a missing measurement.
@@ -169,6 +177,9 @@ class Monitor:
             for column, values in zip(whole, band):
                 column[rows[free]] = values[free]
             final[rows[free]] = is_final
+            if is_final:
+                seen = self._watch.rows.between(first, first + len(rows))
+                self._blindness.look_at(first, band, seen.outputs)
 
         for first in range(0, len(outputs), CHUNK_ROWS):
             chunk = take(samples, slice(first, first + CHUNK_ROWS))

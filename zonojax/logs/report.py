@@ -13,43 +13,53 @@ from zonojax.logs.stream import Band
 from zonojax.logs.verdict import Verdict
 
 _MOST_TOLD = 30
+_MOST_SPANS = 4
 
 
-def _blindness(log: Log, band: Band, alarm_row: int | None) -> list[str]:
-    """A warning if the first mode's bounds end up far wider than anything that the log does."""
-    remarks = []
-    for name, values, width in zip(log.output_names, log.outputs.T, (band.upper - band.lower).T):
-        measured = ~np.isnan(values)
-        if alarm_row is None and measured.sum() > 1:
-            size = max(np.abs(values[measured]).max(), np.fmin.reduce(width[measured]))
-            if not width[measured][-1] <= 100 * size:
-                remarks.append(
-                    f"The bounds on {name} have grown far past its values, so a fault could hide. "
-                    "Narrow the intervals, or raise max_generators."
-                )
-    return remarks
+def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
+    told = [f"{a:,}" if a == b else f"{a:,} to {b:,}" for a, b in spans[:_MOST_SPANS]]
+    if len(spans) > _MOST_SPANS:
+        told.append(f"{len(spans) - _MOST_SPANS:,} more stretches up to row {spans[-1][1]:,}")
+    is_one_row = len(spans) == 1 and spans[0][0] == spans[0][1]
+    return f"{'row' if is_one_row else 'rows'} {', '.join(told)}"
 
 
 class Diagnosis:
     """What a log says about its plant. Print it for the verdict in words.
 
     Attributes:
-        rows, alarm_row, consistent, unseen, unsure, margin, events: as in a `Verdict`, but rows
-            are the file's.
+        rows, alarm_row, consistent, unseen, unsure, margin, events, unwatched: as in a `Verdict`,
+            but rows are the file's.
+        mend: if some rows were not watched, what would help; else None.
         alarm_time: the alarm row's entry in the time column, or None.
         log, band: the rows, and the first mode's bounds and margin at each.
         remarks: what was assumed about the log, and what else weakens the verdict.
     """
 
     def __init__(
-        self, verdict: Verdict, first_mode: str, log: Log, band: Band, remarks: Sequence[str] = ()
+        self,
+        verdict: Verdict,
+        first_mode: str,
+        log: Log,
+        band: Band,
+        remarks: Sequence[str] = (),
+        mend: str = "",
     ) -> None:
         self.rows, self.alarm_row, self.margin = len(log.outputs), verdict.alarm_row, verdict.margin
         if verdict.alarm_row is not None:
             self.alarm_row = log.row_of(verdict.alarm_row)
         band = take(band, log.row_samples)
         self.unseen = list(verdict.unseen)
-        self.remarks = [*log.remarks, *remarks, *_blindness(log, band, self.alarm_row)]
+        self.unwatched = [
+            (log.row_of(first), min(log.row_of(last), self.rows - 1))
+            for first, last in verdict.unwatched
+        ]
+        self.mend, self.remarks = mend if self.unwatched else None, [*log.remarks, *remarks]
+        if self.unwatched:
+            self.remarks.append(
+                f"In the rows that were not watched, the bounds for {first_mode} broke down or "
+                "were far too wide, so a fault could hide there."
+            )
         self.consistent, self.unsure = list(verdict.consistent), list(verdict.unsure)
         self.first_mode, self.log, self.band = first_mode, log, band
         self.alarm_time = None if self.alarm_row is None else log.time_of(self.alarm_row)
@@ -64,7 +74,8 @@ class Diagnosis:
         counts = {"missing_measurements": missing, "skipped_samples": skipped}
         events = [as_data(event, self.log) for event in self.events]
         found = {name: getattr(self, name) for name in names}
-        return found | {"margin": margin, **counts, "events": events}
+        blindness = {"unwatched": [list(span) for span in self.unwatched], "mend": self.mend}
+        return found | {"margin": margin, **counts, **blindness, "events": events}
 
     def _after_the_alarm(self) -> list[str]:
         if [event.kind for event in self.events] not in ([], ["fault"]):
@@ -103,10 +114,14 @@ class Diagnosis:
                 *self._after_the_alarm(),
                 f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.",
             ]
+        if self.unwatched:
+            if self.alarm_row is None:
+                lines[0] = "No alarm in the rows that were watched."
+            lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
         if self.unsure:
             lines.append(
-                f"The numbers broke down for {', '.join(self.unsure)}, which so could not be ruled "
-                "out."
+                f"The numbers broke down for {', '.join(self.unsure)}, which may be kept for that "
+                "reason alone."
             )
         if missing := self.to_dict()["missing_measurements"]:
             lines.append(f"Missing measurements: {missing:,}. Those steps had no correction.")

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method
 from zonojax.diagnosis.problem import Problem
 from zonojax.kernels.arithmetic import take
+from zonojax.logs.stream import Stream
 from zonojax.logs.verdict import Verdict
 
 
@@ -38,11 +39,12 @@ class Takeovers:
         """The observers that speak for their modes: the further ones once there is an alarm."""
         return self._takes_over == (alarm_row(state) is not None)
 
-    def verdict(self, state: Any, margin: float = 0, input: Any = None) -> Verdict:
-        """The verdict in this state."""
+    def verdict(self, stream: Stream, margin: float = 0, input: Any = None) -> Verdict:
+        """The verdict in the stream's present state."""
+        state: Any = stream.state
         names, alive = np.array(self._problem.names, object)[self._modes], np.asarray(state.alive)
         kept = alive & self.counted(state)
-        consistent, unsure = tuple(names[kept]), tuple(names[kept & np.asarray(state.broken)])
+        consistent, unsure = tuple(names[kept]), tuple(names[kept & stream.unsure])
         verdict = Verdict(int(state.step) + 1, alarm_row(state), consistent, unsure, margin, input)
         later = names[alive & self._takes_over]
         verdict.unseen = tuple(name for name in later if name not in consistent)

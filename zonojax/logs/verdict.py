@@ -1,11 +1,13 @@
 """What the samples so far say about a plant."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.logs.sizing import Sizing
+from zonojax.records import Record
 
 
 class Event(NamedTuple):
@@ -32,16 +34,8 @@ class Event(NamedTuple):
     settled: bool
 
 
-class _Verdict(NamedTuple):
-    rows: int
-    alarm_row: int | None
-    consistent: tuple[str, ...]
-    unsure: tuple[str, ...]
-    margin: float
-    input: Float[np.ndarray, " inputs"]
-
-
-class Verdict(_Verdict):
+@dataclasses.dataclass
+class Verdict(Record):
     """What the samples so far say.
 
     Attributes:
@@ -52,10 +46,22 @@ class Verdict(_Verdict):
         unsure: the consistent modes that are kept only because their numbers broke down.
         margin: the first mode's largest gauge up to the alarm, from below. Above 1 it is refuted.
         input: the input applied from the last sample on.
-        unseen: with no alarm, the other modes that may have taken over without showing yet. This
-            and `events` are no part of the tuple.
+        unseen: with no alarm, the other modes that may have taken over without showing yet.
         events: each `Event` so far, in order.
+        unwatched: the first and last sample of each stretch in which a fault could have hidden,
+            because the first mode's numbers broke down or its bounds were far too wide.
+
+    It unpacks into its first six attributes.
     """
 
+    _fields = ("rows", "alarm_row", "consistent", "unsure", "margin", "input")
+
+    rows: int
+    alarm_row: int | None
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    margin: float
+    input: Float[np.ndarray, " inputs"]
     unseen: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
+    unwatched: tuple[tuple[int, int], ...] = ()

@@ -23,7 +23,7 @@ _KEPT_ROWS = 4096
 _BLOCK_ROWS = 512
 # A restart allows for states this many times larger than the log and the initial set suggest.
 _RESTART_FACTOR = 1000
-_NONLINEAR_FACTOR = 3
+_LONGEST_DELAY = 16
 _FAR_OUT = 1.5
 
 
@@ -73,6 +73,9 @@ class Watch:
     # The outputs' errors at the last alarm, 0 unless far out; and those after the last blank row.
     jump: Any = 0
     echo: Any = 0
+    # Broken observers are started again from this row on, and less often while that fails.
+    revival: int = 0
+    revival_delay: int = 1
 
     def fork(self) -> "Watch":
         """A watch that goes on from here by itself."""
@@ -86,10 +89,8 @@ class Watch:
         """A box for the state at a row, whatever has happened before."""
         initial, plant = self.stream.bank.problem.initial_set, Nominal.of(self.model)
         center, radius = np.asarray(initial.center), np.abs(initial.generators).sum(axis=1)
-        if (maps := self.model.maps) is not None:
-            # Over a set as wide as for a linear plant, the equations would say nothing.
-            ends = np.outer([-1, 1], _NONLINEAR_FACTOR * (np.abs(center) + radius)) + center
-            lower, upper = np.asarray(ends if maps.domain is None else maps.domain)
+        if (maps := self.model.maps) is not None and maps.domain is not None:
+            lower, upper = np.asarray(maps.domain)
             return Box((lower + upper) / 2, (upper - lower) / 2)
         (states, outputs), samples = plant.scales(), self.rows.between(row, row + _BLOCK_ROWS)
         seen = np.abs(np.nan_to_num(samples.outputs - self.model.bias)) / outputs
@@ -103,11 +104,33 @@ class Watch:
         stream = self.stream.restarted(Zonotope.box(box.radius, box.center), alone)
         return Watch(self.rows, stream, self.model, self.means, box, row, row, row)
 
+    def _revive(self) -> None:
+        """Start the observers again whose numbers have broken down."""
+        has_lasted = self.position > self.revival + _LONGEST_DELAY
+        self.revival_delay = 1 if has_lasted else min(2 * self.revival_delay, _LONGEST_DELAY)
+        self.revival = self.position + self.revival_delay
+        # With nothing measured, nothing says how large the state may have become.
+        if np.any(self.stream.state.reading.measured):  # type: ignore[union-attr]
+            box = self.any_state(self.position - 1)
+            self.stream.revive(Zonotope.box(box.radius, box.center))
+
     def follow(self, stop: int, until_alarm: bool = False) -> Band:
         """Give the observers the rows up to `stop`, or only through that of their alarm."""
+        bands = [self._follow_until_a_breakdown(stop, until_alarm)]
+        while self.position < stop and not (
+            until_alarm and alarm_row(self.stream.state) is not None
+        ):
+            bands.append(self._follow_until_a_breakdown(stop, until_alarm))
+        return joined(bands)
+
+    def _follow_until_a_breakdown(self, stop: int, until_alarm: bool) -> Band:
         if self.position > self.start:
             applied = self.rows.between(self.position - 1, self.position).inputs[0]
             self.stream.choice = self.stream.choice._replace(input=applied)
+        if self.stream.has_broken_observers and self.position >= self.revival:
+            self._revive()
+        if self.stream.has_broken_observers:
+            stop = min(stop, self.revival)
         outputs, inputs, *rest = self.rows.between(self.position, stop, self.blanked)
         readings = Reading(np.nan_to_num(outputs), ~np.isnan(outputs), *rest)  # type: ignore[arg-type]
         band = self.stream.take_in(readings, inputs, until_alarm)
@@ -144,8 +167,8 @@ class Watch:
 
     @property
     def broken(self) -> bool:
-        """Whether the first mode's numbers have broken down, so that it explains anything."""
-        return self.stream.state is not None and bool(self.stream.state.broken[0])
+        """Whether the first mode's numbers have broken down at some row, which so says nothing."""
+        return bool(self.stream.unsure[0])
 
     def pass_alarm(self) -> None:
         """Take in the row of the alarm, which rules the first mode out."""

@@ -11,6 +11,7 @@ from zonojax.files.methods import named_method
 from zonojax.files.study_file import load_study
 from zonojax.limits import whole_number
 from zonojax.logs.assumptions import coverable_unevenness, timing_remarks
+from zonojax.logs.blindness import mend_for
 from zonojax.logs.calibration import Calibration, calibrate_bounds, checked_margin
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs
@@ -81,7 +82,7 @@ def _watch(
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
         band, verdict = monitor.run(*samples, report=meter.update), monitor.verdict
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
-    return Diagnosis(verdict, monitor.names[0], log, band, remarks)
+    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant))
 
 
 def calibrate(
