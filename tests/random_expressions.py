@@ -188,15 +188,17 @@ def random_sets(random, dtype):
     return centers.astype(dtype), generators.astype(dtype)
 
 
+@functools.lru_cache(1)
+def expression(seed):
+    program = random_program(np.random.default_rng(seed))
+    return program, Tape(
+        Graph(lambda x: jnp.stack(evaluate(jnp, program, x)[-2:]), [INPUTS], float)
+    )
+
+
 def escapes(seed, dtype):
     """For one expression: the samples outside their enclosure, and those that were checked."""
-    random = np.random.default_rng(seed)
-    program = random_program(random)
-
-    def function(x):
-        return jnp.stack(evaluate(jnp, program, x)[-2:])
-
-    tape = Tape(Graph(function, [INPUTS], float))
+    (program, tape), random = expression(seed), np.random.default_rng([seed, 1])
     if (tables := padded(tape, dtype)) is None:
         return 0, 0
     centers, generators = random_sets(random, dtype)
@@ -233,15 +235,15 @@ def escapes(seed, dtype):
     return int(outside().sum()), int(checked.sum())
 
 
-def check(seeds, dtype):
-    """The seeds whose expression escapes, and the number of samples that were checked."""
+def check(seeds):
+    """The seeds whose expression escapes in either precision, and the samples that were checked."""
     with np.errstate(all="ignore"):
-        counts = np.array([escapes(seed, dtype) for seed in seeds])
+        counts = np.array([np.add(escapes(s, "float64"), escapes(s, "float32")) for s in seeds])
     return [seed for seed, count in zip(seeds, counts[:, 0]) if count], int(counts[:, 1].sum())
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for precision in sys.argv[2:] or ("float64", "float32"):
-        failed, samples = check(range(int(sys.argv[1])), precision)
-        print(f"{precision}: {samples:,} samples checked; expressions that escape: {failed}")
+    for first in range(0, int(sys.argv[1]), 1000):
+        failed, samples = check(range(first, first + 1000))
+        print(f"up to {first + 1000:,}: {samples:,} more samples; escaping: {failed}", flush=True)

@@ -1,7 +1,9 @@
 import ast
+import functools
 import inspect
 import pkgutil
 import re
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
@@ -9,7 +11,7 @@ from helpers import ROOT
 import zonojax
 
 ROWS = [
-    ["version", "errors", "limits", "tables"],
+    ["version", "errors", "limits", "records", "tables"],
     ["kernels"],
     ["sets"],
     ["affine"],
@@ -83,17 +85,21 @@ def test_the_reference_takes_only_data_classes_from_the_fast_path():
                 assert name.split(".")[-1] in allowed, f"{path} imports {name}"
 
 
+@functools.cache
+def sources():
+    folders = ("tests", "experiments", "zonojax")
+    paths = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    return {path: path.read_text("utf-8") for path in paths}
+
+
 @pytest.mark.parametrize("name", EXPORTS)
 def test_an_export_has_a_docstring_a_place_in_the_manual_and_a_use(name):
     export = getattr(zonojax, name)
     assert vars(export).get("__doc__") if inspect.isclass(export) else export.__doc__
     assert re.search(rf"`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"))
-    users = [
-        path
-        for folder in ("tests", "experiments", "zonojax")
-        for path in (ROOT / folder).rglob("*.py")
-    ]
-    assert sum(bool(re.search(rf"\b{name}\b", path.read_text("utf-8"))) for path in users) >= 3
+    its_own = {Path(inspect.getfile(inspect.unwrap(export))), PACKAGE / "__init__.py"}
+    users = [path for path in sources() if path not in its_own]
+    assert any(re.search(rf"\b{name}\b", sources()[path]) for path in users)
 
 
 def test_the_experiments_import_only_what_the_package_has():

@@ -170,9 +170,8 @@ def test_hard_cases_are_enclosed_with_their_argument(name, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_hundreds_of_expressions_of_every_operation(precision):
-    escaping, samples = random_expressions.check(range(300), precision)
+def test_hundreds_of_expressions_of_every_operation_in_both_precisions():
+    escaping, samples = random_expressions.check(range(300))
     assert escaping == []
     assert samples > 300 * 1000
 
