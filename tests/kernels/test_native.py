@@ -25,10 +25,10 @@ SIZES = [(1, 1, 1, 1), (2, 3, 5, 0), (4, 4, 16, 9), (7, 5, 37, 3), (13, 9, 150, 
 
 
 @functools.cache
-def forms(kernel, option=0):
+def forms(kernel, **options):
     """The kernel, and its twin."""
-    twin = functools.partial(kernel.twin, jnp.array(True), option=option)
-    native = functools.partial(kernel, True, option=option)
+    twin = functools.partial(kernel.twin, jnp.array(True), **options)
+    native = functools.partial(kernel, True, **options)
     return [
         jax.jit(lambda *arrays, form=form: jax.tree.leaves(form(*arrays)))
         for form in (native, twin)
@@ -65,7 +65,7 @@ def test_a_verdict_agrees_with_highs_and_with_the_twin(seed, kind, dtype):
     for gauge in (0.97, 1.03) if exact > 0 else ():
         generators, point = G.astype(dtype), (r * gauge / exact).astype(dtype)
         slack = 4 * np.finfo(dtype).eps * (abs(point) + abs(generators).sum(axis=1))
-        for form in forms(solvers.direction, 1):
+        for form in forms(solvers.direction, verdict_only=True):
             direction = form(nothing, nothing[:0], generators, point, slack)[0]
             assert (zj.checked_bound(generators, point, direction, slack) > 1) == (gauge > 1)
 
@@ -111,12 +111,12 @@ def test_sums_and_gains_agree_with_numpy_and_the_twins(seed, size, dtype):
 def test_the_advance_encloses_and_gives_the_twin_s_set(seed, size, dtype, score):
     factors, rows, count = random_factors(seed, size, dtype), size[0], size[2] // 2 + 2
     weight = np.diag(np.arange(1.0, 1 + rows * (score == "weight"))).astype(dtype)
-    option = -count if score == "girard" else count
+    options = {"count": count, "off_axis": score == "girard"}
     directions = np.vstack([np.eye(rows), np.random.default_rng(seed).normal(size=(20, rows))])
     native, twin, given_set = (
         abs(directions @ G).sum(axis=1)
         for G in [
-            *(form(*factors, weight)[0] for form in forms(kernels.advance, option)),
+            *(form(*factors, weight)[0] for form in forms(kernels.advance, **options)),
             dense(*factors),
         ]
     )
@@ -129,7 +129,9 @@ def test_the_advance_encloses_and_gives_the_twin_s_set(seed, size, dtype, score)
 def test_the_advance_loses_no_generator_to_ties_underflow_or_overflow(seed, dtype, scale):
     G = (scale * np.random.default_rng(seed).integers(-1, 2, (3, 90))).astype(dtype)
     nothing = np.zeros((3, 0), dtype)
-    (reduced,) = forms(kernels.advance, 11)[0](nothing, nothing[:0], G, nothing[:0])
+    (reduced,) = forms(kernels.advance, count=11, off_axis=False)[0](
+        nothing, nothing[:0], G, nothing[:0]
+    )
     for before, after in zip(G, np.asarray(reduced)):
         exact = [sum(abs(Fraction(float(entry))) for entry in row) for row in (before, after)]
         assert exact[0] <= exact[1] <= exact[0] * Fraction(10001, 10000)
@@ -158,9 +160,11 @@ def test_the_window_s_verdict_agrees_with_highs(seed, shared):
     r = random.normal(size=10)
     r /= lp_gauge(G, r)
     for gauge in (0.98, 1.02):
-        for form in forms(solvers.window, shared):
-            (direction,) = form(*equations, gauge * r, 0 * r, np.array(5.0))
-            assert (zj.checked_bound(G, gauge * r, direction) > 1) == (gauge > 1)
+        for form in forms(solvers.window, shared=shared):
+            (direction,) = form(
+                *equations, gauge * r.reshape(5, 2), np.zeros((5, 2)), np.array(5.0)
+            )
+            assert (zj.checked_bound(G, gauge * r, direction.ravel()) > 1) == (gauge > 1)
 
 
 @given(seeds, types, st.sampled_from([np.nan, np.inf, -np.inf, 1e38, 1e-44]), st.integers(0, 3))
@@ -170,7 +174,9 @@ def test_broken_numbers_end_cleanly_and_are_never_hidden(seed, dtype, bad, part)
     arrays[part].flat[random.integers(arrays[part].size)] = bad
     *factors, point = arrays
     bound = jax.jit(verdict_bound)(Factors(*factors), point, None, True)
-    (reduced,) = forms(kernels.advance, 20)[0](*factors, np.zeros((0, 0), dtype))
+    (reduced,) = forms(kernels.advance, count=20, off_axis=False)[0](
+        *factors, np.zeros((0, 0), dtype)
+    )
     assert np.isfinite(bad) or bound == 0
     assert np.isfinite(bad) or part == 3 or not np.isfinite(reduced).all()
 

@@ -26,7 +26,9 @@ Extra = Float[Array, "rows k"]
 
 def written_out(matrix: Matrix, block: Block, extra: Extra) -> Float[Array, "rows q+k"]:
     """The generators as one matrix."""
-    return jnp.hstack([transformed(matrix, block), extra]) if block.size else extra
+    if not block.size:
+        return jnp.pad(extra, ((0, 0), (block.shape[1], 0))) if block.shape[1] else extra
+    return jnp.hstack([transformed(matrix, block), extra])
 
 
 def _radius(_: Needed, matrix: Matrix, block: Block, extra: Extra) -> tuple:

@@ -23,7 +23,7 @@ from zonojax.kernels.generators import (
     fit_by_least_squares,
     written_out,
 )
-from zonojax.kernels.signature import Signature
+from zonojax.kernels.signature import Condition, Signature
 
 Vector = Float[Array, " rows"]
 
@@ -40,6 +40,11 @@ def joint_normal(normals: Float[Array, "rows rows"], point: Vector) -> Vector:
     """The mix of a flat set's normals that points from its span towards the point."""
     off_span = normals @ point
     return divide(off_span, jnp.abs(off_span).max()) @ normals
+
+
+def _never_empty(generators: Float[Array, "rows m"]) -> Float[Array, "rows columns"]:
+    """The solvers need a column, so a single point gets one of zeros."""
+    return generators if generators.size else jnp.zeros((len(generators), 1), generators.dtype)
 
 
 def _search(
@@ -64,8 +69,11 @@ def _witnesses(
     Row i of the normals is zero unless row i of the generators depends on the others. With
     `verdict_only`, the solver stops once it can tell on which side of 1 the gauge lies.
     """
-    found = _search(needed, generators, point, verdict_only, tolerance)
-    return *found[:3], row_sums(jnp.abs(generators))
+    count, generators = generators.shape[1], _never_empty(generators)
+    direction, normals, coefficients = _search(needed, generators, point, verdict_only, tolerance)[
+        :3
+    ]
+    return direction, normals, coefficients[:count], row_sums(jnp.abs(generators))
 
 
 def _by_interior_point(
@@ -122,6 +130,7 @@ def _direction(
 
     `verdict_only` is as for the witnesses.
     """
+    extra = extra if block.shape[1] else _never_empty(extra)
     factors, guess, quick = (matrix, block, extra), None, jnp.array(jnp.inf, point.dtype)
     generators, few_rows = written_out(*factors), len(point) <= 8
     settings = bool(verdict_only), default_tolerance(point) if tolerance is None else tolerance
@@ -201,11 +210,19 @@ def _window(needed: Needed, start: Array, *arrays: Array, shared: int) -> tuple:
 
 _POINT = {"point": "rows", "slack": "rows"}
 _VERDICT_ONLY = {"verdict_only": False}
+_HAS_ROWS: dict[str, Condition] = {
+    "point is empty. Give it at least one coordinate": lambda size: size.rows > 0
+}
 witnesses = Kernel(
     _witnesses,
-    Signature({"generators": "rows m"} | _POINT, ["rows", "rows rows", "m", "rows"], _VERDICT_ONLY),
+    Signature(
+        {"generators": "rows m"} | _POINT,
+        ["rows", "rows rows", "m", "rows"],
+        _VERDICT_ONLY,
+        _HAS_ROWS,
+    ),
 )
-direction = Kernel(_direction, Signature(FACTORS | _POINT, ["rows", ""], _VERDICT_ONLY))
+direction = Kernel(_direction, Signature(FACTORS | _POINT, ["rows", ""], _VERDICT_ONLY, _HAS_ROWS))
 window = Kernel(
     _window,
     Signature(
