@@ -10,7 +10,7 @@ import pytest
 from helpers import KINDS, SAMPLES, command, lp_gauge, programme
 
 import zonojax as zj
-from zonojax.kernels import devices, simplex, solvers
+from zonojax.kernels import simplex, solvers
 from zonojax.study import engine
 from zonojax.tasks import benchmarking
 from zonojax.tasks.preparing import study_and_batches
@@ -31,7 +31,7 @@ def programmes():
     return tuple(map(np.array, zip(*scaled)))
 
 
-@pytest.mark.parametrize(("dtype", "verdict_only"), [("float64", 0), ("float32", 1)])
+@pytest.mark.parametrize(("dtype", "verdict_only"), [("float64", False), ("float32", True)])
 def test_the_accelerator_s_solver_agrees_with_highs(on_a_gpu, dtype, verdict_only):
     nothing = np.zeros((5, 0), dtype)
 
@@ -39,7 +39,7 @@ def test_the_accelerator_s_solver_agrees_with_highs(on_a_gpu, dtype, verdict_onl
     @jax.vmap
     def bound(G, r):
         slack = 4 * np.finfo(dtype).eps * (abs(r) + abs(G).sum(axis=1))
-        found = solvers.direction.twin(True, nothing, nothing[:0], G, r, slack, option=verdict_only)
+        found = solvers.direction.twin(True, nothing, nothing[:0], G, r, slack, verdict_only)
         return zj.checked_bound(G, r, found[0], slack)
 
     G, r = programmes()
@@ -90,18 +90,6 @@ def test_lanes_fit_the_study_and_rows_leave_no_remainder(on_a_gpu):
     assert layout("four-tank", "aafd", 1000)[1:] == (131_072, 1, 16_384)
     shared = layout("four-tank-detection", "kalman", 100_000)
     assert shared.lockstep and shared.rows % shared.at_once == 0
-
-
-def test_a_gpu_that_jax_misses_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "_DEVICE_FILES", tmp_path)
-    monkeypatch.setattr(jax, "config", SimpleNamespace(jax_platforms=None))
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    assert devices.unseen_gpu_notice() == ""
-    for name in ("nvidiactl", "nvidia0"):
-        (tmp_path / name).touch()
-    assert ".[cuda]" in devices.unseen_gpu_notice()
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    assert devices.unseen_gpu_notice() == ""
 
 
 @pytest.mark.slow

@@ -56,13 +56,15 @@ def test_a_wrong_switch_is_refused():
 
 
 @pytest.mark.slow
-def test_with_no_compiler_the_wheel_builds_and_a_run_names_the_mend(tmp_path):
+@pytest.mark.parametrize("compiler", ["", "no-such-compiler"], ids=["none", "misnamed"])
+def test_with_no_compiler_the_wheel_builds_and_a_run_names_the_mend(tmp_path, compiler):
     pytest.importorskip("hatchling")
     shutil.copytree(ROOT / "zonojax", "source/zonojax")
     for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel"]
-    subprocess.run(build, cwd="source", env=os.environ | {"CXX": "no-such-compiler"}, check=True)
+    bare = os.environ | {"CXX": compiler, "PATH": str(tmp_path)}
+    subprocess.run(build, cwd="source", env=bare, check=True)
     (wheel,) = Path("source/dist").glob("*-py3-none-any.whl")
     zipfile.ZipFile(wheel).extractall("installed")
     run_command("init")
@@ -70,8 +72,14 @@ def test_with_no_compiler_the_wheel_builds_and_a_run_names_the_mend(tmp_path):
         "diagnose", "study.toml", "study-log.csv", "--json",
         PYTHONPATH=str(tmp_path / "installed"), ZONOJAX_KERNELS="",
     )  # fmt: skip
-    (line,) = done.stderr.splitlines()
-    assert "slow JAX path" in line and "C++ compiler" in line
+    if compiler:
+        cause, mend = done.stderr.splitlines()
+        assert "could not be built: no-such-compiler cannot be run" in cause
+    else:
+        (cause,) = (mend,) = done.stderr.splitlines()
+        assert "Install a C++ compiler" in mend
+    assert "slow JAX path" in cause
+    assert str(tmp_path / "installed/zonojax/kernels/native/build.py") in mend
     assert json.loads(done.stdout)["consistent"] == ["rubbing-bearing"]
 
 

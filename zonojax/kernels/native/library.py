@@ -15,7 +15,7 @@ _KERNELS = "radius gram kalman advance least_squares direction witnesses window"
 TARGETS = [f"zonojax_{name}" for name in _KERNELS.split()]
 _CHOICES = ("native", "portable", "jax")
 # This builds on the headers of the jaxlib that is installed, which installing again would not.
-_REBUILD = f"run: python {SOURCES / 'build.py'}"
+_REBUILD = f'run: python "{SOURCES / "build.py"}"'
 _SHOWN_LINES = 12
 
 
