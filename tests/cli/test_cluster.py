@@ -151,14 +151,15 @@ def test_a_process_whose_partner_never_comes_says_so_and_exits_with_1(start, num
     assert "error: the processes could not join. Check that all 2 were started" in error
 
 
-def test_two_processes_join(start):
+def test_two_processes_join_and_end_well_though_process_0_is_done_first(start):
     program = """
-import jax
+import time, jax
 from zonojax.cli import join_hosts, parser
 
-with join_hosts(parser().parse_args()):
+arguments = parser().parse_args()
+with join_hosts(arguments):
     print(jax.distributed.is_initialized())
-    jax.distributed.shutdown()
+    time.sleep(arguments.process_id)
 """
     for process in [start(program, number) for number in (0, 1)]:
         out, error = process.communicate(timeout=300)

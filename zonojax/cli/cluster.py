@@ -154,6 +154,26 @@ def _giving_up_after(seconds: float) -> Iterator[None]:
         timer.cancel()
 
 
+def _wait_until_alone(processes: int) -> None:
+    """Wait until every other process has left or is lost. JAX has no public call for this."""
+    with suppress(ImportError, AttributeError, RuntimeError):
+        from jax._src.distributed import global_state
+
+        client: Any = global_state.client
+        # This returns once all that are still there have called it, and the others never do.
+        client.get_live_nodes(list(range(processes)))
+
+
+@contextmanager
+def _as_one_of(processes: int, number: int) -> Iterator[None]:
+    """Process 0 leaves a finished run last: it holds the service, whose end aborts the others."""
+    with _last_words(f"error: {LOST}"):
+        yield
+        if number == 0:
+            _wait_until_alone(processes)
+        jax.distributed.shutdown()
+
+
 def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     """Join the other processes of a run, if it has any, and return the context in which to run."""
     if arguments.command != "run" or (settings := _joining(arguments)) is None:
@@ -176,4 +196,4 @@ def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     except (RuntimeError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise RunError(f"the processes could not join ({reason}). {mend}") from None
-    return _last_words(f"error: {LOST}")
+    return _as_one_of(settings["num_processes"], settings["process_id"])
