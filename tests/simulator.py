@@ -1,6 +1,7 @@
 """Random plants with faults, and a simulator for them that shares no code with zonojax.
 
-Everything is drawn and simulated in plain units, and only then put into the plant's own.
+Everything is drawn and simulated in plain units, and only then put into the plant's own. These
+plants are linear; nonlinear_simulator.py has the others.
 """
 
 from dataclasses import dataclass

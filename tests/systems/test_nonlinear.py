@@ -146,10 +146,10 @@ def test_sets_that_diverge_fail_and_a_domain_keeps_them_in():
 
 
 def test_a_step_that_is_too_long_is_named(recwarn):
-    stiff = {"rates": lambda x, u, p: -10 * p["k"] * x, "sample_time": 1}
+    stiff = {"rates": lambda x, u, p: -200 * p["k"] * x, "sample_time": 1}
     drain(**stiff, substeps=8)
     assert not recwarn
-    with pytest.warns(UserWarning, match="step is too long"):
+    with pytest.warns(UserWarning, match="step is too long.*Raise substeps to 3"):
         drain(**stiff)
 
 
@@ -171,6 +171,14 @@ def test_what_needs_matrices_is_refused_by_name(method):
         ("sample_time = 1", "sample_time = 1\nA = 1", "A does not apply"),
         ('"h3", "h4"]', '"h3", "sqrt"]', "cannot be a name"),
         ('"0.5*h1"', '"log(-h1)"', "undefined"),
+        ("outputs = [", "tables = 3\noutputs = [", "tables must be such as"),
+        (
+            "outputs = [",
+            "tables.c = { x = [1, 1], y = [0, 1] }\noutputs = [",
+            "above the one before",
+        ),
+        ("outputs = [", "tables.c = { x = [0, 1], y = [0, 1, 2] }\noutputs = [", "c.*y"),
+        ("outputs = [", "tables.h1 = { x = [0, 1], y = [0, 1] }\noutputs = [", "cannot be a name"),
     ],
 )
 def test_a_bad_file_is_explained(old, new, words):

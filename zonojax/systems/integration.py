@@ -94,7 +94,8 @@ class _Sample:
 
     def __init__(self, maps: Maps, start: Zonotope, others: Array, drive: Zonotope) -> None:
         self.maps, self.start, self.others, self.drive = maps, start, others, drive
-        self.tick = maps.sample_time / (maps.substeps * _TICKS_A_SUBSTEP)  # type: ignore[operator]
+        self.span = jnp.asarray(maps.sample_time)
+        self.tick = self.span / (maps.substeps * _TICKS_A_SUBSTEP)
         self.radius = start.radius
 
     def beginning(self) -> _Progress:
@@ -125,7 +126,7 @@ class _Sample:
     def _roughness(self, rates: Rates, step: LinearStep, band: Vector, least: Vector) -> Array:
         """What the step's length adds to the band, as a multiple of what is negligible."""
         others = jnp.maximum(absolute(rates.signals).sum(axis=1) + rates.error - band, 0)
-        negligible = 0.1 * others + 0.5 * least + 1e-3 * self.radius / self.maps.sample_time
+        negligible = 0.1 * others + 0.5 * least + 1e-3 * self.radius / self.span
         negligible += 100 * epsilon(band) * step.speed
         return divide(band + step.defect - least, negligible).max()
 

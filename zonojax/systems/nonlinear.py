@@ -46,10 +46,10 @@ def _domain(ends: Any, states: int) -> Any:
 
 def _warn_of_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> None:
     """Warn if the plant is so fast at its start that the shortest steps lose accuracy."""
-    inputs = np.tile(u[:, None], 1 + 2 * len(x))
-    slopes = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-5 * maps.size)[1]
+    inputs, size = np.tile(u[:, None], 1 + 2 * len(x)), np.asarray(maps.size)
+    slopes = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-5 * size)[1]
     # Across a jump a difference says nothing of the speed, and it grows as its step shrinks.
-    closer = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-6 * maps.size)[1]
+    closer = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-6 * size)[1]
     slopes = np.where(np.abs(closer) > 2 * np.abs(slopes), 0, slopes)
     fastest = np.abs(np.linalg.eigvals(slopes)).max() * maps.sample_time
     if (needed := int(np.ceil(fastest / FINEST_SPLIT))) > maps.substeps:
