@@ -18,8 +18,8 @@ import zonojax as zj
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import ReferenceBank
 from zonojax.exact.observer import Equations, Set, Step
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import take
+from zonojax.numerics.pytrees import take
+from zonojax.runtime import compiler
 from zonojax.study.replay import trace_trials
 from zonojax.tasks.preparing import study_and_batches
 from zonojax.verification.aggregate import reference_trials

@@ -21,7 +21,7 @@ from zonojax.exact.observer import Equations, Set, Step
 from zonojax.exact.stability import best_stable_gauge
 from zonojax.gains.degree import degree_ratio
 from zonojax.gains.ratio import StableBall
-from zonojax.kernels.arithmetic import stack
+from zonojax.numerics.pytrees import stack
 
 COUNT = 200
 MODES = [

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import zonojax as zj
 from zonojax.cli import execute
-from zonojax.kernels.devices import kernel_path
+from zonojax.runtime.devices import kernel_path
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = Path(__file__).parent / "samples"

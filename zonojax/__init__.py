@@ -25,10 +25,9 @@ from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
 from zonojax.gains.forecast import Forecast
 from zonojax.gains.safeguard import Safeguard
 from zonojax.gains.stable_exclusion import ExclusionStableGain
-from zonojax.gains.steady import Nominal
-from zonojax.logs.monitor import Monitor
-from zonojax.observers.base import AbstractObserver, ObserverState, Update
+from zonojax.monitoring.monitor import Monitor
 from zonojax.observers.corrector import Corrector
+from zonojax.observers.interface import AbstractObserver, ObserverState, Update
 from zonojax.observers.interval_observer import IntervalObserver
 from zonojax.observers.predictor import Predictor
 from zonojax.observers.unknown_input import UnknownInputObserver
@@ -40,6 +39,7 @@ from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import Study
 from zonojax.systems.continuous import discretise, from_state_space
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.nonlinear import nonlinear_plant
 from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal
 from zonojax.systems.relations import Instant

@@ -13,7 +13,7 @@ from zonojax.design.aims import isolation_loss
 from zonojax.design.choosing import best_by_losses
 from zonojax.design.rollout import Sampler
 from zonojax.design.starts import Design
-from zonojax.gains.steady import spectral_radius
+from zonojax.numerics.linear_algebra import spectral_radius
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 STUDY = zj.load_study(THREE_PUMPS)

@@ -22,7 +22,7 @@ from zonojax.exact.fractional import (
 from zonojax.exact.observer import Equations, Set, Step
 from zonojax.gains.degree import degree_ratio
 from zonojax.gains.ratio import StableBall
-from zonojax.kernels.arithmetic import stack
+from zonojax.numerics.pytrees import stack
 
 EXAMPLE = zj.load_study("joint-example")
 PLANT, MODES, HEALTHY = EXAMPLE.plant_at(0), EXAMPLE.modes_at(0), zj.Mode("healthy")

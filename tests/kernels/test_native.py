@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import zonojax as zj
 from zonojax.kernels import generators as kernels
 from zonojax.kernels import solvers
-from zonojax.sets.factors import Factors
 from zonojax.sets.gauge import factored_bound, verdict_bound
+from zonojax.sets.generator_factors import Factors
 
 pytestmark = needs_native
 seeds = st.integers(0, 2**32 - 1)

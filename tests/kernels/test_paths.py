@@ -15,7 +15,7 @@ import pytest
 from helpers import ROOT, SAMPLES, forecast, needs_native, two_tank
 
 import zonojax as zj
-from zonojax.kernels.random import fold_in, random_bits
+from zonojax.numerics.random import fold_in, random_bits
 
 STUDY = SAMPLES / "three-pumps.toml"
 

@@ -11,7 +11,7 @@ import zonojax as zj
 from zonojax.design.aims import AIMS
 from zonojax.design.starts import Design
 from zonojax.design.tuning import Descents, prepare_descent
-from zonojax.kernels.arithmetic import float64_enabled
+from zonojax.numerics.precision import float64_enabled
 from zonojax.study import engine
 from zonojax.study.results import wilson_interval
 from zonojax.study.schedules import Block

@@ -8,7 +8,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.kernels.identity import program_digest
+from zonojax.runtime.identity import program_digest
 
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=0.9)]
 SETTINGS = {}

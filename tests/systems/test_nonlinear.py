@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import zonojax as zj
 from zonojax.design import tuning
 from zonojax.files.study_file import BUNDLED
-from zonojax.kernels import compiler
+from zonojax.runtime import compiler
 
 TANKS = zj.load_study("nonlinear-tanks")
 TEXT = (BUNDLED / "nonlinear-tanks.toml").read_text("utf-8")

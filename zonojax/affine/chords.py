@@ -11,13 +11,8 @@ from jaxtyping import Array, Bool
 
 from zonojax.affine.curves import Curve
 from zonojax.affine.forms import ULPS, Forms, Linearisation, Row
-from zonojax.kernels.arithmetic import (
-    epsilon,
-    larger,
-    settled,
-    smaller,
-    smallest,
-)
+from zonojax.numerics.rounding import epsilon, settled, smallest
+from zonojax.numerics.safe_gradients import larger, smaller
 
 
 class _Shape(NamedTuple):

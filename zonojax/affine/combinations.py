@@ -10,17 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.affine.forms import Forms, Linearisation, Row
-from zonojax.kernels.arithmetic import (
-    absolute,
-    divide,
-    epsilon,
-    larger,
-    select,
-    settled,
-    smaller,
-    smallest,
-    take,
-)
+from zonojax.numerics.pytrees import select, take
+from zonojax.numerics.rounding import epsilon, settled, smallest
+from zonojax.numerics.safe_gradients import absolute, divide, larger, smaller
 
 Width = Callable[[Forms], Row]
 

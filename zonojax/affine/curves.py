@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from zonojax.kernels.arithmetic import absolute, divide, epsilon, larger, root, smaller
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, divide, larger, root, smaller
 
 Ends = tuple[Array, Array]
 

@@ -16,17 +16,10 @@ from zonojax.affine.forms import LOST, ULPS, Forms, Linearisation, Row, no_wider
 from zonojax.affine.graph import Graph
 from zonojax.affine.tape import Tape
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import (
-    absolute,
-    call_in_own_precision,
-    epsilon,
-    full_precision,
-    larger,
-    select,
-    settled,
-    smaller,
-    smallest,
-)
+from zonojax.numerics.precision import call_in_own_precision, full_precision
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.rounding import epsilon, settled, smallest
+from zonojax.numerics.safe_gradients import absolute, larger, smaller
 from zonojax.sets.zonotope import Zonotope
 
 

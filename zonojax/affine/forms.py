@@ -5,11 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import (
-    larger,
-    select,
-    settled,
-)
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.rounding import settled
+from zonojax.numerics.safe_gradients import larger
 
 # Twice the error, in units of the last place, that JAX documents for the curves on CPUs and GPUs:
 # once for the enclosure, and once for a simulated plant.

@@ -13,8 +13,8 @@ from zonojax.affine.lookup import checked_points, probed
 from zonojax.affine.nodes import NodeList, Nodes
 from zonojax.affine.refusals import refusal
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import call_in_own_precision
 from zonojax.limits import check_limit
+from zonojax.numerics.precision import call_in_own_precision
 
 # On whole numbers these are not what they are on real ones.
 _NOT_FOR_INTEGERS = ("div", "and", "or", "not", "reduce_and", "reduce_or")

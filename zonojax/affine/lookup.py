@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from zonojax.affine.curves import Curve, Ends
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import divide, epsilon, larger, largest, smaller
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import divide, larger, largest, smaller
 
 
 class Lookup(NamedTuple):

@@ -17,8 +17,8 @@ from zonojax.affine.graph import Graph
 from zonojax.affine.lookup import Lookup
 from zonojax.affine.lowering import Lowering, Sum
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import namespace
 from zonojax.limits import check_limit
+from zonojax.numerics.pytrees import namespace
 
 
 class Tables(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
-from zonojax.gains.steady import spectral_radius
+from zonojax.numerics.linear_algebra import spectral_radius
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.plant import shaped
 

@@ -13,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.gains.steady import Nominal, spectral_radius
-from zonojax.kernels.arithmetic import absolute, divide, full_precision
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.safe_gradients import absolute, divide
 from zonojax.sets.reduction import Combastel
+from zonojax.systems.nominal import Nominal
 
 Gain = Float[Array, "n outputs"]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from zonojax.kernels.cache import keep_programs_in
+from zonojax.runtime.cache import keep_programs_in
 
 _MAX_BYTES = 500_000_000
 

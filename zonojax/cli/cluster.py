@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 
 from zonojax.errors import InputError, RunError
-from zonojax.kernels.devices import nvidia_gpus
+from zonojax.runtime.devices import nvidia_gpus
 from zonojax.study.hosts import LOST
 
 _JOIN_SECONDS = 120

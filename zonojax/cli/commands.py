@@ -3,7 +3,9 @@
 import argparse
 import functools
 
-from zonojax.cli import browsing, diagnosing, simulating
+from zonojax.cli import browse_commands as browsing
+from zonojax.cli import log_commands as diagnosing
+from zonojax.cli import study_commands as simulating
 from zonojax.cli.arguments import add_command
 from zonojax.version import __version__
 

@@ -15,8 +15,9 @@ from zonojax.diagnosis.inputs import InputSequence
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.gains.base import FixedGain
 from zonojax.gains.safeguard import Contraction
-from zonojax.gains.steady import contraction, spectral_radius
-from zonojax.kernels.arithmetic import as_bytes, stack, take
+from zonojax.gains.steady import contraction
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.pytrees import as_bytes, stack, take
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.study.study import Study

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.kernels.arithmetic import full_precision, select, take
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import select, take
 
 T = TypeVar("T")
 

@@ -19,11 +19,13 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.diagnosis.window import WindowTest
 from zonojax.gains.forecast import scheduled
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import absolute, divide, full_precision, row_sums
 from zonojax.kernels.selection import best_index
-from zonojax.sets.factors import Factors
+from zonojax.numerics.linear_algebra import row_sums
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.safe_gradients import absolute, divide
+from zonojax.runtime import compiler
 from zonojax.sets.gauge import best_direction, quotient
+from zonojax.sets.generator_factors import Factors
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

@@ -13,17 +13,9 @@ from zonojax.gains.exclusion import stacked_pair
 from zonojax.gains.forecast import Forecast
 from zonojax.gains.ratio import Gain, Ratio, StableBall
 from zonojax.gains.stable_exclusion import ExclusionStableGain
-from zonojax.kernels.arithmetic import (
-    absolute,
-    divide,
-    eigh,
-    epsilon,
-    inverse_root,
-    norm,
-    right_inverse,
-    root,
-    unit,
-)
+from zonojax.numerics.linear_algebra import eigh, inverse_root, right_inverse
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, divide, norm, root, unit
 from zonojax.sets.input_sets import Ball, InputSet
 
 _STARTS = 8

@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
 from zonojax.gains.safeguard import corners
-from zonojax.gains.steady import spectral_radius
-from zonojax.kernels.highs import solve_linear
+from zonojax.numerics.highs import solve_linear
+from zonojax.numerics.linear_algebra import spectral_radius
 from zonojax.systems.model import Model
 
 

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError, InputError, exact_solver
 from zonojax.exact.convex import solve
-from zonojax.gains.steady import Matrix, Nominal, spectral_radius
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.systems.nominal import Matrix, Nominal
 
 _SLACK = 1e-5
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import largest, smaller
+from zonojax.numerics.safe_gradients import largest, smaller
 from zonojax.sets.zonotope import Zonotope
 
 

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
-from zonojax.kernels.arithmetic import as_bytes
-from zonojax.kernels.batching import neglecting_rounding
-from zonojax.kernels.devices import on_cpu
+from zonojax.numerics.pytrees import as_bytes
+from zonojax.numerics.rounding import neglecting_rounding
+from zonojax.runtime.devices import on_cpu
+from zonojax.study.cell_table import Table
 from zonojax.study.schedules import shares_sets
 from zonojax.study.study import UNWATCHED, Scenario, Study
-from zonojax.study.table import Table
 from zonojax.study.trial import Trace, Trial, seed_words, trial_key
 
 # Tuning folds cell numbers from here on into its keys. No study has so many cells, so no trial of

@@ -6,9 +6,10 @@ from jaxtyping import Array, Float
 
 from zonojax.analysis.sensitivity import Faults, Sensitivity, series_length
 from zonojax.design.descent import minimise
-from zonojax.gains.steady import Nominal, spectral_radius
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import call_in_own_precision
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.precision import call_in_own_precision
+from zonojax.runtime import compiler
+from zonojax.systems.nominal import Nominal
 
 _ITERATIONS = 200
 _MAX_TERMS = 1000

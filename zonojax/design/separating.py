@@ -19,16 +19,10 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.separation import OutputSets, pair_differences
 from zonojax.errors import InputError, unknown
 from zonojax.exact.separating import smallest_separating_input
-from zonojax.kernels.arithmetic import (
-    absolute,
-    as_real,
-    call_in_own_precision,
-    inverse_root,
-    larger,
-    norm,
-    smaller,
-    unit,
-)
+from zonojax.numerics.linear_algebra import inverse_root
+from zonojax.numerics.precision import call_in_own_precision
+from zonojax.numerics.safe_gradients import absolute, larger, norm, smaller, unit
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.input_sets import InputSet
 
 _ITERATIONS = 800

@@ -26,13 +26,13 @@ from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
 from zonojax.gains.base import FixedGain
-from zonojax.gains.steady import Nominal
-from zonojax.kernels.arithmetic import float64_enabled, in_precision
-from zonojax.kernels.devices import usable_cores
 from zonojax.limits import whole_number
+from zonojax.numerics.precision import float64_enabled, in_precision
 from zonojax.observers.predictor import Predictor
 from zonojax.observers.two_speed import TwoSpeedObserver
+from zonojax.runtime.devices import usable_cores
 from zonojax.study.study import Study
+from zonojax.systems.nominal import Nominal
 
 PARTS = ("inputs", "gain", "gains", "directions")
 _CANDIDATES = 12

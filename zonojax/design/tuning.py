@@ -23,21 +23,20 @@ from zonojax.diagnosis.window import WindowTest
 from zonojax.errors import InputError
 from zonojax.gains.base import FixedGain
 from zonojax.gains.safeguard import Contraction
-from zonojax.gains.steady import Nominal
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import (
-    all_finite,
+from zonojax.numerics.precision import (
     call_in_own_precision,
     float64_enabled,
     full_precision,
     in_precision,
-    larger,
-    select,
 )
-from zonojax.kernels.devices import usable_cores
+from zonojax.numerics.pytrees import all_finite, select
+from zonojax.numerics.safe_gradients import larger
 from zonojax.observers.predictor import Predictor
+from zonojax.runtime import compiler
+from zonojax.runtime.devices import usable_cores
 from zonojax.study.schedules import shares_sets
 from zonojax.study.study import Study
+from zonojax.systems.nominal import Nominal
 
 _ROUND = 10
 _HELD_OUT_BATCHES = 40

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zonojax.errors import InfeasibleError, inside
-from zonojax.gains.steady import Matrix, Nominal, spectral_radius
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.systems.nominal import Matrix, Nominal
 from zonojax.systems.plant import shaped
 
 

@@ -12,10 +12,11 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
 from zonojax.errors import InputError
 from zonojax.gains.forecast import Context
-from zonojax.kernels.arithmetic import full_precision, select
-from zonojax.observers.base import AbstractObserver, ObserverState
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import select
+from zonojax.observers.interface import AbstractObserver, ObserverState
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.factored import Factored
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Doubt, Instant
 

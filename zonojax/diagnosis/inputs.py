@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.diagnosis.problem import Problem
 from zonojax.gains.forecast import Forecast
-from zonojax.kernels.arithmetic import applied, as_real, transformed
+from zonojax.numerics.linear_algebra import applied, transformed
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.enclosures import corrected
 from zonojax.systems.relations import Instant

@@ -18,10 +18,11 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast, factored
 from zonojax.gains.ratio import Ratio, StableBall
-from zonojax.kernels.arithmetic import divide, select
-from zonojax.observers.base import fitted
-from zonojax.sets.factored import Factored
-from zonojax.sets.factors import Factors
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.safe_gradients import divide
+from zonojax.observers.interface import fitted
+from zonojax.sets.factored_zonotope import Factored
+from zonojax.sets.generator_factors import Factors
 from zonojax.sets.input_sets import InputSet
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
 from zonojax.gains.steady import enough_generators
-from zonojax.kernels.arithmetic import on_host, take
 from zonojax.limits import check_limit
+from zonojax.numerics.pytrees import on_host, take
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import INTERVALS, Model, cover_of, model_of, stack_models

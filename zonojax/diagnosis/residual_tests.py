@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from zonojax.gains.forecast import Context, scheduled
-from zonojax.kernels.arithmetic import all_finite, as_real, largest
-from zonojax.observers.base import Update
-from zonojax.sets.factored import Factored
+from zonojax.numerics.pytrees import all_finite
+from zonojax.numerics.safe_gradients import largest
+from zonojax.numerics.user_arrays import as_real
+from zonojax.observers.interface import Update
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant

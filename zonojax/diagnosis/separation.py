@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.diagnosis.problem import Problem
-from zonojax.kernels.arithmetic import call_in_own_precision, stack
 from zonojax.limits import check_limit
+from zonojax.numerics.precision import call_in_own_precision
+from zonojax.numerics.pytrees import stack
 from zonojax.sets.gauge import gauge_bounds
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.systems.model import Model

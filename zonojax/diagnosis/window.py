@@ -13,20 +13,14 @@ from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, gauge_margi
 from zonojax.errors import InputError
 from zonojax.gains.forecast import scheduled
 from zonojax.kernels import solvers
-from zonojax.kernels.arithmetic import (
-    absolute,
-    all_finite,
-    as_real,
-    epsilon,
-    full_precision,
-    largest,
-    smallest,
-    take,
-    transformed,
-)
-from zonojax.kernels.batching import pooled_bound
 from zonojax.kernels.dispatch import Needed
 from zonojax.limits import check_limit
+from zonojax.numerics.linear_algebra import transformed
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import all_finite, take
+from zonojax.numerics.rounding import epsilon, pooled_bound, smallest
+from zonojax.numerics.safe_gradients import absolute, largest
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.gauge import quotient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.diagnosis.window import Window
-from zonojax.kernels.arithmetic import take
-from zonojax.kernels.highs import solution_of
+from zonojax.numerics.highs import solution_of
+from zonojax.numerics.pytrees import take
 
 
 def _constrained(window: Window, shared: int) -> tuple:

@@ -13,8 +13,8 @@ from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
 from zonojax.files.formats import read_versioned_json
 from zonojax.files.writing import replacing
-from zonojax.kernels.arithmetic import as_real
 from zonojax.limits import whole_number
+from zonojax.numerics.user_arrays import as_real
 from zonojax.study.study import MethodLike
 from zonojax.version import __version__
 

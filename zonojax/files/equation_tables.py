@@ -10,8 +10,8 @@ import numpy as np
 from zonojax.affine.lookup import checked_points
 from zonojax.errors import InputError, inside
 from zonojax.limits import check_limit
-from zonojax.reading.expressions import Expression, Table, is_name, parse
-from zonojax.reading.section import Section
+from zonojax.parsing.expressions import Expression, Table, is_name, parse
+from zonojax.parsing.section import Section
 from zonojax.sets.interval import Interval
 from zonojax.systems.nonlinear import PureFunction
 from zonojax.systems.plant import shaped

@@ -23,7 +23,7 @@ from zonojax.errors import InputError, inside
 from zonojax.files.formats import read_versioned_json
 from zonojax.files.study_file import STUDY_FORMAT
 from zonojax.files.writing import has_locks, replacing
-from zonojax.kernels.identity import without_addresses
+from zonojax.runtime.identity import without_addresses
 from zonojax.study.engine import Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from zonojax.errors import InputError
-from zonojax.reading.text import decode, read_bytes
+from zonojax.parsing.encodings import decode, read_bytes
 
 
 def check_format(found: Any, version: int) -> None:

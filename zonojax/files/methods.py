@@ -8,7 +8,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError
 from zonojax.files.designs import load_design
 from zonojax.methods import catalogue
-from zonojax.reading.section import normal_form
+from zonojax.parsing.section import normal_form
 from zonojax.study.study import MethodLike, Study
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from zonojax.errors import InputError, inside
 from zonojax.files.equation_tables import named_numbers, read_equations
-from zonojax.reading.section import SET_KEYS, Section
+from zonojax.parsing.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
 from zonojax.systems.nonlinear import nonlinear_plant
 from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal, shaped

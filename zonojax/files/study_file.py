@@ -15,9 +15,9 @@ from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
 from zonojax.limits import check_limit
 from zonojax.logs.layout import LogLayout
-from zonojax.reading.matrices import names_a_file, read_matrix
-from zonojax.reading.section import Section, match_name, normal_form
-from zonojax.reading.text import decode, read_bytes
+from zonojax.parsing.encodings import decode, read_bytes
+from zonojax.parsing.matrices import names_a_file, read_matrix
+from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.study.study import Cell, Study
 
 STUDY_FORMAT = 1

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from zonojax.gains.forecast import Forecast, scheduled
-from zonojax.kernels.arithmetic import as_real
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

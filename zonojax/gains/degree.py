@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast, factored
 from zonojax.gains.ratio import Ratio, StableBall
-from zonojax.kernels.arithmetic import divide
-from zonojax.sets.factored import Factored
+from zonojax.numerics.safe_gradients import divide
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.zonotope import Zonotope
 
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast, corrected, factored
 from zonojax.gains.ratio import Ratio
-from zonojax.kernels.arithmetic import as_real
-from zonojax.sets.factored import Factored
-from zonojax.sets.factors import Factors
+from zonojax.numerics.user_arrays import as_real
+from zonojax.sets.factored_zonotope import Factored
+from zonojax.sets.generator_factors import Factors
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant

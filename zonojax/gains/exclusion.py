@@ -14,17 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast, factored
-from zonojax.kernels.arithmetic import (
-    applied,
-    divide,
-    norm,
-    right_inverse,
-    spectral_norm,
-)
 from zonojax.kernels.solvers import default_tolerance
-from zonojax.sets.factored import Factored
-from zonojax.sets.factors import Factors
+from zonojax.numerics.linear_algebra import applied, right_inverse, spectral_norm
+from zonojax.numerics.safe_gradients import divide, norm
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.gauge import GaugeBounds, best_direction, gauge_bounds
+from zonojax.sets.generator_factors import Factors
 
 
 def factored_pair(forecast: Forecast) -> Factored:

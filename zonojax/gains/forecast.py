@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.kernels import generators as kernels
-from zonojax.kernels.arithmetic import full_precision
-from zonojax.sets.factored import Factored
-from zonojax.sets.factors import Factors
+from zonojax.numerics.precision import full_precision
+from zonojax.sets.factored_zonotope import Factored
+from zonojax.sets.generator_factors import Factors
 from zonojax.sets.notes import Notes
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach

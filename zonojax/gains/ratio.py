@@ -9,16 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import (
-    all_finite,
-    divide,
-    eigh,
-    epsilon,
-    gram_inverse,
-    inverse_root,
-    right_inverse,
-    root,
-)
+from zonojax.numerics.linear_algebra import eigh, gram_inverse, inverse_root, right_inverse
+from zonojax.numerics.pytrees import all_finite
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import divide, root
 from zonojax.sets.trust_region import maximise_diagonal
 
 Gain = Float[Array, "n outputs"]

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, PyTree
 
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast
-from zonojax.gains.steady import Nominal, contraction
-from zonojax.kernels.arithmetic import all_finite, spectral_norm, stack, take
+from zonojax.gains.steady import contraction
 from zonojax.limits import check_limit
+from zonojax.numerics.linear_algebra import spectral_norm
+from zonojax.numerics.pytrees import all_finite, stack, take
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.relations import Instant
 
 Gain = Float[Array, "n outputs"]

@@ -15,19 +15,13 @@ from jaxtyping import Array, Float
 
 from zonojax.gains.exclusion import AbstractExclusionGain, Condition, stacked_pair
 from zonojax.gains.forecast import Forecast, scheduled
-from zonojax.kernels.arithmetic import (
-    as_real,
-    divide,
-    epsilon,
-    full_precision,
-    norm,
-    right_inverse,
-    root,
-    spectral_norm,
-    unit,
-)
-from zonojax.kernels.batching import only_if
 from zonojax.kernels.interior_point import orthonormalise
+from zonojax.numerics.linear_algebra import right_inverse, spectral_norm
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import divide, norm, root, unit
+from zonojax.numerics.user_arrays import as_real
+from zonojax.runtime.batching import only_if
 
 _ROUNDS = 20
 

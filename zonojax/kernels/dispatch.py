@@ -6,9 +6,7 @@ Gradients and exported code take the twin.
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,23 +17,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import full_precision
-from zonojax.kernels.native.library import library
+from zonojax.kernels.native.library import exports_native_calls, library
 from zonojax.kernels.signature import Signature
+from zonojax.numerics.precision import full_precision
 
 Needed = Bool[Array, ""] | bool
-
-_exports_native = ContextVar("exports_native", default=False)
-
-
-@contextmanager
-def exporting_native_calls() -> Iterator[None]:
-    """Keep the native form in code that is exported in this block, for this installation alone."""
-    token = _exports_native.set(True)
-    try:
-        yield
-    finally:
-        _exports_native.reset(token)
 
 
 def _always_compiled(function: Callable, *operands: Any, **static: Any) -> Any:
@@ -143,7 +129,11 @@ class Kernel:
     def _lower_for_cpu(self, context: Any, *operands: Any, depth: int, keywords: tuple) -> Any:
         portable = context.module_context.lowering_parameters.for_export
         usual_type = context.avals_out[0].dtype in (np.float32, np.float64)
-        if library().handle is None or not usual_type or (portable and not _exports_native.get()):
+        if (
+            library().handle is None
+            or not usual_type
+            or (portable and not exports_native_calls.get())
+        ):
             return self._lower_twin(context, *operands, depth=depth, keywords=keywords)
         numbers = {"depth": depth, **self._options(keywords)}
         attributes = {name: np.int64(number) for name, number in numbers.items()}

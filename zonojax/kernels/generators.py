@@ -7,17 +7,11 @@ empty matrix and block.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from zonojax.kernels.arithmetic import (
-    absolute,
-    column_sums,
-    divide,
-    gram_inverse,
-    row_sums,
-    transformed,
-)
 from zonojax.kernels.dispatch import Kernel, Needed
 from zonojax.kernels.selection import keep_and_box, length_scores, off_axis_scores
 from zonojax.kernels.signature import Signature
+from zonojax.numerics.linear_algebra import column_sums, gram_inverse, row_sums, transformed
+from zonojax.numerics.safe_gradients import absolute, divide
 
 Matrix = Float[Array, "rows n"]
 Block = Float[Array, "n q"]

@@ -16,16 +16,12 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.kernels.arithmetic import (
-    divide,
-    epsilon,
-    full_precision,
-    gram_inverse,
-    norm,
-    row_sums,
-    select,
-)
-from zonojax.kernels.batching import map_active, only_if, update_active
+from zonojax.numerics.linear_algebra import gram_inverse, row_sums
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import divide, norm
+from zonojax.runtime.batching import map_active, only_if, update_active
 
 _MAX_ITERATIONS = 40
 _STEP_TO_BOUNDARY = 0.9999

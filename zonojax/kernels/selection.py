@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from zonojax.kernels.arithmetic import absolute, column_sums, epsilon, row_sums
+from zonojax.numerics.linear_algebra import column_sums, row_sums
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute
 
 # To take up to this many generators from a set, picking them one by one beats sorting all.
 _FEW = 10

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.kernels.arithmetic import epsilon
 from zonojax.kernels.selection import rising_keys
+from zonojax.numerics.rounding import epsilon
 
 # An edge's place in the basis, if no generator holds it yet; and that of the one spare edge.
 _FREE, _SPARE = -1, -2

@@ -11,9 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.kernels import interior_point, simplex
-from zonojax.kernels.arithmetic import absolute, divide, epsilon, row_sums, select, transformed
-from zonojax.kernels.batching import only_if, whole_batch
-from zonojax.kernels.devices import on_cpu
 from zonojax.kernels.dispatch import Kernel, Needed
 from zonojax.kernels.generators import (
     FACTORS,
@@ -24,6 +21,12 @@ from zonojax.kernels.generators import (
     written_out,
 )
 from zonojax.kernels.signature import Condition, Signature
+from zonojax.numerics.linear_algebra import row_sums, transformed
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, divide
+from zonojax.runtime.batching import only_if, whole_batch
+from zonojax.runtime.devices import on_cpu
 
 Vector = Float[Array, " rows"]
 

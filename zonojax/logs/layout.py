@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from zonojax.errors import InputError
-from zonojax.logs.headers import Name, Remark, bracket
+from zonojax.logs.formats.columns import read_columns
+from zonojax.logs.formats.headers import Name, Remark, bracket
+from zonojax.logs.formats.times import is_clock_or_date, read_times
 from zonojax.logs.log import Log, as_samples
-from zonojax.logs.tables import read_columns
 from zonojax.logs.time_grid import Grid, fits, place_on_grid
-from zonojax.logs.times import is_clock_or_date, read_times
-from zonojax.reading.cells import detect_decimal, parse_numbers
-from zonojax.reading.section import Section, normal_form
+from zonojax.parsing.cells import detect_decimal, parse_numbers
+from zonojax.parsing.section import Section, normal_form
 from zonojax.systems.plant import Plant, shaped
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from zonojax.gains.steady import Matrix, Nominal, kalman_step
 from zonojax.logs.log import Samples
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Matrix, Nominal, kalman_step
 from zonojax.systems.plant import Means
 
 # Relative to the outputs, this covers the rounding of the few thousand terms of an error's mean.

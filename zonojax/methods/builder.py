@@ -13,9 +13,9 @@ from zonojax.diagnosis.inputs import AbstractInputRule, StudyInput
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import inside
 from zonojax.gains.safeguard import corners
-from zonojax.gains.steady import Nominal
-from zonojax.reading.section import Section
+from zonojax.parsing.section import Section
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 

@@ -12,7 +12,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
 from zonojax.methods.builder import Builder, Source
-from zonojax.reading.section import Section, match_name, normal_form
+from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.study.study import MethodLike
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import with_solvers

@@ -8,9 +8,9 @@ from zonojax.analysis.sensitivity import default_faults
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.detection import DetectionGain
 from zonojax.gains.safeguard import Safeguard
-from zonojax.gains.steady import Nominal
-from zonojax.kernels.arithmetic import take
 from zonojax.methods.builder import Builder, Source
+from zonojax.numerics.pytrees import take
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.plant import shaped
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment, gain_rule

@@ -14,7 +14,7 @@ from zonojax.gains.base import AbstractGainRule, KalmanGain
 from zonojax.gains.degree import DegreeGain
 from zonojax.gains.safeguard import Safeguard
 from zonojax.methods.builder import Builder, Comparison, Source, unless_passive
-from zonojax.reading.section import normal_form
+from zonojax.parsing.section import normal_form
 from zonojax.systems.plant import shaped
 from zonojax.verification.degree_gaps import degree_gaps, frobenius_bound, joint_gaps
 from zonojax.verification.moments import gain_rule

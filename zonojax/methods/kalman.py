@@ -10,12 +10,13 @@ from zonojax.diagnosis.inputs import StudyInput
 from zonojax.diagnosis.residual_tests import GaugeTest, HullTest
 from zonojax.gains.base import FixedGain, KalmanGain
 from zonojax.gains.forecast import Forecast
-from zonojax.gains.steady import Nominal, kalman_contraction
+from zonojax.gains.steady import kalman_contraction
 from zonojax.methods.builder import Builder, Comparison, Source
 from zonojax.observers.corrector import Corrector
 from zonojax.observers.predictor import Predictor
 from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.plant import shaped
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import SOLVES, on_forecast, shortfall, spread

@@ -7,12 +7,12 @@ from zonojax.design.interval_gain import interval_gain
 from zonojax.design.lmi import h_infinity_gain, w_radius_gain
 from zonojax.design.sensitive_gain import sensitive_gain
 from zonojax.gains.base import FixedGain
-from zonojax.gains.steady import Nominal
-from zonojax.kernels.arithmetic import take
 from zonojax.methods.builder import Builder, Source
+from zonojax.numerics.pytrees import take
 from zonojax.observers.corrector import Corrector
 from zonojax.observers.interval_observer import IntervalObserver
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 
 
 def _interval(build: Builder) -> FixedGain:

@@ -15,14 +15,10 @@ from zonojax.exact.linear import exact_gauge
 from zonojax.exact.separating import smallest_separating_input
 from zonojax.gains.base import FixedGain, KalmanGain
 from zonojax.methods.builder import Builder, Comparison, Source, unless_passive
-from zonojax.observers.base import AbstractObserver
+from zonojax.observers.interface import AbstractObserver
 from zonojax.observers.predictor import Predictor
 from zonojax.verification.checks import Check
-from zonojax.verification.comparison import (
-    GLOBAL_SECONDS,
-    shortfall,
-    with_solvers,
-)
+from zonojax.verification.comparison import GLOBAL_SECONDS, shortfall, with_solvers
 from zonojax.verification.moments import Moment
 
 

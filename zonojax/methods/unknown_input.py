@@ -5,10 +5,10 @@ set-theoretic methods for robust fault detection".
 import numpy as np
 
 from zonojax.design.unknown_input import design_unknown_input
-from zonojax.gains.steady import Nominal
 from zonojax.methods.builder import Builder, Source
-from zonojax.observers.base import AbstractObserver
+from zonojax.observers.interface import AbstractObserver
 from zonojax.observers.unknown_input import UnknownInputObserver
+from zonojax.systems.nominal import Nominal
 
 
 def _unknown_input(build: Builder) -> AbstractObserver:

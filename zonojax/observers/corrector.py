@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.gains.forecast import Context, Forecast, enclosure
-from zonojax.kernels.arithmetic import full_precision
 from zonojax.kernels.dispatch import Needed
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
-from zonojax.sets.factored import Factored
+from zonojax.numerics.precision import full_precision
+from zonojax.observers.interface import AbstractObserver, ObserverState, Update, output_residual
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach

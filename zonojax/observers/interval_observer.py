@@ -5,8 +5,10 @@ import jax.numpy as jnp
 
 from zonojax.gains.base import FixedGain
 from zonojax.gains.forecast import Context, Forecast
-from zonojax.kernels.arithmetic import absolute, epsilon, full_precision, larger
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, output_residual
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, larger
+from zonojax.observers.interface import AbstractObserver, ObserverState, Update, output_residual
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 

@@ -4,8 +4,14 @@ import equinox as eqx
 
 from zonojax.gains.base import AbstractGainRule, KalmanGain
 from zonojax.gains.forecast import Context, Forecast, enclosure
-from zonojax.kernels.arithmetic import full_precision
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted, output_residual
+from zonojax.numerics.precision import full_precision
+from zonojax.observers.interface import (
+    AbstractObserver,
+    ObserverState,
+    Update,
+    fitted,
+    output_residual,
+)
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant

@@ -7,17 +7,18 @@ from jaxtyping import Array, Float
 from zonojax.errors import InfeasibleError
 from zonojax.gains.base import FixedGain
 from zonojax.gains.forecast import Context
-from zonojax.gains.steady import Nominal
 from zonojax.kernels import generators as kernels
-from zonojax.kernels.arithmetic import divide, select
 from zonojax.kernels.dispatch import Needed
-from zonojax.observers.base import AbstractObserver, ObserverState, Update
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.safe_gradients import divide
+from zonojax.observers.interface import AbstractObserver, ObserverState, Update
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.factored import Factored
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.gauge import factored_bound
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.relations import Instant
 
 # The patient gain is the Kalman gain for a noise this many times larger.

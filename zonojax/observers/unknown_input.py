@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.gains.forecast import Context, scheduled
-from zonojax.kernels.arithmetic import as_real, full_precision, select
-from zonojax.observers.base import AbstractObserver, ObserverState, Update, fitted
-from zonojax.sets.factored import Factored
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.user_arrays import as_real
+from zonojax.observers.interface import AbstractObserver, ObserverState, Update, fitted
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach

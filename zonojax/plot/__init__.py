@@ -1,7 +1,7 @@
 """Figures of sets and results. Each function returns what it drew on, and shows nothing itself."""
 
 from zonojax.plot.logs import diagnosis, fit
-from zonojax.plot.results import delays, loss, steps, success_maps
+from zonojax.plot.rates import delays, loss, steps, success_maps
 from zonojax.plot.sets import zonotope
 from zonojax.plot.trials import replay, residuals, state_bounds
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zonojax.logs.fit_report import Fit
-from zonojax.logs.report import Diagnosis
+from zonojax.fitting.fit_report import Fit
+from zonojax.monitoring.diagnosis_report import Diagnosis
 from zonojax.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
 
 if TYPE_CHECKING:

@@ -12,19 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.kernels import solvers
-from zonojax.kernels.arithmetic import (
-    absolute,
-    all_finite,
-    divide,
-    epsilon,
-    full_precision,
-    row_sums,
-    select,
-    smallest,
-    transformed,
-)
 from zonojax.kernels.dispatch import Needed
-from zonojax.sets.factors import Factors, plain_radius
+from zonojax.numerics.linear_algebra import row_sums, transformed
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import all_finite, select
+from zonojax.numerics.rounding import epsilon, smallest
+from zonojax.numerics.safe_gradients import absolute, divide
+from zonojax.sets.generator_factors import Factors, plain_radius
 
 
 class GaugeBounds(NamedTuple):

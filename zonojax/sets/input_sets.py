@@ -10,18 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import (
-    as_real,
-    divide,
-    eigh,
-    epsilon,
-    norm,
-    smaller,
-    transformed,
-    unit,
-)
-from zonojax.kernels.highs import solve_linear
 from zonojax.limits import check_limit
+from zonojax.numerics.highs import solve_linear
+from zonojax.numerics.linear_algebra import eigh, transformed
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import divide, norm, smaller, unit
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.trust_region import maximise_diagonal
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import as_real, namespace, on_host
+from zonojax.numerics.pytrees import namespace, on_host
+from zonojax.numerics.user_arrays import as_real
 
 
 class Interval(eqx.Module):

@@ -8,16 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import (
-    absolute,
-    as_real,
-    divide,
-    eigh,
-    epsilon,
-    full_precision,
-    unit,
-)
 from zonojax.kernels.selection import keep_and_box, length_scores, off_axis_scores, split_by_score
+from zonojax.numerics.linear_algebra import eigh
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, divide, unit
+from zonojax.numerics.user_arrays import as_real
 
 
 class AbstractReduction(eqx.Module):

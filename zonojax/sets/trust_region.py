@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.kernels.arithmetic import divide, norm, root, smaller
+from zonojax.numerics.safe_gradients import divide, norm, root, smaller
 
 _NEWTON_STEPS = 14
 

@@ -9,21 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import (
-    absolute,
-    as_real,
-    call_in_own_precision,
-    divide,
-    epsilon,
-    full_precision,
-    namespace,
-    norm,
-    on_host,
-    transformed,
-)
+from zonojax.numerics.linear_algebra import transformed
+from zonojax.numerics.precision import call_in_own_precision, full_precision
+from zonojax.numerics.pytrees import namespace, on_host
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute, divide, norm
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets import enumeration
-from zonojax.sets.factors import plain_radius
 from zonojax.sets.gauge import gauge, gauge_bounds, tight_tolerance
+from zonojax.sets.generator_factors import plain_radius
 from zonojax.sets.reduction import AbstractReduction, Combastel
 
 

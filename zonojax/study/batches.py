@@ -10,12 +10,12 @@ import jax.numpy as jnp
 
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
-from zonojax.kernels.arithmetic import float64_enabled
-from zonojax.kernels.devices import has_float64, slow_in_float64
-from zonojax.kernels.identity import has_users_code, program_digest
+from zonojax.numerics.precision import float64_enabled
+from zonojax.runtime.devices import has_float64, slow_in_float64
+from zonojax.runtime.identity import has_users_code, program_digest
+from zonojax.study.cell_table import Table
 from zonojax.study.schedules import Batch
 from zonojax.study.study import MethodLike, Study
-from zonojax.study.table import Table
 from zonojax.study.trial import Trace, seed_words
 
 _NEEDS_A_VALUE = (

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from zonojax.errors import inside
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import float64_enabled
-from zonojax.kernels.devices import on_cpu, usable_cores
+from zonojax.numerics.precision import float64_enabled
+from zonojax.runtime import compiler
+from zonojax.runtime.devices import on_cpu, usable_cores
 from zonojax.study.batches import precision_of
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import Study

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, Int
 from zonojax.diagnosis.window import Window
 from zonojax.diagnosis.window_bounds import state_bounds
 from zonojax.errors import InputError
-from zonojax.kernels import compiler
-from zonojax.kernels.arithmetic import float64_enabled, take
 from zonojax.limits import check_limit
+from zonojax.numerics.precision import float64_enabled
+from zonojax.numerics.pytrees import take
+from zonojax.runtime import compiler
 from zonojax.study.schedules import Batch
 from zonojax.study.trial import Status, Trace, trial_key
 

@@ -11,11 +11,11 @@ from jaxtyping import Float, Int
 
 from zonojax.diagnosis.bank import NO_ALARM
 from zonojax.errors import unknown
-from zonojax.kernels.arithmetic import take
+from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import Status
-from zonojax.tables import format_table
+from zonojax.text_table import format_table
 
 if TYPE_CHECKING:
     import pandas

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
-from zonojax.kernels.arithmetic import select
-from zonojax.kernels.batching import pooling
+from zonojax.numerics.pytrees import select
+from zonojax.numerics.rounding import pooling
+from zonojax.study.cell_table import Table
 from zonojax.study.study import Scenario
-from zonojax.study.table import Table
 from zonojax.study.trial import Outcome, Trial, TrialState, trial_key
 
 

@@ -11,9 +11,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
-from zonojax.kernels.arithmetic import all_finite, applied, full_precision, take
-from zonojax.kernels.random import fold_in
-from zonojax.sets.factored import Factored
+from zonojax.numerics.linear_algebra import applied
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import all_finite, take
+from zonojax.numerics.random import fold_in
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.zonotope import Zonotope
 from zonojax.study.study import UNWATCHED, Scenario
 from zonojax.systems.simulation import Draws, Realisation, draw, draw_shapes, realise

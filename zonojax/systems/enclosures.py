@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.affine.enclosure import Enclosure, enclosure_along
-from zonojax.kernels.arithmetic import absolute, epsilon, gram_inverse, settled
+from zonojax.numerics.linear_algebra import gram_inverse
+from zonojax.numerics.rounding import epsilon, settled
+from zonojax.numerics.safe_gradients import absolute
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.equations import DIVERGED, Maps
 from zonojax.systems.integration import reach_after_a_sample

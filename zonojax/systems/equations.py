@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from zonojax.affine.graph import Graph
 from zonojax.affine.tape import Tape
 from zonojax.errors import InputError
-from zonojax.kernels.arithmetic import float64_enabled, namespace, on_host
+from zonojax.numerics.precision import float64_enabled
+from zonojax.numerics.pytrees import namespace, on_host
 from zonojax.sets.interval import Interval
 from zonojax.systems.stepping import follow, runge_kutta, with_gradient_of
 

@@ -15,18 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.affine.enclosure import enclosure_along
-from zonojax.kernels.arithmetic import (
-    absolute,
-    all_finite,
-    applied,
-    divide,
-    epsilon,
-    select,
-    settled,
-    smallest,
-    transformed,
-)
-from zonojax.sets.factors import Factors
+from zonojax.numerics.linear_algebra import applied, transformed
+from zonojax.numerics.pytrees import all_finite, select
+from zonojax.numerics.rounding import epsilon, settled, smallest
+from zonojax.numerics.safe_gradients import absolute, divide
+from zonojax.sets.generator_factors import Factors
 from zonojax.sets.reduction import Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.equations import Maps

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import absolute, applied, epsilon, smallest, transformed
+from zonojax.numerics.linear_algebra import applied, transformed
+from zonojax.numerics.rounding import epsilon, smallest
+from zonojax.numerics.safe_gradients import absolute
 
 _TERMS = 10
 Vector = Float[Array, " n"]

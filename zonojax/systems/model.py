@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside
-from zonojax.kernels.arithmetic import namespace, stack
+from zonojax.numerics.pytrees import namespace, stack
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.dynamics import Dynamics, covering_dynamics, dynamics_of

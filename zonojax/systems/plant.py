@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import InputError, inside, unknown
-from zonojax.kernels.arithmetic import as_real, on_host
 from zonojax.limits import check_limit, whole_number
+from zonojax.numerics.pytrees import on_host
+from zonojax.numerics.user_arrays import as_real
 from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope

@@ -6,15 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zonojax.kernels.arithmetic import (
-    absolute,
-    applied,
-    epsilon,
-    full_precision,
-    smallest,
-)
-from zonojax.kernels.batching import pooled_bound
-from zonojax.sets.factored import Factored
+from zonojax.numerics.linear_algebra import applied
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.rounding import epsilon, pooled_bound, smallest
+from zonojax.numerics.safe_gradients import absolute
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.enclosures import corrected, output_line, state_line

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from zonojax.kernels.arithmetic import full_precision
-from zonojax.kernels.random import random_bits
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.random import random_bits
 from zonojax.sets.interval import Interval
 from zonojax.systems.equations import Maps
 from zonojax.systems.model import INTERVALS, Model

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from zonojax.kernels.arithmetic import epsilon, namespace
+from zonojax.numerics.pytrees import namespace
+from zonojax.numerics.rounding import epsilon
 
 States = Float[Any, "n *batch"]
 # Past this many steps, go on only while they pay as they do on smooth rates.

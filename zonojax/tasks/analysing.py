@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.analysis.report import Analysis
 from zonojax.analysis.sensitivity import Faults
+from zonojax.analysis.smallest_faults import Analysis
 from zonojax.design.sensitive_gain import sensitive_gain
 from zonojax.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
 from zonojax.files.study_file import ANALYSIS_KEYS, load_study
-from zonojax.gains.steady import Nominal, enough_generators
+from zonojax.gains.steady import enough_generators
 from zonojax.methods.catalogue import designed_gain, designed_gain_name
-from zonojax.reading.section import Section
+from zonojax.parsing.section import Section
 from zonojax.study.study import Study
 from zonojax.systems.model import INTERVALS
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.plant import shaped
 
 

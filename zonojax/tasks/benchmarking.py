@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from zonojax.errors import RunError
 from zonojax.files.folder import load_results, versions
-from zonojax.kernels.devices import describe_devices, has_float64, kernel_path, on_cpu
+from zonojax.runtime.devices import describe_devices, has_float64, kernel_path, on_cpu
 from zonojax.study.results import Results
-from zonojax.tables import format_table
 from zonojax.tasks.progress import say, warn_if_slow, warn_of_unseen_gpu
 from zonojax.tasks.running import run
+from zonojax.text_table import format_table
 
 _STUDY = "four-tank"
 # The share of trials that must end alike. An exclusion gain's dual direction is not unique, so

@@ -9,14 +9,14 @@ from typing import Any
 from zonojax.errors import InputError, inside
 from zonojax.files.methods import named_method
 from zonojax.files.study_file import load_study
+from zonojax.fitting.calibrate import Calibration, calibrate_bounds, checked_margin
 from zonojax.limits import whole_number
-from zonojax.logs.assumptions import coverable_unevenness, timing_remarks
-from zonojax.logs.blindness import mend_for
-from zonojax.logs.calibration import Calibration, calibrate_bounds, checked_margin
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs
-from zonojax.logs.monitor import Monitor
-from zonojax.logs.report import Diagnosis
+from zonojax.monitoring.diagnosis_report import Diagnosis
+from zonojax.monitoring.monitor import Monitor
+from zonojax.monitoring.timing import coverable_unevenness, timing_remarks
+from zonojax.monitoring.unwatched import mend_for
 from zonojax.plot.figures import import_in_background
 from zonojax.study.study import Study
 from zonojax.tasks.progress import bar

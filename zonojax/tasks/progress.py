@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from zonojax.kernels.devices import (
+from zonojax.runtime.devices import (
     kernel_path,
     on_cpu,
     slow_in_float64,

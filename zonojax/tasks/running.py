@@ -12,7 +12,7 @@ import jax
 
 from zonojax.errors import InputError
 from zonojax.files.folder import Folder, fingerprint, load_results, resolved_study, versions
-from zonojax.kernels.devices import describe_devices, kernel_path
+from zonojax.runtime.devices import describe_devices, kernel_path
 from zonojax.study import hosts
 from zonojax.study.engine import Engine, Part
 from zonojax.study.results import Outline, Results

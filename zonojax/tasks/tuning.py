@@ -18,8 +18,8 @@ from zonojax.errors import InputError
 from zonojax.files.designs import save_design, shortened
 from zonojax.files.study_file import load_study
 from zonojax.files.writing import refuse_to_overwrite
-from zonojax.kernels.devices import describe_devices
 from zonojax.limits import whole_number
+from zonojax.runtime.devices import describe_devices
 from zonojax.study.engine import Engine
 from zonojax.study.results import Results
 from zonojax.study.study import Study

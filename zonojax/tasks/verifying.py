@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from zonojax.exact.loop import ReferenceBank
-from zonojax.kernels.arithmetic import take
 from zonojax.limits import LIMITS, whole_number
 from zonojax.methods.catalogue import exact_checks
+from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Engine
 from zonojax.study.replay import trace_size, trace_trials
 from zonojax.study.schedules import Batch

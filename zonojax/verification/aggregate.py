@@ -16,7 +16,7 @@ from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
 from zonojax.gains.base import KalmanGain
 from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
-from zonojax.kernels.arithmetic import float64_enabled
+from zonojax.numerics.precision import float64_enabled
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.reduction import Combastel
 from zonojax.study.study import UNWATCHED, Scenario, Study

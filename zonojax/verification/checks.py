@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from zonojax.tables import format_table
+from zonojax.text_table import format_table
 
 
 class Check(NamedTuple):

@@ -11,7 +11,8 @@ from zonojax.diagnosis.bank import Bank, BankState
 from zonojax.errors import InputError
 from zonojax.exact.observer import Set
 from zonojax.gains.forecast import Context, Forecast
-from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
+from zonojax.numerics.precision import float64_enabled, full_precision, in_precision
+from zonojax.numerics.pytrees import take
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 

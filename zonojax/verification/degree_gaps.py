@@ -15,7 +15,8 @@ from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinit
 from zonojax.gains.degree import degree_ratio
 from zonojax.gains.forecast import Forecast
 from zonojax.gains.ratio import StableBall
-from zonojax.kernels.arithmetic import float64_enabled, full_precision, in_precision, take
+from zonojax.numerics.precision import float64_enabled, full_precision, in_precision
+from zonojax.numerics.pytrees import take
 from zonojax.verification.checks import Check
 from zonojax.verification.comparison import (
     GLOBAL_SECONDS,

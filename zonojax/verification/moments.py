@@ -8,7 +8,7 @@ import numpy as np
 from zonojax.diagnosis.bank import NO_ALARM, Method
 from zonojax.exact.loop import ReferenceBank
 from zonojax.exact.observer import Equation, Equations, Set, Step
-from zonojax.kernels.arithmetic import take
+from zonojax.numerics.pytrees import take
 from zonojax.study.study import Scenario
 from zonojax.study.trial import Trace
 

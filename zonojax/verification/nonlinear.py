@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from zonojax.kernels.arithmetic import call_in_own_precision
+from zonojax.numerics.precision import call_in_own_precision
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.enclosures import state_line
 from zonojax.systems.equations import Equations, Maps

@@ -10,7 +10,8 @@ from zonojax.diagnosis.window import WindowTest
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import best_input, spread_form
 from zonojax.exact.observer import Equation, window_gauge
-from zonojax.kernels.arithmetic import in_precision, take
+from zonojax.numerics.precision import in_precision
+from zonojax.numerics.pytrees import take
 from zonojax.observers.predictor import Predictor
 from zonojax.study.study import UNWATCHED
 from zonojax.verification.checks import Check

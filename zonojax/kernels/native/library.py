@@ -3,6 +3,9 @@
 import ctypes
 import functools
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -60,3 +63,16 @@ def library() -> Library:
     except (OSError, RuntimeError) as error:
         return Library(None, f"the native kernels do not load ({error}). To mend it, {_REBUILD}")
     return Library(handle)
+
+
+exports_native_calls = ContextVar("exports_native", default=False)
+
+
+@contextmanager
+def exporting_native_calls() -> Iterator[None]:
+    """Keep the native form in code that is exported in this block, for this installation alone."""
+    token = exports_native_calls.set(True)
+    try:
+        yield
+    finally:
+        exports_native_calls.reset(token)

@@ -1,0 +1,94 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import box
+
+import zonojax as zj
+from zonojax.monitoring.verdict import Verdict
+
+
+def chemostat(x, u):
+    growth = 0.5 * x[1] / (0.05 + x[1]) * x[0]
+    return [x[0] + 0.002 * (growth - 0.1 * x[0]), x[1] + 0.002 * (0.1 * (10 - x[1]) - 2 * growth)]
+
+
+def chemostat_plant(**more):
+    return zj.nonlinear_plant(
+        next=chemostat,
+        outputs=lambda x, u: x,
+        initial_set=box([0.1, 0.1], [4.5, 1]),
+        disturbance=0.002,
+        noise=0.05,
+        **more,
+    )
+
+
+def chemostat_log():
+    """The substrate runs low, so that its set reaches the pole at -0.05."""
+    states = [[4.5, 1.0]]
+    for _ in range(599):
+        states.append(chemostat(states[-1], None))
+    return np.array(states)
+
+
+@pytest.mark.parametrize("outlier", [0, 1])
+def test_unwatched_rows_and_their_mend_are_in_the_first_line(outlier):
+    log = chemostat_log()
+    log[10, 0] += outlier
+    log[500:, 0] = 0
+    found = zj.diagnose(zj.Study(chemostat_plant()), outputs=log)
+    data, headline = json.loads(json.dumps(found.to_dict())), str(found).splitlines()[0]
+    first, last = data["unwatched"][0][0], data["unwatched"][-1][1]
+    assert 100 < first < 500 and last == 599
+    assert (found.events[-1].kind, found.events[-1].row) == ("fault", 500)
+    assert f"NOT WATCHED: rows {first}" in headline and "explains all" not in headline
+    assert "domain" in data["mend"] and data["mend"] in headline
+
+
+def test_the_mend_works():
+    log = chemostat_log()
+    log[500:, 0] = 0
+    found = zj.diagnose(zj.Study(chemostat_plant(domain=([0, 0], [20, 10]))), outputs=log)
+    assert (found.alarm_row, found.unwatched, found.mend) == (500, [], None)
+
+
+def test_a_mode_restarts_after_its_breakdown_and_sees_a_later_fault():
+    plant = zj.nonlinear_plant(
+        next=lambda x, u: 0.5 * x + u + 0.001 / x,
+        outputs=lambda x, u: x,
+        initial_set=box([0.1], [2]),
+        inputs=box([2]),
+        disturbance=0.05,
+        noise=0.05,
+    )
+    inputs, states = np.where((np.arange(300) // 50) == 1, 0.0, 1.0), [2.0]
+    for u in inputs[:-1]:
+        states.append(0.5 * states[-1] + u + 0.001 / states[-1])
+    outputs = np.array(states) + (np.arange(300) >= 200)
+    found = zj.diagnose(zj.Study(plant), inputs=inputs, outputs=outputs)
+    assert found.alarm_row == 200
+    assert found.unwatched[0][0] > 50 and 100 <= found.unwatched[-1][1] < 125
+
+    monitor = zj.Monitor(plant)
+    for output, u in zip(outputs[:150], inputs):
+        verdict = monitor.update(output, u)
+    assert list(verdict.unwatched) == found.unwatched
+    assert verdict.unsure == ("healthy",)
+
+
+def test_a_linear_plant_restarts_after_an_overflow():
+    plant = zj.Plant(100.0, 1, 1, disturbance=0.01, noise=0.01, initial_set=box([1]))
+    outputs = np.zeros(400)
+    outputs[10:200], outputs[300:] = np.nan, 50
+    found = zj.diagnose(zj.Study(plant), inputs=np.zeros(400), outputs=outputs)
+    assert found.alarm_row == 300
+    assert found.unwatched[0][0] > 10 and found.unwatched[-1][1] < 230
+
+
+def test_a_verdict_keeps_all_its_fields_and_still_unpacks_into_six():
+    verdict = Verdict(3, None, ("healthy",), (), 0.5, None, unseen=("leak",))
+    rows, _, _, _, margin, _ = verdict
+    assert (rows, margin, verdict[-2], len(verdict)) == (3, 0.5, 0.5, 6)
+    assert verdict._replace(rows=4).unseen == verdict._asdict()["unseen"] == ("leak",)
+    assert "leak" in repr(verdict)

@@ -1,0 +1,69 @@
+"""The commands that show or copy what is there already."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from zonojax.cli.arguments import Arguments
+from zonojax.errors import InputError
+from zonojax.files.folder import load_results
+from zonojax.files.study_file import BUNDLED, bundled_studies, find_study
+from zonojax.files.writing import refuse_to_overwrite, replacing
+from zonojax.methods.catalogue import PRESETS
+from zonojax.plot.figures import FORMATS
+from zonojax.tasks.drawing import redraw
+
+
+def _init(arguments: Arguments) -> None:
+    if arguments.example not in bundled_studies():
+        raise InputError(f"--example must be one of: {', '.join(bundled_studies())}.")
+    source = find_study(arguments.example)
+    copies = {arguments.file: source}
+    if (log := source.with_suffix(".csv")).exists():
+        copies[arguments.file.with_name(f"{arguments.file.stem}-log.csv")] = log
+    for path in copies:
+        refuse_to_overwrite(path)
+    for path, original in copies.items():
+        with replacing(path, "wb") as file:
+            file.write(original.read_bytes())
+        print(f"Wrote {path}")
+
+
+def _plot(arguments: Arguments) -> None:
+    print(load_results(arguments.folder))
+    print("Wrote", ", ".join(map(str, redraw(arguments.folder, arguments.format))), file=sys.stderr)
+
+
+def _list(_: Arguments) -> None:
+    print("Studies:")
+    for name in bundled_studies():
+        title = (BUNDLED / f"{name}.toml").read_text("utf-8").splitlines()[0].lstrip("# ")
+        print(f"  {name:22}{title}")
+    print("Methods:\n  " + ", ".join([*PRESETS, "window:N", "tuned:FILE"]))
+
+
+def declare(command: Callable[..., Callable]) -> None:
+    """Add these commands and their flags."""
+    flag = command("init", _init, "write a commented study file to start from", study=False)
+    flag(
+        "file",
+        type=Path,
+        metavar="FILE",
+        nargs="?",
+        default=Path("study.toml"),
+        help="default: study.toml",
+    )
+    flag(
+        "--example",
+        default="motor",
+        metavar="STUDY",
+        help="the bundled study to copy; default: motor, with its log",
+    )
+
+    flag = command(
+        "plot", _plot, "print a results folder's table and redraw its figures", study=False
+    )
+    flag("folder", type=Path, metavar="DIR")
+    flag("--format", choices=FORMATS, default="png")
+
+    command("list", _list, "list the bundled studies and the methods", study=False)

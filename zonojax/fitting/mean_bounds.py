@@ -1,0 +1,143 @@
+"""Bounds on the means of a predictor's errors, and the false alarms to expect with them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from zonojax.errors import InputError
+from zonojax.logs.log import Samples
+from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.systems.model import Model
+from zonojax.systems.nominal import Matrix
+
+_LENGTHS = (1, 2, 4, 8, 16, 32, 64)
+_FEWEST_STRETCHES = 5
+_SETTLING_ROWS = 2000
+_LONG_GAP = 4
+Errors = Float[np.ndarray, "rows outputs"]
+# A log's number and a sample's.
+Place = tuple[int, int]
+
+
+def rounded_up(values: np.ndarray) -> np.ndarray:
+    """To three significant digits."""
+    return np.vectorize(lambda value: float(f"{value * 1.005:.3g}"), otypes=[float])(values)
+
+
+def settled_errors(model: Model, samples: Samples, start: Box, gain: Matrix) -> Errors:
+    """The predictor's errors: 0 where it has no measurement, or has not yet found the state."""
+    prediction = Prediction(model, samples, start, gain)
+    errors = prediction.errors
+    early = Samples(samples.outputs[:_SETTLING_ROWS], samples.inputs[:_SETTLING_ROWS])
+    beginning = Prediction(model, early, start, gain)
+    doubt = np.abs(beginning.response(beginning.doubts())[0]).sum(axis=-1)
+    typical = np.percentile(np.abs(errors), 75, axis=0) + 1e-9 * prediction.output_size
+    errors[: np.flatnonzero((doubt > typical / 10).any(axis=1)).max(initial=-1) + 1] = 0
+
+    def after_gaps(length: int) -> Bool[np.ndarray, " rows"]:
+        gaps = moving_means(~prediction.measured * 1.0, [length])[0].max(axis=1) > 0.99
+        return np.convolve(gaps, np.ones(len(gain) + 1))[: len(errors)] > 0
+
+    # After a gap the error is that of several steps, for which the test makes room by itself.
+    errors[after_gaps(_LONG_GAP)] = 0
+    calm = np.abs(errors[~after_gaps(1)])
+    return errors if 4 * len(calm) < len(errors) else np.clip(errors, -calm.max(0), calm.max(0))
+
+
+def worst_row(errors: Sequence[Errors]) -> Place:
+    """The row that is likeliest to be an outlier. Its error echoes in the next few."""
+    sizes = np.abs(np.concatenate(errors)).mean(axis=0) + 1e-300
+    scores = [(np.abs(one) / sizes).max(axis=1) for one in errors]
+    log = int(np.argmax([score.max() for score in scores]))
+    peak = int(scores[log].argmax())
+    first = max(0, peak - 2)
+    return log, first + int(np.argmax(scores[log][first:] >= scores[log][peak] / 3))
+
+
+class FalseAlarms(NamedTuple):
+    """Bounds on the expected false alarms a row, if the plant stays as it was in the logs.
+
+    Attributes:
+        light_tails: if large errors get rarer at least as fast as an exponential tail has it.
+        any_tails: whatever the errors' distribution, and so with no credit for the margin.
+    """
+
+    light_tails: float
+    any_tails: float
+
+    def lines(self) -> list[str]:
+        """The rates in words."""
+        light, heavy = (f"{float(f'{1 / max(rate, 1e-7):.2g}'):,.0f}" for rate in self)
+        if light == heavy:
+            rates = [f"Expect at most one false alarm in {heavy} rows."]
+        else:
+            rates = [
+                f"Expect at most one false alarm in {light} rows if the errors' tails are no",
+                f"heavier than exponential, and one in {heavy} whatever they are.",
+            ]
+        return [*rates, "That rests on the plant staying as it was in these logs, with no drift."]
+
+
+def _chance_to_pass(factor: float, count: float, aside: int) -> float:
+    """That a sample passes `factor` times the largest of `count` others, bar `aside` of them.
+
+    The chance u of passing the largest itself is Beta distributed, and a light tail makes that of
+    passing the multiple at most u to the power of the factor.
+    """
+    rank, total = min(aside, count) + 1, count + 1
+    gammas = [math.lgamma(x) for x in (rank + factor, total, rank, total + factor)]
+    return math.exp(gammas[0] + gammas[1] - gammas[2] - gammas[3])
+
+
+def _memory(errors: Errors, length: int) -> Float[np.ndarray, " outputs"]:
+    """After how many rows the errors' means are independent: their length, or longer."""
+    means = moving_means(errors, [length])[0]
+    spectrum = np.fft.rfft(means, 2 * len(means), axis=0)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: len(means)]
+    correlations = covariances / (covariances[0] + 1e-300)
+    lasting = np.cumprod(correlations > 0.1, axis=0)
+    return np.maximum(length, 2 * (correlations * lasting).sum(axis=0) - 1)
+
+
+class MeanBounds(NamedTuple):
+    """Bounds by length and output, the place where each one's largest mean ends, and the risk."""
+
+    lengths: tuple[int, ...]
+    radius: Float[np.ndarray, "lengths outputs"]
+    setters: list[Place]
+    false_alarms: FalseAlarms
+
+
+def bound_means(
+    versions: Sequence[Sequence[Errors]], margin: float, aside: int, driven: bool
+) -> MeanBounds:
+    """Bounds for each version of the logs' errors, such as those of fitted and of held-out rows.
+
+    The margin is wider where the logs hold few independent means: long ones, or lasting errors.
+    It is wider too for a plant that is `driven`, as new inputs bring out new errors of the model.
+    """
+    logs = versions[0]
+    rows = sum(len(one) - int(np.argmax(one.any(axis=1))) for one in logs if one.any())
+    if rows < _FEWEST_STRETCHES:
+        raise InputError("the predictor has no errors to learn from. Give longer logs.")
+    longest, whole = max(map(len, logs)), np.concatenate(logs)
+    lengths = tuple(n for n in _LENGTHS if n * _FEWEST_STRETCHES <= rows and n < longest)
+    radius, setters, light, heavy = [], [], 0.0, 0.0
+    for length in lengths:
+        means = [
+            np.max([np.abs(moving_means(one, [length])[0]) for one in same], axis=0)
+            for same in zip(*versions)
+        ]
+        peaks, memory = np.array([one.max(axis=0) for one in means]), _memory(whole, length)
+        counts = np.maximum(rows / memory, 1)
+        factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
+        radius.append(factors * peaks.max(axis=0))
+        for output, log in enumerate(peaks.argmax(axis=0)):
+            setters.append((int(log), int(means[log][:, output].argmax())))
+            light += _chance_to_pass(factors[output], counts[output], aside) / memory[output]
+            heavy += _chance_to_pass(1, counts[output], aside) / memory[output]
+    alarms = FalseAlarms(min(1, light), min(1, heavy))
+    return MeanBounds(lengths, rounded_up(np.array(radius)), setters, alarms)

@@ -1,0 +1,169 @@
+"""The cells of a log that was saved as text."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from zonojax.errors import InputError
+from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
+from zonojax.parsing.cells import is_comment
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+HEADER_WITHIN_LINES = 1000
+_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
+# A word is what only a title or a header has: more than a number, a time or a missing value does.
+_WORD = re.compile(r"(?i)(?<![\w.])(?!(nan?|null|none|[ap]m|days?|n/a)\b)(?<!n/)[^\W\d]")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = line.strip() if separator == " " else line
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _is_blank(line: str) -> bool:
+    return not line.strip(' \t,;|"\x1a')
+
+
+def _joined_dates(line: str) -> str:
+    """A date and a clock time are one cell, though a space parts them."""
+    return (
+        re.sub(r'(?<!")(\d+[-/.]\d+[-/.]\d+) (\d+:\d\d)', r"\1T\2", line) if ":" in line else line
+    )
+
+
+def _guess_separator(line: str) -> str:
+    spaced = re.search(r"\d +[-+.\d]", _joined_dates(line))
+    return next((mark for mark in ";\t|" if mark in line), " " if spaced else ",")
+
+
+def _find_table(
+    lines: list[str], names: Sequence[Name], remark: Remark
+) -> tuple[int, str, list[str], list[int]]:
+    """The line after the header, the separator, the header's cells, and the names' places."""
+    head = [entry for entry in enumerate(lines[:HEADER_WITHIN_LINES]) if not _is_blank(entry[1])]
+    # A header may be written as a comment, but a true header wins over such a comment.
+    head.sort(key=lambda entry: is_comment(entry[1]))
+    headers = [
+        ((index, mark), _split(line.lstrip("#%/ "), mark))
+        for index, line in head
+        if re.search(r"[^\W\d]", line)
+        for mark in _SEPARATORS
+    ]
+    by_number = all(isinstance(name, int) for name in names)
+    if not by_number:
+        try:
+            (start, separator), places = find_header(headers, names, remark)
+            return start + 1, separator, dict(headers)[start, separator], places
+        except NoHeader:
+            titled = [line for _, line in head[:1] if _WORD.search(line) or is_comment(line)]
+            if titled or not head:
+                raise
+    rows = [
+        (i, line) for i, line in head if _NUMBER.match(line.lstrip('"')) and not is_comment(line)
+    ]
+    if not rows:
+        raise InputError("has no row that starts with a number. Name its columns in [log].")
+    start, line = rows[0] if by_number and _WORD.search(head[0][1]) else head[0]
+    separator = _guess_separator(line)
+    cells = _split(_joined_dates(line) if separator == " " else line, separator)
+    width = max(index + 1 for index, cell in enumerate(cells) if cell.strip() or index < len(names))
+    return start, separator, ["?"] * width, places_without_header(width, names, remark)
+
+
+def _is_row(line: str, separator: str, width: int) -> bool:
+    """Whether the line is a sample. One that starts like a comment is, if it has a row's form."""
+    if not is_comment(line):
+        return not _is_blank(line)
+    cells = _split(line, separator)
+    if width == 1:
+        return bool(re.fullmatch(r"\s*##+\s*", line))
+    marked = separator == " " and cells[:1] in (["#"], ["%"], ["//"])
+    return len(cells) == width and not marked and any(map(_NUMBER.match, cells[1:]))
+
+
+def text_table(
+    text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool
+) -> tuple[Any, list[int]]:
+    """A data frame of all cells as text, indexed by line, and the names' places in it."""
+    import pandas
+
+    if not text.strip():
+        raise InputError("is empty. Give a header and one sample a row.")
+    lines = text.split("\n")
+    start, separator, header, places = _find_table(lines, names, remark)
+    width = len(header)
+    numbers = [n for n in range(start, len(lines)) if _is_row(lines[n], separator, width)]
+    if not numbers:
+        raise InputError("has no rows below its header.")
+    body = [_joined_dates(lines[n]) if separator == " " else lines[n] for n in numbers]
+    short = _check_widths(body, numbers, separator, header, max(places) + 1)
+    try:
+        full = separator != " " and body[0].count(separator) >= width - 1
+        frame = pandas.read_csv(
+            io.StringIO("\n".join(body)),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width),
+            usecols=range(width) if full else None,
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except (pandas.errors.ParserError, ValueError) as error:
+        raise InputError(
+            f"cannot be read as a table ({str(error).strip()}). Check its quotes."
+        ) from None
+    # A row may leave out notes at its end. If numbers belong there, any cell may be the lost one.
+    left_out = frame.columns[short[1] :] if short else []
+    if short and any(frame[name].fillna("").str.match(_NUMBER).any() for name in left_out):
+        raise _wrong_width(*short, width, separator)
+    # A quoted cell that spans lines makes later line numbers a little low.
+    frame = frame.set_axis([n + 1 for n in numbers[: len(frame)]])
+    if blank_is_missing:
+        blank = [n + 1 for n in range(numbers[0], numbers[-1]) if _is_blank(lines[n])]
+        frame = with_blank_rows(frame, blank)
+    return frame, places
+
+
+def with_blank_rows(frame: Any, blank: Sequence[int]) -> Any:
+    """The table with these lines as empty rows, unless it is just double-spaced."""
+    every_other = (frame.index[1:] - frame.index[:-1] == 2).all()
+    spaced = len(frame) > 2 and len(blank) == len(frame) - 1 and every_other
+    return frame if spaced else frame.reindex(sorted([*frame.index, *blank]), fill_value="")
+
+
+def _wrong_width(number: int, count: int, width: int, separator: str) -> InputError:
+    mend = "Mend the line."
+    if separator == " ":
+        mend = "Write NaN for an empty cell."
+    elif count < width:
+        mend = "Keep the separators around an empty cell."
+    elif separator == ",":
+        mend = "If it has decimal commas, save it with semicolons."
+    return InputError(f"line {number + 1} has {count} cells, and the table has {width}. {mend}")
+
+
+def _check_widths(
+    body: list[str], numbers: list[int], separator: str, header: list[str], needed: int
+) -> tuple[int, int] | None:
+    """Refuse rows whose cells do not match the header's. Return the shortest that still may."""
+    width, inside_quotes, shortest = len(header), False, None
+    named = max(index + 1 for index, cell in enumerate(header) if cell.strip())
+    for number, line in zip(numbers, body):
+        continued, inside_quotes = inside_quotes, inside_quotes ^ (line.count('"') % 2 == 1)
+        count = len(line.split()) if separator == " " else line.count(separator) + 1
+        if continued or inside_quotes or (count == width and '"' not in line):
+            continue
+        cells = _split(line, separator)
+        least = width if separator == " " else needed
+        if len(cells) < least or any(cell.strip() for cell in cells[width:]):
+            raise _wrong_width(number, len(cells), width, separator)
+        if len(cells) < (shortest[1] if shortest else named):
+            shortest = (number, len(cells))
+    return shortest

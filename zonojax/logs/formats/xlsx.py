@@ -1,0 +1,94 @@
+"""The cells of a log in an .xlsx workbook."""
+
+import datetime
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from zonojax.errors import InputError
+from zonojax.logs.formats.delimited import HEADER_WITHIN_LINES, with_blank_rows
+from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
+
+_EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
+
+
+def _sheets(data: bytes, formulas: bool) -> dict[str, list[tuple]]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some writers state too small a size.
+            return {
+                sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets
+            }
+    except Exception as error:  # The reader has many errors for a damaged workbook.
+        raise InputError(
+            f"cannot be read as an .xlsx workbook ({error}). Save it again, or as CSV."
+        ) from None
+
+
+def _text(cell: Any) -> str:
+    """A duration is written with its hours past 24."""
+    if isinstance(cell, datetime.datetime) and cell.year <= 1900:
+        cell -= _EXCEL_EPOCH
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(".000000")
+    return "" if cell is None else str(cell).strip()
+
+
+def _find_table(
+    sheets: dict[str, list[list[str]]], names: Sequence[Name], remark: Remark
+) -> tuple[str, int, list[int]]:
+    """The sheet, the row after its header, and the names' places."""
+    headers = [
+        ((name, index), cells)
+        for name, rows in sheets.items()
+        for index, cells in enumerate(rows[:HEADER_WITHIN_LINES])
+        if any(cells)
+    ]
+    numeric = [entry for entry in headers if next(filter(None, entry[1]))[0] in "+-.0123456789"]
+    if not (numeric and all(isinstance(name, int) for name in names)):
+        try:
+            (sheet, start), places = find_header(headers, names, remark)
+            return sheet, start + 1, places
+        except NoHeader:
+            if not numeric or numeric[0] is not headers[0]:
+                raise
+    (sheet, start), _ = numeric[0]
+    return sheet, start, places_without_header(max(map(len, sheets[sheet])), names, remark)
+
+
+def workbook_table(
+    data: bytes, names: Sequence[Name], remark: Remark, blank_is_missing: bool
+) -> tuple[Any, list[int]]:
+    """A data frame of one sheet's cells as text, indexed by row, and the names' places in it."""
+    import pandas
+
+    sheets = {
+        name: [list(map(_text, row)) for row in rows] for name, rows in _sheets(data, False).items()
+    }
+    sheet, start, places = _find_table(sheets, names, remark)
+    if sum(len(rows) > 2 for rows in sheets.values()) > 1:
+        remark(f"Only the sheet {sheet!r} is read.")
+    width = max(map(len, sheets[sheet]))
+    cells = [row + [""] * (width - len(row)) for row in sheets[sheet]]
+    frame = pandas.DataFrame(cells, range(1, len(cells) + 1), dtype=object).iloc[start:]
+    if (frame[places] == "").any(axis=None):
+        formulas = _sheets(data, True)[sheet]
+        for row, place in (frame[places] == "").stack().loc[lambda empty: empty].index:
+            formula = "".join(map(_text, formulas[row - 1][place : place + 1]))
+            # A formula may give empty text, but then others in its column have values.
+            if formula and ('""' not in formula or (frame[place] == "").all()):
+                raise InputError(
+                    f"row {row} of the sheet has the formula {formula} with no stored value. "
+                    "Open the workbook in a spreadsheet, and save it."
+                )
+    filled = frame[(frame != "").any(axis=1)]
+    if blank_is_missing and len(filled):
+        inner = frame.loc[filled.index[0] : filled.index[-1]]
+        filled = with_blank_rows(filled, inner.index.difference(filled.index))
+    return filled, places

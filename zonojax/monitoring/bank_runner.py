@@ -1,0 +1,239 @@
+"""Feeds samples to a bank, in chunks of one or two sizes."""
+
+import copy
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Reading, judge
+from zonojax.diagnosis.inputs import Choice
+from zonojax.diagnosis.residual_tests import gauge_margin
+from zonojax.numerics.precision import full_precision, in_precision
+from zonojax.numerics.pytrees import take
+from zonojax.observers.interface import output_residual
+from zonojax.observers.two_speed import quick_margin
+from zonojax.runtime import compiler
+from zonojax.runtime.devices import sequentially
+from zonojax.runtime.identity import has_users_code, program_digest
+from zonojax.sets.factored_zonotope import Factored
+from zonojax.sets.zonotope import Zonotope
+
+CHUNK_ROWS = 2048
+# Rows times numbers in the observers' sets: about ten times the work that a call itself costs.
+_STRIDE_WORK = 4_000_000
+
+
+class Band(NamedTuple):
+    """The first mode's bounds on each output, and its margin."""
+
+    lower: Float[Array, "*rows outputs"]
+    upper: Float[Array, "*rows outputs"]
+    margin: Float[Array, "*rows"]
+
+
+def joined(bands: list[Band]) -> Band:
+    """The bands of consecutive stretches as one."""
+    return Band(*(np.concatenate(column) for column in zip(*bands)))  # type: ignore[arg-type]
+
+
+def _band(state: BankState, residual: Factored, margin: Float[Array, ""]) -> Band:
+    output, r = state.reading.output, jnp.where(state.broken[0], jnp.nan, residual.center)
+    # The test stops at its verdict, so its own margin may be far too low.
+    margin = jnp.fmax(margin, quick_margin(residual))
+    return Band(output - r - residual.radius, output - r + residual.radius, margin)
+
+
+@compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)
+@full_precision
+def _first_row(
+    bank: Bank, reading: Reading, input: Float[Array, " inputs"]
+) -> tuple[BankState, Band]:
+    instants = bank.instants(NO_ALARM, reading, input)
+    residuals = jax.vmap(lambda instant: output_residual(bank.problem.initial_set, instant))(
+        instants
+    )
+    margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
+    state = bank.init(reading, input)
+    state = judge(state, margins, state.alive)
+    return state, _band(state, Factored.of(take(residuals, 0)), margins[0])
+
+
+@compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
+def _later_rows(
+    bank: Bank,
+    state: BankState,
+    choice: Choice,
+    readings: Reading,
+    inputs: Float[Array, "rows inputs"],
+    count: Array,
+    until_alarm: Array,
+) -> tuple[BankState, Band]:
+    """Take in `count` readings. `choice` led to the first, and `inputs[i]` follows reading i.
+
+    It stops early at a row in which a mode's numbers break down.
+    """
+    first_mode, broken = jnp.arange(len(state.alive)) == 0, state.broken
+
+    def goes_on(carry: tuple) -> Array:
+        index, state = carry[:2]
+        return (index < count) & (state.alive[0] | ~until_alarm) & (state.broken == broken).all()
+
+    def row(carry: tuple) -> tuple:
+        index, state, before, bands = carry
+        reading = take(readings, index)
+        state, report = bank.step(
+            state, choice._replace(input=before), reading, inputs[index], shown=first_mode
+        )
+        band = _band(state, take(report.residuals, 0), report.margins[0])
+        bands = jax.tree.map(lambda all, new: all.at[index].set(new), bands, band)
+        return index + 1, state, inputs[index], bands
+
+    zeros = jnp.zeros_like(readings.output)
+    start = (0, state, choice.input, Band(zeros, zeros, zeros[:, 0]))
+    _, state, _, bands = lax.while_loop(goes_on, row, start)
+    return state, bands
+
+
+@eqx.filter_jit
+def _propose(bank: Bank, state: BankState, counted: Bool[Array, " modes"]) -> Choice:
+    return bank.choose(state._replace(alive=state.alive & counted))
+
+
+def _one_step(bank: Bank, reading: Reading, input: Float[Array, " inputs"]) -> Any:
+    state = bank.init(reading, input)
+    stepped = bank.step(state, Choice(input, memory=state.input_memory), reading, input)
+    return stepped, None if bank.problem.input_set is None else bank.choose(state)
+
+
+class Stream:
+    """A bank, its state after the samples so far, and the input that follows them."""
+
+    def __init__(self, bank: Bank) -> None:
+        with sequentially():
+            arrays, rest = eqx.partition(in_precision(bank, "float64"), eqx.is_array)
+            self.bank = eqx.combine(jax.device_put(arrays), rest)
+        self.state: BankState | None = None
+        self.choice = Choice(np.zeros(bank.problem.models.sizes[1]))  # type: ignore[arg-type]
+        # Each size of chunk is compiled once: 1 for a live plant, and `CHUNK_ROWS` for a log.
+        self.chunk_rows = CHUNK_ROWS
+        self._initial_set, self._alone = self.bank.problem.initial_set, False
+        # The observers that have been started again, after their numbers broke down.
+        self._revived = np.zeros(len(bank.problem.names), bool)
+
+    def restarted(self, states: Zonotope, alone: bool) -> "Stream":
+        """A stream that begins with this set. If `alone`, only its first observer runs."""
+        stream = copy.copy(self)
+        with sequentially():
+            stream._initial_set = jax.device_put(states)
+        stream.state, stream._alone, stream._revived = None, alone, np.zeros_like(self._revived)
+        return stream
+
+    @property
+    def unsure(self) -> Bool[np.ndarray, " observers"]:
+        """The observers whose numbers have broken down at some row."""
+        return (
+            self._revived if self.state is None else self._revived | np.asarray(self.state.broken)
+        )
+
+    @property
+    def has_broken_observers(self) -> bool:
+        """Whether some mode that is left is not being tested."""
+        if self.state is None:
+            return False
+        return bool((np.asarray(self.state.broken) & np.asarray(self.state.alive)).any())
+
+    def _begun(self, states: Zonotope, reading: Reading, input: Any) -> tuple[BankState, Band]:
+        if has_users_code(self.bank.method) and not self.bank.program:
+            program = program_digest(_one_step, self.bank, reading, input)
+            self.bank = dataclasses.replace(self.bank, program=program)
+        bank = eqx.tree_at(lambda bank: bank.problem.initial_set, self.bank, states)
+        return _first_row(bank, reading, input)
+
+    def revive(self, states: Zonotope) -> None:
+        """Start the broken observers again from this set, which holds the last row's state."""
+        old = jax.device_get(self.state)
+        with sequentially():
+            fresh = jax.device_get(self._begun(states, old.reading, self.choice.input)[0])
+            # If the set cannot even explain this row, it does not hold the state.
+            revived = old.broken & fresh.alive & ~fresh.broken
+            observers, tests = jax.tree.map(
+                lambda new, kept: np.where(revived, new.T, kept.T).T,
+                (fresh.observers, fresh.tests),
+                (old.observers, old.tests),
+            )
+            self._place(
+                old._replace(observers=observers, tests=tests, broken=old.broken & ~revived)
+            )
+        self._revived = self._revived | revived
+
+    def _place(self, state: BankState) -> None:
+        """Put each array where the one that it replaces is, or the loop would be compiled again."""
+
+        def placed(new: Any, old: Any) -> Array:
+            return (
+                new if new is old else jax.device_put(new, old.sharding if old.committed else None)
+            )
+
+        with sequentially():
+            self.state = jax.tree.map(placed, state, self.state)
+
+    def raise_alarm(self) -> None:
+        """Rule the first observer's mode out at the last sample, if it is not yet."""
+        state: Any = self.state
+        if int(state.alarm_step) == NO_ALARM:
+            self.state = state._replace(alarm_step=state.step)
+            self._keep_only(slice(1, None))
+
+    def _keep_only(self, observers: slice) -> None:
+        state: Any = self.state
+        alive = np.zeros(len(state.alive), bool)
+        alive[observers] = np.asarray(state.alive)[observers]
+        self._place(state._replace(alive=alive))
+
+    @property
+    def stride(self) -> int:
+        """The number of rows that is worth a call of its own."""
+        problem = self.bank.problem
+        numbers = len(problem.names) * problem.models.sizes[0] * problem.max_generators
+        return int(np.clip(_STRIDE_WORK // numbers, 16, CHUNK_ROWS))
+
+    def take_in(self, readings: Reading, inputs: Any, until_alarm: bool = False) -> Band:
+        """Take in samples, one a row, each with the input that is applied from it on.
+
+        With `until_alarm`, the row that rules out the first mode is the last one taken in.
+        So is a row in which a mode's numbers break down.
+        """
+        data, total, start, bands = (readings, inputs), len(inputs), 0, []
+        with sequentially():
+            if self.state is None:
+                self.state, band = self._begun(self._initial_set, *take(data, 0))
+                if self._alone:
+                    self._keep_only(slice(1))
+                self.choice = self.choice._replace(input=inputs[0], memory=self.state.input_memory)
+                start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
+            size = self.chunk_rows
+            for first in range(start, total, size):
+                if until_alarm and not np.asarray(self.state.alive)[0]:
+                    break
+                count, step = min(size, total - first), int(self.state.step)
+                chunk = take(data, np.minimum(first + np.arange(size), total - 1))
+                before = self.bank, self.state, self.choice
+                extent = np.asarray(count), np.asarray(until_alarm)
+                self.state, band = _later_rows(*before, *chunk, *extent)
+                count = int(self.state.step) - step
+                self.choice = self.choice._replace(input=inputs[first + count - 1])
+                bands.append(take(jax.device_get(band), slice(count)))
+                if count < size or self.has_broken_observers:
+                    break
+        return joined(bands)
+
+    def propose(self, counted: Bool[np.ndarray, " observers"]) -> Choice:
+        """The method's choice of input, to tell these observers' modes apart."""
+        with sequentially():
+            return _propose(self.bank, self.state, counted)  # type: ignore[arg-type]

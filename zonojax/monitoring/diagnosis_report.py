@@ -1,0 +1,128 @@
+"""The diagnosis of a log, in words and as plain data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from zonojax.logs.log import Log
+from zonojax.monitoring.bank_runner import Band
+from zonojax.monitoring.event_wording import as_data, in_rows, in_words, sizes_in_words, when
+from zonojax.monitoring.verdict import Verdict
+from zonojax.numerics.pytrees import take
+
+_MOST_TOLD = 30
+_MOST_SPANS = 4
+
+
+def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
+    told = [f"{a:,}" if a == b else f"{a:,} to {b:,}" for a, b in spans[:_MOST_SPANS]]
+    if len(spans) > _MOST_SPANS:
+        told.append(f"{len(spans) - _MOST_SPANS:,} more stretches up to row {spans[-1][1]:,}")
+    is_one_row = len(spans) == 1 and spans[0][0] == spans[0][1]
+    return f"{'row' if is_one_row else 'rows'} {', '.join(told)}"
+
+
+class Diagnosis:
+    """What a log says about its plant. Print it for the verdict in words.
+
+    Attributes:
+        rows, alarm_row, consistent, unseen, unsure, margin, events, unwatched: as in a `Verdict`,
+            but rows are the file's.
+        mend: if some rows were not watched, what would help; else None.
+        alarm_time: the alarm row's entry in the time column, or None.
+        log, band: the rows, and the first mode's bounds and margin at each.
+        remarks: what was assumed about the log, and what else weakens the verdict.
+    """
+
+    def __init__(
+        self,
+        verdict: Verdict,
+        first_mode: str,
+        log: Log,
+        band: Band,
+        remarks: Sequence[str] = (),
+        mend: str = "",
+    ) -> None:
+        self.rows, self.alarm_row, self.margin = len(log.outputs), verdict.alarm_row, verdict.margin
+        if verdict.alarm_row is not None:
+            self.alarm_row = log.row_of(verdict.alarm_row)
+        band = take(band, log.row_samples)
+        self.unseen = list(verdict.unseen)
+        self.unwatched = [
+            (log.row_of(first), min(log.row_of(last), self.rows - 1))
+            for first, last in verdict.unwatched
+        ]
+        self.mend, self.remarks = mend if self.unwatched else None, [*log.remarks, *remarks]
+        if self.unwatched:
+            self.remarks.append(
+                f"In the rows that were not watched, the bounds for {first_mode} broke down or "
+                "were far too wide, so a fault could hide there."
+            )
+        self.consistent, self.unsure = list(verdict.consistent), list(verdict.unsure)
+        self.first_mode, self.log, self.band = first_mode, log, band
+        self.alarm_time = None if self.alarm_row is None else log.time_of(self.alarm_row)
+        self.events = [in_rows(event, log) for event in verdict.events]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict as data that JSON can hold. An infinite margin is None."""
+        names = ("rows", "alarm_row", "alarm_time", "consistent", "unsure", "unseen", "remarks")
+        skipped = 0 if self.log.grid is None else self.log.grid.skipped
+        missing = int(np.isnan(self.log.outputs).sum()) + skipped * self.log.outputs.shape[1]
+        margin = self.margin if math.isfinite(self.margin) else None
+        counts = {"missing_measurements": missing, "skipped_samples": skipped}
+        events = [as_data(event, self.log) for event in self.events]
+        found = {name: getattr(self, name) for name in names}
+        blindness = {"unwatched": [list(span) for span in self.unwatched], "mend": self.mend}
+        return found | {"margin": margin, **counts, **blindness, "events": events}
+
+    def _after_the_alarm(self) -> list[str]:
+        if [event.kind for event in self.events] not in ([], ["fault"]):
+            told = [
+                line for event in self.events[:_MOST_TOLD] for line in in_words(event, self.log)
+            ]
+            more = len(self.events) - _MOST_TOLD
+            return ["Events:", *told, *[f"  And {more:,} more, which --json lists."] * (more > 0)]
+        if not self.consistent:
+            return [
+                "No mode explains the data. Either the fault is none of the study's modes, or "
+                "the model or its bounds are wrong."
+            ]
+        lead = "Only one mode remains" if len(self.consistent) == 1 else "These modes remain"
+        sizes = [sizes_in_words(event, self.log, self.consistent) for event in self.events]
+        return [f"{lead}: {', '.join(self.consistent)}.", *sum(sizes, [])]
+
+    def __repr__(self) -> str:
+        first = self.first_mode
+        others = ", ".join(name for name in self.consistent if name != first)
+        if self.alarm_row is None:
+            lines = [f"No alarm: {first} explains all {self.rows:,} rows."]
+            lines += [f"These modes explain them too: {others}."] * bool(others)
+            if self.unseen:
+                lines.append(
+                    f"Not ruled out, as they may have begun unseen: {', '.join(self.unseen)}."
+                )
+            lines.append(
+                f"Margin: at its worst the log reaches {self.margin:.2f} of the bounds; "
+                "above 1 is an alarm."
+            )
+        else:
+            lines = [
+                f"Alarm at row {self.alarm_row:,} of {self.rows:,}"
+                f"{when(self.log, self.alarm_row)}: {first} cannot explain the log from there.",
+                *self._after_the_alarm(),
+                f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.",
+            ]
+        if self.unwatched:
+            if self.alarm_row is None:
+                lines[0] = "No alarm in the rows that were watched."
+            lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
+        if self.unsure:
+            lines.append(
+                f"The numbers broke down for {', '.join(self.unsure)}, which may be kept for that "
+                "reason alone."
+            )
+        if missing := self.to_dict()["missing_measurements"]:
+            lines.append(f"Missing measurements: {missing:,}. Those steps had no correction.")
+        return "\n".join([*lines, *self.remarks, "This holds if the model and its bounds do."])

@@ -1,0 +1,218 @@
+"""Diagnosis of a real plant, from a log or one sample at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.problem import ENDLESS, Problem
+from zonojax.errors import InputError
+from zonojax.gains.steady import enough_generators
+from zonojax.logs.log import Samples, as_samples
+from zonojax.logs.prediction import Box
+from zonojax.monitoring.bank_runner import CHUNK_ROWS, Band, Stream
+from zonojax.monitoring.events import Chronicle
+from zonojax.monitoring.fault_size import Sizer
+from zonojax.monitoring.healthy_mode import Watch
+from zonojax.monitoring.recent_rows import Rows
+from zonojax.monitoring.takeover import Takeovers
+from zonojax.monitoring.unwatched import Blindness
+from zonojax.monitoring.verdict import Verdict
+from zonojax.numerics.pytrees import take
+from zonojax.observers.two_speed import TwoSpeedObserver
+from zonojax.runtime.devices import sequentially
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Mode, Plant
+
+_RETEST_ROWS = 32
+
+
+def _two_speeds(problem: Problem) -> Method:
+    return Method(TwoSpeedObserver.of([problem.model(mode) for mode in range(len(problem.names))]))
+
+
+class Monitor:
+    """Watches a plant, one sample at a time, for a fault that may start at any sample.
+
+    Each fault mode has two observers: one for the mode from the start, and one for a takeover from
+    the first mode at any row. After an alarm it carries on, and its verdicts list `events`.
+
+    Args:
+        plant, modes: the plant, and its modes with the healthy one first.
+        method: a `Method`, or a function from a `Problem` to one. By default the Kalman
+            filter beside an observer with a low gain, which sees small lasting faults.
+        max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
+        unevenness: for a sampled plant, the largest share by which a log's steps are off.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        modes: Sequence[Mode] = (Mode("healthy"),),
+        method: Method | Callable[[Problem], Method] = _two_speeds,
+        max_generators: int | None = None,
+        *,
+        unevenness: float = 0,
+    ) -> None:
+        size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
+        single = Problem.of(
+            plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, unevenness=unevenness
+        )
+        self.names, self._takeovers = single.names, Takeovers(single)
+        with sequentially():
+            method = method if isinstance(method, Method) else method(single)
+        model, initial = single.model(0), plant.initial_set
+        box = Box(np.asarray(initial.center), np.asarray(initial.radius))
+        self._watch = Watch(Rows(), Stream(self._takeovers.bank(method)), model, plant.means, box)
+        self._sizer = functools.cache(lambda: Sizer(plant, modes, model, unevenness > 0))
+        self._initial, self._not_from_start = box, set[str]()
+        self._steady = {mode.name for mode in modes if mode.steady}
+        self._chronicle: Chronicle | None = None
+        self._blindness = Blindness(plant)
+        self._sizes, self._scheduling, self._margin = plant.sizes, plant.scheduling, 0.0
+
+    @property
+    def _stream(self) -> Stream:
+        return self._watch.stream
+
+    @property
+    def verdict(self) -> Verdict:
+        """The verdict on the samples so far."""
+        state, applied = self._stream.state, np.asarray(self._stream.choice.input)
+        if state is None:
+            return Verdict(0, None, self.names, (), 0.0, applied)
+        verdict = self._takeovers.verdict(self._stream, self._margin, applied)
+        events, refuted = self._chronicle.events if self._chronicle else (), self._not_from_start
+        if events:
+            refuted = (
+                self._steady - set(events[0].consistent) if events[0].kind == "fault" else set()
+            )
+        later = () if events else (*verdict.unseen, *refuted.intersection(verdict.consistent))
+        consistent, unsure = (
+            tuple(name for name in names if name not in refuted)
+            for names in (verdict.consistent, verdict.unsure)
+        )
+        return verdict._replace(
+            consistent=consistent,
+            unsure=unsure,
+            unseen=tuple(name for name in self.names if name in later),
+            events=events,
+            unwatched=self._blindness.stretches(
+                self._chronicle.unwatched if self._chronicle else []
+            ),
+        )
+
+    def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
+        """Take in one sample. A NaN or None in `output` is a missing measurement.
+
+        `input` is what is applied from this sample on. If it is left out, the monitor proposes
+        one from the plant's input set: apply the verdict's `input`.
+        """
+        bank, self._stream.chunk_rows = self._stream.bank, 1
+        input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
+        if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
+            raise InputError(
+                "give the input. Proposing one takes a plant with an input set and no D."
+            )
+        given = np.zeros(self._sizes[1]) if input is None else input
+        sample = (np.array(output, float), given, parameters)
+        rows: Any = (None if row is None else np.ravel(row)[None] for row in sample)
+        self._take_in(*rows)
+        stream = self._stream
+        can_propose = input is None or not bank.has_feedthrough
+        if bank.problem.input_set is not None and can_propose and stream.state is not None:
+            choice = stream.propose(self._takeovers.counted(stream.state))
+            stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
+            self._watch.rows.apply(stream.choice.input)
+        return self.verdict
+
+    def run(
+        self,
+        outputs: Any,
+        inputs: Any = None,
+        parameters: Any = None,
+        doubts: Any = None,
+        report: Callable[[int], Any] = lambda _: None,
+    ) -> Band:
+        """Take in many samples, one a row, and return the first mode's bounds at each.
+
+        `doubts` is what `diagnose` has found a log to leave open about each step. `report` is told
+        how many samples each stretch has taken in.
+        """
+        with sequentially():
+            bank = self._stream.bank
+            designs_inputs = bank.method.input_rule.init(bank.problem) is not None
+        if designs_inputs:
+            raise InputError(
+                "this method designs its own inputs, so it cannot read a log. Use another."
+            )
+        self._stream.chunk_rows = CHUNK_ROWS
+        return self._take_in(outputs, inputs, parameters, doubts, report)
+
+    def _take_in(
+        self,
+        outputs: Any,
+        inputs: Any,
+        parameters: Any,
+        doubts: Any = None,
+        report: Callable = lambda _: None,
+    ) -> Band:
+        _, input_count, output_count = self._sizes
+        outputs = as_samples(outputs, "outputs", output_count, None, missing_allowed=True)
+        inputs = as_samples(inputs, "inputs", input_count, len(outputs))
+        if self._scheduling is None:
+            parameters = None
+        else:
+            count = len(self._scheduling.lower)
+            parameters = as_samples(parameters, "parameters", count, len(outputs))
+        samples, offset = Samples(outputs, inputs, parameters, doubts), self._watch.position
+        whole = [np.empty(outputs.shape), np.empty(outputs.shape), np.empty(len(outputs))]
+        # After an alarm, the bounds of a first mode that has been restarted replace the old ones.
+        final = np.zeros(len(outputs), bool)
+
+        def record(first: int, band: Band, is_final: bool) -> None:
+            rows = first - offset + np.arange(len(band.margin))
+            free = (rows >= 0) & ~final[np.maximum(rows, 0)]
+            for column, values in zip(whole, band):
+                column[rows[free]] = values[free]
+            final[rows[free]] = is_final
+            if is_final:
+                seen = self._watch.rows.between(first, first + len(rows))
+                self._blindness.look_at(first, band, seen.outputs)
+
+        for first in range(0, len(outputs), CHUNK_ROWS):
+            chunk = take(samples, slice(first, first + CHUNK_ROWS))
+            self._watch.rows.append(chunk)
+            self._catch_up(record)
+            if self._steady and self._chronicle is None:
+                self._test_from_start(len(chunk.outputs))
+            report(len(chunk.outputs))
+        whole[0][np.isnan(outputs)] = whole[1][np.isnan(outputs)] = np.nan
+        return Band(*whole)  # type: ignore[arg-type]
+
+    def _test_from_start(self, new_rows: int) -> None:
+        """Rule out that steady modes were there all along, by the first rows."""
+        sizer, rows = self._sizer(), self._watch.rows
+        if rows.end - new_rows < sizer.span and (new_rows > 1 or rows.end % _RETEST_ROWS == 0):
+            left = self._steady.intersection(sizer.stated) - self._not_from_start
+            ranges = {name: sizer.stated[name] for name in left}
+            sizings = sizer.size(rows.between(0, sizer.span), self._initial, 0, ranges)
+            self._not_from_start |= {name for name in left if sizings[name] is None}
+
+    def _catch_up(self, record: Callable[[int, Band, bool], None]) -> None:
+        watch, end = self._watch, self._watch.rows.end
+        if self._chronicle is None:
+            first = watch.position
+            band, alarm = watch.advance(end)
+            record(first, band, True)
+            self._margin = float(np.fmax.reduce(band.margin, initial=self._margin))
+            if alarm is None:
+                return
+            self._chronicle = Chronicle(watch, self._takeovers, self._sizer())
+            watch.pass_alarm()
+        if watch.position < end:
+            record(watch.position, watch.follow(end), False)
+        for first, band in self._chronicle.resume():
+            record(first, band, True)

@@ -1,0 +1,52 @@
+"""What a diagnosis had to assume about a log's timing, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zonojax.logs.log import Log
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.systems.dynamics import dynamics_of
+from zonojax.systems.plant import Mode, Plant
+
+
+def coverable_unevenness(log: Log, plant: Plant, modes: Sequence[Mode]) -> float:
+    """The log's unevenness if the model can allow for it and still see anything; else 0."""
+    unevenness = 0.0 if log.grid is None else log.grid.unevenness
+    if plant.sampling is None or not 0 < unevenness < 0.95:
+        return 0.0
+    slopes = [dynamics_of(plant, mode, unevenness).slope for mode in modes if mode.watched]
+    first = slopes[0]
+    if first is None or any(slope is None for slope in slopes):
+        return 0.0
+    growth = unevenness * plant.sampling.sample_time * first.magnitude[:, : plant.sizes[0]]
+    return unevenness if spectral_radius(np.asarray(growth)) < 1 else 0.0
+
+
+def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list[str]:
+    """One sentence or two for each assumption."""
+    grid, remarks = log.grid, []
+    if grid is None:
+        return ["The log has no time column, so its rows are taken as evenly spaced."] * alarmed
+    if grid.skipped:
+        gaps = int(grid.gaps.sum())
+        remark = (
+            f"Skipped samples: {grid.skipped:,}, in {gaps:,} gap{'s' * (gaps > 1)} in the time "
+            f"steps of {grid.period:g}. They count as missing"
+        )
+        if plant.sizes[1]:
+            remark += ", with the input between its values on either side"
+            remark += "; if it was not, the alarm may be false" * alarmed
+        remarks.append(f"{remark}.")
+    if grid.unevenness:
+        remark = f"Uneven time steps: up to {100 * grid.unevenness:.2g}% off {grid.period:g}. "
+        if covered:
+            remark += "The bounds allow for any length between that and the logged one"
+            remark += ", and in a gap for steps as uneven as those" * bool(grid.skipped) + "."
+        else:
+            discrete = plant.sampling is None and plant.equations is None
+            cause = "A plant in discrete time" if discrete else "This plant"
+            remark += f"{cause} cannot allow for that, so the steps are taken as even."
+            remark += " The alarm may come from that timing." * alarmed
+        remarks.append(remark)
+    return remarks

@@ -1,0 +1,67 @@
+"""What the samples so far say about a plant."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.monitoring.fault_size import Sizing
+from zonojax.records import Record
+
+
+class Event(NamedTuple):
+    """Something that happened in a log.
+
+    Attributes:
+        row: where it showed.
+        kind: "outlier" for a few rows after which the first mode explains the log again, "fault"
+            for a lasting departure, and "recovery" for its end.
+        consistent: the modes that explain a fault, or the rows after an outlier or a recovery.
+        unsure: those of them that are kept only because their numbers broke down.
+        sizes: for a fault's modes, if they have kept one size: the first and last row at which
+            each may have `began`, and the `ranges` of its gains or its signal.
+        outliers: the rows that an outlier sets aside.
+        settled: false while later rows may still change it.
+    """
+
+    row: int
+    kind: str
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    sizes: dict[str, Sizing]
+    outliers: tuple[int, ...]
+    settled: bool
+
+
+@dataclasses.dataclass
+class Verdict(Record):
+    """What the samples so far say.
+
+    Attributes:
+        rows: the number of samples.
+        alarm_row: the first sample, from 0, that the first mode cannot explain, or None.
+        consistent: with no alarm, the modes that explain every sample. After one, those that can
+            by taking over from the first mode at some row. It may be empty.
+        unsure: the consistent modes that are kept only because their numbers broke down.
+        margin: the first mode's largest gauge up to the alarm, from below. Above 1 it is refuted.
+        input: the input applied from the last sample on.
+        unseen: with no alarm, the other modes that may have taken over without showing yet.
+        events: each `Event` so far, in order.
+        unwatched: the first and last sample of each stretch in which a fault could have hidden,
+            because the first mode's numbers broke down or its bounds were far too wide.
+
+    It unpacks into its first six attributes.
+    """
+
+    _fields = ("rows", "alarm_row", "consistent", "unsure", "margin", "input")
+
+    rows: int
+    alarm_row: int | None
+    consistent: tuple[str, ...]
+    unsure: tuple[str, ...]
+    margin: float
+    input: Float[np.ndarray, " inputs"]
+    unseen: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    unwatched: tuple[tuple[int, int], ...] = ()

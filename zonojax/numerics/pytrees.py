@@ -1,0 +1,55 @@
+"""Pytrees of arrays, on the host or in JAX: picking from them, stacking them and testing them."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+T = TypeVar("T")
+
+
+def on_host(*trees: PyTree) -> bool:
+    """Whether no leaf is a JAX array."""
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """NumPy for host data, which so stay in float64 whatever JAX's setting; else `jax.numpy`."""
+    return np if on_host(*trees) else jnp
+
+
+def as_bytes(tree: PyTree) -> bytes:
+    """A key that is equal for pytrees of equal numbers."""
+    return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    """Whether every number is finite. Sums carry a NaN along, which a batched `max` may drop."""
+    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
+
+
+def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _entry(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index every leaf along its leading axis. A traced index must not be negative."""
+    xp = namespace(tree, index)
+    if isinstance(index, jax.Array) and index.ndim == 0:  # A fifth of the operations to trace.
+        return jax.tree.map(lambda leaf: _entry(jnp.asarray(leaf), index), tree)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
+
+
+def stack(trees: list[T]) -> T:
+    """Stack pytrees of one structure along a new leading axis."""
+    xp = namespace(trees)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)

@@ -1,0 +1,66 @@
+"""The interface that all observers share."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from zonojax.gains.forecast import Context
+from zonojax.sets.factored_zonotope import Factored
+from zonojax.sets.reduction import AbstractReduction
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import with_columns
+from zonojax.systems.relations import Instant, reach
+
+
+class ObserverState(NamedTuple):
+    """A set that holds the state, if the mode is right, and whatever else the observer keeps."""
+
+    estimate: Zonotope
+    memory: PyTree = None
+
+
+class Update(NamedTuple):
+    """An observer's new state, its residual set (around 0 if the mode is right) and its gain."""
+
+    state: ObserverState
+    residual: Zonotope
+    gain: Float[Array, "n outputs"]
+    # True if the observer has already found 0 in the residual set.
+    explained: Bool[Array, ""] | bool = False
+
+
+class AbstractObserver(eqx.Module):
+    """A set-valued observer for one mode. `init` and `step` work under `jit`, `vmap` and `grad`."""
+
+    @property
+    def shape_follows_data(self) -> bool:
+        """Whether the generators depend on the outputs. If not, trials can share them."""
+        return False
+
+    @abc.abstractmethod
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        """The state at step 0. Every later state has the same shapes."""
+
+    @abc.abstractmethod
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        """Move from the instant `now` to the instant `after`, and give the latter's residual."""
+
+
+def fitted(zonotope: Zonotope, count: int, reduction: AbstractReduction) -> Zonotope:
+    """An enclosure with exactly `count` generators."""
+    zonotope = jax.tree.map(jnp.asarray, zonotope)
+    return with_columns(zonotope.reduce(count, reduction), count)
+
+
+def output_residual(estimate: Zonotope | Factored, instant: Instant) -> Zonotope:
+    """The output less the set predicted for it, widened by the rounding errors."""
+    estimate = Factored.of(estimate)
+    measurement = instant.measurement(estimate)
+    predicted = measurement.image(estimate).widened(measurement.rounding(reach(estimate)))
+    return Factored(instant.output - predicted.center, predicted.factors).written_out()

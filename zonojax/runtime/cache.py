@@ -1,0 +1,106 @@
+"""Keeps traced programs on disk, so that a command that is run again need not trace them.
+
+JAX's own cache keeps the machine code, but finds it only after tracing and lowering, which take as
+long as a whole study on the native kernels. Only the command turns this on: it runs no code but
+zonojax's, so the package's sources and the arguments' structure decide the program.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.export
+import jaxlib
+
+from zonojax.kernels.native.library import TARGETS, exporting_native_calls, library
+
+_folder: Path | None = None
+
+
+def keep_programs_in(folder: Path | None) -> None:
+    """Turn the cache on for this process. Like JAX's, the folder holds code that will be run."""
+    global _folder
+    _folder = folder
+
+
+def is_on() -> bool:
+    """Whether programs are kept."""
+    return _folder is not None
+
+
+@functools.cache
+def _sources() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _path(folder: Path, name: str, signature: tuple) -> Path:
+    versions = (jax.__version__, jaxlib.__version__, eqx.__version__)
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
+    key = repr((_sources(), versions, settings, library().handle is None, name, signature))
+    return folder / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.program"
+
+
+def _export(function: Callable, arguments: tuple) -> tuple[bytes, Any]:
+    """The program on the arguments' arrays, and its result with a number for each array."""
+    dynamic, static = eqx.partition(arguments, eqx.is_array)
+    arrays, structure = jax.tree.flatten(dynamic)
+    outline = []
+
+    def program(*arrays: Any) -> list:
+        result = function(*eqx.combine(jax.tree.unflatten(structure, arrays), static))
+        leaves, shape = jax.tree.flatten(result)
+        outline.append(jax.tree.unflatten(shape, range(len(leaves))))
+        return leaves
+
+    ours = [jax.export.DisabledSafetyCheck.custom_call(target) for target in TARGETS]
+    with exporting_native_calls():
+        exported = jax.export.export(jax.jit(program), disabled_checks=ours)(*arrays)
+    return bytes(exported.serialize()), outline[0]
+
+
+def _load_or_export(path: Path, function: Callable, arguments: tuple) -> tuple[bytes, Any]:
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return pickle.loads(stored[32:])
+    entry = _export(function, arguments)
+    stored, partial = pickle.dumps(entry), path.with_suffix(f".{os.getpid()}")
+    with suppress(OSError):  # With a full disk, trace each time.
+        partial.write_bytes(hashlib.sha256(stored).digest() + stored)
+        partial.replace(path)
+    return entry
+
+
+class Stored:
+    """`equinox.filter_jit` for a function that returns only arrays, through the cache."""
+
+    def __init__(self, function: Callable, compiler_options: dict[str, Any]) -> None:
+        self._function, self._options = function, compiler_options
+        self._programs: dict[tuple, tuple[Callable, Any]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = [(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
+        signature = (structure, *kinds, jax.dtypes.canonicalize_dtype(float))
+        if signature not in self._programs:
+            path = _path(_folder or Path(), self._function.__name__, signature)
+            # Tracing holds Python's lock anyway, and taking turns lets one compilation start early.
+            with self._lock:
+                program, outline = _load_or_export(path, self._function, arguments)
+            call = jax.export.deserialize(bytearray(program)).call
+            self._programs[signature] = jax.jit(call, compiler_options=self._options), outline
+        compiled, outline = self._programs[signature]
+        results = compiled(*filter(eqx.is_array, leaves))
+        return jax.tree.map(results.__getitem__, outline)

@@ -1,0 +1,69 @@
+"""Zonotopes whose generators stay in factors: what observers work on within a step."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zonojax.kernels.dispatch import Needed
+from zonojax.numerics.pytrees import all_finite
+from zonojax.sets.generator_factors import Factors
+from zonojax.sets.notes import Notes
+from zonojax.sets.reduction import AbstractReduction
+from zonojax.sets.zonotope import Zonotope
+
+_FACTORS = Notes[Factors]()
+
+
+class Factored(eqx.Module):
+    """The zonotope <center, [matrix @ block | extra]>, with `M @ z` and `z + narrow zonotope`.
+
+    Users' parts see ordinary zonotopes. One from `written_out` carries its factors as a note
+    outside its pytree, and `of` takes them up again; XLA then drops the generators that nobody has
+    read. Any copy or change of such a zonotope loses the note, which costs only time.
+    """
+
+    center: Float[Array, " rows"]
+    factors: Factors
+
+    # Makes NumPy leave `M @ z` to this class.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, zonotope: "Zonotope | Factored") -> "Factored":
+        """The zonotope with the factors that it was formed from, or else as one block."""
+        if isinstance(zonotope, Factored):
+            return zonotope
+        noted = _FACTORS.get(zonotope)
+        return cls(zonotope.center, noted or Factors.plain(zonotope.generators))
+
+    def written_out(self) -> Zonotope:
+        """The same set as an ordinary zonotope."""
+        zonotope = Zonotope(self.center, self.factors.written_out())
+        _FACTORS.put(zonotope, self.factors)
+        return zonotope
+
+    def __rmatmul__(self, matrix: Any) -> "Factored":
+        return Factored((matrix * self.center).sum(axis=1), self.factors.mapped(matrix))
+
+    def __add__(self, other: Zonotope) -> "Factored":
+        return Factored(self.center + other.center, self.factors.joined(other.generators))
+
+    def widened(self, radius: Float[Array, " rows"]) -> "Factored":
+        """The set plus a box."""
+        return Factored(self.center, self.factors.joined(jnp.diag(radius)))
+
+    @property
+    def radius(self) -> Float[Array, " rows"]:
+        """Half the width of the interval hull on each axis."""
+        return self.factors.radius
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        """Whether all its numbers are."""
+        return all_finite((self.center, self.factors.magnitude))
+
+    def fitted(self, count: int, reduction: AbstractReduction, needed: Needed = True) -> Zonotope:
+        """An enclosure with exactly `count` generators, if the result is needed."""
+        return Zonotope(self.center, self.factors.reduced(count, reduction, needed))
