@@ -13,7 +13,7 @@ from zonojax.errors import InfeasibleError
 from zonojax.numerics.linear_algebra import spectral_radius
 from zonojax.numerics.precision import call_in_own_precision
 from zonojax.systems.nominal import Matrix, Nominal
-from zonojax.text_table import format_table
+from zonojax.wording import format_table
 
 _COLUMNS = {
     "guaranteed": "guaranteed",

@@ -15,7 +15,7 @@ from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import Status
-from zonojax.text_table import format_table
+from zonojax.wording import format_table
 
 if TYPE_CHECKING:
     import pandas

@@ -13,7 +13,7 @@ from zonojax.runtime.devices import describe_devices, has_float64, kernel_path, 
 from zonojax.study.results import Results
 from zonojax.tasks.progress import say, warn_if_slow, warn_of_unseen_gpu
 from zonojax.tasks.running import run
-from zonojax.text_table import format_table
+from zonojax.wording import format_table
 
 _STUDY = "four-tank"
 # The share of trials that must end alike. An exclusion gain's dual direction is not unique, so

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from zonojax.text_table import format_table
+from zonojax.wording import format_table
 
 
 class Check(NamedTuple):

@@ -1,4 +1,4 @@
-"""Plain-text tables."""
+"""Plurals and tables for printed reports."""
 
 
 def format_table(rows: list[dict[str, str]], text_columns: int) -> str:
@@ -14,3 +14,13 @@ def format_table(rows: list[dict[str, str]], text_columns: int) -> str:
         ).rstrip()
         for line in lines
     )
+
+
+def plural(count: int, noun: str) -> str:
+    """The noun, with an s for more than one."""
+    return f"{noun}s" if count > 1 else noun
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 core" or "1,200 rows"."""
+    return f"{count:,} {plural(count, noun)}"
