@@ -49,7 +49,8 @@ def _levels(lowering: Lowering) -> list[list[int]]:
             level = 1 + max((level_of[need] for need in needs[atom]), default=-1)
             while level < len(levels) and len(levels[level]) == width:
                 level += 1
-            levels += [[]] * (level == len(levels))
+            if level == len(levels):
+                levels.append([])
             levels[level].append(atom)
             level_of[atom] = level
         return levels

@@ -5,7 +5,7 @@ thresholds that the observer really uses in place of DC gains. Everything here i
 the gain.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,8 +53,7 @@ class Faults(NamedTuple):
         if output_sensor is not None:
             in_state.append(np.zeros((n, np.shape(output_sensor)[1])))
             in_output.append(output_sensor)
-        matrices: Any = (np.hstack(in_state), np.hstack(in_output))
-        return cls(*matrices)
+        return cls(cast(Array, np.hstack(in_state)), cast(Array, np.hstack(in_output)))
 
 
 def _quotient(top: Array, bottom: Array) -> Array:

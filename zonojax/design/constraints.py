@@ -110,12 +110,11 @@ def _admitting_open_loop(condition: Any) -> Contraction:
 def _innermost(sets: list[InputSet]) -> InputSet:
     """The input set that lies in all the others."""
     sets = list({as_bytes(inputs): inputs for inputs in sets}.values())
-    inner: Any = min(sets, key=lambda inputs: float(inputs.radius))
+    inner = min(sets, key=lambda inputs: float(inputs.radius))
     for outer in sets:
         if isinstance(inner, Ball):
-            within = bool(
-                np.linalg.norm(inner.center - outer.center) + inner.radius <= outer.radius
-            )
+            offset = np.linalg.norm(inner.center - outer.center)
+            within = bool(offset + inner.radius <= outer.radius)
         else:
             within = all(map(outer.holds, inner.vertices))
         if not within:

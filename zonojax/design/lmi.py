@@ -80,8 +80,9 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
         [driven.T, zeros((m, n)), level * np.eye(m), zeros((m, n))],
         [zeros((n, n)), np.eye(n), zeros((n, m)), level * np.eye(n)],
     ]
-    reason = f"no gain makes A - LC stable{' and non-negative' * monotone}. Use another design."
-    _solve(level, [_symmetric(cvxpy, bounded_real) >> 0] + [closed >= 0] * monotone, reason)
+    signs, goal = ([closed >= 0], "stable and non-negative") if monotone else ([], "stable")
+    reason = f"no gain makes A - LC {goal}. Use another design."
+    _solve(level, [_symmetric(cvxpy, bounded_real) >> 0, *signs], reason)
     gain = np.linalg.solve(P.value, M.value)
     closed = A - gain @ C
     allowed = level.value * (1 + 100 * _SLACK)

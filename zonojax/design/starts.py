@@ -22,7 +22,7 @@ from zonojax.design.directions import (
 from zonojax.design.rollout import Sampler, batch_shape
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import InputSequence, StudyInput
-from zonojax.diagnosis.residual_tests import DirectionTest, GaugeTest
+from zonojax.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest
 from zonojax.diagnosis.window import WindowTest, default_length
 from zonojax.errors import InputError, unknown
 from zonojax.gains.base import FixedGain
@@ -62,15 +62,13 @@ class Design(NamedTuple):
     def method(self) -> Method:
         """The method that runs this design. Its thresholds come from the model, so it is sound."""
         if self.window:
-            test: Any = WindowTest(self.window, self.directions)
+            test: AbstractTest = WindowTest(self.window, self.directions)
         else:
             test = GaugeTest() if self.directions is None else DirectionTest(self.directions)
-        observer: Any = Predictor() if self.gains is None else Predictor(FixedGain(self.gains))
-        if self.paired:
-            observer = TwoSpeedObserver(Predictor(), observer)
-        return Method(
-            observer, StudyInput() if self.inputs is None else InputSequence(self.inputs), test
-        )
+        tuned = Predictor() if self.gains is None else Predictor(FixedGain(self.gains))
+        observer = TwoSpeedObserver(Predictor(), tuned) if self.paired else tuned
+        rule = StudyInput() if self.inputs is None else InputSequence(self.inputs)
+        return Method(observer, rule, test)
 
     @classmethod
     def of(cls, method: Any) -> "Design":

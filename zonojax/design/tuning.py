@@ -67,7 +67,7 @@ def _has_directions(method: Method) -> bool:
 
 def _scales(parameters: Method, problem: Problem, constraints: Constraints) -> Method:
     """A typical size for every parameter, so that one learning rate suits all."""
-    scales: Any = jax.tree.map(_typical_size, parameters)
+    scales = jax.tree.map(_typical_size, parameters)
     if constraints.inputs is not None:
         size = 3 * constraints.inputs.radius + 1e-30
         scales = eqx.tree_at(lambda m: m.input_rule.inputs, scales, size)

@@ -14,7 +14,7 @@ from zonojax.errors import InputError
 from zonojax.gains.forecast import Context
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import select
-from zonojax.observers.interface import AbstractObserver, ObserverState
+from zonojax.observers.interface import AbstractObserver, ObserverState, step_in_factors
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.systems.model import Model
@@ -170,11 +170,12 @@ class Bank(eqx.Module):
             observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any
         ) -> tuple:
             here = Context(state.step, *context)
-            update = method.observer.step(observer, now, after, here)
-            margin, memory = method.test(
-                Evidence(update, observer.estimate, now, after, here), memory, self.precise
-            )
-            return update.state, memory, Report(margin, Factored.of(update.residual), update.gain)
+            update = step_in_factors(method.observer, observer, now, after, here)
+            # Only this test gains by the factors. Any other may be a user's.
+            shown = update if type(method.test) is GaugeTest else update.written_out()
+            evidence = Evidence(shown, observer.estimate, now, after, here)
+            margin, memory = method.test(evidence, memory, self.precise)
+            return update.state, memory, Report(margin, update.residual, update.gain)
 
         observers, tests, report = jax.vmap(observe)(
             state.observers,

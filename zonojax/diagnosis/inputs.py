@@ -78,8 +78,8 @@ class InputSequence(AbstractInputRule):
 
 def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outputs inputs+1"]:
     """[S, c] for a nonlinear model's next output centre, across the input set."""
-    model: Any = now.model
-    maps, n, step = model.maps, len(estimate.center), inputs.radius + 1e-6
+    model, maps, n, step = now.model, now.model.maps, len(estimate.center), inputs.radius + 1e-6
+    assert maps is not None
     x = corrected(estimate, now.measurement(estimate), now.output).center
     u = inputs.center[:, None] + step * jnp.eye(len(now.input), len(now.input) + 1, dtype=x.dtype)
     added = (model.disturbance.center + model.shared.center[:n])[:, None]

@@ -15,7 +15,7 @@ from zonojax.gains.forecast import Context, scheduled
 from zonojax.numerics.pytrees import all_finite
 from zonojax.numerics.safe_gradients import largest
 from zonojax.numerics.user_arrays import as_real
-from zonojax.observers.interface import Update
+from zonojax.observers.interface import FactoredUpdate, Update
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.gauge import checked_bound, gauge_bounds, verdict_bound, with_gradient
 from zonojax.sets.zonotope import Zonotope
@@ -25,7 +25,7 @@ from zonojax.systems.relations import Instant
 class Evidence(NamedTuple):
     """What a test is shown of one mode's step from `now` to `after`."""
 
-    update: Update
+    update: Update | FactoredUpdate
     # The observer's set at `now`.
     estimate: Zonotope
     now: Instant
@@ -35,7 +35,8 @@ class Evidence(NamedTuple):
     @property
     def residual(self) -> Zonotope:
         """The set that holds 0 if the mode is right."""
-        return self.update.residual
+        residual = self.update.residual
+        return residual.written_out() if isinstance(residual, Factored) else residual
 
 
 class AbstractTest(eqx.Module):
@@ -57,16 +58,19 @@ class AbstractTest(eqx.Module):
 
 
 def gauge_margin(
-    residual: Zonotope, needed: Any, precise: bool, slack: Float[Array, " n"] | None = None
+    residual: Zonotope | Factored,
+    needed: Any,
+    precise: bool,
+    slack: Float[Array, " n"] | None = None,
 ) -> Float[Array, ""]:
     """The gauge of 0 in the residual set, from below. If `precise`, it has a gradient."""
-    G, r = residual.generators, residual.center
+    factored, r = Factored.of(residual), residual.center
     if not precise:
-        factored = Factored.of(residual)
         margin = verdict_bound(factored.factors, r, slack, needed)
         return jnp.where(factored.is_finite, margin, jnp.nan)
+    G = factored.factors.written_out()
     bounds = gauge_bounds(G, r, slack=slack, needed=needed)
-    return jnp.where(all_finite(residual), with_gradient(bounds.lower, bounds, G, r), jnp.nan)
+    return jnp.where(all_finite((G, r)), with_gradient(bounds.lower, bounds, G, r), jnp.nan)
 
 
 def direction_margin(
@@ -86,7 +90,7 @@ class GaugeTest(AbstractTest):
         needed = evidence.context.needed
         if not precise:
             needed &= jnp.logical_not(evidence.update.explained)
-        return gauge_margin(evidence.residual, needed, precise), None
+        return gauge_margin(evidence.update.residual, needed, precise), None
 
 
 class HullTest(AbstractTest):

@@ -14,7 +14,7 @@ from zonojax.numerics.pytrees import take
 def _constrained(window: Window, shared: int) -> tuple:
     """The newest state's set {center + generators ξ : |ξ| <= 1, rows ξ = sides}."""
     eps = float(np.finfo(window.outputs.dtype).eps)
-    own: Any = jax.tree.map(lambda leaf: np.asarray(leaf, float), window)
+    own: Window = jax.tree.map(lambda leaf: np.asarray(leaf, float), window)
     start = own.initial_set if own.estimates is None else take(own.estimates, 0)
     center, generators, rows, sides = start.center, start.generators, [], []
 

@@ -22,7 +22,7 @@ def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = N
 
 def resolve_methods(study: Study) -> dict[str, MethodLike]:
     """The study's methods as objects, by label."""
-    methods: Any = [study.methods] if isinstance(study.methods, str) else study.methods
+    methods = [study.methods] if isinstance(study.methods, str) else study.methods
     if not isinstance(methods, Mapping):
         if not all(isinstance(name, str) for name in methods):
             raise InputError('methods must be names, or a dict such as {"mine": Method(...)}.')

@@ -1,7 +1,5 @@
 """The smallest noise and disturbance bounds that explain healthy logs."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
@@ -10,10 +8,8 @@ from zonojax.errors import InputError
 from zonojax.fitting.bounds_lp import Programme, Track
 from zonojax.fitting.linearised import filtered_track, track_through
 from zonojax.fitting.mean_bounds import (
-    FalseAlarms,
     Place,
     bound_means,
-    rounded_up,
     settled_errors,
     worst_row,
 )
@@ -33,26 +29,28 @@ _RELINEARISATIONS = 2
 Vector = Float[np.ndarray, " n"]
 
 
-class _Calibration(NamedTuple):
-    disturbance: Zonotope
-    noise: Zonotope
-    margin: float
-    rows: int
-
-
-class Calibration(_Calibration):
+@dataclasses.dataclass(repr=False)
+class Calibration(Record):
     """Estimated bounds, as boxes with their margin included. Print it for a study file's lines.
 
     Attributes:
         disturbance, noise, margin, rows: the bounds, their margin, and the rows behind them.
-        means: the plant's `Means`, if it has such or they were asked for. This and the rest are
-            no part of the tuple.
+        means: the plant's `Means`, if it has such or they were asked for.
         setters, outliers: the rows that set the bounds and those set aside, in words.
         false_alarms: the rates a row to expect, for `light_tails` and for `any_tails`.
+
+    It unpacks into its first four attributes.
     """
 
+    _fields = ("disturbance", "noise", "margin", "rows")
+
+    disturbance: Zonotope
+    noise: Zonotope
+    margin: float
+    rows: int
     means: Means | None = None
-    setters = outliers = ""
+    setters: str = ""
+    outliers: str = ""
     false_alarms: FalseAlarms | None = None
 
     def __repr__(self) -> str:
@@ -65,22 +63,18 @@ class Calibration(_Calibration):
             f"An estimate: the least bounds that explain {self.rows:,} rows, "
             f"plus {self.margin:.0%}.",
             "The guarantee rests on them. If the plant ever exceeds them, an alarm can be false.",
-            *[f"They are set at {self.setters}."] * bool(self.setters),
-            *[f"Set aside as outliers: {self.outliers}."] * bool(self.outliers),
-            *(self.false_alarms.lines() if self.false_alarms else []),
         ]
+        if self.setters:
+            comments.append(f"They are set at {self.setters}.")
+        if self.outliers:
+            comments.append(f"Set aside as outliers: {self.outliers}.")
+        if self.false_alarms:
+            comments += self.false_alarms.lines()
         lines = [*(f"# {comment}" for comment in comments), line("disturbance"), line("noise")]
         if self.means is not None:
             parts = [f"{key} = {np.array(v).tolist()}" for key, v in vars(self.means).items()]
             lines.append(f"means = {{ {', '.join(parts)} }}")
         return "\n".join(lines)
-
-
-def checked_margin(margin: float) -> float:
-    """The margin, if it is one."""
-    if not 0 <= float(margin) < np.inf:
-        raise InputError(f"margin is {margin}. Give 0 or more, such as 0.25 for 25%.")
-    return float(margin)
 
 
 def _first_guess(plant: Nominal, sizes: Vector) -> Vector:
@@ -205,16 +199,17 @@ def calibrate_bounds(
             aside.append(worst_row(settled))
         logs[aside[-1][0]] = logs[aside[-1][0]].without(aside[-1][1:])
     least, setters = _least_radii(nominal, model, initial, logs)
-    radii = rounded_up(least * (1 + margin))
-    disturbance = Zonotope.box(radii[:count], plant.disturbance.center[:count])
-    found = Calibration(disturbance, Zonotope.box(radii[count:], plant.noise.center), margin, rows)
     # Each radius rests on one stretch of rows. A new row is as likely as any to be in its place.
-    rate = min(1, (len(radii) + outliers) / (rows + 1))
-    found.false_alarms = FalseAlarms(rate, rate)
+    radii, risk = widened(least, 1 + margin, rows, len(least) - 1 + outliers)
+    found_means = None
     if means or plant.means is not None:
         gain = plant.means.gain if plant.means else _gain(nominal, least)
         bounds = bound_means([errors(gain)], margin, outliers, plant.sizes[1] > 0)
-        found.means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
-        found.false_alarms = FalseAlarms(*[min(1, rate + bounds.false_alarms.any_tails)] * 2)
-    found.setters, found.outliers = rows_in_words(named, setters), rows_in_words(named, aside)
-    return found
+        found_means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
+        risk = FalseAlarms.of_any([risk, bounds.false_alarms])
+    disturbance = Zonotope.box(radii[:count], plant.disturbance.center[:count])
+    noise = Zonotope.box(radii[count:], plant.noise.center)
+    words = rows_in_words(named, setters), rows_in_words(named, aside)
+    # Nothing is known of the tails of what a linear programme has found.
+    risk = risk._replace(light_tails=risk.any_tails)
+    return Calibration(disturbance, noise, margin, rows, found_means, *words, risk)

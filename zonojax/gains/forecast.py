@@ -1,5 +1,6 @@
 """One step of an observer, laid out for whoever chooses its gain."""
 
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,6 @@ from zonojax.kernels import generators as kernels
 from zonojax.numerics.precision import full_precision
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.generator_factors import Factors
-from zonojax.sets.notes import Notes
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
@@ -39,9 +39,8 @@ class Joint(NamedTuple):
     state: Factored
     output: Factored
     shared: int
-
-
-_JOINTS = Notes[Joint]()
+    # The forecast's own arrays that these factors stand for. A user's rule may replace those.
+    written_out: tuple = ()
 
 
 class Forecast(eqx.Module):
@@ -59,6 +58,7 @@ class Forecast(eqx.Module):
         now, after: the `Instant`s k and k+1.
         context: the step, the mode's index, and whether the result is needed.
         memory: what the gain rule returned from `init` or `update`.
+        joint: the same sets in factors, which the kernels take.
     """
 
     state: Zonotope
@@ -71,6 +71,7 @@ class Forecast(eqx.Module):
     after: Instant
     context: Context
     memory: PyTree
+    joint: Joint | None = None
 
     @classmethod
     @full_precision
@@ -112,20 +113,12 @@ class Forecast(eqx.Module):
         extra = jnp.hstack([X[:, :common], noise_only, X[:, common:]])
         state = Factored(state.center, state.factors._replace(extra=extra))
         output = Factored(now.output - output.center, output.factors)
-        forecast = cls(
-            state.written_out(),
-            jnp.pad(output.factors.written_out(), ((0, 0), (0, X.shape[1] - common))),
-            output.center,
-            transition,
-            measurement,
-            reach(estimate),
-            now,
-            after,
-            context,
-            memory,
+        spread = jnp.pad(output.factors.written_out(), ((0, 0), (0, X.shape[1] - common)))
+        sets = state.written_out(), spread, output.center
+        joint = Joint(state, output, common, sets)
+        return cls(
+            *sets, transition, measurement, reach(estimate), now, after, context, memory, joint
         )
-        _JOINTS.put(forecast, Joint(state, output, common))
-        return forecast
 
     @property
     def A(self) -> Float[Array, "n n"]:
@@ -140,7 +133,7 @@ class Forecast(eqx.Module):
     @full_precision
     def kalman_gain(self) -> Float[Array, "n outputs"]:
         """The gain that minimises the F-radius of the next state set."""
-        state, output, shared = factored(self)
+        state, output, shared, _ = factored(self)
         A, _, extra = state.factors
         return kernels.kalman(True, *output.factors, A, extra[:, :shared])
 
@@ -160,14 +153,14 @@ class Forecast(eqx.Module):
     @full_precision
     def residual(self, gain: Float[Array, "n outputs"]) -> Zonotope:
         """y(k+1) less the output set that this gain predicts. Missing 0 refutes the mode."""
-        predicted = self.lookahead().image(corrected(self, gain))
-        return Factored(self.after.output - predicted.center, predicted.factors).written_out()
+        return residual(self, gain).written_out()
 
 
 def factored(forecast: Forecast) -> Joint:
     """Its two sets in the factors that formed them, or else with both as the block."""
-    if noted := _JOINTS.get(forecast):
-        return noted
+    joint, sets = forecast.joint, (forecast.state, forecast.output_generators, forecast.innovation)
+    if joint is not None and all(map(operator.is_, joint.written_out, sets)):
+        return joint
     both = Factors.plain(jnp.vstack([forecast.state.generators, forecast.output_generators]))
     rows, n = jnp.eye(len(both.block), dtype=both.block.dtype), len(forecast.state.center)
     state = Factored(forecast.state.center, both.mapped(rows[:n]))
@@ -177,7 +170,7 @@ def factored(forecast: Forecast) -> Joint:
 @full_precision
 def corrected(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
     """`Forecast.corrected`, in factors."""
-    state, output, _ = factored(forecast)
+    state, output = factored(forecast)[:2]
     correction = gain @ output
     (A, block, X), (LC, _, LY) = state.factors, correction.factors
     extra = X - jnp.pad(LY, ((0, 0), (0, X.shape[1] - LY.shape[1])))
@@ -190,6 +183,13 @@ def enclosure(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
     rounding = forecast.transition.rounding(forecast.reach)
     rounding += jnp.abs(gain) @ forecast.measurement.rounding(forecast.reach)
     return corrected(forecast, gain).widened(rounding)
+
+
+@full_precision
+def residual(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+    """`Forecast.residual`, in factors."""
+    predicted = forecast.lookahead().image(corrected(forecast, gain))
+    return Factored(forecast.after.output - predicted.center, predicted.factors)
 
 
 def scheduled(values: Any, rank: int, context: Context) -> Array:

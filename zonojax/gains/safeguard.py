@@ -51,8 +51,8 @@ class Contraction(eqx.Module):
         """With a `bound`, in the plain 2-norm; else in one in which the Kalman gain contracts."""
         nominal = Nominal.of(model)
         anchor, matrices = nominal.kalman_gain(), stack(corners(model))
-        closed, plain = nominal.A - anchor @ nominal.C, (np.eye(len(anchor)), bound)
-        norm: Any = contraction(closed) if bound is None else plain
+        closed = nominal.A - anchor @ nominal.C
+        norm = contraction(closed) if bound is None else (np.eye(len(anchor)), bound)
         return cls(*map(np.asarray, (matrices.A, matrices.C, *norm, anchor)))  # type: ignore[arg-type]
 
     def rate(self, gain: Gain) -> Float[Array, ""]:

@@ -137,7 +137,8 @@ class Kernel:
             return self._lower_twin(context, *operands, depth=depth, keywords=keywords)
         numbers = {"depth": depth, **self._options(keywords)}
         attributes = {name: np.int64(number) for name, number in numbers.items()}
-        results: Any = jax.ffi.ffi_lowering(self._primitive.name)(context, *operands, **attributes)
+        lower = jax.ffi.ffi_lowering(self._primitive.name)
+        results: Sequence = lower(context, *operands, **attributes)
         # JAX passes these in an unofficial attribute, which XLA now and then drops from a call
         # with an empty operand. StableHLO's own form survives.
         stored = results[0].owner.attributes

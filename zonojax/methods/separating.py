@@ -1,7 +1,6 @@
 """The test of a whole window of outputs, and the input after which only one mode passes it."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -76,18 +75,20 @@ def _window(build: Builder) -> WindowTest:
 def _separation_gaps(moments: list[Moment], _: float) -> list[Check]:
     """Does HiGHS confirm these separating inputs, and how near is the least norm?"""
     cells = {id(moment.case.scenario): moment.case for moment in moments}.values()
-    designs: Any = [(case.scenario.problem, case.method.input_rule) for case in cells]
-    if len(designs[0][0].names) == 1:
+    if len(moments[0].case.scenario.problem.names) == 1:
         return []
     solved: list[tuple] = []
-    unconfirmed = 0
-    for problem, rule in designs:
+    certified = unconfirmed = 0
+    for case in cells:
+        problem, rule = case.scenario.problem, case.method.input_rule
+        assert isinstance(rule, SeparatingSequence)
         pairs = pair_differences(problem, rule.horizon, rule.first_output)
         u = np.ravel(rule.inputs)
         least = min(
             exact_gauge(np.hstack([G, (S * u).reshape(len(G), -1)]), c + T @ u)[0]
             for c, T, G, S in zip(*pairs)
         )
+        certified += bool(rule.certified)
         unconfirmed += bool(rule.certified and least < 1 - 1e-7)
         if rule.certified and len(solved) < 2:
             solved.append((pairs, problem.admissible_inputs(), rule, np.linalg.norm(u, rule.order)))
@@ -109,8 +110,7 @@ def _separation_gaps(moments: list[Moment], _: float) -> list[Check]:
             )
         ]
 
-    certified = sum(bool(rule.certified) for _, rule in designs)
-    finding = f"{certified} of {len(designs)} cells have a guarantee; HiGHS refutes {unconfirmed}"
+    finding = f"{certified} of {len(cells)} cells have a guarantee; HiGHS refutes {unconfirmed}"
     return [Check("separation certified", finding, unconfirmed == 0), *with_solvers(against_exact)]
 
 

@@ -61,7 +61,7 @@ def _first_row(
     margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
     state = bank.init(reading, input)
     state = judge(state, margins, state.alive)
-    return state, _band(state, Factored.of(take(residuals, 0)), margins[0])
+    return state, _band(state, take(residuals, 0), margins[0])
 
 
 @compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
@@ -185,16 +185,15 @@ class Stream:
 
     def raise_alarm(self) -> None:
         """Rule the first observer's mode out at the last sample, if it is not yet."""
-        state: Any = self.state
-        if int(state.alarm_step) == NO_ALARM:
-            self.state = state._replace(alarm_step=state.step)
+        if self.state is not None and int(self.state.alarm_step) == NO_ALARM:
+            self.state = self.state._replace(alarm_step=self.state.step)
             self._keep_only(slice(1, None))
 
     def _keep_only(self, observers: slice) -> None:
-        state: Any = self.state
-        alive = np.zeros(len(state.alive), bool)
-        alive[observers] = np.asarray(state.alive)[observers]
-        self._place(state._replace(alive=alive))
+        assert self.state is not None
+        alive = np.zeros(len(self.state.alive), bool)
+        alive[observers] = np.asarray(self.state.alive)[observers]
+        self._place(self.state._replace(alive=alive))  # type: ignore[arg-type]
 
     @property
     def stride(self) -> int:

@@ -20,7 +20,7 @@ P = ParamSpec("P")
 
 def float64_enabled(enabled: bool = True) -> AbstractContextManager:
     """Switch JAX's 64-bit types on or off in this thread, for the length of a `with` block."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # Moved in jax 0.8.
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # Moved in jax 0.8.
     return home.enable_x64(enabled)
 
 

@@ -9,14 +9,19 @@ from jaxtyping import Array, Float
 from zonojax.gains.forecast import Context, Forecast, enclosure
 from zonojax.kernels.dispatch import Needed
 from zonojax.numerics.precision import full_precision
-from zonojax.observers.interface import AbstractObserver, ObserverState, Update, output_residual
+from zonojax.observers.interface import (
+    FactoredObserver,
+    FactoredUpdate,
+    ObserverState,
+    output_residual,
+)
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation, reach
 
 
-class Corrector(AbstractObserver):
+class Corrector(FactoredObserver):
     """Predict, then correct with the Kalman gain: the estimate of x(k) uses y(k) too.
 
     Attributes:
@@ -54,12 +59,12 @@ class Corrector(AbstractObserver):
         return ObserverState(self._correct(Factored.of(initial_set), first, max_generators)[0])
 
     @full_precision
-    def step(
-        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
-    ) -> Update:
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
         transition = now.transition(state.estimate)
         rounding = transition.rounding(reach(state.estimate))
         predicted = transition.image(Factored.of(state.estimate)).widened(rounding)
         count = state.estimate.generators.shape[1]
         estimate, gain = self._correct(predicted, after, count, context.kept)
-        return Update(ObserverState(estimate), output_residual(predicted, after), gain)
+        return FactoredUpdate(ObserverState(estimate), output_residual(predicted, after), gain)

@@ -52,15 +52,53 @@ class AbstractObserver(eqx.Module):
         """Move from the instant `now` to the instant `after`, and give the latter's residual."""
 
 
+class FactoredUpdate(NamedTuple):
+    """An `Update` whose residual is still in factors."""
+
+    state: ObserverState
+    residual: Factored
+    gain: Float[Array, "n outputs"]
+    explained: Bool[Array, ""] | bool = False
+
+    def written_out(self) -> Update:
+        """The update as users' parts see it."""
+        return Update(self.state, self.residual.written_out(), self.gain, self.explained)
+
+
+class FactoredObserver(AbstractObserver):
+    """An observer that can hand its residual to the kernels without writing it out."""
+
+    @abc.abstractmethod
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
+        """`step`, with the residual in factors."""
+
+    def step(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
+    ) -> Update:
+        return self.step_in_factors(state, now, after, context).written_out()
+
+
+def step_in_factors(
+    observer: AbstractObserver, state: ObserverState, now: Instant, after: Instant, context: Context
+) -> FactoredUpdate:
+    """Any observer's step. A subclass's own `step` wins over the factors of its base."""
+    if isinstance(observer, FactoredObserver) and type(observer).step is FactoredObserver.step:
+        return observer.step_in_factors(state, now, after, context)
+    update = observer.step(state, now, after, context)
+    return FactoredUpdate(update.state, Factored.of(update.residual), *update[2:])
+
+
 def fitted(zonotope: Zonotope, count: int, reduction: AbstractReduction) -> Zonotope:
     """An enclosure with exactly `count` generators."""
     zonotope = jax.tree.map(jnp.asarray, zonotope)
     return with_columns(zonotope.reduce(count, reduction), count)
 
 
-def output_residual(estimate: Zonotope | Factored, instant: Instant) -> Zonotope:
+def output_residual(estimate: Zonotope | Factored, instant: Instant) -> Factored:
     """The output less the set predicted for it, widened by the rounding errors."""
     estimate = Factored.of(estimate)
     measurement = instant.measurement(estimate)
     predicted = measurement.image(estimate).widened(measurement.rounding(reach(estimate)))
-    return Factored(instant.output - predicted.center, predicted.factors).written_out()
+    return Factored(instant.output - predicted.center, predicted.factors)

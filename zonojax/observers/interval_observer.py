@@ -52,4 +52,4 @@ class IntervalObserver(AbstractObserver):
                 now.model.A.spread @ larger(box.radius - absolute(box.center), 0)
             )
         estimate = _boxed(enclosure)
-        return Update(ObserverState(estimate), output_residual(estimate, after), gain)
+        return Update(ObserverState(estimate), output_residual(estimate, after).written_out(), gain)

@@ -6,9 +6,9 @@ from zonojax.gains.base import AbstractGainRule, KalmanGain
 from zonojax.gains.forecast import Context, Forecast, enclosure
 from zonojax.numerics.precision import full_precision
 from zonojax.observers.interface import (
-    AbstractObserver,
+    FactoredObserver,
+    FactoredUpdate,
     ObserverState,
-    Update,
     fitted,
     output_residual,
 )
@@ -17,7 +17,7 @@ from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant
 
 
-class Predictor(AbstractObserver):
+class Predictor(FactoredObserver):
     """x̂⁺ = A x̂ + B u + L (y - ŷ) on zonotopes: the estimate of x(k) rests on outputs before k.
 
     It covers interval matrices, scheduling and feedthrough.
@@ -43,14 +43,14 @@ class Predictor(AbstractObserver):
         return ObserverState(estimate, self.gain.init(estimate, first))
 
     @full_precision
-    def step(
-        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
-    ) -> Update:
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
         forecast = Forecast.of(state.estimate, now, after, context, state.memory, self.fault_box)
         gain, explained = self.gain.choose(forecast)
         states = enclosure(forecast, gain)
         estimate = states.fitted(state.estimate.generators.shape[1], self.reduction, context.kept)
         memory = self.gain.update(forecast, gain)
-        return Update(
+        return FactoredUpdate(
             ObserverState(estimate, memory), output_residual(states, after), gain, explained
         )

@@ -1,5 +1,6 @@
 """Two observers of one mode, a quick one and a patient one, of which the more telling is heard."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,13 @@ from zonojax.kernels import generators as kernels
 from zonojax.kernels.dispatch import Needed
 from zonojax.numerics.pytrees import select
 from zonojax.numerics.safe_gradients import divide
-from zonojax.observers.interface import AbstractObserver, ObserverState, Update
+from zonojax.observers.interface import (
+    AbstractObserver,
+    FactoredObserver,
+    FactoredUpdate,
+    ObserverState,
+    step_in_factors,
+)
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.gauge import factored_bound
@@ -34,7 +41,7 @@ def quick_margin(residual: Factored, needed: Needed = True) -> Float[Array, ""]:
     return factored_bound(factors, r, kernels.least_squares(needed, *factors.operands, r))
 
 
-class TwoSpeedObserver(AbstractObserver):
+class TwoSpeedObserver(FactoredObserver):
     """The Kalman filter, which sees sudden faults soonest, beside an observer with a low gain.
 
     The Kalman filter follows the measurements so closely that it absorbs a small lasting fault.
@@ -62,16 +69,18 @@ class TwoSpeedObserver(AbstractObserver):
         estimate = self.quick.init(initial_set, first, max_generators).estimate
         return ObserverState(estimate, estimate)
 
-    def step(
-        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
-    ) -> Update:
-        quick = self.quick.step(ObserverState(state.estimate), now, after, context)
-        patient = self.patient.step(ObserverState(state.memory), now, after, context)
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
+        quick = step_in_factors(self.quick, ObserverState(state.estimate), now, after, context)
+        patient = step_in_factors(self.patient, ObserverState(state.memory), now, after, context)
         # Intervals on A can make the patient set diverge; it then starts again from the other.
         bounded = state.memory.radius.sum() <= 1e6 * state.estimate.radius.sum()
         kept = select(bounded, patient.state.estimate, quick.state.estimate)
-        sudden, lasting = Factored.of(quick.residual), Factored.of(patient.residual)
+        sudden, lasting = quick.residual, patient.residual
         margin = quick_margin(lasting, context.kept)
         tells_more = margin > jnp.maximum(quick_margin(sudden, margin > 1), 1)
-        residual = select(tells_more & lasting.is_finite, lasting, sudden).written_out()
-        return Update(ObserverState(quick.state.estimate, kept), residual, quick.gain)
+        if jax.tree.structure(sudden) != jax.tree.structure(lasting):  # One is a user's.
+            sudden, lasting = Factored.of(sudden.written_out()), Factored.of(lasting.written_out())
+        residual = select(tells_more & lasting.is_finite, lasting, sudden)
+        return FactoredUpdate(ObserverState(quick.state.estimate, kept), residual, quick.gain)

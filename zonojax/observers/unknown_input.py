@@ -15,7 +15,12 @@ from zonojax.gains.forecast import Context, scheduled
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import select
 from zonojax.numerics.user_arrays import as_real
-from zonojax.observers.interface import AbstractObserver, ObserverState, Update, fitted
+from zonojax.observers.interface import (
+    FactoredObserver,
+    FactoredUpdate,
+    ObserverState,
+    fitted,
+)
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope
@@ -29,7 +34,7 @@ def _sensed(instant: Instant, states: Zonotope | Factored) -> tuple[Relation, Zo
     return measurement, -noise + instant.output
 
 
-class UnknownInputObserver(AbstractObserver):
+class UnknownInputObserver(FactoredObserver):
     """An observer that is blind to the disturbances E₁w₁ with (I - HC) E₁ = 0.
 
     `design_unknown_input` finds H and the gain. The bound on w₁ enters only the rounding margin.
@@ -59,9 +64,9 @@ class UnknownInputObserver(AbstractObserver):
         return ObserverState(estimate, (estimate, first.measurement(estimate).matrix * jnp.nan))
 
     @full_precision
-    def step(
-        self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
-    ) -> Update:
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
         H, L = scheduled(self.H, 2, context), scheduled(self.gain, 2, context)
         estimate, count = state.estimate, state.estimate.generators.shape[1]
         identity = jnp.eye(len(H), dtype=H.dtype)
@@ -94,4 +99,4 @@ class UnknownInputObserver(AbstractObserver):
             residual = -next_C @ whole + next_sensed
         memory = (part.fitted(count, self.reduction, context.kept), next_C)
         state = ObserverState(whole.fitted(count, self.reduction, context.kept), memory)
-        return Update(state, residual.widened(rounding).written_out(), L)
+        return FactoredUpdate(state, residual.widened(rounding), L)

@@ -187,7 +187,7 @@ class Section:
             return None
         table = self.section(key, (*SET_KEYS, "vertices", "normals", "offsets", "ball"))
         with inside(key):
-            inputs: Any
+            inputs: Zonotope | Polytope | Ball
             if "vertices" in table:
                 inputs = Polytope(shaped(table.array("vertices"), "vertices", None, None))
             elif "normals" in table or "offsets" in table:

@@ -1,6 +1,6 @@
 """Figures of a study's results and of tuning."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -134,9 +134,7 @@ def delays(results: Results) -> "Figure":
     """The mean detection delay and the false alarms, against the grid's first axis."""
     outline, shown = results.outline, _shown(results)
     axes = _over_axes(results, results.counts["trials"], 1)[0]
-    counts: Any = {
-        name: _over_axes(results, values, 1)[1] for name, values in results.counts.items()
-    }
+    counts = {name: _over_axes(results, values, 1)[1] for name, values in results.counts.items()}
     name, values = next(iter(axes.items()), ("", None))
     figure, grid = panels(1, len(shown) + 1, 3.4, 3.0)
     delay = counts["delay_sum"] / np.where(counts["detected"] > 0, counts["detected"], np.nan)

@@ -75,15 +75,14 @@ def replay(trial: Replay) -> "Figure":
         measured = trace.outputs[step + 1]
         for mode, name in enumerate(trial.modes):
             if (found := residual(step, mode)) is not None:
-                out = bool(excluded[step, mode])
-                label = literal(name) + ", excluded" * out
+                out = excluded[step, mode]
                 zonotope(
                     -found + measured,
                     ax,
                     dimensions=pair,
                     color=colour(mode),
                     linestyle="--" if out else "-",
-                    label=label,
+                    label=f"{literal(name)}, excluded" if out else literal(name),
                 )
         ax.plot(*measured[np.array(pair)], "k*", markersize=10, label="measurement")
         ax.set(title=f"step {step + 1}", xlabel=f"output {pair[0] + 1}")

@@ -67,7 +67,7 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
         def compiled(through_cache: bool, _for_cpu: bool) -> Callable:
             if through_cache:
                 return cache.Stored(function, known(options))
-            keywords: Any = {"compiler_options": known(options)}
+            keywords: dict[str, Any] = {"compiler_options": known(options)}
             return eqx.filter_jit(function, **keywords)
 
         @functools.wraps(function)

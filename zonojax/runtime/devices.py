@@ -10,6 +10,7 @@ import jax
 
 from zonojax.kernels.native.library import library
 from zonojax.numerics.precision import float64_enabled, host_device
+from zonojax.wording import counted
 
 # The NVIDIA GPUs whose float64 runs at half the speed of float32: P100, V100, A100, H100 and B200.
 # The others, such as the T4 and L4, take 32 to 64 times as long.
@@ -61,7 +62,7 @@ def describe_devices() -> str:
     """The local devices, in words."""
     devices = jax.local_devices()
     if devices[0].platform == "cpu":
-        return f"CPU, {usable_cores()} core{'s' * (usable_cores() > 1)}"
+        return f"CPU, {counted(usable_cores(), 'core')}"
     return f"{len(devices)} × {devices[0].device_kind}"
 
 

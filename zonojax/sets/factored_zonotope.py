@@ -9,19 +9,14 @@ from jaxtyping import Array, Bool, Float
 from zonojax.kernels.dispatch import Needed
 from zonojax.numerics.pytrees import all_finite
 from zonojax.sets.generator_factors import Factors
-from zonojax.sets.notes import Notes
 from zonojax.sets.reduction import AbstractReduction
 from zonojax.sets.zonotope import Zonotope
-
-_FACTORS = Notes[Factors]()
 
 
 class Factored(eqx.Module):
     """The zonotope <center, [matrix @ block | extra]>, with `M @ z` and `z + narrow zonotope`.
 
-    Users' parts see ordinary zonotopes. One from `written_out` carries its factors as a note
-    outside its pytree, and `of` takes them up again; XLA then drops the generators that nobody has
-    read. Any copy or change of such a zonotope loses the note, which costs only time.
+    Users' parts see ordinary zonotopes, from `written_out`. XLA drops those that nobody reads.
     """
 
     center: Float[Array, " rows"]
@@ -32,17 +27,14 @@ class Factored(eqx.Module):
 
     @classmethod
     def of(cls, zonotope: "Zonotope | Factored") -> "Factored":
-        """The zonotope with the factors that it was formed from, or else as one block."""
+        """The set in factors: an ordinary zonotope's generators are one block."""
         if isinstance(zonotope, Factored):
             return zonotope
-        noted = _FACTORS.get(zonotope)
-        return cls(zonotope.center, noted or Factors.plain(zonotope.generators))
+        return cls(zonotope.center, Factors.plain(zonotope.generators))
 
     def written_out(self) -> Zonotope:
         """The same set as an ordinary zonotope."""
-        zonotope = Zonotope(self.center, self.factors.written_out())
-        _FACTORS.put(zonotope, self.factors)
-        return zonotope
+        return Zonotope(self.center, self.factors.written_out())
 
     def __rmatmul__(self, matrix: Any) -> "Factored":
         return Factored((matrix * self.center).sum(axis=1), self.factors.mapped(matrix))

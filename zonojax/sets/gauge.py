@@ -60,7 +60,7 @@ def _bound(
     eps, tiny, sizes = epsilon(point), smallest(point), absolute(directions)
     # Both products err by at most terms·eps/2 times the same product of absolute values.
     support = support * (1 + (columns + 4) * eps) + (terms + 1) * eps * (sizes @ widths)
-    allowance: Any = (terms + 1) * (columns + 1 + underflow) * tiny
+    allowance = (terms + 1) * (columns + 1 + underflow) * tiny
     if slack is not None:
         allowance += sizes @ slack * (1 + (terms + 2) * eps)
     return quotient(absolute(directions @ point) - allowance, support)

@@ -1,6 +1,6 @@
 """A pytree for each cell of a grid, stored so that compiled code can pick one by index."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -39,12 +39,12 @@ class Table(eqx.Module, Generic[T]):
 
         Leaves that are not numbers, such as functions, are those of the first pytree.
         """
-        structure: Any
+        structure: Hashable
         leaves, structure = jax.tree.flatten(trees[0])
         rows = [leaves]
         for tree in trees[1:]:
             row, other = jax.tree.flatten(tree)
-            if other != structure or list(map(np.shape, row)) != list(map(np.shape, leaves)):
+            if structure != other or list(map(np.shape, row)) != list(map(np.shape, leaves)):
                 raise InputError(
                     "the cells of a grid must differ in numbers only, not in sizes or parts."
                 )

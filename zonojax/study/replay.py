@@ -1,6 +1,7 @@
 """Single trials of a study, run again with everything kept."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.numerics.precision import float64_enabled
 from zonojax.numerics.pytrees import take
+from zonojax.records import Record
 from zonojax.runtime import compiler
 from zonojax.study.schedules import Batch
 from zonojax.study.trial import Status, Trace, trial_key
@@ -48,21 +50,21 @@ def trace_trials(batch: Batch, cells: Any, injections: Any, indices: Any) -> Tra
         return jax.device_get((_one_trace if count == 1 else _many_traces)(batch, *trials))
 
 
-class _Replay(NamedTuple):
-    method: str
-    injected: str
-    modes: tuple[str, ...]
-    trace: Trace
-
-
-class Replay(_Replay):
+@dataclasses.dataclass(repr=False)
+class Replay(Record):
     """One trial of a study, with its sets, gains and inputs in `trace`.
 
     The trace has all the study's steps. The trial ended at `last_step`; nothing is tested after it.
     """
 
+    _fields = ("method", "injected", "modes", "trace")
+
+    method: str
+    injected: str
+    modes: tuple[str, ...]
+    trace: Trace
     # The number of unknowns that both of an instant's equations have.
-    shared = 0
+    shared: int = 0
 
     @classmethod
     def of(
@@ -71,9 +73,8 @@ class Replay(_Replay):
         """Run the trial again."""
         trace = take(trace_trials(batch, [cell], injection, index), 0)
         problem = batch.scenarios[0].problem
-        replay = cls(method, injected[injection], problem.names, trace)
-        replay.shared = problem.models.shared.generators.shape[-1]
-        return replay
+        shared = problem.models.shared.generators.shape[-1]
+        return cls(method, injected[injection], problem.names, trace, shared)
 
     @property
     def status(self) -> Status:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -244,7 +244,7 @@ class Study:
         ]
         flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
         onset = np.array(self._onset_at(cell))
-        host: Any = (np.array(injected), plant.initial_state, onset, *flags)
+        host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
         return Scenario(problem, stack_models(truths), *host)
 
     @functools.cached_property

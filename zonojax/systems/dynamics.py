@@ -198,7 +198,7 @@ def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float
         B = one.B if one.B is other.B else one.B.hull(other.B)
         return Dynamics(A, B, gain, disturbance, either_fault(one.fault, other.fault))
 
-    enters: Any = tuple(np.logical_or(before.enters, after.enters))
+    enters = before.enters[0] or after.enters[0], before.enters[1] or after.enters[1]
     before = before._replace(fault=either_fault(before.fault, after.fault), enters=enters)
     same = all(mode.A is None and mode.B is None for mode in (first, second))
     if first is second or (same and gain.radius is None):

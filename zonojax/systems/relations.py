@@ -161,7 +161,8 @@ class Instant(eqx.Module):
     ) -> Relation:
         """The map is enclosed over the corrected set only: over the whole, sets tend to diverge."""
         over = corrected(states, self.measurement(states), self.output)
-        maps: Any = self.model.maps
+        maps = self.model.maps
+        assert maps is not None
         line = state_line(maps, states, over, drive, leeway, additive)
         if maps.sample_time is not None:
             # The line has the signals. Zeros keep the places of those shared with the output.

@@ -55,7 +55,7 @@ class RunProgress(AbstractContextManager):
         self._each = len(engine.batches) * len(study.injected)
         self._total = len(study.cells) * study.trials * self._each
         self.resumed = sum(map(len, done)) * self._each
-        why = " as its float64 is slow" * (study.precision is None and slow_in_float64())
+        why = " as its float64 is slow" if study.precision is None and slow_in_float64() else ""
         how = f"on {devices}, in {engine.precision}{why}, with the {kernel_path()} kernels"
         resuming = f"; resuming after {self.resumed:,}" if done else ""
         say(f"{self._total:,} trials {how}{resuming}", shown)

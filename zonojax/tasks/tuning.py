@@ -1,9 +1,10 @@
 """Tuning a method for a study, and testing the result on fresh trials."""
 
+import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,6 +20,7 @@ from zonojax.files.designs import save_design, shortened
 from zonojax.files.study_file import load_study
 from zonojax.files.writing import refuse_to_overwrite
 from zonojax.limits import whole_number
+from zonojax.records import Record
 from zonojax.runtime.devices import describe_devices
 from zonojax.study.engine import Engine
 from zonojax.study.results import Results
@@ -33,31 +35,33 @@ _HELD_OUT_SEED = 0x9E3779B97F4A7C15
 _HELD_OUT_TRIALS = (1_000, 50_000)
 
 
-class _Tuned(NamedTuple):
-    method: Method
-    losses: Float[np.ndarray, "iterations starts"]
-    results: Results
-
-
-class Tuned(_Tuned):
+@dataclasses.dataclass(repr=False)
+class Tuned(Record):
     """A tuned method, and how it does. Print it for the comparison.
 
     Attributes:
         method: the best result, or the best start if no result clearly beats it.
         losses: each start's loss at each iteration.
         results: the method's results on fresh trials.
-        start: the method that it was tuned from. This and the rest are no part of the tuple.
+        start: the method that it was tuned from.
         comparison: the results of `kalman`, `start` and `tuned` on those trials.
         skipped: the number of steps, of all starts, whose gradient was not finite.
+
+    It unpacks into its first three attributes.
     """
 
+    _fields = ("method", "losses", "results")
+
+    method: Method
+    losses: Float[np.ndarray, "iterations starts"]
+    results: Results
     start: Method
     comparison: Results
     skipped: int = 0
 
     def __repr__(self) -> str:
-        lines = [f"On fresh trials:\n{getattr(self, 'comparison', self.results)}"]
-        if getattr(self, "start", None) is self.method:
+        lines = [f"On fresh trials:\n{self.comparison}"]
+        if self.start is self.method:
             lines.append("Descent did not clearly improve on the start, so the start is kept.")
         if self.skipped:
             lines.append(f"Skipped as not finite: {self.skipped:,} of {self.losses.size:,} steps.")
@@ -178,6 +182,5 @@ def tune(
         save_design(Path(out), Design.of(chosen), study.scenarios[0].problem, notes)
     compared = {_BASELINE: _BASELINE, "start": start, "tuned": chosen}
     comparison = run(study, methods=compared, progress=progress)
-    tuned = Tuned(chosen, np.array(descents.losses), comparison.of_method("tuned"))
-    tuned.start, tuned.comparison, tuned.skipped = start, comparison, descents.skipped
-    return tuned
+    losses, results = np.array(descents.losses), comparison.of_method("tuned")
+    return Tuned(chosen, losses, results, start, comparison, descents.skipped)

@@ -28,14 +28,14 @@ _GAINS = {KalmanGain: "kalman", ExclusionRadiusGain: "radius", ExclusionNormGain
 
 def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     """The method for the reference loop, or None if that has not all its parts."""
-    observer: Any = method.observer
-    rule, test, steps = method.input_rule, method.test, np.arange(problem.steps + 1)
+    observer, rule, test = method.observer, method.input_rule, method.test
     if problem.models.maps is not None:
         return None
     if type(observer) is not Predictor or type(observer.gain) not in _GAINS:
         return None
     if type(observer.reduction) is not Combastel or observer.reduction.weight is not None:
         return None
+    gain, steps = _GAINS[type(observer.gain)], np.arange(problem.steps + 1)
     if isinstance(rule, InputSequence):
         inputs = np.asarray(rule.inputs)[steps % len(rule.inputs)]
     elif isinstance(rule, StudyInput) and problem.given_inputs is not None:
@@ -45,15 +45,9 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     else:
         return None
     if isinstance(test, WindowTest) and test.directions is None:
-        return Recipe(
-            _GAINS[type(observer.gain)],
-            observer.fault_box,
-            test.length or default_length(problem.steps),
-            inputs,
-        )
-    if not isinstance(test, GaugeTest):
-        return None
-    return Recipe(_GAINS[type(observer.gain)], observer.fault_box, 0, inputs)
+        length = test.length or default_length(problem.steps)
+        return Recipe(gain, observer.fault_box, length, inputs)
+    return Recipe(gain, observer.fault_box, 0, inputs) if isinstance(test, GaugeTest) else None
 
 
 @jax.jit

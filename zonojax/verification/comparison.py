@@ -1,7 +1,7 @@
 """What the comparisons with exact optima share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from zonojax.exact.observer import Set
 from zonojax.gains.forecast import Context, Forecast
 from zonojax.numerics.precision import float64_enabled, full_precision, in_precision
 from zonojax.numerics.pytrees import take
+from zonojax.observers.predictor import Predictor
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment
 
@@ -52,12 +53,11 @@ def _apply(
     now, later = (
         take(bank.instants(state.alarm_step, reading, u), mode) for reading, u in readings
     )
-    observer: Any = bank.method.observer
+    observer = cast(Predictor, bank.method.observer)
     estimate, memory = take(state.observers, mode)
-    return function(
-        Forecast.of(estimate, now, later, Context(state.step, mode), memory, observer.fault_box),
-        observer.gain,
-    )
+    context = Context(state.step, mode)
+    forecast = Forecast.of(estimate, now, later, context, memory, observer.fault_box)
+    return function(forecast, observer.gain)
 
 
 def on_forecast(function: Callable, moment: Moment) -> Any:

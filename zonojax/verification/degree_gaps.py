@@ -8,8 +8,7 @@ import numpy as np
 
 from zonojax.design import gradient_paths
 from zonojax.diagnosis.bank import Bank, BankState
-from zonojax.diagnosis.inputs import Situation
-from zonojax.diagnosis.joint import AdvisedGain
+from zonojax.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.exact.degree import residual_fraction, total_fraction
 from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
 from zonojax.gains.degree import degree_ratio
@@ -57,9 +56,10 @@ def degree_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
 
 def frobenius_bound(moments: list[Moment], tolerance: float) -> list[Check]:
     """Whether every gain meets the constraint on |A - LC|²_F."""
-    method: Any = moments[0].case.method
-    rule = method.observer.gain
-    limit = 1 - (method.input_rule if isinstance(rule, AdvisedGain) else rule).margin
+    rule = moments[0].rule
+    if isinstance(rule, AdvisedGain):
+        rule = moments[0].case.method.input_rule
+    limit = 1 - rule.margin
     excess = max(np.sum((m.now.center["A"] - m.gain @ m.now.sensing) ** 2) - limit for m in moments)
     return [
         Check(
@@ -73,8 +73,8 @@ def frobenius_bound(moments: list[Moment], tolerance: float) -> list[Check]:
 @eqx.filter_jit
 @full_precision
 def _joint_designs(bank: Bank, state: BankState) -> tuple:
-    rule: Any = bank.method.input_rule
-    situation: Situation = bank.situation(state)
+    rule, situation = bank.method.input_rule, bank.situation(state)
+    assert isinstance(rule, JointInput)
     degree, choice = rule.objective(situation), rule(situation)
     ascended = gradient_paths.greatest_total_degree(degree, bank.problem.admissible_inputs())
     return degree.weights, (choice.advice, choice.input), ascended
@@ -84,9 +84,9 @@ def joint_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
     """The total degree against a certified upper bound."""
     values: list[list[float]] = [[], [], []]
     for case, step, _ in spread(moments, GLOBAL_SOLVES):
-        rule: Any = case.method.input_rule
+        rule, problem = case.method.input_rule, case.scenario.problem
+        assert isinstance(rule, JointInput)
         state = in_precision(take(case.trace.banks, step), "float64")
-        problem = case.scenario.problem
         with float64_enabled():
             weights, *designs = jax.device_get(_joint_designs(Bank(problem, case.method), state))
         live = np.flatnonzero(weights > 0).tolist()

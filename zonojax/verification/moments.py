@@ -1,7 +1,7 @@
 """The steps of traced trials, each with what the reference needs to redo it from the same state."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -42,10 +42,9 @@ class Case(NamedTuple):
 
     def equations(self, step: int, at: int) -> list[Equations]:
         """The equations of instant `at`, as the bank knew them at `step`."""
-        banks: Any = self.trace.banks
-        return self.reference.equations(
-            bool(banks.alarm_step[step] != NO_ALARM), take(banks.reading.parameters, at)
-        )
+        alarmed = bool(self.trace.banks.alarm_step[step] != NO_ALARM)
+        parameters = take(self.trace.banks.reading.parameters, at)
+        return self.reference.equations(alarmed, cast(np.ndarray | None, parameters))
 
 
 class Moment(NamedTuple):

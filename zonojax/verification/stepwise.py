@@ -6,7 +6,7 @@ import numpy as np
 
 from zonojax.diagnosis.inputs import AAFDInput, StudyInput
 from zonojax.diagnosis.residual_tests import GaugeTest
-from zonojax.diagnosis.window import WindowTest
+from zonojax.diagnosis.window import Window, WindowTest
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import best_input, spread_form
 from zonojax.exact.observer import Equation, window_gauge
@@ -45,7 +45,7 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
 def _stored_window_gauge(moment: Moment) -> float:
     """For a nonlinear plant, whose linear equations the reference cannot work out again."""
     case, step, mode = moment
-    window: Any = in_precision(take(case.trace.banks.tests, (step + 1, mode)), "float64")
+    window: Window = in_precision(take(case.trace.banks.tests, (step + 1, mode)), "float64")
     shared = case.scenario.problem.models.shared.generators.shape[-1]
 
     def equations(relations: Any) -> list[Equation]:
@@ -60,7 +60,7 @@ def _stored_window_gauge(moment: Moment) -> float:
 def _exact_margin(moment: Moment) -> float:
     """The gauge that the method's test bounds, by HiGHS."""
     case, step, mode = moment
-    trace: Any = case.trace
+    trace, inputs = case.trace, np.asarray(case.trace.inputs)
     if not isinstance(case.method.test, WindowTest):
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
     if case.scenario.problem.models.maps is not None:
@@ -69,8 +69,8 @@ def _exact_margin(moment: Moment) -> float:
         Moment(case, k, mode)
         for k in range(max(0, step + 2 - trace.banks.tests.outputs.shape[2]), step + 1)
     ]
-    moves = [m.now.transition(m.estimate, trace.inputs[m.step]) for m in earlier]
-    senses = [m.now.measurement(m.estimate, trace.inputs[m.step]) for m in earlier]
+    moves = [m.now.transition(m.estimate, inputs[m.step]) for m in earlier]
+    senses = [m.now.measurement(m.estimate, inputs[m.step]) for m in earlier]
     senses.append(moment.ahead(as_set(trace.estimates, step + 1, mode)))
     start = (
         case.reference.initial_set if trace.banks.tests.estimates is None else earlier[0].estimate
