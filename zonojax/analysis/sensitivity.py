@@ -5,7 +5,7 @@ thresholds that the observer really uses in place of DC gains. Everything here i
 the gain.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.gains.steady import Nominal, spectral_radius
-from zonojax.kernels.arithmetic import absolute, divide, full_precision
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.safe_gradients import absolute, divide
 from zonojax.sets.reduction import Combastel
+from zonojax.systems.nominal import Nominal
 
 Gain = Float[Array, "n outputs"]
 
@@ -51,8 +53,7 @@ class Faults(NamedTuple):
         if output_sensor is not None:
             in_state.append(np.zeros((n, np.shape(output_sensor)[1])))
             in_output.append(output_sensor)
-        matrices: Any = (np.hstack(in_state), np.hstack(in_output))
-        return cls(*matrices)
+        return cls(cast(Array, np.hstack(in_state)), cast(Array, np.hstack(in_output)))
 
 
 def _quotient(top: Array, bottom: Array) -> Array:

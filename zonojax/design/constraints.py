@@ -15,8 +15,9 @@ from zonojax.diagnosis.inputs import InputSequence
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.gains.base import FixedGain
 from zonojax.gains.safeguard import Contraction
-from zonojax.gains.steady import contraction, spectral_radius
-from zonojax.kernels.arithmetic import as_bytes, stack, take
+from zonojax.gains.steady import contraction
+from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.pytrees import as_bytes, stack, take
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.input_sets import Ball, InputSet
 from zonojax.study.study import Study
@@ -109,12 +110,11 @@ def _admitting_open_loop(condition: Any) -> Contraction:
 def _innermost(sets: list[InputSet]) -> InputSet:
     """The input set that lies in all the others."""
     sets = list({as_bytes(inputs): inputs for inputs in sets}.values())
-    inner: Any = min(sets, key=lambda inputs: float(inputs.radius))
+    inner = min(sets, key=lambda inputs: float(inputs.radius))
     for outer in sets:
         if isinstance(inner, Ball):
-            within = bool(
-                np.linalg.norm(inner.center - outer.center) + inner.radius <= outer.radius
-            )
+            offset = np.linalg.norm(inner.center - outer.center)
+            within = bool(offset + inner.radius <= outer.radius)
         else:
             within = all(map(outer.holds, inner.vertices))
         if not within:

@@ -12,10 +12,11 @@ from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
 from zonojax.errors import InputError
 from zonojax.gains.forecast import Context
-from zonojax.kernels.arithmetic import full_precision, select
-from zonojax.observers.base import AbstractObserver, ObserverState
+from zonojax.numerics.precision import full_precision
+from zonojax.numerics.pytrees import select
+from zonojax.observers.interface import AbstractObserver, ObserverState, step_in_factors
 from zonojax.observers.predictor import Predictor
-from zonojax.sets.factored import Factored
+from zonojax.sets.factored_zonotope import Factored
 from zonojax.systems.model import Model
 from zonojax.systems.relations import Doubt, Instant
 
@@ -169,11 +170,12 @@ class Bank(eqx.Module):
             observer: ObserverState, memory: PyTree, now: Instant, after: Instant, *context: Any
         ) -> tuple:
             here = Context(state.step, *context)
-            update = method.observer.step(observer, now, after, here)
-            margin, memory = method.test(
-                Evidence(update, observer.estimate, now, after, here), memory, self.precise
-            )
-            return update.state, memory, Report(margin, Factored.of(update.residual), update.gain)
+            update = step_in_factors(method.observer, observer, now, after, here)
+            # Only this test gains by the factors. Any other may be a user's.
+            shown = update if type(method.test) is GaugeTest else update.written_out()
+            evidence = Evidence(shown, observer.estimate, now, after, here)
+            margin, memory = method.test(evidence, memory, self.precise)
+            return update.state, memory, Report(margin, update.residual, update.gain)
 
         observers, tests, report = jax.vmap(observe)(
             state.observers,

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, PyTree
 
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.forecast import Forecast
-from zonojax.gains.steady import Nominal, contraction
-from zonojax.kernels.arithmetic import all_finite, spectral_norm, stack, take
+from zonojax.gains.steady import contraction
 from zonojax.limits import check_limit
+from zonojax.numerics.linear_algebra import spectral_norm
+from zonojax.numerics.pytrees import all_finite, stack, take
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
+from zonojax.systems.nominal import Nominal
 from zonojax.systems.relations import Instant
 
 Gain = Float[Array, "n outputs"]
@@ -49,8 +51,8 @@ class Contraction(eqx.Module):
         """With a `bound`, in the plain 2-norm; else in one in which the Kalman gain contracts."""
         nominal = Nominal.of(model)
         anchor, matrices = nominal.kalman_gain(), stack(corners(model))
-        closed, plain = nominal.A - anchor @ nominal.C, (np.eye(len(anchor)), bound)
-        norm: Any = contraction(closed) if bound is None else plain
+        closed = nominal.A - anchor @ nominal.C
+        norm = contraction(closed) if bound is None else (np.eye(len(anchor)), bound)
         return cls(*map(np.asarray, (matrices.A, matrices.C, *norm, anchor)))  # type: ignore[arg-type]
 
     def rate(self, gain: Gain) -> Float[Array, ""]:
