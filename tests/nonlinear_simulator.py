@@ -1,7 +1,7 @@
 """Nonlinear plants with faults, integrated by SciPy. This shares no code with zonojax.
 
-Within a step the disturbance, the fault signal and the parameter jump between their bounds at random
-times, and the fault starts at any time. The noise and the first state are at their bounds too.
+Within a step the disturbance, the fault signal and the parameter jump between their bounds at
+random times, and the fault starts at any time. Noise and first state are at their bounds too.
 """
 
 import itertools
@@ -25,7 +25,7 @@ def integrated(rates, x, length, event=None):
 
 
 class Structure:
-    """dx/dt or x⁺ = f(x, g u, k) + w + push s,  y = h(x) + v, with the first output times a gain."""
+    """dx/dt or x⁺ = f(x, g u, k) + w + push s,  y = h(x) + v, with a gain on the first output."""
 
     # The sample times to draw from; none for a discrete plant.
     steps = ()
@@ -45,7 +45,7 @@ class Slider(Structure):
         return x[:1]
 
     def flow(self, x, u, k, added, length):
-        """The jump is never integrated across: each slip ends at an event, and sticking is exact."""
+        """No jump is integrated across: each slip ends at an event, and sticking is exact."""
         drift, force, breaks_away = added[0], u + added[1], False
         while length > 1e-12:
             pull = force - 2 * x[0]
@@ -97,7 +97,7 @@ class Pendulum(Structure):
 
 
 class Reactor(Structure):
-    """Monod growth, with a fast probe on the substrate. Its rates have a pole outside the domain."""
+    """Monod growth, with a fast probe on the substrate. It has a pole outside the domain."""
 
     steps, start, inputs, push = (0.1, 0.4), (1, 1, 1), (0.2, 0.6), (0, 0.3, 0)
     healthy, faulty = (0.59, 0.61), (0.3, 0.4)

@@ -11,7 +11,10 @@ from helpers import ROOT
 import zonojax
 
 ROWS = [
-    ["version", "errors", "limits", "records", "tables"],
+    ["version", "errors", "limits", "records", "wording"],
+    ["numerics"],
+    ["kernels/native"],
+    ["runtime"],
     ["kernels"],
     ["sets"],
     ["affine"],
@@ -22,14 +25,17 @@ ROWS = [
     ["study", "exact"],
     ["design"],
     ["verification"],
-    ["reading"],
+    ["parsing"],
     ["logs"],
+    ["fitting", "monitoring"],
     ["methods"],
     ["files"],
     ["plot"],
     ["tasks"],
+    ["api"],
+    ["__init__"],
     ["cli"],
-    ["__init__", "__main__"],
+    ["__main__"],
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
 PACKAGE = ROOT / "zonojax"
@@ -47,15 +53,33 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
+def layer(parts):
+    """The entry of ROWS that a module belongs to, by the parts of its name below zonojax."""
+    return next((name for name in ("/".join(parts[:2]), *parts[:1]) if name in ROW_OF), "__init__")
+
+
 def test_no_import_runs_upward_or_sideways():
     for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for other in {
-            (name + ".__init__").split(".")[1]
-            for name in imports(path)
-            if name.split(".")[0] == "zonojax"
-        }:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        assert parts[0] in ROW_OF
+        own, names = layer(parts), [name.split(".") for name in imports(path)]
+        for other in {layer(name[1:]) for name in names if name[0] == "zonojax"}:
             assert other == own or ROW_OF[other] < max(1, ROW_OF[own]), f"{path} imports {other}"
+
+
+def test_each_folder_says_where_to_start_reading():
+    for path in PACKAGE.glob("*/**/__init__.py"):
+        summary = ast.get_docstring(ast.parse(path.read_text("utf-8")))
+        named = re.findall(r"\w+\.(?:py|cc)", summary.partition(" Start with ")[2])
+        assert named and all((path.parent / name).exists() for name in named), path
+
+
+def test_the_manual_names_only_files_that_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    named = re.findall(r"`(\w+/[\w/]+\.(?:py|cc|h))`", page)
+    assert named
+    for name in named:
+        assert (PACKAGE / name).exists() or (ROOT / name).exists(), name
 
 
 def test_the_tests_and_the_manual_have_the_same_folders():
@@ -64,16 +88,16 @@ def test_the_tests_and_the_manual_have_the_same_folders():
     table = re.findall(
         r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
     )
-    listed = [re.findall(r"`(\w+)/`", row) for row in table]
-    assert listed[:-1] == ROWS[-2:0:-1]
+    listed = [re.findall(r"`([\w/]+)/`", row) for row in table]
+    assert listed[:-1] == [["cli"], *ROWS[-5:0:-1]]
 
 
-def test_only_the_kernels_ask_which_device_they_are_on():
+def test_only_the_runtime_asks_which_device_it_is_on():
     for path in PACKAGE.rglob("*.py"):
         asks = re.search(
             r"default_backend|\.platform\b(?<!sys\.platform)|backend=", path.read_text("utf-8")
         )
-        assert not asks or "kernels" in path.parts, path
+        assert not asks or "runtime" in path.parts, path
 
 
 def test_the_reference_takes_only_data_classes_from_the_fast_path():
@@ -97,7 +121,7 @@ def test_an_export_has_a_docstring_a_place_in_the_manual_and_a_use(name):
     export = getattr(zonojax, name)
     assert vars(export).get("__doc__") if inspect.isclass(export) else export.__doc__
     assert re.search(rf"`{name}\b", (ROOT / "docs" / "api.md").read_text("utf-8"))
-    its_own = {Path(inspect.getfile(inspect.unwrap(export))), PACKAGE / "__init__.py"}
+    its_own = {Path(inspect.getfile(inspect.unwrap(export))), PACKAGE / "api.py"}
     users = [path for path in sources() if path not in its_own]
     assert any(re.search(rf"\b{name}\b", sources()[path]) for path in users)
 

@@ -1,142 +1,25 @@
-"""Set-based fault diagnosis with zonotopes, batched and differentiable in JAX."""
+"""Set-based fault diagnosis with zonotopes, batched and differentiable in JAX.
 
-from zonojax import plot
-from zonojax.affine.enclosure import enclose
-from zonojax.analysis.invariant import invariant_set, ultimate_bound
-from zonojax.analysis.sensitivity import Faults, Sensitivity
-from zonojax.design.descent import minimise
-from zonojax.design.lmi import h_infinity_gain, poly_quadratically_stable, w_radius_gain
-from zonojax.design.objectives import f_radius, smooth_isolation_rate
-from zonojax.design.separating import separating_input
-from zonojax.design.unknown_input import design_unknown_input
-from zonojax.diagnosis.bank import Method
-from zonojax.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
-from zonojax.diagnosis.joint import AdvisedGain, JointInput
-from zonojax.diagnosis.problem import Problem
-from zonojax.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest, HullTest
-from zonojax.diagnosis.window import WindowTest
-from zonojax.errors import InfeasibleError, InputError, RunError
-from zonojax.files.folder import load_results
-from zonojax.files.study_file import load_study
-from zonojax.gains.base import AbstractGainRule, FixedGain, KalmanGain
-from zonojax.gains.degree import DegreeGain, excluding_degree
-from zonojax.gains.detection import DetectionGain
-from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
-from zonojax.gains.forecast import Forecast
-from zonojax.gains.safeguard import Safeguard
-from zonojax.gains.stable_exclusion import ExclusionStableGain
-from zonojax.monitoring.monitor import Monitor
-from zonojax.observers.corrector import Corrector
-from zonojax.observers.interface import AbstractObserver, ObserverState, Update
-from zonojax.observers.interval_observer import IntervalObserver
-from zonojax.observers.predictor import Predictor
-from zonojax.observers.unknown_input import UnknownInputObserver
-from zonojax.sets.gauge import checked_bound, gauge, gauge_bounds
-from zonojax.sets.input_sets import Ball, Polytope
-from zonojax.sets.interval import Interval
-from zonojax.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
-from zonojax.sets.zonotope import Zonotope
-from zonojax.study.study import Study
-from zonojax.systems.continuous import discretise, from_state_space
-from zonojax.systems.model import Model
-from zonojax.systems.nominal import Nominal
-from zonojax.systems.nonlinear import nonlinear_plant
-from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal
-from zonojax.systems.relations import Instant
-from zonojax.tasks.analysing import analyze
-from zonojax.tasks.diagnosing import calibrate, diagnose
-from zonojax.tasks.drawing import redraw
-from zonojax.tasks.fitting import fit
-from zonojax.tasks.replaying import replay
-from zonojax.tasks.running import run
-from zonojax.tasks.tuning import tune
-from zonojax.tasks.verifying import verify
+api.py lists the exports. They are loaded on first use, so that `zonojax --help` needs no JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from zonojax.version import __version__
 
-__all__ = [
-    "__version__",
-    "AAFDInput",
-    "AbstractGainRule",
-    "AbstractInputRule",
-    "AbstractObserver",
-    "AbstractReduction",
-    "AbstractTest",
-    "AdvisedGain",
-    "analyze",
-    "Ball",
-    "calibrate",
-    "checked_bound",
-    "Choice",
-    "Combastel",
-    "Corrector",
-    "DegreeGain",
-    "design_unknown_input",
-    "DetectionGain",
-    "diagnose",
-    "DirectionTest",
-    "discretise",
-    "enclose",
-    "excluding_degree",
-    "ExclusionNormGain",
-    "ExclusionRadiusGain",
-    "ExclusionStableGain",
-    "f_radius",
-    "Faults",
-    "fit",
-    "FixedGain",
-    "Forecast",
-    "from_state_space",
-    "gauge",
-    "gauge_bounds",
-    "GaugeTest",
-    "Girard",
-    "h_infinity_gain",
-    "HullTest",
-    "InfeasibleError",
-    "InputError",
-    "InputSequence",
-    "Instant",
-    "Interval",
-    "IntervalObserver",
-    "invariant_set",
-    "JointInput",
-    "KalmanGain",
-    "load_results",
-    "load_study",
-    "Means",
-    "Method",
-    "minimise",
-    "Mode",
-    "Model",
-    "Monitor",
-    "Nominal",
-    "nonlinear_plant",
-    "ObserverState",
-    "PCA",
-    "Plant",
-    "plot",
-    "poly_quadratically_stable",
-    "Polytope",
-    "Predictor",
-    "Problem",
-    "redraw",
-    "replay",
-    "run",
-    "RunError",
-    "Safeguard",
-    "Scheduling",
-    "Scott",
-    "Sensitivity",
-    "separating_input",
-    "Signal",
-    "smooth_isolation_rate",
-    "Study",
-    "tune",
-    "ultimate_bound",
-    "UnknownInputObserver",
-    "Update",
-    "verify",
-    "w_radius_gain",
-    "WindowTest",
-    "Zonotope",
-]
+if TYPE_CHECKING:
+    from zonojax.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            api = vars(importlib.import_module("zonojax.api"))
+            exports = {key: value for key, value in api.items() if not key.startswith("_")}
+            globals().update(exports, __all__=["__version__", *exports])
+        if name not in globals():
+            raise AttributeError(f"module 'zonojax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -9,7 +9,7 @@ import pytest
 from helpers import SAMPLES, assert_sound, box, command, unit_plant
 
 import zonojax as zj
-from zonojax.design.aims import isolation_loss
+from zonojax.design.aims import AIMS
 from zonojax.design.choosing import best_by_losses
 from zonojax.design.rollout import Sampler
 from zonojax.design.starts import Design
@@ -117,7 +117,7 @@ def test_the_compiled_gradient_at_full_size_is_the_finite_difference():
     point = [p + 0.05 * random.normal(size=shape) for p, shape in zip(point, shapes)]
     both = jax.jit(
         jax.value_and_grad(
-            lambda arrays: isolation_loss(sampler(Design(*arrays, 0).method(), 0, 32, 8, 0.0))
+            lambda arrays: AIMS["rate"].loss(sampler(Design(*arrays, 0).method(), 0, 32, 8, 0.0))
         )
     )
     for part, gradient in enumerate(both(point)[1]):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bisection import by_bisection
 from helpers import box, forecast, needs_exact, origin_gauge, unit_plant
 
 import zonojax as zj
@@ -13,12 +14,7 @@ from zonojax.design.gradient_paths import greatest_ratio
 from zonojax.diagnosis.inputs import Situation
 from zonojax.diagnosis.joint import JointMemory
 from zonojax.exact.degree import residual_fraction, total_fraction
-from zonojax.exact.fractional import (
-    by_bisection,
-    by_branch_and_bound,
-    by_pencil,
-    semidefinite_bound,
-)
+from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
 from zonojax.exact.observer import Equations, Set, Step
 from zonojax.gains.degree import degree_ratio
 from zonojax.gains.ratio import StableBall

@@ -1,6 +1,7 @@
 """The guarantee on nonlinear plants, end to end, against a simulator of its own.
 
-For N runs of each plant:  PYTHONPATH=tests python tests/systems/test_random_nonlinear.py N [PLANT...]
+For N runs of each plant:
+    PYTHONPATH=tests python tests/systems/test_random_nonlinear.py N [PLANT...]
 """
 
 import functools

@@ -1,1 +1,1 @@
-"""Enclosures of nonlinear functions over zonotopes, by affine arithmetic."""
+"""Enclosures of nonlinear functions over zonotopes. Start with enclosure.py."""

@@ -1,1 +1,1 @@
-"""Invariant sets and the smallest detectable and isolable faults."""
+"""Invariant sets and the smallest faults that must show. Start with smallest_faults.py."""

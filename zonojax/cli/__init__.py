@@ -1,4 +1,4 @@
-"""The `zonojax` command."""
+"""The `zonojax` command. Start with commands.py."""
 
 import os
 import sys
@@ -32,7 +32,7 @@ def execute(argv: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt as interruption:
-            resumes = " The same command resumes the run." * (arguments.command == "run")
+            resumes = " The same command resumes the run." if arguments.command == "run" else ""
             print(f"\nInterrupted.{resumes}", file=sys.stderr)
             return 143 if isinstance(interruption, Terminated) else 130
 

@@ -67,11 +67,7 @@ FIGURE: dict[str, Any] = {
     "help": "a new .png, .pdf or .svg file for the figure",
 }
 AS_JSON: dict[str, Any] = {"action": "store_true", "help": "print JSON"}
-LOG: dict[str, Any] = {
-    "type": Path,
-    "metavar": "LOG",
-    "help": "a CSV, text, .xlsx or .mat file",
-}
+LOG: dict[str, Any] = {"type": Path, "metavar": "LOG", "help": "a CSV, text, .xlsx or .mat file"}
 
 
 def add_command(

@@ -4,14 +4,13 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import zonojax as zj
 from zonojax.cli.arguments import Arguments
 from zonojax.errors import InputError
-from zonojax.files.folder import load_results
 from zonojax.files.study_file import BUNDLED, bundled_studies, find_study
 from zonojax.files.writing import refuse_to_overwrite, replacing
 from zonojax.methods.catalogue import PRESETS
 from zonojax.plot.figures import FORMATS
-from zonojax.tasks.drawing import redraw
 
 
 def _init(arguments: Arguments) -> None:
@@ -30,8 +29,10 @@ def _init(arguments: Arguments) -> None:
 
 
 def _plot(arguments: Arguments) -> None:
-    print(load_results(arguments.folder))
-    print("Wrote", ", ".join(map(str, redraw(arguments.folder, arguments.format))), file=sys.stderr)
+    print(zj.load_results(arguments.folder))
+    print(
+        "Wrote", ", ".join(map(str, zj.redraw(arguments.folder, arguments.format))), file=sys.stderr
+    )
 
 
 def _list(_: Arguments) -> None:

@@ -159,7 +159,8 @@ def _wait_until_alone(processes: int) -> None:
     with suppress(ImportError, AttributeError, RuntimeError):
         from jax._src.distributed import global_state
 
-        client: Any = global_state.client
+        client = global_state.client
+        assert client is not None
         # This returns once all that are still there have called it, and the others never do.
         client.get_live_nodes(list(range(processes)))
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
-from zonojax import plot
+import zonojax as zj
 from zonojax.cli.arguments import (
     AS_JSON,
     FIGURE,
@@ -16,33 +16,33 @@ from zonojax.cli.arguments import (
     new_figure,
     save_figure,
 )
-from zonojax.tasks.analysing import analyze
-from zonojax.tasks.diagnosing import calibrate, diagnose, diagnose_for_figure
-from zonojax.tasks.fitting import fit
+from zonojax.tasks.diagnosing import diagnose_for_figure
 from zonojax.tasks.progress import warn_if_slow
 
 
 def _analyze(arguments: Arguments) -> None:
-    analysis = analyze(arguments.study, gain=arguments.gain)
+    analysis = zj.analyze(arguments.study, gain=arguments.gain)
     print(json.dumps(analysis.to_dict(), indent=1) if arguments.json else analysis)
 
 
 def _diagnose(arguments: Arguments) -> None:
     path = arguments.figure and new_figure(arguments.figure)
-    task = diagnose_for_figure if path or not arguments.json else diagnose
+    task = diagnose_for_figure if path or not arguments.json else zj.diagnose
     warn_if_slow(True)
     diagnosis = task(arguments.study, arguments.log, method=arguments.method)
     print(json.dumps(diagnosis.to_dict()) if arguments.json else diagnosis)
     if path or not arguments.json:
         save_figure(
-            plot.diagnosis(diagnosis),
+            zj.plot.diagnosis(diagnosis),
             path or free_name(Path("results") / f"{arguments.log.stem}-diagnosis.png"),
         )
 
 
 def _calibrate(arguments: Arguments) -> None:
     print(
-        calibrate(arguments.study, arguments.log, **given(arguments, "margin", "outliers", "means"))
+        zj.calibrate(
+            arguments.study, arguments.log, **given(arguments, "margin", "outliers", "means")
+        )
     )
 
 
@@ -51,9 +51,9 @@ def _fit(arguments: Arguments) -> None:
     options = given(
         arguments, "outputs", "inputs", "time", "order", "margin", "outliers", "decimal"
     )
-    result = fit(arguments.log, out=out, **options)
+    result = zj.fit(arguments.log, out=out, **options)
     print(f"{result}\n\nEdit the fault modes in {out}, then: zonojax diagnose {out} LOG")
-    save_figure(plot.fit(result), path or free_name(out.with_name(f"{out.stem}-fit.png")))
+    save_figure(zj.plot.fit(result), path or free_name(out.with_name(f"{out.stem}-fit.png")))
 
 
 def _declare_bounds(flag: Callable) -> None:

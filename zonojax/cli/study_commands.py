@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from zonojax import plot
+import zonojax as zj
 from zonojax.cli.arguments import (
     FIGURE,
     METHODS,
@@ -20,10 +20,7 @@ from zonojax.cli.process import unwinding_on_sigterm
 from zonojax.design.aims import AIMS
 from zonojax.study.hosts import is_leader
 from zonojax.tasks.benchmarking import benchmark
-from zonojax.tasks.replaying import replay
-from zonojax.tasks.running import AUTOMATIC, run
-from zonojax.tasks.tuning import tune
-from zonojax.tasks.verifying import verify
+from zonojax.tasks.running import AUTOMATIC
 
 
 def _cell(text: str) -> int | dict[str, float]:
@@ -39,13 +36,13 @@ def _cell(text: str) -> int | dict[str, float]:
 def _run(arguments: Arguments) -> None:
     options = changes(arguments, "methods", "trials")
     with unwinding_on_sigterm():
-        results = run(arguments.study, out=arguments.out or AUTOMATIC, **options)
+        results = zj.run(arguments.study, out=arguments.out or AUTOMATIC, **options)
     if is_leader():
         print(results)
 
 
 def _verify(arguments: Arguments) -> int:
-    verification = verify(arguments.study, **changes(arguments, "methods", "trials"))
+    verification = zj.verify(arguments.study, **changes(arguments, "methods", "trials"))
     print(verification)
     return 0 if verification.passed else 1
 
@@ -58,13 +55,17 @@ def _benchmark(arguments: Arguments) -> int:
 
 def _replay(arguments: Arguments) -> None:
     path = arguments.figure and new_figure(arguments.figure)
-    trial = replay(
+    trial = zj.replay(
         arguments.study, arguments.method, **changes(arguments, "injected", "cell", "trial")
     )
     print(trial)
     if path:
-        figures = {"sets": plot.replay, "states": plot.state_bounds, "residuals": plot.residuals}
-        figures["window"] = lambda trial: plot.state_bounds(trial, window=True)
+        figures = {
+            "sets": zj.plot.replay,
+            "states": zj.plot.state_bounds,
+            "residuals": zj.plot.residuals,
+        }
+        figures["window"] = lambda trial: zj.plot.state_bounds(trial, window=True)
         save_figure(figures[arguments.show](trial), path)
 
 
@@ -72,10 +73,10 @@ def _tune(arguments: Arguments) -> None:
     options = changes(
         arguments, "trials", "parts", "aim", "window", "directions", "starts", "iterations"
     )
-    tuned = tune(arguments.study, out=arguments.out, **options)
+    tuned = zj.tune(arguments.study, out=arguments.out, **options)
     print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
     save_figure(
-        plot.loss(tuned.losses),
+        zj.plot.loss(tuned.losses),
         free_name(arguments.out.with_name(f"{arguments.out.stem}-loss.png")),
     )
 
@@ -131,12 +132,7 @@ def declare(command: Callable[..., Callable]) -> None:
         help="the rate of isolation, early isolation, or detection; default: rate",
     )
     flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")
-    flag(
-        "--directions",
-        type=int,
-        metavar="N",
-        help="test directions for each mode; default: 128",
-    )
+    flag("--directions", type=int, metavar="N", help="test directions for each mode; default: 128")
     flag("--starts", type=int, metavar="N", help="default: 2")
     flag("--iterations", type=int, metavar="N", help="default: 200, or 1000 with gains")
     flag("--trials", **TRIALS | {"help": "the fresh trials for each cell and injected mode"})

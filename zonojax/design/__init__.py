@@ -1,1 +1,1 @@
-"""Offline design, which hands plain arrays to the parts of a method."""
+"""Offline design, which hands arrays to the parts of a method. Start with tuning.py."""

@@ -51,8 +51,3 @@ def aim_named(name: str) -> Aim:
     if name not in AIMS:
         raise unknown("aim", name, AIMS)
     return AIMS[name]
-
-
-def isolation_loss(rollout: Rollout) -> Float[Array, ""]:
-    """The loss of the default aim."""
-    return AIMS["rate"].loss(rollout)

@@ -1,1 +1,1 @@
-"""The bank of observers, its tests and its input rules."""
+"""The bank of observers, its tests and its input rules. Start with bank.py."""

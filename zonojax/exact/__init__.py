@@ -1,1 +1,1 @@
-"""The slow reference: NumPy and exact solvers, sharing no numerics with the batched path."""
+"""The slow reference, which shares no numerics with the batched path. Start with loop.py."""

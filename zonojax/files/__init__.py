@@ -1,1 +1,1 @@
-"""Study files, tuned designs and results folders."""
+"""Study files, tuned designs and results folders. Start with study_file.py."""

@@ -66,8 +66,8 @@ class Programme:
 
     def _allowances(self, rows: slice) -> tuple[Matrix, Float[np.ndarray, "rows columns"]]:
         """The columns by which all that is already bounded enters, and its bounds at each row."""
-        model: Any = self.model
-        samples = self.track.samples
+        model, samples = self.model, self.track.samples
+        assert model.operating_input is not None
         (n, _, outputs), gain, sensor = model.sizes, model.actuator_gain, model.sensor_gain
         u, x = samples.inputs[rows], self.states[rows]
         leeway = gain.spread * np.abs(u)

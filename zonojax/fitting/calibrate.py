@@ -1,5 +1,7 @@
 """The smallest noise and disturbance bounds that explain healthy logs."""
 
+import dataclasses
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
@@ -7,15 +9,12 @@ from jaxtyping import Float
 from zonojax.errors import InputError
 from zonojax.fitting.bounds_lp import Programme, Track
 from zonojax.fitting.linearised import filtered_track, track_through
-from zonojax.fitting.mean_bounds import (
-    Place,
-    bound_means,
-    settled_errors,
-    worst_row,
-)
+from zonojax.fitting.margins import FalseAlarms, widened
+from zonojax.fitting.mean_bounds import Place, bound_means, settled_errors, worst_row
 from zonojax.logs.log import Log, Samples, rows_in_words
 from zonojax.logs.prediction import Box
 from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.records import Record
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.dynamics import disturbance_matrix
 from zonojax.systems.model import Model

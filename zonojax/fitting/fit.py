@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 from zonojax.fitting.arx import Equations, Regression, Structure
+from zonojax.fitting.margins import rounded_up
 from zonojax.fitting.mean_bounds import (
     Errors,
     MeanBounds,
     Place,
     bound_means,
-    rounded_up,
     settled_errors,
     worst_row,
 )
@@ -164,6 +164,39 @@ def _warnings(
     return warnings
 
 
+def _identified(logs: Sequence[Samples], order: int | None) -> tuple[Regression, list, Equations]:
+    """The regression on these logs, each output's structure, and the equations from all rows."""
+    regression = Regression(logs, order)
+    structures = [regression.structure(output) for output in range(logs[0].outputs.shape[1])]
+    return regression, structures, regression.equations(structures, regression.places >= 0)
+
+
+def _set_outliers_aside(logs: list[Samples], order: int | None, count: int) -> list[Place]:
+    """Blank the rows that a first model predicts worst, and return their places."""
+    predictor, aside = _Predictor(_identified(logs, order)[2], logs), []
+    for _ in range(count):
+        log, row = worst_row([predictor.errors(samples) for samples in logs])
+        logs[log] = logs[log].without([row])
+        aside.append((log, row))
+    return aside
+
+
+def _crossed_errors(regression: Regression, structures: list, logs: list[Samples]) -> list[Errors]:
+    """Each quarter's errors under a model that was fitted without that quarter."""
+    crossed, quarters = (
+        [np.zeros(one.outputs.shape) for one in logs],
+        regression.places * _FOLDS // 1,
+    )
+    for fold in range(_FOLDS):
+        # Each log leaves out another quarter, so that not all their start-ups go at once.
+        seen = (quarters + regression.logs) % _FOLDS != fold
+        predictor = _Predictor(regression.equations(structures, seen), logs)
+        for log, (samples, found) in enumerate(zip(logs, crossed)):
+            rows = (np.arange(len(found)) * _FOLDS // len(found) + log) % _FOLDS == fold
+            found[rows] = predictor.errors(samples)[rows]
+    return crossed
+
+
 def fit_plant(
     logs: Sequence[Samples],
     names: tuple[Sequence[str], Sequence[str]],
@@ -176,33 +209,20 @@ def fit_plant(
     Its bounds hold for its own errors, and for those of each quarter of the logs under a model
     fitted without that quarter.
     """
-    logs, aside = list(logs), list[Place]()
-    while True:
-        _check(logs, names[1])
-        regression = Regression(logs, order)
-        structures = [regression.structure(output) for output in range(len(names[1]))]
-        equations = regression.equations(structures, regression.places >= 0)
-        predictor = _Predictor(equations, logs)
-        if len(aside) == outliers:
-            break
-        for _ in range(outliers):
-            aside.append(worst_row([predictor.errors(samples) for samples in logs]))
-            logs[aside[-1][0]] = logs[aside[-1][0]].without(aside[-1][1:])
+    logs = list(logs)
+    _check(logs, names[1])
+    aside = _set_outliers_aside(logs, order, outliers) if outliers else []
+    _check(logs, names[1])
+    regression, structures, equations = _identified(logs, order)
+    predictor = _Predictor(equations, logs)
     errors = [predictor.errors(samples) for samples in logs]
-    crossed, quarters = [np.zeros(one.shape) for one in errors], regression.places * _FOLDS // 1
-    for fold in range(_FOLDS):
-        # Each log leaves out another quarter, so that not all their start-ups go at once.
-        seen = (quarters + regression.logs) % _FOLDS != fold
-        predictor = _Predictor(regression.equations(structures, seen), logs)
-        for log, (samples, found) in enumerate(zip(logs, crossed)):
-            rows = (np.arange(len(found)) * _FOLDS // len(found) + log) % _FOLDS == fold
-            found[rows] = predictor.errors(samples)[rows]
+    crossed = _crossed_errors(regression, structures, logs)
     bounds = bound_means([errors, crossed], margin, outliers, bool(names[0]))
     # The rounding of the written model is an error too, even for a plant with no noise.
     sizes = np.nanmax(np.abs(np.concatenate([samples.outputs for samples in logs])), axis=0)
     least = np.maximum(1e-6 * sizes, _untested(equations, logs))
     bounds = bounds._replace(radius=np.maximum(bounds.radius, rounded_up(least)))
-    predictor = _Predictor(regression.equations(structures, quarters < _FOLDS - 1), logs)
-    held_out = [predictor.held_out(samples) for samples in logs]
+    early = regression.equations(structures, regression.places * _FOLDS < _FOLDS - 1)
+    held_out = [_Predictor(early, logs).held_out(samples) for samples in logs]
     fitted = Fitted(_plant(equations, logs, bounds), structures, bounds, aside, held_out, [])
     return fitted._replace(warnings=_warnings(fitted, regression, [errors, crossed], names))

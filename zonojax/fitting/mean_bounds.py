@@ -1,6 +1,5 @@
 """Bounds on the means of a predictor's errors, and the false alarms to expect with them."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zonojax.errors import InputError
+from zonojax.fitting.margins import FalseAlarms, widened
 from zonojax.logs.log import Samples
 from zonojax.logs.prediction import Box, Prediction, moving_means
 from zonojax.systems.model import Model
@@ -20,11 +20,6 @@ _LONG_GAP = 4
 Errors = Float[np.ndarray, "rows outputs"]
 # A log's number and a sample's.
 Place = tuple[int, int]
-
-
-def rounded_up(values: np.ndarray) -> np.ndarray:
-    """To three significant digits."""
-    return np.vectorize(lambda value: float(f"{value * 1.005:.3g}"), otypes=[float])(values)
 
 
 def settled_errors(model: Model, samples: Samples, start: Box, gain: Matrix) -> Errors:
@@ -55,41 +50,6 @@ def worst_row(errors: Sequence[Errors]) -> Place:
     peak = int(scores[log].argmax())
     first = max(0, peak - 2)
     return log, first + int(np.argmax(scores[log][first:] >= scores[log][peak] / 3))
-
-
-class FalseAlarms(NamedTuple):
-    """Bounds on the expected false alarms a row, if the plant stays as it was in the logs.
-
-    Attributes:
-        light_tails: if large errors get rarer at least as fast as an exponential tail has it.
-        any_tails: whatever the errors' distribution, and so with no credit for the margin.
-    """
-
-    light_tails: float
-    any_tails: float
-
-    def lines(self) -> list[str]:
-        """The rates in words."""
-        light, heavy = (f"{float(f'{1 / max(rate, 1e-7):.2g}'):,.0f}" for rate in self)
-        if light == heavy:
-            rates = [f"Expect at most one false alarm in {heavy} rows."]
-        else:
-            rates = [
-                f"Expect at most one false alarm in {light} rows if the errors' tails are no",
-                f"heavier than exponential, and one in {heavy} whatever they are.",
-            ]
-        return [*rates, "That rests on the plant staying as it was in these logs, with no drift."]
-
-
-def _chance_to_pass(factor: float, count: float, aside: int) -> float:
-    """That a sample passes `factor` times the largest of `count` others, bar `aside` of them.
-
-    The chance u of passing the largest itself is Beta distributed, and a light tail makes that of
-    passing the multiple at most u to the power of the factor.
-    """
-    rank, total = min(aside, count) + 1, count + 1
-    gammas = [math.lgamma(x) for x in (rank + factor, total, rank, total + factor)]
-    return math.exp(gammas[0] + gammas[1] - gammas[2] - gammas[3])
 
 
 def _memory(errors: Errors, length: int) -> Float[np.ndarray, " outputs"]:
@@ -125,7 +85,7 @@ def bound_means(
         raise InputError("the predictor has no errors to learn from. Give longer logs.")
     longest, whole = max(map(len, logs)), np.concatenate(logs)
     lengths = tuple(n for n in _LENGTHS if n * _FEWEST_STRETCHES <= rows and n < longest)
-    radius, setters, light, heavy = [], [], 0.0, 0.0
+    radii, setters, risks = [], [], []
     for length in lengths:
         means = [
             np.max([np.abs(moving_means(one, [length])[0]) for one in same], axis=0)
@@ -134,10 +94,9 @@ def bound_means(
         peaks, memory = np.array([one.max(axis=0) for one in means]), _memory(whole, length)
         counts = np.maximum(rows / memory, 1)
         factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
-        radius.append(factors * peaks.max(axis=0))
+        radius, risk = widened(peaks.max(axis=0), factors, counts, aside, memory)
+        radii.append(radius)
+        risks.append(risk)
         for output, log in enumerate(peaks.argmax(axis=0)):
             setters.append((int(log), int(means[log][:, output].argmax())))
-            light += _chance_to_pass(factors[output], counts[output], aside) / memory[output]
-            heavy += _chance_to_pass(1, counts[output], aside) / memory[output]
-    alarms = FalseAlarms(min(1, light), min(1, heavy))
-    return MeanBounds(lengths, rounded_up(np.array(radius)), setters, alarms)
+    return MeanBounds(lengths, np.array(radii), setters, FalseAlarms.of_any(risks))

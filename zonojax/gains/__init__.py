@@ -1,1 +1,1 @@
-"""Gain rules, and the forecast that they choose from."""
+"""Gain rules, and the forecast that they choose from. Start with forecast.py."""

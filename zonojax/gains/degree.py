@@ -8,10 +8,9 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from zonojax.gains.base import AbstractGainRule
-from zonojax.gains.forecast import Forecast, factored
+from zonojax.gains.forecast import Forecast, factored, residual
 from zonojax.gains.ratio import Ratio, StableBall
 from zonojax.numerics.safe_gradients import divide
-from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.zonotope import Zonotope
 
 
@@ -26,9 +25,9 @@ def excluding_degree(zonotope: Zonotope) -> Float[Array, ""]:
 def degree_ratio(forecast: Forecast) -> Ratio:
     """The next residual's excluding degree, as a function of the gain."""
     K, spread = forecast.kalman_gain(), factored(forecast).output.factors.gram()
-    residual = Factored.of(forecast.residual(K))
-    T, size = forecast.lookahead().matrix, residual.factors.gram().trace()
-    return Ratio(K, spread, T, residual.center[:, None], forecast.innovation[:, None], size)
+    predicted = residual(forecast, K)
+    T, size = forecast.lookahead().matrix, predicted.factors.gram().trace()
+    return Ratio(K, spread, T, predicted.center[:, None], forecast.innovation[:, None], size)
 
 
 class DegreeGain(AbstractGainRule):

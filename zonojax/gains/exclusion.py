@@ -24,7 +24,7 @@ from zonojax.sets.generator_factors import Factors
 
 def factored_pair(forecast: Forecast) -> Factored:
     """The measured pair (y(k), y(k+1)) less the centre of its set, and that set's generators."""
-    state, output, _ = factored(forecast)
+    state, output = factored(forecast)[:2]
     ahead = forecast.lookahead().image(state)
     (C, block, V), (CA, _, later) = output.factors, ahead.factors
     V = jnp.pad(V, ((0, 0), (0, later.shape[1] - V.shape[1])))
@@ -56,7 +56,7 @@ class Condition(NamedTuple):
         present, ahead = jnp.split(direction, 2)
         a = applied(forecast.lookahead().matrix.T, ahead)
         # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
-        state, output, _ = factored(forecast)
+        state, output = factored(forecast)[:2]
         weight = state.factors.mapped(a[None]).radius[0]
         negligible = 3 * _tolerance(a) ** 0.7 * output.factors.mapped(present[None]).radius[0]
         return cls(divide(a, norm(a)), divide(-present, norm(a)), weight > negligible)

@@ -1,1 +1,1 @@
-"""How the mathematics runs: native code, its JAX twins, batching and compiler options."""
+"""The hot kernels, each with a signature and a JAX twin. Start with dispatch.py."""

@@ -1,1 +1,1 @@
-"""Real data: reading it, its time grid, calibration and the monitor."""
+"""A file or a data frame in, samples out. Start with log.py."""

@@ -11,6 +11,7 @@ from zonojax.errors import InputError
 from zonojax.logs.time_grid import Grid
 from zonojax.systems.plant import Plant
 from zonojax.systems.relations import Doubt
+from zonojax.wording import plural
 
 
 class Samples(NamedTuple):
@@ -126,6 +127,7 @@ def rows_in_words(logs: dict[str, Log], places: Iterable[tuple[int, int]]) -> st
     parts, places = [], sorted(set(places))
     for number, (name, log) in enumerate(logs.items()):
         rows = [str(log.row_of(sample)) for own, sample in places if own == number]
-        of = f" of {name}" * (len(logs) > 1)
-        parts += [f"row{'s' * (len(rows) > 1)} {', '.join(rows)}{of}"] * bool(rows)
+        if rows:
+            of = f" of {name}" if len(logs) > 1 else ""
+            parts.append(f"{plural(len(rows), 'row')} {', '.join(rows)}{of}")
     return "; ".join(parts)

@@ -1,1 +1,1 @@
-"""The named methods. Each file that has a `SOURCE` declares those of one source."""
+"""The named methods, in one file for each source. Start with catalogue.py."""

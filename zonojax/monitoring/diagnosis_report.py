@@ -82,8 +82,9 @@ class Diagnosis:
             told = [
                 line for event in self.events[:_MOST_TOLD] for line in in_words(event, self.log)
             ]
-            more = len(self.events) - _MOST_TOLD
-            return ["Events:", *told, *[f"  And {more:,} more, which --json lists."] * (more > 0)]
+            if (more := len(self.events) - _MOST_TOLD) > 0:
+                told.append(f"  And {more:,} more, which --json lists.")
+            return ["Events:", *told]
         if not self.consistent:
             return [
                 "No mode explains the data. Either the fault is none of the study's modes, or "
@@ -98,7 +99,8 @@ class Diagnosis:
         others = ", ".join(name for name in self.consistent if name != first)
         if self.alarm_row is None:
             lines = [f"No alarm: {first} explains all {self.rows:,} rows."]
-            lines += [f"These modes explain them too: {others}."] * bool(others)
+            if others:
+                lines.append(f"These modes explain them too: {others}.")
             if self.unseen:
                 lines.append(
                     f"Not ruled out, as they may have begun unseen: {', '.join(self.unseen)}."

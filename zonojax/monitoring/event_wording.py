@@ -7,6 +7,7 @@ from typing import Any
 from zonojax.logs.log import Log
 from zonojax.monitoring.fault_size import Range
 from zonojax.monitoring.verdict import Event
+from zonojax.wording import plural
 
 
 def in_rows(event: Event, log: Log) -> Event:
@@ -60,7 +61,8 @@ def sizes_in_words(event: Event, log: Log, modes: Sequence[str]) -> list[str]:
     for name, ((first, last), ranges) in event.sizes.items():
         rows = f"at row {first:,}" if first == last else f"in rows {first:,} to {last:,}"
         values = " and ".join(_range_in_words(own, log) for own in ranges)
-        lines += [f"  {name}, if steady: it began {rows}, and {values}."] * (name in modes)
+        if name in modes:
+            lines.append(f"  {name}, if steady: it began {rows}, and {values}.")
     return lines
 
 
@@ -69,7 +71,7 @@ def in_words(event: Event, log: Log) -> list[str]:
     first, *others = event.consistent or ("",)
     if event.kind == "outlier":
         rows = ", ".join(f"{row:,}" for row in event.outliers)
-        what = f"an outlier. Without row{'s' * (len(event.outliers) > 1)} {rows}, {first} goes on."
+        what = f"an outlier. Without {plural(len(event.outliers), 'row')} {rows}, {first} goes on."
     elif event.kind == "recovery":
         what = f"a recovery. From here {first} explains the log again"
         what += f", as does {', '.join(others)}." if others else "."

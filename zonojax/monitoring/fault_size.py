@@ -20,6 +20,7 @@ from zonojax.systems.plant import Mode, Plant
 
 _LENGTHS = (1, 4, 16, 64)
 _MOST_NUMBERS = 2_000_000
+_ROUNDS = 4
 # A sensor's gain of 0 is taken as this, which the allowance for rounding hides.
 _DEAD = 1e-12
 Table = Float[np.ndarray, "constraints onsets"]
@@ -65,28 +66,43 @@ def _from_onsets(responses: Float[np.ndarray, "constraints rows"], onsets: int) 
     return np.cumsum(responses[:, ::-1], axis=1)[:, ::-1][:, :onsets]
 
 
+def _allowed(factor: Table, need: Table) -> tuple[np.ndarray, np.ndarray]:
+    """By onset, the least and the greatest θ with factor θ >= need in every constraint."""
+    ratio = np.nan_to_num(need / factor, nan=0, posinf=np.inf, neginf=-np.inf)
+    known = np.isfinite(need) & np.isfinite(factor)
+    rises = known & ((factor > 0) | ((factor == 0) & (need > 0)))
+    least = np.where(rises, np.where(factor == 0, np.inf, ratio), -np.inf).max(axis=0)
+    return least, np.where(known & (factor < 0), ratio, np.inf).min(axis=0)
+
+
+def _chord(low: float, high: float) -> tuple[float, float]:
+    """The slope and the height at 0 of the lowest line above |θ| on this interval."""
+    if not low < 0 < high:
+        return np.sign(low + high), 0
+    slope = (high + low) / (high - low)
+    return slope, high - slope * high
+
+
 def _narrowed(errors: Table, room: Table, terms: list[tuple[Table, Table]], ends: Any) -> Any:
     """The ends of each θ by onset, given |errors - Σ θ effect| <= room + Σ |θ| doubt."""
     lower, upper = (np.repeat(end[:, None], terms[0][0].shape[1], axis=1) for end in ends.T)
-    for own in list(range(len(terms))) * (1 if len(terms) == 1 else 4):
+
+    def with_the_others_anywhere(own: int) -> tuple[Table, Table]:
         rest, slack = errors, room
         for other, (effect, doubt) in enumerate(terms):
             if other != own:
                 low, high = lower[other], np.maximum(lower[other], upper[other])
                 rest = rest - (low + high) / 2 * effect
                 slack = slack + (high - low) / 2 * np.abs(effect) + np.maximum(-low, high) * doubt
-        (effect, doubt), (low, high) = terms[own], ends[own]
-        # The chord of |θ| over its interval.
-        slope = (abs(high) - abs(low)) / (high - low) if low < 0 < high else np.sign(low + high)
-        slack = slack + (high - slope * high if low < 0 < high else 0) * doubt
-        for sign in (1, -1):
-            factor, need = sign * effect + slope * doubt, sign * rest - slack
-            ratio = np.nan_to_num(need / factor, nan=0, posinf=np.inf, neginf=-np.inf)
-            known = np.isfinite(need) & np.isfinite(factor)
-            rises = known & ((factor > 0) | ((factor == 0) & (need > 0)))
-            least = np.where(rises, np.where(factor == 0, np.inf, ratio), -np.inf).max(axis=0)
-            most = np.where(known & (factor < 0), ratio, np.inf).min(axis=0)
-            lower[own], upper[own] = np.maximum(lower[own], least), np.minimum(upper[own], most)
+        return rest, slack
+
+    for _ in range(1 if len(terms) == 1 else _ROUNDS):
+        for own, (effect, doubt) in enumerate(terms):
+            (rest, slack), (slope, height) = with_the_others_anywhere(own), _chord(*ends[own])
+            slack = slack + height * doubt
+            for sign in (1, -1):
+                least, most = _allowed(sign * effect + slope * doubt, sign * rest - slack)
+                lower[own], upper[own] = np.maximum(lower[own], least), np.minimum(upper[own], most)
     return lower, upper
 
 
@@ -146,7 +162,8 @@ class _Stretch:
             doubt = noise + ROUNDING * self.prediction.output_size[index]
         else:
             flowing = in_continuous_time(plant, mode)
-            fault: Any = (flowing or mode).fault
+            fault = (flowing or mode).fault
+            assert fault is not None
             unit = type(fault.bounds)(np.eye(len(fault.bounds.center))[index], [])
             column = np.array(type(fault)(unit, fault.E, fault.F).effect(n, outputs).center)
             if flowing is not None and plant.sampling is not None:
@@ -168,7 +185,8 @@ class _Stretch:
         shows = "sensor_gain" in kinds or getattr(mode.fault, "F", None) is not None
         if not moves or not (shows or plant.sampling) or self.onsets == 1:
             return 0.0
-        cover: Any = cover_of(plant, self.sizer.first, mode)
+        cover = cover_of(plant, self.sizer.first, mode)
+        assert cover is not None
         by_input = np.abs(cover.B.center) * 2 * cover.actuator_gain.spread
         by_input = by_input + (0 if cover.input_spread is None else cover.input_spread)
         inputs = (np.abs(self.samples.inputs) + self.samples.input_radius)[: self.onsets - 1]

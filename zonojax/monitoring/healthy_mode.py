@@ -114,26 +114,38 @@ class Watch:
             checkpoints.append(self.fork())
             bands.append(self.follow(min(stop, self.position + self.stream.stride), True))
             alarm = alarm_row(self.stream.state)
-        band, stop = joined(bands), self.position
-        alarm = None if alarm is None else self.start + alarm
+        band, alarm = joined(bands), None if alarm is None else self.start + alarm
         if self.means is not None:
-            margins = self._margins_of_means(self.means, first, stop)
-            last = first + len(margins) - 1
-            self.by_means = bool(margins[-1] > 1) and last != alarm
-            alarm = last if self.by_means else alarm
-            band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)  # type: ignore[index]
-        errors = self.rows.between(first, stop).outputs - (band.lower + band.upper) / 2
-        if self.blanked and first <= self.blanked[-1] + 1 < stop:
-            self.echo = errors[self.blanked[-1] + 1 - first]
+            alarm = self._alarm_with_means(self.means, first, band, alarm)
+        self._note_errors(first, band, alarm)
         if alarm is None:
             return band, None
-        far_out = np.abs(errors) > _FAR_OUT * (band.upper - band.lower) / 2
-        self.jump = np.where(far_out, errors, 0)[alarm - first]
-        before = [watch for watch in checkpoints if watch.position <= alarm][-1]
-        self.stream, self.position = before.stream, before.position
-        if alarm > self.position:
-            self.follow(alarm)
+        self._go_back_to(alarm, checkpoints)
         return take(band, slice(alarm + 1 - first)), alarm
+
+    def _alarm_with_means(
+        self, means: Means, first: int, band: Band, alarm: int | None
+    ) -> int | None:
+        """The earlier of the observers' alarm and the means'. The band gets their margins too."""
+        margins = self._margins_of_means(means, first, self.position)
+        last = first + len(margins) - 1
+        self.by_means = bool(margins[-1] > 1) and last != alarm
+        band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)  # type: ignore[index]
+        return last if self.by_means else alarm
+
+    def _note_errors(self, first: int, band: Band, alarm: int | None) -> None:
+        errors = self.rows.between(first, self.position).outputs - (band.lower + band.upper) / 2
+        if self.blanked and first <= self.blanked[-1] + 1 < self.position:
+            self.echo = errors[self.blanked[-1] + 1 - first]
+        if alarm is not None:
+            far_out = np.abs(errors) > _FAR_OUT * (band.upper - band.lower) / 2
+            self.jump = np.where(far_out, errors, 0)[alarm - first]
+
+    def _go_back_to(self, row: int, checkpoints: list["Watch"]) -> None:
+        before = [watch for watch in checkpoints if watch.position <= row][-1]
+        self.stream, self.position = before.stream, before.position
+        if row > self.position:
+            self.follow(row)
 
     @property
     def broken(self) -> bool:

@@ -118,8 +118,8 @@ class Monitor:
             )
         given = np.zeros(self._sizes[1]) if input is None else input
         sample = (np.array(output, float), given, parameters)
-        rows: Any = (None if row is None else np.ravel(row)[None] for row in sample)
-        self._take_in(*rows)
+        outputs, inputs, given = (None if row is None else np.ravel(row)[None] for row in sample)
+        self._take_in(outputs, inputs, given)
         stream = self._stream
         can_propose = input is None or not bank.has_feedthrough
         if bank.problem.input_set is not None and can_propose and stream.state is not None:

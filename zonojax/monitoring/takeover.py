@@ -41,7 +41,8 @@ class Takeovers:
 
     def verdict(self, stream: Stream, margin: float = 0, input: Any = None) -> Verdict:
         """The verdict in the stream's present state."""
-        state: Any = stream.state
+        state = stream.state
+        assert state is not None
         names, alive = np.array(self._problem.names, object)[self._modes], np.asarray(state.alive)
         kept = alive & self.counted(state)
         consistent, unsure = tuple(names[kept]), tuple(names[kept & stream.unsure])

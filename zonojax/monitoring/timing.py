@@ -8,6 +8,7 @@ from zonojax.logs.log import Log
 from zonojax.numerics.linear_algebra import spectral_radius
 from zonojax.systems.dynamics import dynamics_of
 from zonojax.systems.plant import Mode, Plant
+from zonojax.wording import counted
 
 
 def coverable_unevenness(log: Log, plant: Plant, modes: Sequence[Mode]) -> float:
@@ -27,26 +28,27 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
     """One sentence or two for each assumption."""
     grid, remarks = log.grid, []
     if grid is None:
-        return ["The log has no time column, so its rows are taken as evenly spaced."] * alarmed
+        remark = "The log has no time column, so its rows are taken as evenly spaced."
+        return [remark] if alarmed else []
     if grid.skipped:
-        gaps = int(grid.gaps.sum())
+        gaps = counted(int(grid.gaps.sum()), "gap")
         remark = (
-            f"Skipped samples: {grid.skipped:,}, in {gaps:,} gap{'s' * (gaps > 1)} in the time "
+            f"Skipped samples: {grid.skipped:,}, in {gaps} in the time "
             f"steps of {grid.period:g}. They count as missing"
         )
         if plant.sizes[1]:
             remark += ", with the input between its values on either side"
-            remark += "; if it was not, the alarm may be false" * alarmed
+            remark += "; if it was not, the alarm may be false" if alarmed else ""
         remarks.append(f"{remark}.")
     if grid.unevenness:
         remark = f"Uneven time steps: up to {100 * grid.unevenness:.2g}% off {grid.period:g}. "
         if covered:
             remark += "The bounds allow for any length between that and the logged one"
-            remark += ", and in a gap for steps as uneven as those" * bool(grid.skipped) + "."
+            remark += ", and in a gap for steps as uneven as those." if grid.skipped else "."
         else:
             discrete = plant.sampling is None and plant.equations is None
             cause = "A plant in discrete time" if discrete else "This plant"
             remark += f"{cause} cannot allow for that, so the steps are taken as even."
-            remark += " The alarm may come from that timing." * alarmed
+            remark += " The alarm may come from that timing." if alarmed else ""
         remarks.append(remark)
     return remarks

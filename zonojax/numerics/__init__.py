@@ -1,1 +1,1 @@
-"""x"""
+"""Small tools for arrays, precision and rounding. Start with rounding.py."""

@@ -1,1 +1,1 @@
-"""Set-valued observers."""
+"""Set-valued observers. Start with interface.py, then predictor.py."""

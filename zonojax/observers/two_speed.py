@@ -80,7 +80,7 @@ class TwoSpeedObserver(FactoredObserver):
         sudden, lasting = quick.residual, patient.residual
         margin = quick_margin(lasting, context.kept)
         tells_more = margin > jnp.maximum(quick_margin(sudden, margin > 1), 1)
-        if jax.tree.structure(sudden) != jax.tree.structure(lasting):  # One is a user's.
+        if len({jax.tree.structure(sudden), jax.tree.structure(lasting)}) > 1:  # One is a user's.
             sudden, lasting = Factored.of(sudden.written_out()), Factored.of(lasting.written_out())
         residual = select(tells_more & lasting.is_finite, lasting, sudden)
         return FactoredUpdate(ObserverState(quick.state.estimate, kept), residual, quick.gain)

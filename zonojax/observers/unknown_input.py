@@ -15,12 +15,7 @@ from zonojax.gains.forecast import Context, scheduled
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import select
 from zonojax.numerics.user_arrays import as_real
-from zonojax.observers.interface import (
-    FactoredObserver,
-    FactoredUpdate,
-    ObserverState,
-    fitted,
-)
+from zonojax.observers.interface import FactoredObserver, FactoredUpdate, ObserverState, fitted
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.reduction import AbstractReduction, Combastel
 from zonojax.sets.zonotope import Zonotope

@@ -1,1 +1,1 @@
-"""Text, numbers and tables as people type and save them."""
+"""Text, numbers and tables as people type and save them. Start with section.py."""

@@ -16,6 +16,14 @@ _GROUPED = r"[-+−]?[1-9]\d{{0,2}}{mark}\d{{3}}"
 _DECIMAL = r"[-+−]?(?:\d*|\d{{1,3}}(?:[ '\u00a0\u202f{other}]\d{{3}})+){mark}\d*(?:[eE][-+]?\d+)?"
 
 
+def guess_separator(rows: str) -> str:
+    """What parts the numbers of these rows. A space stands for any run of spaces."""
+    for mark in ";\t|":
+        if mark in rows:
+            return mark
+    return "," if "," in rows and not re.search(r"\d +[-+.\d]", rows) else " "
+
+
 def is_comment(line: str) -> bool:
     """Whether the line is a comment. One that starts with a spreadsheet's error code is data."""
     return bool(_COMMENT.match(line))

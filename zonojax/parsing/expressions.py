@@ -116,7 +116,8 @@ class _Parser:
         if self.ahead in ("+", "-"):
             negated = self.tokens.pop()[0] == "-"
             self.signed(depth + 1)
-            self.steps += [("negative", 1)] * negated
+            if negated:
+                self.steps.append(("negative", 1))
             return
         self.operand(depth)
         if self.ahead in ("^", "**"):

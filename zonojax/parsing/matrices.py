@@ -11,7 +11,7 @@ import numpy as np
 
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit
-from zonojax.parsing.cells import detect_decimal, is_comment, parse_numbers
+from zonojax.parsing.cells import detect_decimal, guess_separator, is_comment, parse_numbers
 from zonojax.parsing.encodings import decode, read_bytes
 from zonojax.parsing.matlab import TOO_LARGE, variables
 
@@ -104,14 +104,11 @@ def _from_text(text: str) -> list[list[float]]:
     if not numbered:
         raise InputError("holds no numbers. Give one row of the matrix on each line.")
     body = "\n".join(line for _, line in numbered)
-    separator = next(
-        (mark for mark in ";\t" if mark in body),
-        "," if "," in body and not re.search(r"\d +[-+\d]", body) else r"\s+",
-    )
+    separator = guess_separator(body)
     try:
         table = pandas.read_csv(
             io.StringIO(body),
-            sep=separator,
+            sep=r"\s+" if separator == " " else separator,
             header=None,
             dtype=str,
             keep_default_na=False,

@@ -1,4 +1,4 @@
-"""Figures of sets and results. Each function returns what it drew on, and shows nothing itself."""
+"""Figures, each returned and not shown. Start with figures.py."""
 
 from zonojax.plot.logs import diagnosis, fit
 from zonojax.plot.rates import delays, loss, steps, success_maps

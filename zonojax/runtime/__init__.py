@@ -1,1 +1,1 @@
-"""x"""
+"""Devices, compiler options, batching and the program cache. Start with compiler.py."""

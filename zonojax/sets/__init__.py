@@ -1,1 +1,1 @@
-"""Zonotopes, intervals, the gauge and order reduction, as mathematics."""
+"""Zonotopes, intervals, the gauge and order reduction. Start with zonotope.py."""

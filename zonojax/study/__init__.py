@@ -1,1 +1,1 @@
-"""Batched Monte Carlo trials."""
+"""Batched Monte Carlo trials. Start with trial.py, then engine.py."""

@@ -1,1 +1,1 @@
-"""Plants, fault modes and their simulation."""
+"""Plants, fault modes and their simulation. Start with plant.py, then model.py."""

@@ -109,13 +109,9 @@ def nonlinear_plant(
     initial, inputs = bounds.get("initial_set"), bounds.get("inputs")
     if not isinstance(initial, Zonotope):
         raise InputError("initial_set must be a Zonotope, which says how many states there are.")
-    for key in bounds.keys() & {
-        "scheduling",
-        "means",
-        "operating_output",
-        *["shared_noise"] * bool(rates),
-    }:
-        raise InputError(f"{key} does not apply to these equations. Remove it.")
+    for key in bounds:
+        if key in ("scheduling", "means", "operating_output") or (rates and key == "shared_noise"):
+            raise InputError(f"{key} does not apply to these equations. Remove it.")
     u = getattr(inputs, "center", []) if operating_input is None else operating_input
     u = shaped(u, "operating_input", None) if np.size(u) else np.zeros(0)
     x, radius = np.asarray(initial.center, float), np.asarray(initial.radius, float)

@@ -1,1 +1,1 @@
-"""What users do, from start to end: run, replay, verify, tune, analyze, diagnose and calibrate."""
+"""What users do from start to end, in one file for each verb. Start with running.py."""

@@ -9,7 +9,8 @@ from typing import Any
 from zonojax.errors import InputError, inside
 from zonojax.files.methods import named_method
 from zonojax.files.study_file import load_study
-from zonojax.fitting.calibrate import Calibration, calibrate_bounds, checked_margin
+from zonojax.fitting.calibrate import Calibration, calibrate_bounds
+from zonojax.fitting.margins import checked_margin
 from zonojax.limits import whole_number
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs

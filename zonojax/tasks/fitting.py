@@ -12,9 +12,9 @@ from zonojax.errors import InputError, inside
 from zonojax.files.fitted_study import fitted_study
 from zonojax.files.study_file import study_from_tables
 from zonojax.files.writing import refuse_to_overwrite, replacing
-from zonojax.fitting.calibrate import checked_margin
 from zonojax.fitting.fit import fit_plant
 from zonojax.fitting.fit_report import Fit
+from zonojax.fitting.margins import checked_margin
 from zonojax.limits import whole_number
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs

@@ -1,1 +1,1 @@
-"""The fast paths against the exact ones."""
+"""The fast paths against the exact ones. Start with checks.py."""

@@ -1,1 +1,1 @@
-"""The C++ kernels, and how they are built and loaded."""
+"""The C++ kernels, and how they are built and loaded. Start with kernels.cc."""

@@ -32,7 +32,8 @@ def _matlab_table(data: bytes, names: Sequence[Name], remark: Remark) -> tuple[A
     columns: list[tuple[str, np.ndarray]] = []
     for path, table in tables.items():
         for name in dict.fromkeys([path, path.rpartition(".")[2]]):
-            columns += [(name, table[:, 0])] * (table.shape[1] == 1)
+            if table.shape[1] == 1:
+                columns.append((name, table[:, 0]))
             columns += [(f"{name}{index}", column) for index, column in enumerate(table.T, start=1)]
     try:
         if any(isinstance(name, int) for name in names):

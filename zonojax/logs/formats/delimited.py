@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from zonojax.errors import InputError
-from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
-from zonojax.parsing.cells import is_comment
+from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, Row, find_table
+from zonojax.parsing.cells import guess_separator, is_comment
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-HEADER_WITHIN_LINES = 1000
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
 # A word is what only a title or a header has: more than a number, a time or a missing value does.
 _WORD = re.compile(r"(?i)(?<![\w.])(?!(nan?|null|none|[ap]m|days?|n/a)\b)(?<!n/)[^\W\d]")
@@ -36,43 +35,31 @@ def _joined_dates(line: str) -> str:
     )
 
 
-def _guess_separator(line: str) -> str:
-    spaced = re.search(r"\d +[-+.\d]", _joined_dates(line))
-    return next((mark for mark in ";\t|" if mark in line), " " if spaced else ",")
+def _as_sample(index: int, line: str, wanted: int) -> Row:
+    """The line as the first of a table that has no header."""
+    separator = guess_separator(_joined_dates(line))
+    cells = _split(_joined_dates(line) if separator == " " else line, separator)
+    width = max(place + 1 for place, cell in enumerate(cells) if cell.strip() or place < wanted)
+    return (index, separator if width > 1 else ","), ["?"] * width
 
 
-def _find_table(
-    lines: list[str], names: Sequence[Name], remark: Remark
-) -> tuple[int, str, list[str], list[int]]:
-    """The line after the header, the separator, the header's cells, and the names' places."""
+def _find_table(lines: list[str], names: Sequence[Name], remark: Remark) -> tuple[Row, list[int]]:
+    """The first sample's line and the separator, the header's cells, and the names' places."""
     head = [entry for entry in enumerate(lines[:HEADER_WITHIN_LINES]) if not _is_blank(entry[1])]
     # A header may be written as a comment, but a true header wins over such a comment.
     head.sort(key=lambda entry: is_comment(entry[1]))
     headers = [
-        ((index, mark), _split(line.lstrip("#%/ "), mark))
+        ((index + 1, mark), _split(line.lstrip("#%/ "), mark))
         for index, line in head
         if re.search(r"[^\W\d]", line)
         for mark in _SEPARATORS
     ]
-    by_number = all(isinstance(name, int) for name in names)
-    if not by_number:
-        try:
-            (start, separator), places = find_header(headers, names, remark)
-            return start + 1, separator, dict(headers)[start, separator], places
-        except NoHeader:
-            titled = [line for _, line in head[:1] if _WORD.search(line) or is_comment(line)]
-            if titled or not head:
-                raise
-    rows = [
-        (i, line) for i, line in head if _NUMBER.match(line.lstrip('"')) and not is_comment(line)
-    ]
-    if not rows:
+    titled = not head or bool(_WORD.search(head[0][1])) or is_comment(head[0][1])
+    rows = [row for row in head if _NUMBER.match(row[1].lstrip('"')) and not is_comment(row[1])]
+    if not rows and all(isinstance(name, int) for name in names):
         raise InputError("has no row that starts with a number. Name its columns in [log].")
-    start, line = rows[0] if by_number and _WORD.search(head[0][1]) else head[0]
-    separator = _guess_separator(line)
-    cells = _split(_joined_dates(line) if separator == " " else line, separator)
-    width = max(index + 1 for index, cell in enumerate(cells) if cell.strip() or index < len(names))
-    return start, separator, ["?"] * width, places_without_header(width, names, remark)
+    sample = _as_sample(*(rows if titled else head)[0], len(names)) if rows else None
+    return find_table(headers, sample, titled, names, remark)
 
 
 def _is_row(line: str, separator: str, width: int) -> bool:
@@ -95,7 +82,7 @@ def text_table(
     if not text.strip():
         raise InputError("is empty. Give a header and one sample a row.")
     lines = text.split("\n")
-    start, separator, header, places = _find_table(lines, names, remark)
+    ((start, separator), header), places = _find_table(lines, names, remark)
     width = len(header)
     numbers = [n for n in range(start, len(lines)) if _is_row(lines[n], separator, width)]
     if not numbers:
@@ -150,7 +137,7 @@ def _wrong_width(number: int, count: int, width: int, separator: str) -> InputEr
 
 
 def _check_widths(
-    body: list[str], numbers: list[int], separator: str, header: list[str], needed: int
+    body: list[str], numbers: list[int], separator: str, header: Sequence[str], needed: int
 ) -> tuple[int, int] | None:
     """Refuse rows whose cells do not match the header's. Return the shortest that still may."""
     width, inside_quotes, shortest = len(header), False, None

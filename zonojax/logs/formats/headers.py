@@ -9,6 +9,9 @@ from zonojax.errors import InputError, unknown
 # A column's name, or its number from 1.
 Name = str | int
 Remark = Callable[[str], None]
+# Where in its file a row is, in the format's own terms, and its cells.
+Row = tuple[Any, Sequence[Any]]
+HEADER_WITHIN_LINES = 1000
 _BRACKET = re.compile(r"[(\[].*[)\]]$")
 # In a unit such as [mV] or (MW), the letter case is the meaning.
 _MEGA = re.compile(r"(?<=[(\[])M(?=[A-Z]\w?[)\]/])")
@@ -32,7 +35,7 @@ def bracket(name: Any) -> str:
 def _places(header: Sequence[Any], name: Name) -> list[int]:
     """The columns that `name` may mean: as it is, else in any case, else give or take a bracket."""
     if isinstance(name, int):
-        return [name - 1] * (name <= len(header))
+        return [name - 1] if name <= len(header) else []
 
     def but_for_a_bracket(cell: Any) -> bool:
         stems = {_BRACKET.sub("", _plain(text)) for text in (cell, name)}
@@ -70,14 +73,14 @@ def _confirmed(header: Sequence[Any], names: Sequence[Name], remark: Remark) -> 
 
 
 def find_header(
-    candidates: Sequence[tuple[Any, Sequence[Any]]], names: Sequence[Name], remark: Remark
-) -> tuple[Any, list[int]]:
-    """The label of the first candidate row that has all the names, and their places in it."""
+    candidates: Sequence[Row], names: Sequence[Name], remark: Remark
+) -> tuple[Row, list[int]]:
+    """The first candidate row that has all the names, and their places in it."""
     nearest: tuple[tuple[int, int], Sequence[Any]] = ((-1, 0), [])
     for label, header in candidates:
         found = [bool(_places(header, name)) for name in names]
         if all(found):
-            return label, _confirmed(header, names, remark)
+            return (label, header), _confirmed(header, names, remark)
         words = sum(bool(re.search(r"^\W*[^\W\d]", str(cell))) for cell in header)
         nearest = max(nearest, ((sum(found), words), header), key=lambda entry: entry[0])
     missing = next(name for name in names if not _places(nearest[1], name))
@@ -100,3 +103,25 @@ def places_without_header(width: int, names: Sequence[Name], remark: Remark) -> 
         )
     remark(f"The log has no header. Its columns are taken to be {', '.join(map(str, names))}.")
     return list(range(width))
+
+
+def find_table(
+    candidates: Sequence[Row],
+    sample: Row | None,
+    titled: bool,
+    names: Sequence[Name],
+    remark: Remark,
+) -> tuple[Row, list[int]]:
+    """The header among a file's first rows, or else its first `sample`; and the names' places.
+
+    A `titled` file begins with words, so its columns are never taken by their order.
+    """
+    if sample is None:
+        return find_header(candidates, names, remark)
+    if not all(isinstance(name, int) for name in names):
+        try:
+            return find_header(candidates, names, remark)
+        except NoHeader:
+            if titled:
+                raise
+    return sample, places_without_header(len(sample[1]), names, remark)

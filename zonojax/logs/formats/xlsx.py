@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from zonojax.errors import InputError
-from zonojax.logs.formats.delimited import HEADER_WITHIN_LINES, with_blank_rows
-from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
+from zonojax.logs.formats.delimited import with_blank_rows
+from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, find_table
 
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
 
@@ -44,22 +44,19 @@ def _find_table(
     sheets: dict[str, list[list[str]]], names: Sequence[Name], remark: Remark
 ) -> tuple[str, int, list[int]]:
     """The sheet, the row after its header, and the names' places."""
-    headers = [
+    rows = [
         ((name, index), cells)
-        for name, rows in sheets.items()
-        for index, cells in enumerate(rows[:HEADER_WITHIN_LINES])
+        for name, own in sheets.items()
+        for index, cells in enumerate(own[:HEADER_WITHIN_LINES])
         if any(cells)
     ]
-    numeric = [entry for entry in headers if next(filter(None, entry[1]))[0] in "+-.0123456789"]
-    if not (numeric and all(isinstance(name, int) for name in names)):
-        try:
-            (sheet, start), places = find_header(headers, names, remark)
-            return sheet, start + 1, places
-        except NoHeader:
-            if not numeric or numeric[0] is not headers[0]:
-                raise
-    (sheet, start), _ = numeric[0]
-    return sheet, start, places_without_header(max(map(len, sheets[sheet])), names, remark)
+    numeric = [row for row in rows if next(filter(None, row[1]))[0] in "+-.0123456789"]
+    sample = (numeric[0][0], max(sheets[numeric[0][0][0]], key=len)) if numeric else None
+    headers = [((name, index + 1), cells) for (name, index), cells in rows]
+    ((sheet, start), _), places = find_table(
+        headers, sample, numeric[:1] != rows[:1], names, remark
+    )
+    return sheet, start, places
 
 
 def workbook_table(
