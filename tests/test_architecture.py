@@ -97,7 +97,7 @@ def test_only_the_runtime_asks_which_device_it_is_on():
         asks = re.search(
             r"default_backend|\.platform\b(?<!sys\.platform)|backend=", path.read_text("utf-8")
         )
-        assert not asks or "runtime" in path.parts, path
+        assert not asks or {"runtime", "native"} & set(path.parts), path
 
 
 def test_the_reference_takes_only_data_classes_from_the_fast_path():

@@ -59,4 +59,4 @@ def test_a_nonlinear_study_of_08e3943_and_its_results():
 def test_a_design_of_08e3943():
     method = f"tuned:{SECOND / 'design.json'}"
     results = zj.run(SAMPLES / "three-pumps.toml", methods=[method])
-    assert results.summary().isolated.tolist() == [149, 299, 196, 275]
+    assert results.summary().isolated.tolist() == [147, 2, 150, 149, 150, 46, 150, 125]

@@ -8,6 +8,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
+from zonojax.numerics.precision import float64_enabled
 from zonojax.runtime.identity import program_digest
 
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=0.9)]
@@ -118,3 +119,21 @@ def test_the_digest_sees_constants_deep_inside_and_nothing_else():
         return program_digest(inner, np.zeros(5001))
 
     assert digest(1.0) == digest(1.0) != digest(1 + 1e-6)
+
+
+def test_a_numpy_constant_is_read_anew_and_in_full_after_a_use_in_float32():
+    gains = np.array([0.1])
+
+    def scaled(x):
+        return x * gains
+
+    with float64_enabled(False):
+        compiled, x = jax.jit(scaled), np.ones(1, np.float32)
+        compiled(x)
+        before = program_digest(scaled, x)
+        compiled(x)
+        gains[0] = 0.3
+        assert program_digest(scaled, x) != before
+        compiled(x)
+    image = zj.enclose(scaled, zj.Zonotope.box([0.0], [1.0]))
+    assert abs(image.center[0] - 0.3) <= image.radius[0] < 1e-14

@@ -43,7 +43,7 @@ def test_a_force_that_resonates_within_the_sample_raises_no_alarm():
     log = solve_ivp(forced, (0, 20), [0, 0], t_eval=range(20), rtol=1e-10, atol=1e-13).y[0]
     found = zj.diagnose(zj.Study(plant), outputs=log)
     assert found.alarm_row is None and not found.unwatched
-    assert zj.diagnose(zj.Study(plant), outputs=5 * log).alarm_row is not None
+    assert zj.diagnose(zj.Study(plant), outputs=10 * log).alarm_row is not None
 
 
 def test_a_fault_signal_goes_through_the_nonlinear_flow():

@@ -200,4 +200,5 @@ def enclose(function: Callable, zonotope: Zonotope, domain: Any = None) -> Zonot
         jax.ShapeDtypeStruct(zonotope.center.shape, jnp.result_type(float))
     )
     traced |= any(isinstance(constant, jax.core.Tracer) for constant in probe.consts)
+    del probe  # It would keep JAX's float32 copies of the function's constants alive.
     return image(zonotope) if traced else call_in_own_precision(image, zonotope)

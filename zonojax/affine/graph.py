@@ -15,6 +15,7 @@ from zonojax.affine.refusals import refusal
 from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.numerics.precision import call_in_own_precision
+from zonojax.runtime.identity import traced_afresh
 
 # On whole numbers these are not what they are on real ones.
 _NOT_FOR_INTEGERS = ("div", "and", "or", "not", "reduce_and", "reduce_or")
@@ -67,9 +68,7 @@ class Graph(NodeList):
     def __init__(self, function: Callable, sizes: Sequence[int], dtype: Any) -> None:
         super().__init__()
         self.inputs, self._open_equations = 0, list[Any]()
-        # JAX remembers what a function traced to, though the values that it reads may have changed.
-        afresh = jax.make_jaxpr(lambda *vectors: function(*vectors))
-        closed = afresh(*(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
+        closed = traced_afresh(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
         self.captured: list[Any] = []
         try:
             results = self._run(closed, [self._new_inputs((size,)) for size in sizes])

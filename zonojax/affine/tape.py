@@ -104,7 +104,7 @@ class Tape:
         if not np.isfinite(table.sum() + results.sum()):
             raise InputError("the function has a constant that is not finite. Mend it.")
         self._table, self._results = table, results
-        self.used = self.first + np.flatnonzero(self.slots >= 0)
+        self.used = self.first + np.flatnonzero(self.slots >= 0).astype(np.int32)
         self.terms = 4 + int(max((m != 0).sum(axis=-1).max(initial=0) for m in (table, results)))
         content = repr((self.kinds, self.slots.tolist(), table.shape, results.shape)).encode()
         self._digest = hashlib.sha256(content + table.tobytes() + results.tobytes()).hexdigest()

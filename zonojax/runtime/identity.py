@@ -5,6 +5,7 @@ global that it reads is edited, or a helper that it calls.
 """
 
 import dataclasses
+import gc
 import hashlib
 import re
 import uuid
@@ -72,14 +73,37 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield without_addresses(value).encode()
 
 
+def traced_afresh(function: Callable, *arguments: Any) -> Any:
+    """The function's jaxpr, with the values that it reads now.
+
+    JAX remembers what a function traced to. It also keeps its float32 copy of a NumPy array while
+    any compiled code has it, even after an edit, and even for a trace in float64.
+    """
+
+    def trace() -> Any:
+        return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+
+    def copies(closed: Any) -> set[int]:
+        constants = getattr(closed, "consts", ())
+        return {id(own) for own in constants if isinstance(own, np.ndarray) and own.dtype == "f4"}
+
+    closed = trace()
+    if copies(closed) and copies(closed) & copies(trace()):
+        del closed
+        jax.clear_caches()
+        gc.collect()
+        return trace()
+    return closed
+
+
 def program_digest(function: Callable, *arguments: Any) -> str:
     """A digest of what the function computes from arguments like these, with its constants."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
 
-    def fresh(arrays: Any) -> Any:
+    def of_arrays(arrays: Any) -> Any:
         return eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)
 
     digest = hashlib.sha256()
-    for piece in _pieces(jax.make_jaxpr(fresh)(arrays)):
+    for piece in _pieces(traced_afresh(of_arrays, arrays)):
         digest.update(piece)
     return digest.hexdigest()
