@@ -1,5 +1,6 @@
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import box
@@ -92,3 +93,38 @@ def test_a_verdict_keeps_all_its_fields_and_still_unpacks_into_six():
     assert (rows, margin, verdict[-2], len(verdict)) == (3, 0.5, 0.5, 6)
     assert verdict._replace(rows=4).unseen == verdict._asdict()["unseen"] == ("leak",)
     assert "leak" in repr(verdict)
+
+
+def sticking_motor(start):
+    """At rest, the jump in its rates makes the bounds hundreds of times the noise."""
+    return zj.nonlinear_plant(
+        rates=lambda x, u: u - x - 5 * jnp.sign(x),
+        outputs=lambda x, u: x,
+        sample_time=1,
+        initial_set=box([0.01], [start]),
+        inputs=box([20]),
+        disturbance=0.001,
+        noise=0.01,
+        domain=([-30], [30]),
+    )
+
+
+@pytest.mark.slow
+def test_wide_bounds_are_named_whatever_the_log_did_before():
+    rows = np.arange(300)
+    inputs, speeds = np.where(rows < 100, 15.0, 0), np.where(rows <= 100, 10.0, 0)
+    speeds[101] = 15 / np.e - 5
+    study = zj.Study(sticking_motor(10))
+    ((first, last),) = zj.diagnose(
+        study, inputs=inputs, outputs=speeds + 2 * (rows >= 200)
+    ).unwatched
+    assert 100 < first < 140 and last == 299
+
+    lasting = zj.diagnose(study, inputs=inputs, outputs=speeds + 2 * (rows >= 60))
+    assert [event.kind for event in lasting.events] == ["fault"] and lasting.unwatched[-1][1] == 299
+
+    for row, value in (0, np.nan), (20, -9999):
+        outputs = np.where(rows == row, value, 1.0 * (rows >= 200))
+        found = zj.diagnose(zj.Study(sticking_motor(0)), inputs=0 * inputs, outputs=outputs)
+        assert found.unwatched[0][0] == 1 and found.unwatched[-1][1] == 299
+        assert sum(last + 1 - first for first, last in found.unwatched) > 295

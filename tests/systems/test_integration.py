@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import box
+from jax import lax
 from scipy.integrate import solve_ivp
+from scipy.signal import StateSpace
 
 import zonojax as zj
 
@@ -46,6 +48,7 @@ def test_a_force_that_resonates_within_the_sample_raises_no_alarm():
     assert zj.diagnose(zj.Study(plant), outputs=10 * log).alarm_row is not None
 
 
+@pytest.mark.slow
 def test_a_fault_signal_goes_through_the_nonlinear_flow():
     bounds = {"initial_set": box([0.01]), "disturbance": 1e-4, "noise": 1e-3}
     plant = zj.nonlinear_plant(
@@ -102,6 +105,7 @@ def test_more_substeps_do_not_lengthen_the_tape():
     assert few.moving == many.moving and many.substeps == 100
 
 
+@pytest.mark.slow
 def test_a_file_s_tables_and_angles():
     text = SHAFT.replace(
         '["speed"]\n', '["speed"]\ntables.drag = { x = [0, 5, 9], y = [0, 1, 5] }\n', 1
@@ -120,3 +124,44 @@ def test_a_file_s_tables_and_angles():
 
     assert zj.diagnose(study, outputs=log([0, 1, 5])).alarm_row is None
     assert zj.diagnose(study, outputs=log([0, 1.5, 5])).alarm_row is not None
+
+
+@pytest.mark.parametrize("linear", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_uneven_steps_are_allowed_for_in_a_log_and_in_a_live_loop(linear):
+    bounds = {"initial_set": box([0.01]), "inputs": box([1]), "disturbance": 1e-4, "noise": 1e-3}
+    plant = zj.nonlinear_plant(
+        rates=lambda x, u: u - x, outputs=lambda x, u: x, sample_time=0.25, **bounds
+    )
+    if linear:
+        plant = zj.from_state_space(StateSpace(-1, 1, 1, 0), sample_time=0.25, **bounds)
+    lengths = 0.25 * np.resize([1, 1, 1.08, 1, 0.93], 40)
+    inputs, levels = np.random.default_rng(0).choice([-1.0, 1], 40), [0.0]
+    for u, length in zip(inputs[:-1], lengths):
+        levels.append(u + (levels[-1] - u) * np.exp(-length))
+    biased = levels + 0.1 * (np.arange(40) >= 30)
+    log = {"t": np.cumsum(lengths) - lengths, "u1": inputs, "y1": biased}
+    assert zj.diagnose(zj.Study(plant, log={"time": "t"}), log).alarm_row == 30
+    monitor = zj.Monitor(plant, unevenness=0.08)
+    assert [monitor.update(*sample) for sample in zip(biased[:31], inputs)][-1].alarm_row == 30
+
+
+def test_an_edit_inside_a_loop_s_body_is_seen():
+    settings = {"factor": 2.0}
+
+    def body(x, _):
+        return settings["factor"] * x, None
+
+    def twice(x):
+        return lax.scan(body, x, length=2)[0]
+
+    assert zj.enclose(twice, box([1])).radius[0] == pytest.approx(4)
+    settings["factor"] = 3.0
+    assert zj.enclose(twice, box([1])).radius[0] == pytest.approx(9)
+
+
+@pytest.mark.parametrize(
+    ("function", "mend"), [(np.sin, "jnp.sin"), (lambda x: x if x[0] > 0 else -x, "jnp.where")]
+)
+def test_plain_python_in_a_function_is_told_its_mend(function, mend):
+    with pytest.raises(zj.InputError, match=mend):
+        zj.enclose(function, box([1]))

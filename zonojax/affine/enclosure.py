@@ -14,6 +14,7 @@ from zonojax.affine.chords import in_any, on_curves
 from zonojax.affine.combinations import COMBINATIONS
 from zonojax.affine.forms import LOST, ULPS, Forms, Linearisation, Row, no_wider_than_its_range
 from zonojax.affine.graph import Graph
+from zonojax.affine.refusals import explaining_slips
 from zonojax.affine.tape import Tape
 from zonojax.errors import InputError
 from zonojax.numerics.precision import call_in_own_precision, full_precision
@@ -196,9 +197,9 @@ def enclose(function: Callable, zonotope: Zonotope, domain: Any = None) -> Zonot
         return Zonotope(found.center, jnp.hstack(columns))
 
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(domain))
-    probe = jax.make_jaxpr(lambda x: function(x))(
-        jax.ShapeDtypeStruct(zonotope.center.shape, jnp.result_type(float))
-    )
+    with explaining_slips():
+        point = jax.ShapeDtypeStruct(zonotope.center.shape, jnp.result_type(float))
+        probe = jax.make_jaxpr(lambda x: function(x))(point)
     traced |= any(isinstance(constant, jax.core.Tracer) for constant in probe.consts)
     del probe  # It would keep JAX's float32 copies of the function's constants alive.
     return image(zonotope) if traced else call_in_own_precision(image, zonotope)

@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from zonojax.affine.lookup import checked_points, probed
 from zonojax.affine.nodes import NodeList, Nodes
-from zonojax.affine.refusals import refusal
+from zonojax.affine.refusals import explaining_slips, refusal
 from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.numerics.precision import call_in_own_precision
@@ -68,7 +68,8 @@ class Graph(NodeList):
     def __init__(self, function: Callable, sizes: Sequence[int], dtype: Any) -> None:
         super().__init__()
         self.inputs, self._open_equations = 0, list[Any]()
-        closed = traced_afresh(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
+        with explaining_slips():
+            closed = traced_afresh(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
         self.captured: list[Any] = []
         try:
             results = self._run(closed, [self._new_inputs((size,)) for size in sizes])

@@ -1,6 +1,8 @@
 """Refuses what cannot be enclosed, in the words that the user wrote."""
 
 import linecache
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -57,3 +59,19 @@ def refusal(equations: list[Any], problem: str = "") -> InputError:
         f"the function applies {written} to an uncertain value, and zonojax cannot enclose that. "
         f"{mend}{place}"
     )
+
+
+@contextmanager
+def explaining_slips() -> Iterator[None]:
+    """Name the mend for plain Python or NumPy in a function that is being traced."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            "the function has an `if`, `min` or `max` on a state or an input. "
+            "Use jnp.where, jnp.minimum or jnp.maximum."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError(
+            "the function gives a state or an input to NumPy or math. Use jax.numpy, as in jnp.sin."
+        ) from error

@@ -9,6 +9,7 @@ from jaxtyping import Float, Shaped
 
 from zonojax.errors import InputError
 from zonojax.logs.time_grid import Grid
+from zonojax.systems.dynamics import continuous_sample_time
 from zonojax.systems.plant import Plant
 from zonojax.systems.relations import Doubt
 from zonojax.wording import plural
@@ -68,8 +69,8 @@ class Log(NamedTuple):
 
     def samples(self, plant: Plant) -> Samples:
         """Every sample. In a skipped one the input lies between those of the rows around it."""
-        grid = self.grid
-        if grid is None or not (grid.skipped or (grid.unevenness and plant.sampling)):
+        grid, sample_time = self.grid, continuous_sample_time(plant)
+        if grid is None or not (grid.skipped or (grid.unevenness and sample_time)):
             return Samples(self.outputs, self.inputs, self.parameters)
         every = np.arange(grid.samples[-1] + 1)
         before = np.searchsorted(grid.samples, every, side="right") - 1
@@ -79,7 +80,7 @@ class Log(NamedTuple):
         if plant.scheduling is not None and self.parameters is not None:
             middle = (plant.scheduling.lower + plant.scheduling.upper) / 2
             parameters = np.where(skipped[:, None], middle, self.parameters[before])
-        delays = grid.delay_ranges()[:, before] * getattr(plant.sampling, "sample_time", 0)
+        delays = grid.delay_ranges()[:, before] * sample_time
         doubts = Doubt(np.abs(ends[1] - ends[0]) / 2, delays[0], delays[1], skipped.astype(float))  # type: ignore[arg-type]
         outputs = np.where(skipped[:, None], np.nan, self.outputs[before])
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)

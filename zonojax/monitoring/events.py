@@ -18,6 +18,7 @@ from zonojax.monitoring.fault_size import Sizer
 from zonojax.monitoring.healthy_mode import Watch
 from zonojax.monitoring.lasting_fault import Episode
 from zonojax.monitoring.takeover import Takeovers
+from zonojax.monitoring.unwatched import RECENT_ROWS, Blindness
 from zonojax.monitoring.verdict import Event
 
 _MOST_OUTLIERS = 4
@@ -34,6 +35,7 @@ class Findings:
 
     takeovers: Takeovers
     sizer: Sizer
+    blindness: Blindness
     events: list[Event] = dataclasses.field(default_factory=list)
     # The first mode's new bands, each with its first row.
     bands: list[tuple[int, Band]] = dataclasses.field(default_factory=list)
@@ -45,6 +47,13 @@ class Findings:
         """The number of rows that the first mode must explain for a recovery."""
         longest_mean = self.sizer.lengths[-1] if self.sizer.plant.means else 0
         return _QUIET_ROWS + max(_QUIET_ROWS, longest_mean)
+
+    def is_blind(self, probe: Watch) -> bool:
+        """Whether a restart explains the rows only because its bounds say nothing."""
+        if probe.broken or probe.position < probe.start + RECENT_ROWS:
+            return probe.broken
+        recent = probe.rows.between(probe.position - RECENT_ROWS, probe.position).outputs
+        return self.blindness.say_nothing(probe.widths, recent)
 
     def settle(self, event: Event) -> None:
         """Record an event that later rows cannot change."""
@@ -179,7 +188,7 @@ class Recovering:
             return dataclasses.replace(fault, proved=fault.tried)
         if self.probe.position < stop:
             return None
-        if self.probe.broken:
+        if findings.is_blind(self.probe):
             return self._without_an_answer(findings)
         self.going_on.extend(stop)
         others = self.going_on.event().consistent
@@ -217,8 +226,10 @@ class Recovering:
 class Chronicle:
     """The events of a log from its first alarm on. `resume` it whenever there are new rows."""
 
-    def __init__(self, before_alarm: Watch, takeovers: Takeovers, sizer: Sizer) -> None:
-        self._findings, self._rows = Findings(takeovers, sizer), before_alarm.rows
+    def __init__(
+        self, before_alarm: Watch, takeovers: Takeovers, sizer: Sizer, blindness: Blindness
+    ) -> None:
+        self._findings, self._rows = Findings(takeovers, sizer, blindness), before_alarm.rows
         self._state: State = Suspect.at_alarm(before_alarm.fork(), self._findings)
 
     @property
@@ -229,10 +240,10 @@ class Chronicle:
 
     @property
     def unwatched(self) -> list[tuple[int, int]]:
-        """The stretches after a fault in which the numbers of its restarts have broken down."""
+        """The stretches after a fault in which the bounds of its restarts have said nothing."""
         state, found = self._state, self._findings.unwatched
         if isinstance(state, Recovering):
-            is_blind, state = state.probe.broken, state.fault
+            is_blind, state = self._findings.is_blind(state.probe), state.fault
         else:
             is_blind = isinstance(state, Fault) and state.tried > state.proved
         if is_blind and isinstance(state, Fault):

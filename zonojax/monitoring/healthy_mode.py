@@ -43,6 +43,8 @@ class Watch:
     # The outputs' errors at the last alarm, 0 unless far out; and those after the last blank row.
     jump: Any = 0
     echo: Any = 0
+    # The width of each output's bounds at the last row, if it was measured there.
+    widths: Any = np.nan
     # Broken observers are started again from this row on, and less often while that fails.
     revival: int = 0
     revival_delay: int = 1
@@ -135,6 +137,7 @@ class Watch:
 
     def _note_errors(self, first: int, band: Band, alarm: int | None) -> None:
         errors = self.rows.between(first, self.position).outputs - (band.lower + band.upper) / 2
+        self.widths = band.upper[-1] - band.lower[-1] + 0 * errors[-1]
         if self.blanked and first <= self.blanked[-1] + 1 < self.position:
             self.echo = errors[self.blanked[-1] + 1 - first]
         if alarm is not None:

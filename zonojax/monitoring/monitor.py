@@ -1,6 +1,7 @@
 """Diagnosis of a real plant, from a log or one sample at a time."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,13 +19,16 @@ from zonojax.monitoring.fault_size import Sizer
 from zonojax.monitoring.healthy_mode import Watch
 from zonojax.monitoring.recent_rows import Rows
 from zonojax.monitoring.takeover import Takeovers
+from zonojax.monitoring.timing import coverable_unevenness
 from zonojax.monitoring.unwatched import Blindness
 from zonojax.monitoring.verdict import Verdict
 from zonojax.numerics.pytrees import take
 from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.runtime.devices import sequentially
+from zonojax.systems.dynamics import continuous_sample_time
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
+from zonojax.systems.relations import Doubt
 
 _RETEST_ROWS = 32
 
@@ -44,7 +48,7 @@ class Monitor:
         method: a `Method`, or a function from a `Problem` to one. By default the Kalman
             filter beside an observer with a low gain, which sees small lasting faults.
         max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
-        unevenness: for a sampled plant, the largest share by which a log's steps are off.
+        unevenness: for a continuous plant, the largest share by which a step may be off.
     """
 
     def __init__(
@@ -56,6 +60,12 @@ class Monitor:
         *,
         unevenness: float = 0,
     ) -> None:
+        if unevenness and not coverable_unevenness(unevenness, plant, modes):
+            warnings.warn(
+                "this plant cannot allow for that unevenness, so its steps are taken as even.",
+                stacklevel=2,
+            )
+        self._step_doubt = unevenness * continuous_sample_time(plant)
         size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
         single = Problem.of(
             plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, unevenness=unevenness
@@ -167,6 +177,9 @@ class Monitor:
         else:
             count = len(self._scheduling.lower)
             parameters = as_samples(parameters, "parameters", count, len(outputs))
+        if doubts is None and self._step_doubt:
+            none = np.zeros(len(outputs))
+            doubts = Doubt(np.zeros_like(inputs), none, none + self._step_doubt, none)  # type: ignore[arg-type]
         samples, offset = Samples(outputs, inputs, parameters, doubts), self._watch.position
         whole = [np.empty(outputs.shape), np.empty(outputs.shape), np.empty(len(outputs))]
         # After an alarm, the bounds of a first mode that has been restarted replace the old ones.
@@ -210,7 +223,7 @@ class Monitor:
             self._margin = float(np.fmax.reduce(band.margin, initial=self._margin))
             if alarm is None:
                 return
-            self._chronicle = Chronicle(watch, self._takeovers, self._sizer())
+            self._chronicle = Chronicle(watch, self._takeovers, self._sizer(), self._blindness)
             watch.pass_alarm()
         if watch.position < end:
             record(watch.position, watch.follow(end), False)

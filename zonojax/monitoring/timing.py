@@ -6,16 +6,17 @@ import numpy as np
 
 from zonojax.logs.log import Log
 from zonojax.numerics.linear_algebra import spectral_radius
-from zonojax.systems.dynamics import dynamics_of
+from zonojax.systems.dynamics import continuous_sample_time, dynamics_of
 from zonojax.systems.plant import Mode, Plant
 from zonojax.wording import counted
 
 
-def coverable_unevenness(log: Log, plant: Plant, modes: Sequence[Mode]) -> float:
-    """The log's unevenness if the model can allow for it and still see anything; else 0."""
-    unevenness = 0.0 if log.grid is None else log.grid.unevenness
-    if plant.sampling is None or not 0 < unevenness < 0.95:
+def coverable_unevenness(unevenness: float, plant: Plant, modes: Sequence[Mode]) -> float:
+    """The unevenness if the model can allow for it and still see anything; else 0."""
+    if not (continuous_sample_time(plant) and 0 < unevenness < 0.95):
         return 0.0
+    if plant.sampling is None:
+        return unevenness
     slopes = [dynamics_of(plant, mode, unevenness).slope for mode in modes if mode.watched]
     first = slopes[0]
     if first is None or any(slope is None for slope in slopes):
@@ -46,8 +47,7 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
             remark += "The bounds allow for any length between that and the logged one"
             remark += ", and in a gap for steps as uneven as those." if grid.skipped else "."
         else:
-            discrete = plant.sampling is None and plant.equations is None
-            cause = "A plant in discrete time" if discrete else "This plant"
+            cause = "This plant" if continuous_sample_time(plant) else "A plant in discrete time"
             remark += f"{cause} cannot allow for that, so the steps are taken as even."
             remark += " The alarm may come from that timing." if alarmed else ""
         remarks.append(remark)

@@ -2,12 +2,17 @@
 
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from zonojax.monitoring.bank_runner import Band
 from zonojax.systems.plant import Plant
 
-# Bounds are too wide once they are this many times their narrowest, and wider than the log's range.
+# Bounds are too wide at this many times their narrowest, if they also dwarf the output.
 _TOO_WIDE = 30
+# For nonlinear plants, whose bounds may never have been narrow: the same for the noise's width.
+_TOO_WIDE_FOR_NOISE = 300
+RECENT_ROWS = 32
+Rows = Float[np.ndarray, "rows outputs"]
 
 
 class Blindness:
@@ -17,7 +22,20 @@ class Blindness:
         states, _, outputs = plant.sizes
         # After a start or a gap, the bounds need about this many rows to narrow.
         self._settling_rows = states + 2
-        self._narrowest, self._lowest, self._highest = np.full((3, outputs), np.nan)
+        self._lowest, self._highest = np.full((2, outputs), np.nan)
+        noise = np.asarray((plant.F @ plant.noise).radius)
+        self._narrowest = np.full(outputs, np.nan)
+        self._recent = np.zeros((RECENT_ROWS - 1, outputs))
+        self._widest = np.full(outputs, np.inf)
+        if plant.equations is not None:
+            # A disturbance of any state may reach an output within a sample.
+            disturbed = (
+                np.abs(plant.C.center).sum(axis=1) * (plant.E @ plant.disturbance).radius.max()
+            )
+            noise = noise + disturbed * (plant.equations.sample_time or 1)
+            # The first row's bounds count, even if it was not measured.
+            self._narrowest = 2 * ((plant.C.center @ plant.initial_set).radius + noise)
+            self._widest = _TOO_WIDE_FOR_NOISE * 2 * np.asarray(noise)
         # Each stretch's first and last row, and whether the numbers broke down in it.
         self._stretches: list[tuple[int, int, bool]] = []
         self._end = 0
@@ -49,21 +67,34 @@ class Blindness:
                 self._stretches.append(before)
         self._stretches.append((first, last, broke_down))
 
-    def look_at(self, first: int, band: Band, outputs: Float[np.ndarray, "rows outputs"]) -> None:
+    def _too_wide(self, widths: Rows, narrowest: Rows, ranges: Rows, sizes: Rows) -> np.ndarray:
+        have_grown = (widths > _TOO_WIDE * narrowest) & (widths > np.fmin(ranges, sizes))
+        return (have_grown | (widths > np.maximum(self._widest, sizes))).any(axis=-1)
+
+    def say_nothing(self, widths: Float[np.ndarray, " outputs"], recent: Rows) -> bool:
+        """Whether bounds of this width are too wide, after these recent outputs."""
+        sizes = np.abs(np.nan_to_num(recent)).max(axis=0)
+        return bool(self._too_wide(widths, self._narrowest, self._highest - self._lowest, sizes))
+
+    def look_at(self, first: int, band: Band, outputs: Rows) -> None:
         """Take in the first mode's bounds from this row on. Rows seen before are passed over."""
         new = slice(max(self._end - first, 0), None)
         first, outputs = first + new.start, outputs[new]
-        widths = np.asarray(band.upper - band.lower)[new]
+        lower, upper = np.asarray(band.lower)[new], np.asarray(band.upper)[new]
         if not len(outputs):
             return
-        broken = ~np.isfinite(widths.sum(axis=1))
-        widths = np.where(np.isnan(outputs), np.nan, widths)
+        broken = ~np.isfinite((upper - lower).sum(axis=1))
+        widths = np.where(np.isnan(outputs), np.nan, upper - lower)
+        # An outlier says nothing of how far the output moves.
+        outputs = np.where((lower <= outputs) & (outputs <= upper), outputs, np.nan)
         narrowest = np.fmin.accumulate(np.vstack([self._narrowest, widths]))[1:]
         lowest = np.fmin.accumulate(np.vstack([self._lowest, outputs]))[1:]
         highest = np.fmax.accumulate(np.vstack([self._highest, outputs]))[1:]
         self._narrowest, self._lowest, self._highest = narrowest[-1], lowest[-1], highest[-1]
-        too_wide = (widths > _TOO_WIDE * narrowest) & (widths > highest - lowest)
-        blind = broken | too_wide.any(axis=1)
+        recent = np.vstack([self._recent, np.abs(np.nan_to_num(outputs))])
+        sizes = sliding_window_view(recent, RECENT_ROWS, axis=0).max(axis=-1)
+        self._recent = recent[len(outputs) :]
+        blind = broken | self._too_wide(widths, narrowest, highest - lowest, sizes)
         if blind.any():
             edges = np.flatnonzero(np.diff(blind, prepend=False, append=False))
             for start, stop in edges.reshape(-1, 2).tolist():

@@ -15,6 +15,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 # What these run is Python that no trace can see into.
 _OPAQUE = ("pure_callback", "io_callback")
@@ -58,7 +59,9 @@ def _jaxpr_pieces(jaxpr: Any) -> Iterator[bytes]:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
-    if hasattr(value, "eqns"):
+    if isinstance(value, jax.core.Tracer):
+        yield str(value.aval).encode()
+    elif hasattr(value, "eqns"):
         yield from _jaxpr_pieces(getattr(value, "jaxpr", value))
         yield from _pieces(getattr(value, "consts", []))
     elif isinstance(value, list | tuple):
@@ -76,8 +79,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
 def traced_afresh(function: Callable, *arguments: Any) -> Any:
     """The function's jaxpr, with the values that it reads now.
 
-    JAX remembers what a function traced to. It also keeps its float32 copy of a NumPy array while
-    any compiled code has it, even after an edit, and even for a trace in float64.
+    JAX remembers what each function traced to, down to the body of a loop. It also keeps its
+    float32 copy of a NumPy array while any compiled code has it, even after an edit, and even for
+    a trace in float64. If any of that is out of date, JAX's caches are cleared.
     """
 
     def trace() -> Any:
@@ -87,13 +91,23 @@ def traced_afresh(function: Callable, *arguments: Any) -> Any:
         constants = getattr(closed, "consts", ())
         return {id(own) for own in constants if isinstance(own, np.ndarray) and own.dtype == "f4"}
 
-    closed = trace()
-    if copies(closed) and copies(closed) & copies(trace()):
-        del closed
-        jax.clear_caches()
-        gc.collect()
-        return trace()
-    return closed
+    remembered = trace()
+    # The metadata is part of every cache's key, and of no equation's operands or parameters.
+    with set_xla_metadata(zonojax_trace=uuid.uuid4().hex):
+        fresh = trace()
+    if _digest(remembered) == _digest(fresh) and not copies(remembered) & copies(fresh):
+        return remembered
+    del remembered, fresh
+    jax.clear_caches()
+    gc.collect()
+    return trace()
+
+
+def _digest(closed: Any) -> str:
+    digest = hashlib.sha256()
+    for piece in _pieces(closed):
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def program_digest(function: Callable, *arguments: Any) -> str:
@@ -103,7 +117,4 @@ def program_digest(function: Callable, *arguments: Any) -> str:
     def of_arrays(arrays: Any) -> Any:
         return eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)
 
-    digest = hashlib.sha256()
-    for piece in _pieces(traced_afresh(of_arrays, arrays)):
-        digest.update(piece)
-    return digest.hexdigest()
+    return _digest(traced_afresh(of_arrays, arrays))

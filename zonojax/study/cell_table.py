@@ -46,7 +46,8 @@ class Table(eqx.Module, Generic[T]):
             row, other = jax.tree.flatten(tree)
             if structure != other or list(map(np.shape, row)) != list(map(np.shape, leaves)):
                 raise InputError(
-                    "the cells of a grid must differ in numbers only, not in sizes or parts."
+                    "the cells of a grid must differ in numbers only, not in sizes or parts. "
+                    "A number in nonlinear equations may differ only as one of their parameters."
                 )
             rows.append(row)
         # Padding the grid lets studies with other numbers of cells share the compiled code.

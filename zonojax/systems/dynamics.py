@@ -221,3 +221,8 @@ def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float
     if first.A is not None or second.A is not None:
         A = Interval(A.center, A.spread)
     return base._replace(A=A, B=B, fault=fault, input_spread=spread)
+
+
+def continuous_sample_time(plant: Plant) -> float:
+    """The sample time of a plant in continuous time, linear or not; else 0."""
+    return getattr(plant.sampling or plant.equations, "sample_time", None) or 0.0

@@ -1,5 +1,6 @@
 """A nonlinear model's two equations, as linear ones that hold over a set of states."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -75,16 +76,31 @@ def output_line(maps: Maps, states: Zonotope, u: Float[Array, " inputs"]) -> Lin
 
 
 def state_line(
-    maps: Maps, states: Zonotope, over: Zonotope, u: Array, leeway: Array, signals: Zonotope
+    maps: Maps,
+    states: Zonotope,
+    over: Zonotope,
+    u: Array,
+    leeway: Array,
+    signals: Zonotope,
+    delays: tuple[Array, Array] | None = None,
 ) -> Line:
-    """The next state, for a state in both sets. Only in continuous time has it the `signals`."""
+    """The next state, for a state in both sets. Only in continuous time has it the `signals`.
+
+    `delays` are how much longer than the sample time the step is, and a radius around that.
+    """
     others = _others(maps, u.astype(over.center.dtype), leeway)
     if maps.sample_time is None:
         return _line(maps, enclosure_along(maps.moving, over, others, maps.domain), over, states)
     # The model holds what the signals add over a whole sample.
     drive = jax.tree.map(lambda part: jnp.asarray(part / maps.sample_time, others.dtype), signals)
-    maps = jax.tree.map(lambda leaf: jnp.asarray(leaf, others.dtype), maps)
-    reached, box = reach_after_a_sample(maps, over, others, drive)
+    pace_doubt = None
+    if delays is not None:
+        span = maps.sample_time + delays[0]
+        maps, pace_doubt = dataclasses.replace(maps, sample_time=span), delays[1] / span
+    maps, pace_doubt = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_doubt)
+    )
+    reached, box = reach_after_a_sample(maps, over, others, drive, pace_doubt)
     ends = (box, box) if maps.domain is None else maps.domain
     found = Enclosure(reached.center, reached.matrix, reached.signals, reached.rest, box, *ends)
     return _line(maps, found, over, states)

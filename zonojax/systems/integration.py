@@ -85,8 +85,11 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
 class _Sample:
     """The passage of one sample, from the set `start`, under a `drive` that adds to the rates."""
 
-    def __init__(self, maps: Maps, start: Zonotope, others: Array, drive: Zonotope) -> None:
+    def __init__(
+        self, maps: Maps, start: Zonotope, others: Array, drive: Zonotope, pace_doubt: Array | None
+    ) -> None:
         self.maps, self.start, self.others, self.drive = maps, start, others, drive
+        self.pace_doubt = pace_doubt
         self.span = jnp.asarray(maps.sample_time)
         self.tick = self.span / (maps.substeps * _TICKS_A_SUBSTEP)
         self.radius = start.radius
@@ -95,6 +98,8 @@ class _Sample:
         """The first attempt guesses no motion. It fails, and so gives the first real guess."""
         center, n = self.start.center, len(self.start.center)
         count = self.drive.generators.shape[1] + self.others.shape[1] + len(self.maps.moving.used)
+        if self.pace_doubt is not None:
+            count += 1
         zeros = jnp.zeros((n, count + 3 * n), center.dtype)
         none, identity = jnp.zeros_like(center), jnp.eye(n, dtype=center.dtype)
         reached = Reached(center, identity, zeros[:, :count], zeros[:, count:], none)
@@ -113,7 +118,15 @@ class _Sample:
         size = absolute(found.center) + absolute(drive.center) + drive.radius
         size += applied(absolute(found.matrix), absolute(middle - center))
         signals = jnp.hstack([drive.generators, found.by_inputs, found.own])
-        rates = Rates(found.matrix, velocity, signals, found.error + terms * eps * size)
+        error = found.error + terms * eps * size
+        if self.pace_doubt is not None:
+            # A sample of another length is one of this length, with all rates in that proportion.
+            spread = absolute(transformed(found.matrix, guess.generators)).sum(axis=1)
+            spread += absolute(signals).sum(axis=1) + error
+            error += 1.001 * self.pace_doubt * spread
+            along = self.pace_doubt * (found.center + drive.center)
+            signals = jnp.hstack([signals, along[:, None]])
+        rates = Rates(found.matrix, velocity, signals, error)
         return rates, absolute(found.own).sum(axis=1) + found.error
 
     def _roughness(self, rates: Rates, step: LinearStep, band: Vector, least: Vector) -> Array:
@@ -203,11 +216,15 @@ def _in_few_attempts(maps: Maps, *given: Array) -> tuple[Reached, Vector]:
 
 
 def reach_after_a_sample(
-    maps: Maps, start: Zonotope, others: Float[Array, "2 others"], drive: Zonotope
+    maps: Maps,
+    start: Zonotope,
+    others: Float[Array, "2 others"],
+    drive: Zonotope,
+    pace_doubt: Float[Array, ""] | None,
 ) -> tuple[Reached, Vector]:
     """Where the state can be after a sample, and a box to add, which is NaN if nothing is proved.
 
     The inputs and parameters, whose centres and radii are the `others`, and the `drive` may all
-    vary at will within their bounds.
+    vary at will within their bounds. The sample's length may be off by the share `pace_doubt`.
     """
-    return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive)
+    return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive, pace_doubt)

@@ -163,7 +163,8 @@ class Instant(eqx.Module):
         over = corrected(states, self.measurement(states), self.output)
         maps = self.model.maps
         assert maps is not None
-        line = state_line(maps, states, over, drive, leeway, additive)
+        delays = None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
+        line = state_line(maps, states, over, drive, leeway, additive, delays)
         if maps.sample_time is not None:
             # The line has the signals. Zeros keep the places of those shared with the output.
             shared = self.model.shared.generators.shape[1]

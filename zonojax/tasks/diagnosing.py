@@ -76,7 +76,7 @@ def _watch(
     with study.naming_errors():
         plant, modes = study.plant_at(0), study.modes_at(0)
         method = named_method(method, study.settings) if isinstance(method, str) else method
-        unevenness = coverable_unevenness(log, plant, modes)
+        unevenness = coverable_unevenness(log.grid.unevenness if log.grid else 0, plant, modes)
         monitor = Monitor(plant, modes, method, study.max_generators, unevenness=unevenness)
     meanwhile()
     samples = log.samples(plant)
