@@ -1,21 +1,24 @@
-"""Counts one workload's cost on a GPU, in a process of its own. Studies work on 93b1fd2 too."""
+"""Counts one workload's cost on a GPU, in a process of its own. It works on 08e3943 too."""
 
 import json
 import os
 import sys
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
-# With no native library the kernels' twins are traced in place, where their loops can be counted.
 os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", ZONOJAX_KERNELS="jax")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from absent_gpu import Program, compile_for, device_bytes
 from loop_trips import labelled
 
+from zonojax.kernels import dispatch
+from zonojax.kernels.dispatch import Kernel
 from zonojax.study import engine
 from zonojax.tasks.running import study_and_batches
 
@@ -48,9 +51,18 @@ def tuning_step(name: str, _: str, precision: str) -> Workload:
     return lambda own, state: own.step(state, np.int32(0)), [(descent, state)]
 
 
+def twin_in_place(kernel: Kernel, needed: Any, *arrays: Any, **options: Any) -> Any:
+    """A kernel's call. Its twin is traced at once, for a GPU and where its loops can be counted."""
+    dtype, options = jnp.result_type(*arrays, float), kernel.signature.options | options
+    results = kernel.twin(jnp.asarray(needed), *(jnp.asarray(a, dtype) for a in arrays), **options)
+    return results[0] if len(results) == 1 else tuple(results)
+
+
 def counts(gpu: str, words: list[str], counted: bool) -> dict[str, int]:
     """The workload's device memory on the GPU and, if `counted`, its launches, waits and bytes."""
     jax.config.update("jax_enable_x64", words[-1] == "float64")
+    if hasattr(dispatch, "Signature"):  # Without one, kernels do this by themselves.
+        Kernel.__call__ = twin_in_place
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         function, calls = (tuning_step if words[1] == "tune" else study)(*words)
         traced = jax.make_jaxpr(function)(*calls[0])
@@ -59,7 +71,7 @@ def counts(gpu: str, words: list[str], counted: bool) -> dict[str, int]:
     for call in calls * counted:
         jax.block_until_ready(counting(*jax.tree.leaves(call)))
     jax.effects_barrier()
-    options = dict(getattr(engine.compiler, "FOR_GPUS", ()))  # 93b1fd2 has none.
+    options = dict(engine.compiler.FOR_GPUS)
     compiled = compile_for(gpu, labelled(traced), jax.tree.leaves(calls[0]), options)
     totals = Program(compiled.as_text(), passes).totals(len(calls)) if counted else {}
     return {**totals, "memory": device_bytes(compiled)}

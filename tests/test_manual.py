@@ -7,8 +7,8 @@ import pytest
 from helpers import ROOT, command
 
 from zonojax.cli.commands import parser
+from zonojax.files.bundled import bundled_studies
 from zonojax.files.plant_tables import PLANT_KEYS
-from zonojax.files.study_file import bundled_studies
 from zonojax.limits import LIMITS
 from zonojax.methods.catalogue import PRESETS, SETTINGS
 

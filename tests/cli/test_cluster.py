@@ -144,7 +144,9 @@ def start(monkeypatch):
 
 @pytest.mark.parametrize("number", [0, 1])
 def test_a_process_whose_partner_never_comes_says_so_and_exits_with_1(start, number):
-    alone = start("import zonojax.cli as cli; cli.cluster._JOIN_SECONDS = 1; cli.main()", number)
+    alone = start(
+        "from zonojax.cli import cluster, main; cluster._JOIN_SECONDS = 1; main()", number
+    )
     out, error = alone.communicate(timeout=300)
     assert (alone.returncode, out) == (1, "")
     assert "Waiting for all 2 processes" in error
@@ -154,7 +156,8 @@ def test_a_process_whose_partner_never_comes_says_so_and_exits_with_1(start, num
 def test_two_processes_join_and_end_well_though_process_0_is_done_first(start):
     program = """
 import time, jax
-from zonojax.cli import join_hosts, parser
+from zonojax.cli import parser
+from zonojax.cli.cluster import join_hosts
 
 arguments = parser().parse_args()
 with join_hosts(arguments):

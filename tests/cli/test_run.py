@@ -15,7 +15,10 @@ import pytest
 from helpers import SAMPLES, command
 
 import zonojax as zj
+from zonojax.design.aims import AIMS
 from zonojax.files.folder import Folder
+from zonojax.methods.catalogue import PRESETS
+from zonojax.methods.summaries import SUMMARIES
 
 STUDY = SAMPLES / "three-pumps.toml"
 LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
@@ -225,3 +228,23 @@ for attempt in range(2):
         check=True,
         env=os.environ | {"XDG_CACHE_HOME": str(Path.cwd())},
     )
+
+
+@pytest.mark.parametrize("word", ["--help", "--version", "list"])
+def test_looking_things_up_imports_no_jax(word):
+    script = f"""
+import contextlib, sys
+from zonojax.cli import execute
+with contextlib.suppress(SystemExit):
+    execute(["{word}"], prepare=sys.exit)
+assert not {{"jax", "numpy"}} & sys.modules.keys()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0 and len(done.stdout) > 10, done.stderr
+
+
+def test_the_command_s_own_lists_are_complete(capsys):
+    assert SUMMARIES.keys() == PRESETS.keys()
+    with pytest.raises(SystemExit):
+        command(capsys, "tune", "--help")
+    assert f"{{{','.join(AIMS)}}}" in capsys.readouterr().out

@@ -8,7 +8,7 @@ import pytest
 from helpers import SAMPLES, assert_sound
 
 import zonojax as zj
-from zonojax.files.study_file import BUNDLED
+from zonojax.files.bundled import BUNDLED
 
 
 def test_results_of_format_1():

@@ -7,7 +7,7 @@ import scipy.io
 from helpers import SAMPLES, command
 
 import zonojax as zj
-from zonojax.files.study_file import BUNDLED, bundled_studies
+from zonojax.files.bundled import BUNDLED, bundled_studies
 from zonojax.tasks.preparing import study_and_batches
 
 FOUR_TANK = (BUNDLED / "four-tank.toml").read_text("utf-8")

@@ -151,22 +151,6 @@ def test_the_factored_check_is_a_bound_in_exact_arithmetic_where_terms_cancel(se
     assert 0 < float(jax.jit(factored_bound)(Factors(matrix, block, extra), point, w)) <= truth
 
 
-@given(seeds, st.integers(0, 1))
-def test_the_window_s_verdict_agrees_with_highs(seed, shared):
-    random = np.random.default_rng(seed)
-    shapes = [(3, 6), (5, 2, 3), (5, 2, 3), (5, 3, 3), (5, 3, 2)]
-    equations = [0.6 * random.normal(size=shape) for shape in shapes]
-    G = np.asarray(jax.jit(solvers.stacked_outputs, static_argnums=5)(*equations, shared)[0])
-    r = random.normal(size=10)
-    r /= lp_gauge(G, r)
-    for gauge in (0.98, 1.02):
-        for form in forms(solvers.window, shared=shared):
-            (direction,) = form(
-                *equations, gauge * r.reshape(5, 2), np.zeros((5, 2)), np.array(5.0)
-            )
-            assert (zj.checked_bound(G, gauge * r, direction.ravel()) > 1) == (gauge > 1)
-
-
 @given(seeds, types, st.sampled_from([np.nan, np.inf, -np.inf, 1e38, 1e-44]), st.integers(0, 3))
 def test_broken_numbers_end_cleanly_and_are_never_hidden(seed, dtype, bad, part):
     random = np.random.default_rng(seed)

@@ -12,17 +12,17 @@ import pytest
 from helpers import box, needs_native, unit_plant
 
 import zonojax as zj
-from zonojax.kernels import dispatch, generators, solvers
+from zonojax.kernels import dispatch, generators, solvers, windows
 from zonojax.kernels.native.library import TARGETS, Library
 
 KERNELS = {
     name: kernel
-    for name, kernel in (vars(generators) | vars(solvers)).items()
+    for name, kernel in (vars(generators) | vars(solvers) | vars(windows)).items()
     if isinstance(kernel, dispatch.Kernel)
 }
 SIZES = {"rows": 2, "n": 3, "q": 5, "k": 4, "m": 6, "p": 2, "states": 3, "common": 1}
-SIZES |= {"T": 2, "v": 3, "w": 2}
-OPTIONS = {"advance": {"count": 4}, "window": {"shared": 1}}
+SIZES |= {"T": 2, "w": 2, "s": 4, "parts": 3}
+OPTIONS = {"advance": {"count": 4}}
 every_kernel = pytest.mark.parametrize("name", KERNELS)
 
 
@@ -50,7 +50,7 @@ def arguments(name, *batch, **sizes):
         argument: random.normal(size=(*batch, *(sizes[axis] for axis in axes.split())))
         for argument, axes in KERNELS[name].signature.arguments.items()
     }
-    for argument, value in {"slack": 0, "known": sizes["T"]}.items():
+    for argument, value in {"slack": 0, "known": sizes["T"], "newest": 0}.items():
         if argument in arrays:
             arrays[argument] = np.full_like(arrays[argument], value)
     return list(arrays.values())
@@ -97,8 +97,9 @@ def test_a_wrong_shape_gets_one_error_on_both_paths_and_under_every_transform(na
         ("advance", {}, {"count": -4}, "count is -4. Give at least 2"),
         ("advance", {}, {"count": 9}, "fewer than there are generators"),
         ("kalman", {"common": 5}, {}, "shared has more columns than noise."),
-        ("window", {}, {"shared": 3}, "shared passes the columns of V or W."),
-        ("window", {}, {"shared": -1}, "shared passes the columns of V or W."),
+        ("window", {"s": 3}, {}, "an instant needs an output"),
+        ("window_sums", {"k": 2}, {}, "a row for each state"),
+        ("window_sums", {"parts": 2}, {}, "have 2 rows. Give 3"),
         ("direction", {"rows": 0}, {}, "point is empty"),
         ("witnesses", {"rows": 0}, {}, "point is empty"),
         ("window", {"T": 0}, {}, "a window needs an instant"),

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import zonojax as zj
 from zonojax.design import tuning
-from zonojax.files.study_file import BUNDLED
+from zonojax.files.bundled import BUNDLED
 from zonojax.runtime import compiler
 
 TANKS = zj.load_study("nonlinear-tanks")

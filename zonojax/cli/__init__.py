@@ -1,21 +1,22 @@
-"""The `zonojax` command. Start with commands.py."""
+"""The `zonojax` command. Start with commands.py.
 
+Nothing here imports JAX until a command runs, so that `--help` and `list` answer at once.
+"""
+
+import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
-from zonojax.cli.cluster import join_hosts
 from zonojax.cli.commands import parser
 from zonojax.cli.process import Terminated, configure
 from zonojax.errors import InputError, RunError
 
 
-def execute(argv: Sequence[str] | None = None) -> int:
-    """Carry out a command line, and return its exit code."""
+def execute(argv: Sequence[str] | None = None, prepare: Callable[[], None] = lambda: None) -> int:
+    """Carry out a command line, and return its exit code. One that needs JAX calls `prepare`."""
     arguments, seen = parser().parse_args(argv), set()
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -26,8 +27,9 @@ def execute(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
-            with join_hosts(arguments):
-                return arguments.action(arguments) or 0
+            if arguments.computes:
+                prepare()
+            return arguments.action(arguments) or 0
         except (InputError, RunError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
@@ -39,13 +41,14 @@ def execute(argv: Sequence[str] | None = None) -> int:
 
 def main() -> None:
     """The command's entry point."""
-    configure()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Print in any locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        code = execute()
+        code = execute(prepare=configure)
         sys.stdout.flush()
     except BrokenPipeError:
         code = 141
-    if code or not jax.distributed.is_initialized():
+    if code or "jax" not in sys.modules or not sys.modules["jax"].distributed.is_initialized():
         # Do not wait for blocks that are still running or for a host that is gone, nor for half a
         # second while Python takes its modules apart.
         sys.stderr.flush()

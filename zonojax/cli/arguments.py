@@ -6,8 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from zonojax.files.writing import refuse_to_overwrite
-from zonojax.plot.figures import figure_format, save
+from zonojax.files.writing import figure_format, refuse_to_overwrite
 
 Arguments = argparse.Namespace
 
@@ -42,6 +41,8 @@ def free_name(path: Path) -> Path:
 
 def save_figure(figure: Any, path: Path) -> None:
     """Write the figure, and say where."""
+    from zonojax.plot.figures import save
+
     save(figure, path)
     print(f"The figure is in {path}", file=sys.stderr)
 
@@ -77,10 +78,11 @@ def add_command(
     summary: str,
     study: bool = True,
     simulates: bool = False,
+    computes: bool = True,
 ) -> Callable:
     """Add a command with its usual arguments, and return the function that adds a flag to it."""
     own = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-    own.set_defaults(action=action)
+    own.set_defaults(action=action, computes=computes)
     if study:
         own.add_argument(
             "study", metavar="STUDY", help="a bundled name (see zonojax list) or a TOML file"

@@ -7,10 +7,9 @@ from pathlib import Path
 import zonojax as zj
 from zonojax.cli.arguments import Arguments
 from zonojax.errors import InputError
-from zonojax.files.study_file import BUNDLED, bundled_studies, find_study
-from zonojax.files.writing import refuse_to_overwrite, replacing
-from zonojax.methods.catalogue import PRESETS
-from zonojax.plot.figures import FORMATS
+from zonojax.files.bundled import BUNDLED, bundled_studies, find_study
+from zonojax.files.writing import FORMATS, refuse_to_overwrite, replacing
+from zonojax.methods.summaries import SUMMARIES
 
 
 def _init(arguments: Arguments) -> None:
@@ -40,12 +39,16 @@ def _list(_: Arguments) -> None:
     for name in bundled_studies():
         title = (BUNDLED / f"{name}.toml").read_text("utf-8").splitlines()[0].lstrip("# ")
         print(f"  {name:22}{title}")
-    print("Methods:\n  " + ", ".join([*PRESETS, "window:N", "tuned:FILE"]))
+    print("Methods:")
+    for name, summary in (SUMMARIES | {"tuned:FILE": "a design from zonojax tune"}).items():
+        print(f"  {name:22}{summary}")
 
 
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
-    flag = command("init", _init, "write a commented study file to start from", study=False)
+    flag = command(
+        "init", _init, "write a commented study file to start from", study=False, computes=False
+    )
     flag(
         "file",
         type=Path,
@@ -67,4 +70,4 @@ def declare(command: Callable[..., Callable]) -> None:
     flag("folder", type=Path, metavar="DIR")
     flag("--format", choices=FORMATS, default="png")
 
-    command("list", _list, "list the bundled studies and the methods", study=False)
+    command("list", _list, "list the bundled studies and the methods", study=False, computes=False)

@@ -177,7 +177,7 @@ def _as_one_of(processes: int, number: int) -> Iterator[None]:
 
 def join_hosts(arguments: argparse.Namespace) -> AbstractContextManager:
     """Join the other processes of a run, if it has any, and return the context in which to run."""
-    if arguments.command != "run" or (settings := _joining(arguments)) is None:
+    if (settings := _joining(arguments)) is None:
         return nullcontext()
     for name, value in _JAX_SETTINGS.items():
         if name in jax.config.values:  # They come and go between releases.

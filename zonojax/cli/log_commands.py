@@ -16,8 +16,6 @@ from zonojax.cli.arguments import (
     new_figure,
     save_figure,
 )
-from zonojax.tasks.diagnosing import diagnose_for_figure
-from zonojax.tasks.progress import warn_if_slow
 
 
 def _analyze(arguments: Arguments) -> None:
@@ -26,6 +24,9 @@ def _analyze(arguments: Arguments) -> None:
 
 
 def _diagnose(arguments: Arguments) -> None:
+    from zonojax.tasks.diagnosing import diagnose_for_figure
+    from zonojax.tasks.progress import warn_if_slow
+
     path = arguments.figure and new_figure(arguments.figure)
     task = diagnose_for_figure if path or not arguments.json else zj.diagnose
     warn_if_slow(True)

@@ -1,6 +1,7 @@
 """The commands that simulate a study."""
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,10 +18,6 @@ from zonojax.cli.arguments import (
     save_figure,
 )
 from zonojax.cli.process import unwinding_on_sigterm
-from zonojax.design.aims import AIMS
-from zonojax.study.hosts import is_leader
-from zonojax.tasks.benchmarking import benchmark
-from zonojax.tasks.running import AUTOMATIC
 
 
 def _cell(text: str) -> int | dict[str, float]:
@@ -34,11 +31,12 @@ def _cell(text: str) -> int | dict[str, float]:
 
 
 def _run(arguments: Arguments) -> None:
-    options = changes(arguments, "methods", "trials")
-    with unwinding_on_sigterm():
-        results = zj.run(arguments.study, out=arguments.out or AUTOMATIC, **options)
-    if is_leader():
-        print(results)
+    from zonojax.cli.cluster import join_hosts
+    from zonojax.tasks.running import AUTOMATIC, run_and_show
+
+    options, out = changes(arguments, "methods", "trials"), arguments.out or AUTOMATIC
+    with join_hosts(arguments), unwinding_on_sigterm():
+        run_and_show(arguments.study, out, True, options, functools.partial(print, flush=True))
 
 
 def _verify(arguments: Arguments) -> int:
@@ -48,6 +46,8 @@ def _verify(arguments: Arguments) -> int:
 
 
 def _benchmark(arguments: Arguments) -> int:
+    from zonojax.tasks.benchmarking import benchmark
+
     report = benchmark(arguments.trials)
     print(report)
     return 0 if report.passed else 1
@@ -128,7 +128,7 @@ def declare(command: Callable[..., Callable]) -> None:
     )
     flag(
         "--aim",
-        choices=tuple(AIMS),
+        choices=("rate", "early", "detection"),
         help="the rate of isolation, early isolation, or detection; default: rate",
     )
     flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")

@@ -93,10 +93,15 @@ def survey(
     def over(axes: int, function: Callable, *trees: PyTree) -> Any:
         return over(axes - 1, jax.vmap(function), *trees) if axes else function(*trees)
 
-    def solve(residual: Zonotope, needed: Array) -> tuple[Array, Array]:
-        center, generators = residual.center, residual.generators
-        dual = best_direction(Factors.plain(generators), center, needed, tolerance=1e-3)[0]
-        dual = jnp.where(needed, divide(dual, jnp.abs(dual @ generators).sum()), 0)
+    def solve(tested: Any, needed: Array) -> tuple[Array, Array]:
+        if windowed:
+            center, dual = tested.offsets(), tested.best_direction(shared, needed)
+            support = tested.support(dual, shared)
+        else:
+            center, generators = tested.center, tested.generators
+            dual = best_direction(Factors.plain(generators), center, needed, tolerance=1e-3)[0]
+            support = jnp.abs(dual @ generators).sum()
+        dual = jnp.where(needed, divide(dual, support), 0)
         return jnp.nan_to_num(jnp.abs(dual @ center)), jnp.nan_to_num(dual)
 
     windowed = isinstance(method.test.test, WindowTest)  # type: ignore[attr-defined]
@@ -110,7 +115,7 @@ def survey(
         return tested.residual(shared)[0] if windowed else tested
 
     trials = (slice(None),) * 3
-    exact = over(4, solve, over(4, residual, at(*trials, step)), rivals)
+    exact = over(4, solve, at(*trials, step), rivals)
     centers = over(5, lambda one: one.offsets() if windowed else one.center, at(*trials, steps))
     flat = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in (*exact, rivals, centers)]
     return Survey(*flat, over(2, residual, at(0, 0, 0, steps)).generators)  # type: ignore[call-arg]

@@ -98,6 +98,12 @@ class Bank(eqx.Module):
         """Whether y(k) depends on u(k), which must then be chosen before y(k) is seen."""
         return self.problem.models.D is not None
 
+    @property
+    def test(self) -> AbstractTest:
+        """The method's test, in the form that this bank runs."""
+        test = self.method.test
+        return test if self.precise else test.for_verdicts(self.problem)
+
     def instants(
         self, alarm_step: Any, reading: Reading, input: Float[Array, " inputs"]
     ) -> Instant:
@@ -120,9 +126,7 @@ class Bank(eqx.Module):
 
         def start(first: Instant) -> tuple[ObserverState, PyTree]:
             state = method.observer.init(problem.initial_set, first, problem.max_generators)
-            return state, method.test.init(
-                problem.initial_set, state.estimate, first, problem.steps
-            )
+            return state, self.test.init(problem.initial_set, state.estimate, first, problem.steps)
 
         observers, tests = jax.vmap(start)(self.instants(NO_ALARM, reading, input))
         alive = jnp.ones(len(problem.names), bool)
@@ -174,7 +178,7 @@ class Bank(eqx.Module):
             # Only this test gains by the factors. Any other may be a user's.
             shown = update if type(method.test) is GaugeTest else update.written_out()
             evidence = Evidence(shown, observer.estimate, now, after, here)
-            margin, memory = method.test(evidence, memory, self.precise)
+            margin, memory = self.test(evidence, memory, self.precise)
             return update.state, memory, Report(margin, update.residual, update.gain)
 
         observers, tests, report = jax.vmap(observe)(

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.diagnosis.problem import Problem
 from zonojax.gains.forecast import Context, scheduled
 from zonojax.numerics.pytrees import all_finite
 from zonojax.numerics.safe_gradients import largest
@@ -55,6 +56,10 @@ class AbstractTest(eqx.Module):
     def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
         """The memory at step 0, for a run of `steps` steps."""
         return None
+
+    def for_verdicts(self, problem: Problem) -> "AbstractTest":
+        """A quicker test with the same verdicts, for a run in which nothing is `precise`."""
+        return self
 
 
 def gauge_margin(

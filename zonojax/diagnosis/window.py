@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from zonojax.diagnosis.history import HistoryTest, stacked_equations
+from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, gauge_margin
 from zonojax.errors import InputError
 from zonojax.gains.forecast import scheduled
-from zonojax.kernels import solvers
+from zonojax.kernels import windows
 from zonojax.kernels.dispatch import Needed
+from zonojax.kernels.ring import Ring
 from zonojax.limits import check_limit
-from zonojax.numerics.linear_algebra import transformed
+from zonojax.numerics.linear_algebra import row_sums, transformed
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import all_finite, take
 from zonojax.numerics.rounding import epsilon, pooled_bound, smallest
@@ -27,11 +30,49 @@ from zonojax.systems.relations import Instant, Relation
 
 WHOLE_HISTORY_STEPS = 21
 LONG_RUN_LENGTH = 10
+_LONGEST_DEFAULT, _MOST_DEFAULT_ROWS = 100, 500
+
+
+def exact_length(steps: int, outputs: int) -> int:
+    """N for the exact test: the whole history, or as much of it as stays cheap."""
+    affordable = min(_LONGEST_DEFAULT, _MOST_DEFAULT_ROWS // outputs)
+    return max(min(steps, affordable), default_length(steps))
 
 
 def default_length(steps: int) -> int:
-    """N for a run of this many steps: the whole history, unless that is long."""
+    """N for a test along directions, which pays for each instant: all, unless the run is long."""
     return steps if steps <= WHOLE_HISTORY_STEPS else LONG_RUN_LENGTH
+
+
+def stacked_outputs(
+    start: Float[Array, "n q"],
+    C: Float[Array, "instants outputs n"],
+    V: Float[Array, "instants outputs v"],
+    A: Float[Array, "instants n n"],
+    W: Float[Array, "instants n w"],
+    shared: int,
+) -> tuple[Float[Array, "rows columns"], Float[Array, "instants n"]]:
+    """The generators of consecutive outputs, stacked, and the radius of the state at each instant.
+
+    At instant k the output has the generators [C[k] X | V[k]], and the next state [A[k] X | W[k]].
+    The first `shared` columns of V[k] and W[k] are the same unknowns.
+    """
+    count, first, noise = len(C), start.shape[1], V.shape[2]
+    width = noise + W.shape[2] - shared
+
+    def place(block: Array, at: Array, columns: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(block, columns, at, axis=1)
+
+    def instant(states: Array, entry: tuple) -> tuple:
+        at, C, V, A, W = entry
+        moved = place(place(transformed(A, states), at, W[:, :shared]), at + noise, W[:, shared:])
+        return moved, (place(transformed(C, states), at, V), row_sums(absolute(states)))
+
+    entries = (first + width * jnp.arange(count), C, V, A, W)
+    found: tuple = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
+    rows, radii = found
+    columns = first + (count - 1) * width + noise
+    return rows[..., :columns].reshape(count * C.shape[1], columns), radii
 
 
 class Window(NamedTuple):
@@ -94,7 +135,7 @@ class Window(NamedTuple):
 
         The first `shared` generators of an instant's two equations are the same unknowns.
         """
-        generators, radii = solvers.stacked_outputs(*self._equations(), shared)
+        generators, radii = stacked_outputs(*self._equations(), shared)
         offsets, slack, _ = self._offsets(radii)
         return Zonotope(offsets, generators), slack
 
@@ -142,16 +183,19 @@ class Window(NamedTuple):
         bounds = quotient(absolute(directions @ point) - allowance, support)
         return jnp.where(all_finite((point, slack, size)), largest(bounds.ravel()), jnp.nan)
 
-    def verdict_margin(self, shared: int, known: Array, needed: Needed) -> Float[Array, ""]:
-        """A checked bound that passes 1 if the gauge does. The last `known` instants hold data."""
-
-        def solve(point: Array, slack: Array) -> Array:
-            by_instant = (part.reshape(self.outputs.shape) for part in (point, slack))
-            return solvers.window(
-                needed, *self._equations(), *by_instant, known, shared=shared
-            ).ravel()
-
-        return self.margin(shared, solve)
+    @full_precision
+    def best_direction(self, shared: int, needed: Needed) -> Float[Array, " rows"]:
+        """A direction that all but attains the gauge. It is not checked."""
+        (count, p), start = self.outputs.shape, self._start
+        equations = jax.vmap(stacked_equations, (0, 0, None))(
+            self.measurements, self.transitions, shared
+        )
+        point, slack, _ = self._offsets(None)
+        data = jnp.stack([point, slack, 0 * slack]).reshape(3, count, p).swapaxes(0, 1)
+        data = jnp.pad(data, ((0, 0), (0, 0), (0, len(start.center))))
+        zeros, last = jnp.zeros_like(data[:, 0, p:]), jnp.asarray(count - 1, data.dtype)
+        ring = Ring(start.generators.T, zeros[0], equations, data, last, last + 1)
+        return windows.window(needed, *ring, zeros, 0 * last, verdict_only=False)[0][:, :p].ravel()
 
 
 def _pushed(older: Any, newest: Any) -> Any:
@@ -166,10 +210,11 @@ class WindowTest(AbstractTest):
     """Test the last `length` + 1 outputs jointly, from the observer's set at the window's start.
 
     Over the whole history this is the exact test: no sound method excludes a mode sooner for the
-    same inputs. A step's cost depends on `length` alone.
+    same inputs. A step's cost hardly grows with `length`.
 
     Args:
-        length: N. By default the whole history for up to 21 steps, and 10 for longer runs.
+        length: N. By default the whole history, up to 100 steps or 500 stacked outputs. With
+            `directions`, it is the whole history for up to 21 steps, and 10 for longer runs.
         directions: test along these instead of solving a linear programme. Each has an entry
             for every stacked output, oldest first; leading axes are modes, then steps.
     """
@@ -183,8 +228,18 @@ class WindowTest(AbstractTest):
         self.length = length
         self.directions = None if directions is None else as_real(directions, "directions")
 
+    def instants(self, steps: int, outputs: int) -> int:
+        """N + 1, for a run of this many steps."""
+        default = exact_length(steps, outputs) if self.directions is None else default_length(steps)
+        return 1 + min(steps, self.length or default)
+
+    def for_verdicts(self, problem: Problem) -> AbstractTest:
+        if self.directions is None and type(self) is WindowTest:
+            return HistoryTest(self.instants(problem.steps, problem.models.sizes[2]))
+        return self
+
     def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> Window:
-        count = 1 + min(steps, self.length or default_length(steps))
+        count = self.instants(steps, len(first.output))
         check_limit("stacked outputs of a window", count * len(first.output), "Shorten the window.")
         measurement, transition = first.measurement(estimate), first.transition(estimate)
         blind, still = jax.tree.map(jnp.zeros_like, (measurement, transition))
@@ -225,8 +280,5 @@ class WindowTest(AbstractTest):
         shared = evidence.now.model.shared.generators.shape[1]
         if self.directions is not None:
             return window.margin(shared, lambda *_: scheduled(self.directions, 2, context)), window
-        if not precise:
-            known = jnp.minimum(context.step + 2, len(window.outputs)).astype(window.outputs.dtype)
-            return lax.stop_gradient(window).verdict_margin(shared, known, context.needed), window
         residual, slack = window.residual(shared)
         return gauge_margin(residual, context.needed, precise, slack), window

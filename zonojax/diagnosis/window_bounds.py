@@ -6,9 +6,38 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.diagnosis.history import Glimpse
 from zonojax.diagnosis.window import Window
 from zonojax.numerics.highs import solution_of
 from zonojax.numerics.pytrees import take
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.relations import Relation
+
+
+def window_in(tests: Window | Glimpse, step: int, mode: int, shared: int) -> tuple[Window, int]:
+    """One mode's window at a step, from a trace's tests, and its shared generators.
+
+    From glimpses, its states count from the observer's centres.
+    """
+    if isinstance(tests, Window):
+        return take(tests, (step, mode)), shared
+    rings = take(tests.ring, (slice(None), mode))
+    # An instant is complete one step later. Step 0 is first written at step 1.
+    steps = np.arange(step + 2 - int(rings.known[step]), step + 1)
+    newest, at = (slice(1, 2), step) if step else (slice(1), 1)
+    equations, data = (
+        np.concatenate([part[steps, 0], part[at, newest]]) for part in (rings.equations, rings.data)
+    )
+    n, p, eps = rings.origin.shape[-1], rings.outputs, np.finfo(data.dtype).eps
+
+    def relations(rows: slice, center: np.ndarray) -> Relation:
+        matrix, generators = np.split(equations[..., rows].swapaxes(1, 2), [n], axis=2)
+        spread = jax.tree.unflatten(jax.tree.structure(start), [center, generators])
+        return Relation(matrix, spread, 0 * matrix, data[:, 1, rows] / eps, 1)  # type: ignore[arg-type]
+
+    start, outputs = Zonotope(rings.origin[at], rings.start[at].T), data[:, 0, :p]
+    sensing, moving = relations(slice(p), 0 * outputs), relations(slice(p, None), -data[:, 0, p:])
+    return Window(outputs, sensing, moving, None, start), equations.shape[1] - n  # type: ignore[arg-type]
 
 
 def _constrained(window: Window, shared: int) -> tuple:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.errors import InputError, inside, unknown
+from zonojax.errors import InputError, inside
+from zonojax.files.bundled import find_study
 from zonojax.files.formats import check_format
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
@@ -21,7 +22,6 @@ from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.study.study import Cell, Study
 
 STUDY_FORMAT = 1
-BUNDLED = Path(__file__).parent / "studies"
 ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
 _NUMBERS = ("steps", "trials", "seed", "max_generators")
 _WORDS = ("sampling", "precision", "stop")
@@ -40,23 +40,6 @@ _KEYS = (
     "log",
     "analysis",
 )
-
-
-def bundled_studies() -> list[str]:
-    """The names of the studies that ship with zonojax."""
-    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
-
-
-def find_study(name: str | Path) -> Path:
-    """The file of a study: a path, or else a bundled name."""
-    path = Path(name)
-    if path.is_file() or path.suffix or len(path.parts) > 1:
-        return path
-    if str(name).lower() not in bundled_studies():
-        raise InputError(
-            f"{unknown('study', str(name), bundled_studies())} Or give the path of a TOML file."
-        )
-    return BUNDLED / f"{str(name).lower()}.toml"
 
 
 def load_study(study: Study | str | Path) -> Study:

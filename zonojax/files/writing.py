@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from zonojax.errors import InputError, RunError
+from zonojax.errors import InputError, RunError, unknown
+
+FORMATS = ("png", "pdf", "svg")
 
 
 @contextmanager
@@ -55,3 +57,10 @@ def has_locks(folder: Path) -> bool:
         except OSError:
             return False
     return True
+
+
+def figure_format(path: Path) -> str:
+    """The format that a figure's name asks for."""
+    if path.suffix[1:].lower() not in FORMATS:
+        raise unknown("figure format", path.suffix[1:], FORMATS)
+    return path.suffix[1:].lower()

@@ -1,7 +1,7 @@
 """How fast the steady Kalman filter forgets, and what follows from that."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from zonojax.errors import InfeasibleError
 from zonojax.numerics.linear_algebra import spectral_radius

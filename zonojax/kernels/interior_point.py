@@ -237,7 +237,7 @@ def _finish(
     return Solution(found.direction @ transform, normals, refined, found.upper)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1), static_argnames="share")
 @full_precision
 def solve_batch(
     tolerance: float,
@@ -245,8 +245,12 @@ def solve_batch(
     generators: Float[Array, "batch n m"],
     points: Float[Array, "batch n"],
     needed: Bool[Array, " batch"],
+    share: float = 1,
 ) -> Solution:
-    """Solve the needed programmes, each with only the iterations that it takes."""
+    """Solve the needed programmes, each with only the iterations that it takes.
+
+    `share` is about how many are still open in a typical iteration, and affects only the speed.
+    """
     programmes, searches, transforms = map_active(_begin, needed, generators, points)
 
     def unsettled(search: _Search) -> Bool[Array, " batch"]:
@@ -267,7 +271,9 @@ def solve_batch(
         def improve(programme: Programme, search: _Search) -> _Search:
             return lax.fori_loop(0, steps, lambda _, old: _improve(programme, old), search)
 
-        return done + steps, update_active(improve, unsettled(searches), programmes, searches)
+        return done + steps, update_active(
+            improve, unsettled(searches), programmes, searches, share
+        )
 
     _, found = lax.while_loop(go_on, iterate, (0, searches))
     return map_active(_finish, needed, generators, points, transforms, programmes.missing, found)

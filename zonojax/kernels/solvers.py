@@ -7,7 +7,6 @@ accelerator, small programmes go to a simplex method in JAX first.
 import functools
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.kernels import interior_point, simplex
@@ -21,10 +20,10 @@ from zonojax.kernels.generators import (
     written_out,
 )
 from zonojax.kernels.signature import Condition, Signature
-from zonojax.numerics.linear_algebra import row_sums, transformed
+from zonojax.numerics.linear_algebra import row_sums
 from zonojax.numerics.pytrees import select
 from zonojax.numerics.rounding import epsilon
-from zonojax.numerics.safe_gradients import absolute, divide
+from zonojax.numerics.safe_gradients import divide
 from zonojax.runtime.batching import only_if, whole_batch
 from zonojax.runtime.devices import on_cpu
 
@@ -51,10 +50,17 @@ def _never_empty(generators: Float[Array, "rows m"]) -> Float[Array, "rows colum
 
 
 def _search(
-    needed: Needed, generators: Array, point: Vector, verdict_only: bool, tolerance: float | None
+    needed: Needed,
+    generators: Array,
+    point: Vector,
+    verdict_only: bool,
+    tolerance: float | None,
+    share: float = 1,
 ) -> interior_point.Solution:
     tolerance = default_tolerance(point) if tolerance is None else tolerance
-    solve = functools.partial(interior_point.solve_batch, tolerance, bool(verdict_only))
+    solve = functools.partial(
+        interior_point.solve_batch, tolerance, bool(verdict_only), share=share
+    )
     return whole_batch(solve)(generators, point, needed)
 
 
@@ -88,11 +94,34 @@ def _by_interior_point(
     slack: Vector,
 ) -> tuple:
     found = _search(needed, generators, point, verdict_only, tolerance)
+    return _best_direction(found, generators, point, slack), found.upper
+
+
+def _best_direction(
+    found: interior_point.Solution, generators: Array, point: Vector, slack: Vector
+) -> Vector:
+    """The direction within the span or a normal, whichever is likely to prove more."""
     normal = joint_normal(found.normals, point)
     noise = (len(point) + 1) * epsilon(point) * row_sums(jnp.abs(generators))
     reach = jnp.abs(normal @ point) - jnp.abs(normal) @ slack
     outside = reach > jnp.maximum(found.upper, 1) * (jnp.abs(normal) @ noise)
-    return jnp.where(outside, normal, found.direction), found.upper
+    return jnp.where(outside, normal, found.direction)
+
+
+def direction_and_unknowns(
+    needed: Needed,
+    generators: Float[Array, "rows m"],
+    point: Vector,
+    slack: Vector,
+    verdict_only: bool,
+    gap: float,
+    share: float,
+) -> tuple[Vector, Float[Array, " m"]]:
+    """The best direction, and the point's coefficients. `share` is as in `solve_batch`."""
+    found = _search(needed, _never_empty(generators), point, verdict_only, gap, share)
+    return _best_direction(found, generators, point, slack), found.coefficients[
+        : generators.shape[1]
+    ]
 
 
 def _by_simplex(
@@ -152,65 +181,6 @@ def _direction(
     return direction, jnp.where(needed, upper, quick)
 
 
-def stacked_outputs(
-    start: Float[Array, "n q"],
-    C: Float[Array, "instants outputs n"],
-    V: Float[Array, "instants outputs v"],
-    A: Float[Array, "instants n n"],
-    W: Float[Array, "instants n w"],
-    shared: int,
-) -> tuple[Float[Array, "rows columns"], Float[Array, "instants n"]]:
-    """The generators of consecutive outputs, stacked, and the radius of the state at each instant.
-
-    At instant k the output has the generators [C[k] X | V[k]], and the next state [A[k] X | W[k]].
-    The first `shared` columns of V[k] and W[k] are the same unknowns.
-    """
-    count, first, noise = len(C), start.shape[1], V.shape[2]
-    width = noise + W.shape[2] - shared
-
-    def place(block: Array, at: Array, columns: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(block, columns, at, axis=1)
-
-    def instant(states: Array, entry: tuple) -> tuple:
-        at, C, V, A, W = entry
-        moved = place(place(transformed(A, states), at, W[:, :shared]), at + noise, W[:, shared:])
-        return moved, (place(transformed(C, states), at, V), row_sums(absolute(states)))
-
-    entries = (first + width * jnp.arange(count), C, V, A, W)
-    found: tuple = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
-    rows, radii = found
-    columns = first + (count - 1) * width + noise
-    return rows[..., :columns].reshape(count * C.shape[1], columns), radii
-
-
-def _window(needed: Needed, start: Array, *arrays: Array, shared: int) -> tuple:
-    """A direction for the verdict on a point against `stacked_outputs`.
-
-    The arrays are C, V, A and W; the point and its slack; and how many of the last instants are
-    not empty.
-    """
-    *equations, point, slack, known = arrays
-    point, slack = point.ravel(), slack.ravel()
-    count = len(equations[0])
-
-    def over_last(size: int, start: Array, equations: list, point: Vector, slack: Vector) -> Vector:
-        C, V, A, W = (part[-size:] for part in equations)
-        generators = stacked_outputs(start, C, V, A, W, shared)[0]
-        rows, no_block = len(generators), jnp.zeros((0, 0), point.dtype)
-        problem = (generators[:, :0], no_block, generators, point[-rows:], slack[-rows:])
-        return jnp.pad(_direction(jnp.array(True), *problem, True)[0], (len(point) - rows, 0))
-
-    # Most trials end while the window is still filling, and its cost is cubic in the rows.
-    # So early steps solve a smaller problem, which holds all that is known by then.
-    sizes = [size for size in (4, 8) if 1.3 * size < count] + [count]
-    direction = jnp.zeros_like(point)
-    for smaller, size in zip([0, *sizes], sizes):
-        fits = needed & (smaller < known) & (known <= size)
-        solve = functools.partial(over_last, size)
-        direction += only_if(fits, solve, start, equations, point, slack)
-    return (direction.reshape(count, -1),)
-
-
 _POINT = {"point": "rows", "slack": "rows"}
 _VERDICT_ONLY = {"verdict_only": False}
 _HAS_ROWS: dict[str, Condition] = {
@@ -226,18 +196,3 @@ witnesses = Kernel(
     ),
 )
 direction = Kernel(_direction, Signature(FACTORS | _POINT, ["rows", ""], _VERDICT_ONLY, _HAS_ROWS))
-window = Kernel(
-    _window,
-    Signature(
-        {"start": "n q", "C": "T p n", "V": "T p v", "A": "T n n", "W": "T n w"}
-        | {"point": "T p", "slack": "T p", "known": ""},
-        ["T p"],
-        options={"shared": 0},
-        conditions={
-            "a window needs an instant and a state": lambda size: size.T > 0 and size.n > 0,
-            "shared passes the columns of V or W": lambda size: (
-                0 <= size.shared <= min(size.v, size.w)
-            ),
-        },
-    ),
-)

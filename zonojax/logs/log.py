@@ -25,8 +25,10 @@ class Samples(NamedTuple):
 
     def without(self, rows: Iterable[int]) -> "Samples":
         """The samples with no measurement in these rows, as far as they have them."""
+        if not (inside := [row for row in rows if 0 <= row < len(self.outputs)]):
+            return self
         outputs = self.outputs.copy()
-        outputs[[row for row in rows if 0 <= row < len(outputs)]] = np.nan
+        outputs[inside] = np.nan
         return self._replace(outputs=outputs)
 
     @property

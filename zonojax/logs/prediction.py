@@ -13,6 +13,8 @@ from zonojax.systems.plant import Means
 
 # Relative to the outputs, this covers the rounding of the few thousand terms of an error's mean.
 ROUNDING = 1e-9
+# From this width on, adding row by row beats NumPy's cumulative sum, which goes down each column.
+_WIDE_ROW = 200
 
 
 class Box(NamedTuple):
@@ -36,13 +38,32 @@ class Impulses(NamedTuple):
         return cls(rows, np.tile(into_state.T, (count, 1)), np.tile(into_output.T, (count, 1)))
 
 
+def _running_sums(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows+1 ..."]:
+    sums = np.zeros((len(values) + 1, *values.shape[1:]))
+    if values[:1].size < _WIDE_ROW:
+        np.cumsum(values, axis=0, out=sums[1:])
+        return sums
+    for before, row, after in zip(sums, values, sums[1:]):
+        np.add(before, row, out=after)
+    return sums
+
+
 def moving_means(values: Float[np.ndarray, "rows ..."], lengths: Sequence[int]) -> np.ndarray:
     """By length, the means of the stretches that end at each row; 0 where there are too few."""
-    sums = np.concatenate([0 * values[:1], np.cumsum(values, axis=0)])
-    means = np.zeros((len(lengths), *values.shape))
+    sums, means = _running_sums(values), np.zeros((len(lengths), *values.shape))
     for found, length in zip(means, lengths):
         found[length - 1 :] = (sums[length:] - sums[:-length]) / length
     return means
+
+
+def _reach_of_means(added: Float[np.ndarray, "rows outputs count"], lengths: Sequence[int]) -> Any:
+    """How far unknowns in [-1, 1], which add this to the errors, can move their `moving_means`."""
+    sums, reach = _running_sums(added), np.zeros((len(lengths), *added.shape[:2]))
+    work, ones = np.empty_like(added), np.ones(added.shape[2])
+    for found, length in zip(reach, lengths):
+        totals = np.subtract(sums[length:], sums[:-length], out=work[length - 1 :])
+        found[length - 1 :] = np.abs(totals, out=totals) @ ones / length
+    return reach
 
 
 class Prediction:
@@ -73,10 +94,16 @@ class Prediction:
     def _kalman_gains(self) -> Float[np.ndarray, "rows n outputs"]:
         states, outputs = self.plant.scales()
         A, _, C, E, F = self.plant.rescaled(states, outputs)
-        P, gains = np.diag((self.start.radius / states) ** 2), []
-        for seen in self.measured[:, :, None]:
-            gain, P = kalman_step(A, seen * C, E, seen * F, P)
+        P, gains = np.diag((self.start.radius / states) ** 2), list[Matrix]()
+        repeats = np.r_[False, (self.measured[1:] == self.measured[:-1]).all(axis=1)]
+        has_settled = False
+        for seen, is_repeat in zip(self.measured[:, :, None], repeats):
+            if has_settled and is_repeat:
+                gains.append(gains[-1])
+                continue
+            before, (gain, P) = P, kalman_step(A, seen * C, E, seen * F, P)
             gains.append(states[:, None] * gain * seen.T / outputs)
+            has_settled = bool((np.abs(P - before) <= 1e-10 * np.diag(P).min()).all())
         return np.array(gains)
 
     def response(self, impulses: Impulses, until: int = 0) -> tuple[np.ndarray, Matrix]:
@@ -95,7 +122,8 @@ class Prediction:
             added[row, :, :begun] = self.plant.C @ state[:, :begun]
             state[:, :begun] = closed @ state[:, :begun]
         added[rows, :, np.arange(len(rows))] += into_output
-        return added * self.measured[..., None], then
+        added[~self.measured] = 0
+        return added, then
 
     def doubts(self) -> Impulses:
         """What is unknown of the first state, and of the inputs."""
@@ -123,9 +151,8 @@ class Prediction:
             # An error that was not measured counts in the bounded mean, but not in ours.
             added[rows, :, np.arange(len(rows))] -= sizes
             room += means.radius[:, None]
-        for found, length in zip(room, lengths):
-            found += sum(np.abs(moving_means(a, [length])[0]).sum(-1) for a in (added, doubted))
-            # The running sums round the early, large doubts into every later mean.
-            found += 1e-13 * np.abs(doubted).sum(axis=(0, 2))
+        room += _reach_of_means(added, lengths) + _reach_of_means(doubted, lengths)
+        # The running sums round the early, large doubts into every later mean.
+        room += 1e-13 * np.abs(doubted).sum(axis=(0, 2))
         radius = np.abs(then).sum(axis=1) + np.abs(before).sum(axis=1)
         return room, Box(self.states[until], np.fmin(radius, 1e100))

@@ -1,7 +1,8 @@
-"""Feeds samples to a bank, in chunks of one or two sizes."""
+"""Feeds samples to a bank, one by one or in chunks."""
 
 import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from zonojax.observers.two_speed import quick_margin
 from zonojax.runtime import compiler
 from zonojax.runtime.devices import sequentially
 from zonojax.runtime.identity import has_users_code, program_digest
+from zonojax.runtime.packing import Layout, PackedCall, packed
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.zonotope import Zonotope
 
@@ -39,6 +41,8 @@ class Band(NamedTuple):
 
 def joined(bands: list[Band]) -> Band:
     """The bands of consecutive stretches as one."""
+    if len(bands) == 1:
+        return Band(*bands[0][:2], bands[0].margin.copy())
     return Band(*(np.concatenate(column) for column in zip(*bands)))  # type: ignore[arg-type]
 
 
@@ -64,6 +68,14 @@ def _first_row(
     return state, _band(state, take(residuals, 0), margins[0])
 
 
+def _row(
+    bank: Bank, state: BankState, choice: Choice, reading: Reading, input: Array
+) -> tuple[BankState, Band]:
+    first_mode = jnp.arange(len(state.alive)) == 0
+    state, report = bank.step(state, choice, reading, input, shown=first_mode)
+    return state, _band(state, take(report.residuals, 0), report.margins[0])
+
+
 @compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
 def _later_rows(
     bank: Bank,
@@ -78,7 +90,7 @@ def _later_rows(
 
     It stops early at a row in which a mode's numbers break down.
     """
-    first_mode, broken = jnp.arange(len(state.alive)) == 0, state.broken
+    broken = state.broken
 
     def goes_on(carry: tuple) -> Array:
         index, state = carry[:2]
@@ -86,11 +98,8 @@ def _later_rows(
 
     def row(carry: tuple) -> tuple:
         index, state, before, bands = carry
-        reading = take(readings, index)
-        state, report = bank.step(
-            state, choice._replace(input=before), reading, inputs[index], shown=first_mode
-        )
-        band = _band(state, take(report.residuals, 0), report.margins[0])
+        applied = choice._replace(input=before)
+        state, band = _row(bank, state, applied, take(readings, index), inputs[index])
         bands = jax.tree.map(lambda all, new: all.at[index].set(new), bands, band)
         return index + 1, state, inputs[index], bands
 
@@ -98,6 +107,11 @@ def _later_rows(
     start = (0, state, choice.input, Band(zeros, zeros, zeros[:, 0]))
     _, state, _, bands = lax.while_loop(goes_on, row, start)
     return state, bands
+
+
+@functools.lru_cache(maxsize=32)
+def _live_row(bank: Layout, arguments: Layout) -> PackedCall:
+    return PackedCall(_row, compiler.known(compiler.FOR_ONE_STREAM), bank, arguments)
 
 
 @eqx.filter_jit
@@ -111,6 +125,12 @@ def _one_step(bank: Bank, reading: Reading, input: Float[Array, " inputs"]) -> A
     return stepped, None if bank.problem.input_set is None else bank.choose(state)
 
 
+def _with_flags_on_host(state: BankState) -> BankState:
+    """The host reads these at every row."""
+    flags = {name: getattr(state, name) for name in ("step", "alarm_step", "alive", "broken")}
+    return state._replace(**jax.device_get(flags))
+
+
 class Stream:
     """A bank, its state after the samples so far, and the input that follows them."""
 
@@ -120,8 +140,9 @@ class Stream:
             self.bank = eqx.combine(jax.device_put(arrays), rest)
         self.state: BankState | None = None
         self.choice = Choice(np.zeros(bank.problem.models.sizes[1]))  # type: ignore[arg-type]
-        # Each size of chunk is compiled once: 1 for a live plant, and `CHUNK_ROWS` for a log.
-        self.chunk_rows = CHUNK_ROWS
+        # A live plant's rows are taken one by one, and a log's in chunks.
+        self.is_live = False
+        self._live: tuple[PackedCall, Array] | None = None
         self._initial_set, self._alone = self.bank.problem.initial_set, False
         # The observers that have been started again, after their numbers broke down.
         self._revived = np.zeros(len(bank.problem.names), bool)
@@ -151,7 +172,7 @@ class Stream:
     def _begun(self, states: Zonotope, reading: Reading, input: Any) -> tuple[BankState, Band]:
         if has_users_code(self.bank.method) and not self.bank.program:
             program = program_digest(_one_step, self.bank, reading, input)
-            self.bank = dataclasses.replace(self.bank, program=program)
+            self.bank, self._live = dataclasses.replace(self.bank, program=program), None
         bank = eqx.tree_at(lambda bank: bank.problem.initial_set, self.bank, states)
         return _first_row(bank, reading, input)
 
@@ -176,9 +197,8 @@ class Stream:
         """Put each array where the one that it replaces is, or the loop would be compiled again."""
 
         def placed(new: Any, old: Any) -> Array:
-            return (
-                new if new is old else jax.device_put(new, old.sharding if old.committed else None)
-            )
+            is_left = new is old or not isinstance(old, jax.Array)
+            return new if is_left else jax.device_put(new, old.sharding if old.committed else None)
 
         with sequentially():
             self.state = jax.tree.map(placed, state, self.state)
@@ -195,7 +215,7 @@ class Stream:
         alive[observers] = np.asarray(self.state.alive)[observers]
         self._place(self.state._replace(alive=alive))  # type: ignore[arg-type]
 
-    @property
+    @functools.cached_property
     def stride(self) -> int:
         """The number of rows that is worth a call of its own."""
         problem = self.bank.problem
@@ -211,28 +231,48 @@ class Stream:
         data, total, start, bands = (readings, inputs), len(inputs), 0, []
         with sequentially():
             if self.state is None:
-                self.state, band = self._begun(self._initial_set, *take(data, 0))
+                state, band = self._begun(self._initial_set, *take(data, 0))
+                self.state = _with_flags_on_host(state)
                 if self._alone:
                     self._keep_only(slice(1))
                 self.choice = self.choice._replace(input=inputs[0], memory=self.state.input_memory)
                 start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
-            size = self.chunk_rows
-            for first in range(start, total, size):
-                if until_alarm and not np.asarray(self.state.alive)[0]:
-                    break
-                count, step = min(size, total - first), int(self.state.step)
-                chunk = take(data, np.minimum(first + np.arange(size), total - 1))
-                before = self.bank, self.state, self.choice
-                extent = np.asarray(count), np.asarray(until_alarm)
-                self.state, band = _later_rows(*before, *chunk, *extent)
-                count = int(self.state.step) - step
-                self.choice = self.choice._replace(input=inputs[first + count - 1])
-                bands.append(take(jax.device_get(band), slice(count)))
-                if count < size or self.has_broken_observers:
+            take_in = self._take_in_row if self.is_live else self._take_in_chunk
+            while start < total and (self.state.alive[0] or not until_alarm):
+                bands.append(take_in(data, start, until_alarm))
+                start += len(bands[-1].margin)
+                self.choice = self.choice._replace(input=inputs[start - 1])
+                if self.has_broken_observers:
                     break
         return joined(bands)
+
+    def _take_in_chunk(self, data: tuple, first: int, until_alarm: bool) -> Band:
+        assert self.state is not None
+        total, step = len(data[1]), int(self.state.step)
+        chunk = take(data, np.minimum(first + np.arange(CHUNK_ROWS), total - 1))
+        extent = np.asarray(min(CHUNK_ROWS, total - first)), np.asarray(until_alarm)
+        state, band = _later_rows(self.bank, self.state, self.choice, *chunk, *extent)
+        self.state = _with_flags_on_host(state)
+        return take(jax.device_get(band), slice(int(self.state.step) - step))
+
+    def _take_in_row(self, data: tuple, row: int, _: bool) -> Band:
+        self.state, band = self.after(*jax.tree.map(lambda leaf: leaf[row], data))
+        return band
+
+    def after(self, reading: Reading, input: Any) -> tuple[BankState, Band]:
+        """The state and the band that one more row would give. Call it `sequentially`."""
+        sample = reading, input
+        if self._live is None:
+            arguments = jax.tree.map(np.asarray, (self.state, self.choice, *sample))
+            self._live = _live_row(Layout.of(self.bank), Layout.of(arguments)), packed(self.bank)
+        step, bank = self._live
+        state, (lower, upper, margin) = step(bank, self.state, self.choice, *sample)
+        return state, Band(lower[None], upper[None], margin[None])
 
     def propose(self, counted: Bool[np.ndarray, " observers"]) -> Choice:
         """The method's choice of input, to tell these observers' modes apart."""
         with sequentially():
-            return _propose(self.bank, self.state, counted)  # type: ignore[arg-type]
+            choice = jax.device_get(_propose(self.bank, self.state, counted))  # type: ignore[arg-type]
+        if (choice.advice is None) != (self.choice.advice is None):
+            self._live = None
+        return choice

@@ -68,11 +68,13 @@ def _from_onsets(responses: Float[np.ndarray, "constraints rows"], onsets: int) 
 
 def _allowed(factor: Table, need: Table) -> tuple[np.ndarray, np.ndarray]:
     """By onset, the least and the greatest θ with factor θ >= need in every constraint."""
-    ratio = np.nan_to_num(need / factor, nan=0, posinf=np.inf, neginf=-np.inf)
-    known = np.isfinite(need) & np.isfinite(factor)
-    rises = known & ((factor > 0) | ((factor == 0) & (need > 0)))
-    least = np.where(rises, np.where(factor == 0, np.inf, ratio), -np.inf).max(axis=0)
-    return least, np.where(known & (factor < 0), ratio, np.inf).min(axis=0)
+    ratio = need / factor
+    # With a factor of 0 the ratio is infinite: upwards if no θ will do. A NaN bounds nothing.
+    ratio[~(np.isfinite(need) & np.isfinite(factor))] = np.nan
+    ratio[factor == 0] *= np.copysign(1, factor[factor == 0])
+    falls = factor < 0
+    least = np.fmax.reduce(ratio, axis=0, where=~falls, initial=-np.inf)
+    return least, np.fmin.reduce(ratio, axis=0, where=falls, initial=np.inf)
 
 
 def _chord(low: float, high: float) -> tuple[float, float]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from zonojax.diagnosis.bank import Reading
+from zonojax.logs.log import Samples
 from zonojax.logs.prediction import Box, Prediction, moving_means
 from zonojax.monitoring.bank_runner import Band, Stream, joined
 from zonojax.monitoring.recent_rows import KEPT_ROWS, Rows
 from zonojax.monitoring.takeover import alarm_row
 from zonojax.numerics.pytrees import take
+from zonojax.runtime.devices import sequentially
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 from zonojax.systems.nominal import Nominal
@@ -104,9 +106,27 @@ class Watch:
         if self.stream.has_broken_observers:
             stop = min(stop, self.revival)
         outputs, inputs, *rest = self.rows.between(self.position, stop, self.blanked)
-        readings = Reading(np.nan_to_num(outputs), ~np.isnan(outputs), *rest)  # type: ignore[arg-type]
+        measured = ~np.isnan(outputs)
+        readings = Reading(np.where(measured, outputs, 0), measured, *rest)  # type: ignore[arg-type]
         band = self.stream.take_in(readings, inputs, until_alarm)
         self.position += len(band.margin)
+        return band
+
+    def pass_quiet_row(self, output: Any, input: Any) -> Band | None:
+        """`advance` by a new and complete sample, if it changes no mode's standing; else None.
+
+        Most of a live plant's rows are such, and need no checkpoint.
+        """
+        stream, old = self.stream, self.stream.state
+        if old is None or self.means is not None or old.broken.any():
+            return None
+        with sequentially():
+            state, band = stream.after(Reading(output, np.isfinite(output)), input)
+        if state.broken.any() or (state.alive != old.alive).any():
+            return None
+        self.rows.append(Samples(output[None], input[None]))
+        stream.state, stream.choice = state, stream.choice._replace(input=input)
+        self.position += 1
         return band
 
     def advance(self, stop: int) -> tuple[Band, int | None]:

@@ -1,13 +1,15 @@
 """Diagnosis of a real plant, from a log or one sample at a time."""
 
+import copy
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError
 from zonojax.gains.steady import enough_generators
@@ -81,6 +83,9 @@ class Monitor:
         self._steady = {mode.name for mode in modes if mode.steady}
         self._chronicle: Chronicle | None = None
         self._blindness = Blindness(plant)
+        # With the input given, these rules have nothing to say: they have no memory or advice.
+        self._has_plain_inputs = type(method.input_rule) in (StudyInput, AAFDInput, InputSequence)
+        self._last_verdict: Verdict | None = None
         self._sizes, self._scheduling, self._margin = plant.sizes, plant.scheduling, 0.0
 
     @property
@@ -120,23 +125,49 @@ class Monitor:
         `input` is what is applied from this sample on. If it is left out, the monitor proposes
         one from the plant's input set: apply the verdict's `input`.
         """
-        bank, self._stream.chunk_rows = self._stream.bank, 1
+        bank, self._stream.is_live = self._stream.bank, True
         input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
         if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
             raise InputError(
                 "give the input. Proposing one takes a plant with an input set and no D."
             )
         given = np.zeros(self._sizes[1]) if input is None else input
-        sample = (np.array(output, float), given, parameters)
-        outputs, inputs, given = (None if row is None else np.ravel(row)[None] for row in sample)
-        self._take_in(outputs, inputs, given)
+        output, given = np.array(output, float).ravel(), np.ravel(given)
+        is_plain = self._has_plain_inputs and self._scheduling is None and not self._step_doubt
+        if input is not None and is_plain and self._took_quiet_row(output, given):
+            return copy.copy(cast(Verdict, self._last_verdict))
+        self._take_in(
+            output[None], given[None], None if parameters is None else np.ravel(parameters)[None]
+        )
         stream = self._stream
-        can_propose = input is None or not bank.has_feedthrough
+        can_propose = input is None or not (bank.has_feedthrough or self._has_plain_inputs)
         if bank.problem.input_set is not None and can_propose and stream.state is not None:
             choice = stream.propose(self._takeovers.counted(stream.state))
             stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
             self._watch.rows.apply(stream.choice.input)
-        return self.verdict
+        self._last_verdict = self.verdict
+        return copy.copy(self._last_verdict)
+
+    def _took_quiet_row(self, output: np.ndarray, input: np.ndarray) -> bool:
+        """The short way for a complete sample before any alarm. If False, nothing has changed."""
+        fits = (input.dtype.kind in "fi") and (len(input), len(output)) == self._sizes[1:]
+        is_due = self._steady and (self._watch.position + 1) % _RETEST_ROWS == 0
+        last = self._last_verdict
+        if (
+            last is None
+            or last.events
+            or is_due
+            or not (fits and np.isfinite(output.sum() + input.sum()))
+        ):
+            return False
+        input = input.astype(float)
+        if (band := self._watch.pass_quiet_row(output, input)) is None:
+            return False
+        self._blindness.look_at(last.rows, band, output[None])
+        self._margin = float(np.fmax(self._margin, band.margin[0]))
+        last.rows, last.margin, last.input = last.rows + 1, self._margin, input
+        last.unwatched = self._blindness.stretches([])
+        return True
 
     def run(
         self,
@@ -158,7 +189,7 @@ class Monitor:
             raise InputError(
                 "this method designs its own inputs, so it cannot read a log. Use another."
             )
-        self._stream.chunk_rows = CHUNK_ROWS
+        self._stream.is_live, self._last_verdict = False, None
         return self._take_in(outputs, inputs, parameters, doubts, report)
 
     def _take_in(
@@ -196,7 +227,9 @@ class Monitor:
                 self._blindness.look_at(first, band, seen.outputs)
 
         for first in range(0, len(outputs), CHUNK_ROWS):
-            chunk = take(samples, slice(first, first + CHUNK_ROWS))
+            chunk = (
+                samples if len(outputs) == 1 else take(samples, slice(first, first + CHUNK_ROWS))
+            )
             self._watch.rows.append(chunk)
             self._catch_up(record)
             if self._steady and self._chronicle is None:

@@ -38,7 +38,7 @@ class Blindness:
             self._widest = _TOO_WIDE_FOR_NOISE * 2 * np.asarray(noise)
         # Each stretch's first and last row, and whether the numbers broke down in it.
         self._stretches: list[tuple[int, int, bool]] = []
-        self._end = 0
+        self._end, self._waiting = 0, list[tuple]()
 
     def stretches(self, others: list[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
         """The first and last row of each, joined with these `others`."""
@@ -73,6 +73,8 @@ class Blindness:
 
     def say_nothing(self, widths: Float[np.ndarray, " outputs"], recent: Rows) -> bool:
         """Whether bounds of this width are too wide, after these recent outputs."""
+        if self._waiting:
+            self._judge_waiting_rows()
         sizes = np.abs(np.nan_to_num(recent)).max(axis=0)
         return bool(self._too_wide(widths, self._narrowest, self._highest - self._lowest, sizes))
 
@@ -83,6 +85,17 @@ class Blindness:
         lower, upper = np.asarray(band.lower)[new], np.asarray(band.upper)[new]
         if not len(outputs):
             return
+        self._end, widths = first + len(outputs), upper - lower
+        # A live plant's rows come one by one. While their bounds are plainly narrow, they can wait.
+        is_narrow = (self._narrowest <= 2 * widths) & (widths < self._narrowest * _TOO_WIDE / 2)
+        can_wait = len(outputs) == 1 and (is_narrow & (widths < self._widest)).all()
+        self._waiting.append((outputs, lower, upper))
+        if not can_wait or len(self._waiting) > RECENT_ROWS:
+            self._judge_waiting_rows()
+
+    def _judge_waiting_rows(self) -> None:
+        outputs, lower, upper = map(np.concatenate, zip(*self._waiting))
+        first, self._waiting = self._end - len(outputs), []
         broken = ~np.isfinite((upper - lower).sum(axis=1))
         widths = np.where(np.isnan(outputs), np.nan, upper - lower)
         # An outlier says nothing of how far the output moves.
@@ -99,7 +112,6 @@ class Blindness:
             edges = np.flatnonzero(np.diff(blind, prepend=False, append=False))
             for start, stop in edges.reshape(-1, 2).tolist():
                 self._add(first + start, first + stop - 1, bool(broken[start:stop].any()))
-        self._end = first + len(outputs)
 
 
 def mend_for(plant: Plant) -> str:

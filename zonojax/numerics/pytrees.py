@@ -1,6 +1,6 @@
 """Pytrees of arrays, on the host or in JAX: picking from them, stacking them and testing them."""
 
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.experimental
@@ -10,6 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 T = TypeVar("T")
+
+
+class Scratch(NamedTuple, Generic[T]):
+    """Large arrays whose old contents do no harm, so that a new trial need not clear them."""
+
+    contents: T
+
+
+def is_scratch(node: Any) -> bool:
+    """For the `is_leaf` of JAX's functions on pytrees."""
+    return isinstance(node, Scratch)
 
 
 def on_host(*trees: PyTree) -> bool:

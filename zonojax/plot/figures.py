@@ -5,13 +5,11 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zonojax.errors import unknown
-from zonojax.files.writing import replacing
+from zonojax.files.writing import figure_format, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 _DASHES = ("-", "--", ":", "-.")
@@ -66,18 +64,16 @@ def legend_below(figure: "Figure") -> None:
     )
 
 
-def figure_format(path: Path) -> str:
-    """The format that a file's name asks for."""
-    if path.suffix[1:].lower() not in FORMATS:
-        raise unknown("figure format", path.suffix[1:], FORMATS)
-    return path.suffix[1:].lower()
-
-
 def save(figure: "Figure", path: Path) -> None:
     """Write the figure, and close it."""
     from matplotlib import pyplot
 
     try:
+        # Left to `savefig`, the layout would draw the whole figure once more.
+        if (layout := figure.get_layout_engine()) is not None:
+            figure.set_dpi(110)
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         with replacing(path, "wb") as file:
             figure.savefig(file, format=figure_format(path), dpi=110)
     finally:

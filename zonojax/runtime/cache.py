@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ import jaxlib
 
 from zonojax.kernels.native.library import TARGETS, exporting_native_calls, library
 
+T = TypeVar("T")
 _folder: Path | None = None
 
 
@@ -69,17 +70,34 @@ def _export(function: Callable, arguments: tuple) -> tuple[bytes, Any]:
     return bytes(exported.serialize()), outline[0]
 
 
-def _load_or_export(path: Path, function: Callable, arguments: tuple) -> tuple[bytes, Any]:
+def _load_or_make(path: Path, make: Callable[[], T]) -> T:
     with suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return pickle.loads(stored[32:])
-    entry = _export(function, arguments)
-    stored, partial = pickle.dumps(entry), path.with_suffix(f".{os.getpid()}")
+    entry = make()
+    stored, partial = (
+        pickle.dumps(entry),
+        path.with_suffix(f".{os.getpid()}-{threading.get_ident()}"),
+    )
     with suppress(OSError):  # With a full disk, trace each time.
         partial.write_bytes(hashlib.sha256(stored).digest() + stored)
         partial.replace(path)
     return entry
+
+
+def _signature(arguments: tuple) -> tuple:
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = [(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
+    return structure, *kinds, jax.dtypes.canonicalize_dtype(float)
+
+
+def remembered(function: Callable[..., T], *arguments: Any) -> T:
+    """A plain result that follows from the arguments' shapes alone, from the cache if it is on."""
+    if _folder is None:
+        return function(*arguments)
+    path = _path(_folder, function.__name__, _signature(arguments))
+    return _load_or_make(path, functools.partial(function, *arguments))
 
 
 class Stored:
@@ -91,14 +109,14 @@ class Stored:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        kinds = [(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
-        signature = (structure, *kinds, jax.dtypes.canonicalize_dtype(float))
+        leaves, signature = jax.tree.leaves(arguments), _signature(arguments)
         if signature not in self._programs:
             path = _path(_folder or Path(), self._function.__name__, signature)
             # Tracing holds Python's lock anyway, and taking turns lets one compilation start early.
             with self._lock:
-                program, outline = _load_or_export(path, self._function, arguments)
+                program, outline = _load_or_make(
+                    path, functools.partial(_export, self._function, arguments)
+                )
             call = jax.export.deserialize(bytearray(program)).call
             self._programs[signature] = jax.jit(call, compiler_options=self._options), outline
         compiled, outline = self._programs[signature]

@@ -38,9 +38,9 @@ FOR_GPUS: Options = (
 
 
 @functools.cache
-def _known(name: str, value: Any) -> bool:
+def _known(options: Options) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
+        jax.jit(lambda: 0).lower().compile(dict(options))
     except (RuntimeError, TypeError, ValueError):
         return False
     return True
@@ -53,7 +53,9 @@ def known(options: Options) -> dict[str, Any]:
         chosen.pop(_PASSES_OFF, None)
         if chosen.get(_LEVEL) == 1:
             del chosen[_LEVEL]
-    return {name: value for name, value in chosen.items() if _known(name, value)}
+    if _known(tuple(chosen.items())):
+        return chosen
+    return {name: value for name, value in chosen.items() if _known(((name, value),))}
 
 
 def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Callable]:

@@ -7,20 +7,22 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from zonojax.errors import inside
 from zonojax.numerics.precision import float64_enabled
-from zonojax.runtime import compiler
+from zonojax.numerics.pytrees import is_scratch
+from zonojax.runtime import cache, compiler
 from zonojax.runtime.devices import on_cpu, usable_cores
 from zonojax.study.batches import precision_of
 from zonojax.study.schedules import Batch, Block, run_in_lanes, run_in_lockstep, shares_sets
 from zonojax.study.study import Study
-from zonojax.study.trial import Outcome
+from zonojax.study.trial import Outcome, TrialState
 
 
 class Part(NamedTuple):
@@ -57,12 +59,22 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
 _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 
 
-@compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)
-def _state_bytes(batch: Batch) -> jax.Array:
-    """The memory that one trial's state takes."""
-    zero = jnp.int32(0)
-    state = jax.eval_shape(lambda: batch.trial(zero, zero, jax.random.key(0)).begin())
-    return jnp.float32(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)))
+def _first_state(batch: Batch) -> TrialState:
+    return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
+
+
+_traced_first_state = eqx.filter_jit(_first_state)
+
+
+def _state_bytes(batch: Batch) -> tuple[int, int]:
+    """The memory that one trial's state takes: without its scratch arrays, and that of those."""
+
+    def size(tree: Any) -> int:
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+    state = eqx.filter_eval_shape(_traced_first_state, batch)
+    scratch = size(list(filter(is_scratch, jax.tree.leaves(state, is_leaf=is_scratch))))
+    return size(state) - scratch, scratch
 
 
 def block_draws(study: Study) -> int:
@@ -74,8 +86,13 @@ def block_draws(study: Study) -> int:
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
     lockstep = shares_sets(batch.scenarios[0].problem, batch.methods[0])
-    state_bytes = int(_state_bytes(batch))
-    small, draws = on_cpu(), block_draws(study)
+    (state_bytes, scratch), small, draws = (
+        cache.remembered(_state_bytes, batch),
+        on_cpu(),
+        block_draws(study),
+    )
+    # A step touches little of the scratch arrays, so they hardly count against a CPU's cache.
+    state_bytes += scratch // 16 if small else scratch
     if not small:  # Idle lanes cost an accelerator as much as busy ones.
         own = -(-len(study.cells) * study.trials // jax.device_count())
         draws = min(draws, max(64, 1 << (own - 1).bit_length()))

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from zonojax.diagnosis.history import Glimpse
 from zonojax.diagnosis.window import Window
-from zonojax.diagnosis.window_bounds import state_bounds
+from zonojax.diagnosis.window_bounds import state_bounds, window_in
 from zonojax.errors import InputError
 from zonojax.limits import check_limit
 from zonojax.numerics.precision import float64_enabled
@@ -93,12 +94,12 @@ class Replay(Record):
         that is excluded, and past the last step.
         """
         windows, alive = self.trace.banks.tests, np.asarray(self.trace.alive)
-        if not isinstance(windows, Window):
+        if not isinstance(windows, Window | Glimpse):
             raise InputError("this method has no window. Replay the trial with `window`.")
         bounds = np.full((2, *alive.shape, self.trace.states.shape[1]), np.nan)
         for step, mode in np.argwhere(alive[: self.last_step + 1]):
-            bounds[:, step, mode] = state_bounds(take(windows, (step, mode)), self.shared)
-        return bounds
+            bounds[:, step, mode] = state_bounds(*window_in(windows, step, mode, self.shared))
+        return bounds if isinstance(windows, Window) else bounds + self.trace.estimates.center
 
     def __repr__(self) -> str:
         lines = [

@@ -5,7 +5,7 @@ Lockstep suits sets that do not: the trials of one cell advance together, and `v
 their common sets, gains and thresholds once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem
-from zonojax.numerics.pytrees import select
+from zonojax.numerics.pytrees import is_scratch, select
 from zonojax.numerics.rounding import pooling
 from zonojax.study.cell_table import Table
 from zonojax.study.study import Scenario
@@ -83,7 +83,12 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
 
     def step_lane(job: Int[Array, ""], fresh: Bool[Array, ""], state: TrialState) -> tuple:
         trial = trial_of(job)
-        state = trial.advance(select(fresh, trial.begin(), state), job < total, frugal=True)[0]
+
+        def renewed(new: Any, old: Any) -> Any:
+            return old if is_scratch(old) else select(fresh, new, old)
+
+        state = jax.tree.map(renewed, trial.begin(), state, is_leaf=is_scratch)
+        state = trial.advance(state, job < total, frugal=True)[0]
         return state, ~trial.running(state) & (job < total)
 
     def step(carry: tuple) -> tuple:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
+from zonojax.diagnosis.history import Glimpse, History
 from zonojax.numerics.linear_algebra import applied
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import all_finite, take
@@ -108,6 +109,14 @@ def onset_of(scenario: Scenario, draws: Draws) -> Int[Array, ""]:
     )
 
 
+def _for_trace(state: TrialState) -> TrialState:
+    """A whole window at every step would grow with the square of the steps."""
+    if not isinstance(state.bank.tests, History):
+        return state
+    glimpses = jax.vmap(Glimpse.of, (0, None))(state.bank.tests, state.bank.step)
+    return state._replace(bank=state.bank._replace(tests=glimpses))
+
+
 class Trial(eqx.Module):
     """One method on one cell, with the injected mode of index `injection` and this random key."""
 
@@ -199,12 +208,12 @@ class Trial(eqx.Module):
         def step(state: TrialState, _: None) -> tuple[TrialState, tuple]:
             state, input, report = self.advance(state)
             residuals = jax.vmap(Factored.written_out)(report.residuals)
-            return state, (state, input, report.margins, residuals, report.gains)
+            return state, (_for_trace(state), input, report.margins, residuals, report.gains)
 
         first = self.begin()
         last, steps = lax.scan(step, first, length=self.scenario.problem.steps)
         later, inputs, margins, residuals, gains = steps
-        states = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+        states = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), _for_trace(first), later)
         banks = states.bank
         return Trace(
             states.x,

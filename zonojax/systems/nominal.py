@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from zonojax.errors import InfeasibleError
-from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.numerics.linear_algebra import block_diagonal, spectral_radius
 from zonojax.systems.model import Model
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -35,7 +35,7 @@ class Nominal(_Matrices):
         if model.scheduling is not None:
             model = model.at((model.scheduling.lower + model.scheduling.upper) / 2)
         n = model.sizes[0]
-        separate = scipy.linalg.block_diag(model.disturbance.generators, model.noise.generators)
+        separate = block_diagonal(model.disturbance.generators, model.noise.generators)
         noise = np.hstack([separate, model.shared.generators])
         B = model.B.center * model.actuator_gain.center
         C = model.sensor_gain.center[:, None] * model.C.center

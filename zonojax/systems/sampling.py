@@ -4,7 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.flow import Flow, Matrix

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from zonojax import plot
+import zonojax.plot as plot
 from zonojax.errors import InputError, unknown
 from zonojax.files.folder import load_results
 from zonojax.files.study_file import study_from_tables
-from zonojax.plot.figures import FORMATS, import_in_background, save
+from zonojax.files.writing import FORMATS
+from zonojax.plot.figures import import_in_background, save
 from zonojax.study.engine import Engine
 from zonojax.study.replay import Replay
 from zonojax.study.results import Results

@@ -4,6 +4,7 @@ import itertools
 import re
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -86,6 +87,17 @@ def run(
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `methods`, `trials` or `seed`.
     """
+    return run_and_show(study, out, progress, changes, lambda _: None)
+
+
+def run_and_show(
+    study: Study | str | Path,
+    out: Any,
+    progress: bool,
+    changes: dict,
+    show: Callable[[Results], None],
+) -> Results:
+    """`run`, which hands the results to `show` before it draws them."""
     started = time.perf_counter()
     study, batches = study_and_batches(study, changes)
     engine, outline, leads = Engine(study, batches), Outline.of(study, batches), hosts.is_leader()
@@ -104,7 +116,8 @@ def run(
         spans = hosts.agree_on_spans(engine.spans(done, jax.process_count()), digest)
         if folder and not spans and folder.is_complete():
             say(f"{folder.path} holds these results already.", progress)
-            return load_results(folder.path)
+            show(results := load_results(folder.path))
+            return results
         example = None
         if folder:
             folder.write_record(results.info)
@@ -124,6 +137,8 @@ def run(
         seconds = {"compile": engine.compile_seconds, "run": engine.run_seconds}
         results.info["seconds"] = {**seconds, "total": time.perf_counter() - started}
         results.info |= {"complete": True, "resumed_trials": meter.resumed}
+        if leads:
+            show(results)
         if folder:
             shown = example.result() if example else example_trial(study, batches)
             draw_all(results, shown, folder.path, "png")

@@ -12,7 +12,7 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import GaugeTest
-from zonojax.diagnosis.window import WindowTest, default_length
+from zonojax.diagnosis.window import WindowTest
 from zonojax.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
 from zonojax.gains.base import KalmanGain
 from zonojax.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
@@ -45,7 +45,7 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     else:
         return None
     if isinstance(test, WindowTest) and test.directions is None:
-        length = test.length or default_length(problem.steps)
+        length = test.instants(problem.steps, problem.models.sizes[2]) - 1
         return Recipe(gain, observer.fault_box, length, inputs)
     return Recipe(gain, observer.fault_box, 0, inputs) if isinstance(test, GaugeTest) else None
 

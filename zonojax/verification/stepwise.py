@@ -6,12 +6,12 @@ import numpy as np
 
 from zonojax.diagnosis.inputs import AAFDInput, StudyInput
 from zonojax.diagnosis.residual_tests import GaugeTest
-from zonojax.diagnosis.window import Window, WindowTest
+from zonojax.diagnosis.window import WindowTest
+from zonojax.diagnosis.window_bounds import window_in
 from zonojax.exact.linear import exact_gauge
 from zonojax.exact.loop import best_input, spread_form
 from zonojax.exact.observer import Equation, window_gauge
 from zonojax.numerics.precision import in_precision
-from zonojax.numerics.pytrees import take
 from zonojax.observers.predictor import Predictor
 from zonojax.study.study import UNWATCHED
 from zonojax.verification.checks import Check
@@ -45,8 +45,9 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
 def _stored_window_gauge(moment: Moment) -> float:
     """For a nonlinear plant, whose linear equations the reference cannot work out again."""
     case, step, mode = moment
-    window: Window = in_precision(take(case.trace.banks.tests, (step + 1, mode)), "float64")
     shared = case.scenario.problem.models.shared.generators.shape[-1]
+    window, shared = window_in(case.trace.banks.tests, step + 1, mode, shared)
+    window = in_precision(window, "float64")
 
     def equations(relations: Any) -> list[Equation]:
         parts = relations.matrix, relations.spread.center, relations.spread.generators
@@ -65,16 +66,13 @@ def _exact_margin(moment: Moment) -> float:
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
     if case.scenario.problem.models.maps is not None:
         return _stored_window_gauge(moment)
-    earlier = [
-        Moment(case, k, mode)
-        for k in range(max(0, step + 2 - trace.banks.tests.outputs.shape[2]), step + 1)
-    ]
+    problem = case.scenario.problem
+    count = case.method.test.instants(problem.steps, problem.models.sizes[2])
+    earlier = [Moment(case, k, mode) for k in range(max(0, step + 2 - count), step + 1)]
     moves = [m.now.transition(m.estimate, inputs[m.step]) for m in earlier]
     senses = [m.now.measurement(m.estimate, inputs[m.step]) for m in earlier]
     senses.append(moment.ahead(as_set(trace.estimates, step + 1, mode)))
-    start = (
-        case.reference.initial_set if trace.banks.tests.estimates is None else earlier[0].estimate
-    )
+    start = case.reference.initial_set if count > problem.steps else earlier[0].estimate
     return window_gauge(start, moves, senses, list(trace.outputs[earlier[0].step : step + 2]))
 
 

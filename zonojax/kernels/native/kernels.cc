@@ -114,18 +114,36 @@ struct WitnessesKernel {
   }
 };
 
+// Both kernels of a window start with these arguments.
+enum { kStart, kOrigin, kEquations, kData, kNewest, kKnown, kAfterRing };
+
+template <typename T>
+Ring<T> ring(const Call<T>& call) {
+  return {call.in(kStart), call.in(kOrigin).data,  call.in(kEquations),
+          call.in(kData),  *call.in(kNewest).data, *call.in(kKnown).data};
+}
+
 template <typename T>
 struct WindowKernel {
-  enum { kStart, kC, kV, kA, kW, kPoint, kSlack };
-  Window<T> window;
-  Simplex<T> simplex;
-  Index shared = 0;
-  void read(Options options) { shared = options["shared"]; }
+  enum { kWitness = kAfterRing, kHasWitness };
+  Ladder<T> ladder;
+  bool verdict_only = false;
+  void read(Options options) { verdict_only = options["verdict_only"]; }
   void operator()(const Call<T>& call) {
-    const Rows<T>& G =
-        window.form(call.in(kStart), call.in(kC), call.in(kV), call.in(kA), call.in(kW), shared);
-    simplex.solve(G, call.in(kPoint).data, call.in(kSlack).data, true, kNegligible);
-    simplex.write_best_direction(call.out(0).data);
+    const Matrix<const T> witness = call.in(kWitness);
+    const bool has_witness = verdict_only && *call.in(kHasWitness).data > 0;
+    *call.out(2).data = ladder.climb(ring(call), has_witness ? &witness : nullptr, verdict_only,
+                                     call.out(0), call.out(1));
+  }
+};
+
+template <typename T>
+struct WindowSumsKernel : WithoutOptions {
+  enum { kMultipliers = kAfterRing };
+  void operator()(const Call<T>& call) {
+    const WindowSums<T> sums(ring(call), call.in(kMultipliers));
+    const double found[] = {sums.reach, sums.support, sums.doubt, sums.products, sums.terms};
+    for (Index i = 0; i < 5; ++i) *call.out(i).data = static_cast<T>(found[i]);
   }
 };
 
@@ -150,6 +168,7 @@ ZONOJAX_EXPORT(least_squares, LeastSquaresKernel);
 ZONOJAX_EXPORT(direction, DirectionKernel);
 ZONOJAX_EXPORT(witnesses, WitnessesKernel);
 ZONOJAX_EXPORT(window, WindowKernel);
+ZONOJAX_EXPORT(window_sums, WindowSumsKernel);
 
 // Whether this processor can run the build for AVX2.
 ZONOJAX_PUBLIC int zonojax_has_avx2() {

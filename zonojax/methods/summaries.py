@@ -1,0 +1,28 @@
+"""What `zonojax list` says of each method. It stands apart, so that listing needs no JAX."""
+
+SUMMARIES = {
+    "window": "the exact test on all recent outputs together; window:N looks N steps back",
+    "kalman": "the zonotopic Kalman filter",
+    "hull": "the same, with each output tested by itself",
+    "two-speed": "the Kalman filter beside a slow observer, for small lasting faults",
+    "aafd": "inputs that spread the modes' outputs apart",
+    "exclusion-radius": "the same, with the gain that best excludes, and the smallest set",
+    "exclusion-norm": "the same, with the least norm of A - LC",
+    "exclusion-stable": "the same, with a bound on that norm",
+    "degree": "the gain of greatest excluding degree",
+    "joint": "gains and inputs of greatest excluding degree, designed together",
+    "joint-input": "those inputs, with the Kalman gain",
+    "separating": "the smallest inputs that are sure to tell the modes apart",
+    "current": "the Kalman filter in current form",
+    "strips": "set membership by strips",
+    "steady": "the steady Kalman gain",
+    "sensitive": "a constant gain, tuned for the smallest faults",
+    "h-infinity": "a constant H-infinity gain",
+    "monotone": "the same, with no negative entry in A - LC",
+    "w-radius": "a constant gain that keeps a weighted radius small",
+    "detection": "the gain that shows a fault most against the noise",
+    "eigenvector": "the same gain, by another solver",
+    "interval": "an interval observer",
+    "trajectory": "an observer of a box's two ends",
+    "unknown-input": "an observer that is blind to some disturbances",
+}
