@@ -44,7 +44,8 @@ def tables(pool: ThreadPoolExecutor, release: Path) -> None:
     now = dict(zip(jobs, pool.map(lambda job: counts(job[1], *WORKLOADS[job[0]]), jobs)))
     rows = [{"What": label, "GPU": gpu} | cells(found) for (label, gpu), found in now.items()]
     publish("gpu-counts", rows)
-    labels, rows = list(WORKLOADS)[:2], []
+    # This table is only printed.
+    labels, rows = ["`window`"], []
     counted = pool.map(lambda label: counts("T4", *WORKLOADS[label], release), labels)
     for label, before in zip(labels, counted):
         shares = {key: f"{now[label, 'T4'][key] / before[key]:.0%}" for key in before}

@@ -1,4 +1,4 @@
-"""This checkout against commit 93b1fd2, the last with no native kernels. Name sections to run."""
+"""Prints how this checkout compares with the last release. Name sections to run."""
 
 import compileall
 import json
@@ -56,6 +56,7 @@ def speed(contest: Contest) -> None:
     for label, *study in (
         ("The four-tank study", "four-tank", three, 100),
         ("The same with `window`", "four-tank", "window", 100),
+        ("The same with vertex noise", "four-tank", "window", 100, "vertex"),
         ("Three pumps, 24,000 trials", ROOT / "tests/samples/three-pumps.toml", three, 1000),
     ):
         before, now = contest.workload("study", *study)
@@ -68,8 +69,32 @@ def speed(contest: Contest) -> None:
     publish("release-compiled", rows)
 
 
+def windows(contest: Contest) -> None:
+    rows = []
+    for steps, trials, sampling in (40, 64, "uniform"), (100, 16, "uniform"), (40, 2000, "vertex"):
+        sides = contest.workload("small_faults", steps, "window:40", trials, sampling)
+        print("rates:", *(side["rates"] for side in sides))
+        rows.append(
+            row(
+                f"`window:40`, {steps} steps, {sampling}",
+                *(1e3 * side["run"] for side in sides),
+                "ms",
+            )
+        )
+    sides = contest.workload("synthetic", 64, 10, None, 7, 12, "window")
+    rows.append(
+        row("`window`, 12 states and 7 modes", *(1e3 * side["run"] for side in sides), "ms")
+    )
+    sides = contest.workload("monitor")
+    for key, label in ("run", "before an alarm"), ("after", "after it"), ("worst", "at worst"):
+        rows.append(row(f"`Monitor.update`, {label}", *(1e3 * side[key] for side in sides), "µs"))
+    publish("release-windows", rows)
+
+
 def commands(contest: Contest) -> None:
-    rows = contest.command("`run four-tank`", "run", "four-tank", rounds=2)
+    rows = contest.command("`run four-tank`", "run", "four-tank", rounds=2) + contest.command(
+        "`--help`", "--help"
+    )
     for masses, rounds in ((6, 2), (15, 1)):
         files = write_chain(masses, contest.scratch)
         rows += contest.command(
@@ -91,26 +116,7 @@ def tuning(contest: Contest) -> None:
     publish("release-tuning", [row("`tune four-tank`", before, now), motor_row])
 
 
-def growth(contest: Contest) -> None:
-    base = {"trials": 4096, "steps": 10, "generators": 60, "modes": 3, "states": 4}
-    changes = [{}, {"trials": 40_960}, {"steps": 100}, {"generators": 240}, {"modes": 12}]
-    rows = []
-    for change in changes + [{"states": states} for states in (10, 20, 40)]:
-        before, now = contest.workload("synthetic", *(base | change).values())
-        label = ", ".join(f"{value:,} {name}" for name, value in (change or base).items())
-        rows.append(
-            {
-                "Size": label,
-                "Compile": f"{now['compile']:.1f} s",
-                "Run": f"{now['run']:.2f} s",
-                "Peak memory": f"{now['peak']:,.0f} MB",
-                f"Run, against {RELEASE}": f"{before['run'] / now['run']:.1f}×",
-            }
-        )
-    publish("growth", rows)
-
-
-SECTIONS = {section.__name__: section for section in (speed, commands, tuning, growth)}
+SECTIONS = {section.__name__: section for section in (speed, windows, commands, tuning)}
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:

@@ -8,7 +8,7 @@ from typing import Any
 from zonojax.plot.figures import save
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "93b1fd2"
+RELEASE = "08e3943"
 
 
 def released_package(scratch: Path) -> Path:

@@ -1,8 +1,10 @@
 """Timed workloads, each for a process of its own. They run on any release, by the public API."""
 
+import functools
 import json
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,9 +16,31 @@ import zonojax as zj
 box = zj.Zonotope.box
 
 
-def study(name: str, methods: str, trials: int) -> dict[str, Any]:
+def study(name: str, methods: str, trials: int, sampling: str = "uniform") -> dict[str, Any]:
     """A study's seconds to compile and to run."""
-    return _timed(zj.load_study(name).replace(methods=methods.split(",")), trials, 2)
+    return _timed(
+        zj.load_study(name).replace(methods=methods.split(","), sampling=sampling), trials, 2
+    )
+
+
+def small_faults(steps: int, method: str, trials: int, sampling: str) -> dict[str, Any]:
+    """The four tanks with 6% faults."""
+    grid = {"f1": [0.94], "f2": [0.94]}
+    changes = {"steps": steps, "methods": [method], "grid": grid, "sampling": sampling}
+    return _timed(zj.load_study("four-tank").replace(**changes), trials, 2)
+
+
+def monitor() -> dict[str, Any]:
+    """The milliseconds of `Monitor.update` on the motor: usually, after its alarm, and at worst."""
+    motor = zj.load_study("motor")
+    log = zj.diagnose(motor, Path(zj.__file__).parent / "files" / "studies" / "motor.csv").log
+    rounds = []
+    for _ in range(5):
+        watching = zj.Monitor(motor.plant_at(0), motor.modes_at(0))
+        samples = zip(log.outputs, log.inputs)
+        rounds.append([seconds(functools.partial(watching.update, *row)) for row in samples])
+    times, alarm = 1e3 * np.min(rounds, axis=0), watching.verdict.alarm_row
+    return {"run": times[2:alarm].mean(), "after": times[alarm:].mean(), "worst": times[2:].max()}
 
 
 def _timed(study: zj.Study, trials: int, repeats: int = 1) -> dict[str, Any]:
@@ -26,11 +50,14 @@ def _timed(study: zj.Study, trials: int, repeats: int = 1) -> dict[str, Any]:
     found: list[Any] = []
     first, again = seconds(run), seconds(run, repeats)
     rates = [found[0].rate(method) for method in study.methods]
-    return {"compile": first - again, "run": again, "rates": rates}
+    steps = int(found[0].trials().step.sum())
+    return {"compile": first - again, "run": again, "rates": rates, "steps": steps}
 
 
-def synthetic(trials: int, steps: int, generators: int, modes: int, states: int) -> dict[str, Any]:
-    """`aafd` on a random plant whose faults are too small to end a trial."""
+def synthetic(
+    trials: int, steps: int, generators: int | None, modes: int, states: int, method: str = "aafd"
+) -> dict[str, Any]:
+    """A method on a random plant whose faults are too small to end a trial."""
     random = np.random.default_rng(0)
     A, outputs = 0.9 * np.linalg.qr(random.normal(size=(states, states)))[0], states // 2
     sets = {
@@ -53,9 +80,9 @@ def synthetic(trials: int, steps: int, generators: int, modes: int, states: int)
         trials=1,
         max_generators=generators,
         inject=["mode-1"],
-        methods=["aafd"],
+        methods=[method],
     )
-    return _timed(small, trials)
+    return _timed(small, trials, 2)
 
 
 def gauge(programmes: str) -> dict[str, Any]:
@@ -77,4 +104,10 @@ def gauge(programmes: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     name, arguments = json.loads(sys.argv[1])
-    print(json.dumps({f.__name__: f for f in (study, synthetic, gauge)}[name](*arguments)))
+    print(
+        json.dumps(
+            {f.__name__: f for f in (study, small_faults, monitor, synthetic, gauge)}[name](
+                *arguments
+            )
+        )
+    )

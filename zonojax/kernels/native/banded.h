@@ -14,7 +14,9 @@ class Banded {
   void begin(const Ring<T>& ring) {
     ring_ = &ring, n_ = ring.states, size_ = ring.size, p_ = size_ - n_;
     const Index instants = ring.length + 1;
-    shape(maps_, instants * n_), shape(columns_, ring.length * ring.columns + ring.start.rows);
+    maps_.resize(std::max(maps_.size(), static_cast<std::size_t>(instants)));
+    transposed_.resize(instants * size_ * n_), covariance_.resize(n_ * n_);
+    shape(columns_, ring.length * ring.columns + ring.start.rows);
     shape(targets_, instants), shape(gains_, instants * p_), shape(multipliers_, instants);
     shape(best_, instants), shape(states_, instants), shape(weighted_, n_);
     shape(joint_[0], size_), shape(joint_[1], size_), shape(work_, 2);
@@ -108,7 +110,11 @@ class Banded {
     const Ring<T>& ring = *ring_;
     for (auto age = static_cast<Index>(first_column_.size()) - 1; age < count_; ++age) {
       const Matrix<const T> rows = ring.equations(age);
-      for (Index i = 0; i < n_; ++i) std::copy_n(rows[i], size_, maps_[age * n_ + i]);
+      shape(maps_[age], n_);
+      double* transposed = &transposed_[age * size_ * n_];
+      for (Index i = 0; i < n_; ++i) {
+        for (Index a = 0; a < size_; ++a) transposed[a * n_ + i] = maps_[age][i][a] = rows[i][a];
+      }
       for (Index i = n_; i < rows.rows; ++i) keep_column(rows[i], 0);
       first_column_.push_back(static_cast<Index>(first_entry_.size()) - 1);
       std::copy_n(ring.target(age), size_, targets_[age]);
@@ -121,22 +127,26 @@ class Banded {
 
   Index end_column(Index age) const { return age < count_ ? first_column_[age + 1] : unknowns_; }
 
+  // Writes H P Hᵀ to `joint`, for the covariance P of the state that follows from `before`.
+  void map_covariance(Index age, const Rows<double>& before, Rows<double>& joint) {
+    for (Index i = 0; i < n_; ++i) {
+      for (Index j = i; j < n_; ++j) {
+        covariance_[i * n_ + j] = covariance_[j * n_ + i] = before[p_ + i][p_ + j];
+      }
+    }
+    multiply<double>({covariance_.data(), n_, n_}, maps_[age], weighted_);
+    multiply<double>({&transposed_[age * size_ * n_], size_, n_}, weighted_, joint);
+  }
+
   // The Kalman filter's gains, with the weights as the unknowns' variances. Only the upper triangle
   // of the outputs' and the next state's joint covariance is kept up.
   void factor() {
     for (Index age = count_; age >= 0; --age) {
       Rows<double>&joint = joint_[age % 2], &before = joint_[1 - age % 2];
-      for (Index a = 0; a < size_; ++a) clear(joint[a]);
-      for (Index i = 0; i < n_ && age < count_; ++i) {
-        clear(weighted_[i]);
-        for (Index j = 0; j < n_; ++j) {
-          const double covariance = before[p_ + std::min(i, j)][p_ + std::max(i, j)];
-          add(weighted_[i], covariance, maps_[age * n_ + j]);
-        }
-        const double* map = maps_[age * n_ + i];
-        for (Index a = 0; a < size_; ++a) {
-          if (map[a] != 0) add(joint[a], map[a], weighted_[i], a);
-        }
+      if (age == count_) {
+        for (Index a = 0; a < size_; ++a) clear(joint[a]);
+      } else {
+        map_covariance(age, before, joint);
       }
       for (Index c = first_column_[age]; c < end_column(age); ++c) {
         for (Index e = first_entry_[c]; e < first_entry_[c + 1]; ++e) {
@@ -175,8 +185,7 @@ class Banded {
       double *next = work_[0], *innovations = multipliers_[age];
       clear(next);
       add(next, -share, targets_[age]);
-      for (Index i = 0; i < n_ && age < count_; ++i)
-        add(next, states_[age][i], maps_[age * n_ + i]);
+      for (Index i = 0; i < n_ && age < count_; ++i) add(next, states_[age][i], maps_[age][i]);
       for (Index c = first_column_[age]; means && c < end_column(age); ++c) {
         add(next, means[c], columns_[c]);
       }
@@ -203,7 +212,7 @@ class Banded {
         loads_[0][c] = product(columns_[c], own);
       }
       for (Index i = 0; i < n_ && age < count_; ++i) {
-        multipliers_[age + 1][p_ + i] = product(maps_[age * n_ + i], own);
+        multipliers_[age + 1][p_ + i] = product(maps_[age][i], own);
       }
     }
     return reach;
@@ -371,10 +380,11 @@ class Banded {
   Index n_ = 0, p_ = 0, size_ = 0, count_ = 0, unknowns_ = 0;
   bool whole_ = false;
   // Each row has an instant's outputs, then its next state.
-  Rows<double> maps_, columns_, targets_, gains_, multipliers_, best_, states_;
+  std::vector<Rows<double>> maps_;
+  Rows<double> columns_, targets_, gains_, multipliers_, best_, states_;
   Rows<double> joint_[2], weighted_, work_;
   std::vector<Index> first_column_, first_entry_, entries_;
-  std::vector<double> reciprocals_;
+  std::vector<double> reciprocals_, covariance_, transposed_;
   // One entry for each unknown. The iterate has G z = t r, and the multipliers of z's two bounds.
   Rows<double> z_, above_, below_, weights_, loads_, trial_, push_, pulls_;
   double t_ = 0, unit_ = 1;

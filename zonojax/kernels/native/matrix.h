@@ -156,18 +156,37 @@ class Rows {
 // The number of columns before the trailing zero ones.
 template <typename T>
 Index used_columns(Matrix<const T> matrix) {
-  Index end = matrix.columns;
-  for (; end >= kLanes<T>; end -= kLanes<T>) {
-    Pack<T> size{};
-    for (Index i = 0; i < matrix.rows; ++i) size += absolute(load(matrix[i] + end - kLanes<T>));
-    if (total<T>(size) != 0) break;
+  Index used = 0;
+  for (Index i = 0; i < matrix.rows; ++i) {
+    const T* row = matrix[i];
+    Index end = matrix.columns;
+    for (; end - 4 * kLanes<T> >= used; end -= 4 * kLanes<T>) {
+      Pack<T> size{};
+      for (Index k = 1; k <= 4; ++k) size += absolute(load(row + end - k * kLanes<T>));
+      if (total<T>(size) != 0) break;
+    }
+    while (end > used && row[end - 1] == 0) --end;
+    used = end;
   }
-  for (; end > 0; --end) {
-    T size = 0;
-    for (Index i = 0; i < matrix.rows; ++i) size += std::abs(matrix[i][end - 1]);
-    if (size != 0) break;
+  return used;
+}
+
+// Writes the inner products of `row` with the first `count` of the `others` to `out`.
+template <typename T>
+void dots(const T* row, const Rows<T>& others, Index count, T* out) {
+  Index k = 0;
+  for (; k + 4 <= count; k += 4) {
+    Pack<T> even[4] = {}, odd[4] = {};
+    for (Index j = 0; j < others.stride; j += 2 * kLanes<T>) {
+      const Pack<T> first = load(row + j), second = load(row + j + kLanes<T>);
+      for (int i = 0; i < 4; ++i) {
+        even[i] += first * load(others[k + i] + j);
+        odd[i] += second * load(others[k + i] + j + kLanes<T>);
+      }
+    }
+    for (int i = 0; i < 4; ++i) out[k + i] = total<T>(even[i] + odd[i]);
   }
-  return end;
+  for (; k < count; ++k) out[k] = dot(row, others[k], others.stride);
 }
 
 // Rows `first` to `first + kCount` of a product, with their sums kept in registers.

@@ -41,7 +41,8 @@ void plain_radius(Matrix<const T> G, T* out) {
 template <typename T, typename Out>
 void symmetric_product(const Rows<T>& a, const Rows<T>& b, Out& out) {
   for (Index i = 0; i < a.rows; ++i) {
-    for (Index k = 0; k <= i; ++k) out[i][k] = out[k][i] = dot(a[i], b[k], a.stride);
+    dots(a[i], b, i + 1, out[i]);
+    for (Index k = 0; k < i; ++k) out[k][i] = out[i][k];
   }
 }
 
@@ -90,7 +91,7 @@ class Kalman {
     sides_.resize(Y.rows, A.rows);
     cross_.resize(H.rows);
     for (Index i = 0; i < Y.rows; ++i) {
-      for (Index k = 0; k < H.rows; ++k) cross_[k] = dot(Y[i], H[k], H.stride);
+      dots(Y[i], H, H.rows, cross_.data());
       for (Index s = 0; s < A.rows; ++s) {
         T sum = 0;
         for (Index k = 0; k < H.rows; ++k) sum += A[s][k] * cross_[k];
