@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ def released_package(scratch: Path) -> Path:
     (folder := scratch / RELEASE).mkdir()
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "zonojax"])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    subprocess.run([sys.executable, folder / "zonojax/kernels/native/build.py"], check=True)
     return folder
 
 

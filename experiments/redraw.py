@@ -17,7 +17,7 @@ SCRIPTS = [
     "reductions",
     "nonlinear",
     "benchmark",
-    "against_release",
+    "scaling",
     "accelerators",
 ]
 

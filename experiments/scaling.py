@@ -41,7 +41,7 @@ def sizes() -> None:
         row = {"States": states, "Modes": modes}
         for method in "aafd", "window":
             job = json.dumps(["synthetic", [trials, 10, 10 * states, modes, states, method]])
-            _, memory, output = child(ROOT / "experiments" / "workloads.py", job)
+            output = child(ROOT / "experiments" / "workloads.py", job)[2]
             each = json.loads(output)["run"] / (trials * 10 * modes)
             row[f"`{method}`, µs"] = f"{1e6 * each:.1f}"
             if method == "aafd":
@@ -49,7 +49,7 @@ def sizes() -> None:
                 n, p = states, states // 2
                 flops = 2 * 10 * n * (n * n + 3 * p * n + p * p)
                 row["Times the arithmetic's limit"] = f"{each * peak / flops:.0f}"
-        rows.append(row | {"Peak memory": f"{memory:,.0f} MB"})
+        rows.append(row)
     print(f"The limit is {peak / 1e9:.0f} GFLOP/s on {usable_cores()} cores.")
     publish("growth", rows)
 

@@ -219,7 +219,7 @@ class Engine:
         total, block = len(self.study.cells) * self.study.trials, block_draws(self.study)
         # Few enough parts for a folder to hold, and enough to give every worker one.
         size = block * min(-(-total // (block * 4096)), 256)
-        size = min(size, max(256, -(-total // (len(self.workers) * processes))))
+        size = min(size, max(16, -(-total // (len(self.workers) * processes))))
         spans, start = [], 0
         for finished in [*sorted(done, key=lambda span: span.start), range(total, total)]:
             spans += [
