@@ -20,7 +20,7 @@ ROWS = [
     ["affine"],
     ["systems"],
     ["gains"],
-    ["observers"],
+    ["observers", "control"],
     ["diagnosis", "analysis"],
     ["study", "exact"],
     ["design"],

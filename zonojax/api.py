@@ -4,6 +4,8 @@ import zonojax.plot as plot
 from zonojax.affine.enclosure import enclose
 from zonojax.analysis.invariant import invariant_set, ultimate_bound
 from zonojax.analysis.sensitivity import Faults, Sensitivity
+from zonojax.control.controller import Controller
+from zonojax.control.limits import Limits
 from zonojax.design.descent import minimise
 from zonojax.design.lmi import h_infinity_gain, poly_quadratically_stable, w_radius_gain
 from zonojax.design.objectives import f_radius, smooth_isolation_rate
@@ -12,6 +14,7 @@ from zonojax.design.unknown_input import design_unknown_input
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
 from zonojax.diagnosis.joint import AdvisedGain, JointInput
+from zonojax.diagnosis.probing import NoProbe, Probing
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest, HullTest
 from zonojax.diagnosis.window import WindowTest

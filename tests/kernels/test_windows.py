@@ -122,3 +122,15 @@ def test_no_count_reaches_outside_the_ring(count):
     )
     multipliers = solver("native")(*ring, np.zeros((12, N)), np.array(1.0))[0]
     assert not margin(ring, multipliers) > 1.01
+
+
+@needs_native
+@given(seeds)
+def test_an_initial_set_that_dwarfs_the_noise_changes_no_verdict(seed):
+    ring = random_window(seed, 12, "plain")
+
+    def excludes(width, gauge):
+        own = scaled(ring._replace(start=width * ring.start), gauge)
+        return margin(own, solver("native")(*own, np.zeros((12, N)), np.array(0.0))[0]) > 1
+
+    assert all(excludes(1e8, gauge) == excludes(1e4, gauge) for gauge in (0.9, 1.5, 3, 10))

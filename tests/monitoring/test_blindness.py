@@ -128,3 +128,14 @@ def test_wide_bounds_are_named_whatever_the_log_did_before():
         found = zj.diagnose(zj.Study(sticking_motor(0)), inputs=0 * inputs, outputs=outputs)
         assert found.unwatched[0][0] == 1 and found.unwatched[-1][1] == 299
         assert sum(last + 1 - first for first, last in found.unwatched) > 295
+
+
+def test_a_verdict_s_input_is_the_user_s_own_and_a_masked_value_is_missing():
+    plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=box([0.1], [2]))
+    monitor = zj.Monitor(plant)
+    for output in np.ma.masked_equal([2, 2, 2, -999, 2, 2], -999)[:, None]:
+        verdict = monitor.update(output, [1.0])
+        verdict.input[:] = 100
+    assert verdict.alarm_row is None and verdict.rows == 6
+    with pytest.raises(zj.InputError, match="must be numbers"):
+        monitor.update(["a"], 1)

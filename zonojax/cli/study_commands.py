@@ -65,13 +65,22 @@ def _replay(arguments: Arguments) -> None:
             "states": zj.plot.state_bounds,
             "residuals": zj.plot.residuals,
         }
+        figures["limits"] = zj.plot.closed_loop
         figures["window"] = lambda trial: zj.plot.state_bounds(trial, window=True)
         save_figure(figures[arguments.show](trial), path)
 
 
 def _tune(arguments: Arguments) -> None:
     options = changes(
-        arguments, "trials", "parts", "aim", "window", "directions", "starts", "iterations"
+        arguments,
+        "trials",
+        "parts",
+        "aim",
+        "window",
+        "directions",
+        "starts",
+        "iterations",
+        "cost_weight",
     )
     tuned = zj.tune(arguments.study, out=arguments.out, **options)
     print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
@@ -111,7 +120,7 @@ def declare(command: Callable[..., Callable]) -> None:
     flag("--figure", **FIGURE)
     flag(
         "--show",
-        choices=("sets", "states", "window", "residuals"),
+        choices=("sets", "states", "window", "residuals", "limits"),
         default="sets",
         help="what the figure shows",
     )
@@ -130,6 +139,12 @@ def declare(command: Callable[..., Callable]) -> None:
         "--aim",
         choices=("rate", "early", "detection"),
         help="the rate of isolation, early isolation, or detection; default: rate",
+    )
+    flag(
+        "--cost-weight",
+        type=float,
+        metavar="W",
+        help="the rate that a unit of input energy is worth; default: 0",
     )
     flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")
     flag("--directions", type=int, metavar="N", help="test directions for each mode; default: 128")

@@ -19,6 +19,9 @@ class Aim(NamedTuple):
 
     haste: float
     stops_at_alarm: bool = False
+    # What a unit of input energy takes off that credit, counted from the `rest` of the inputs.
+    cost_weight: float = 0
+    rest: tuple[float, ...] = (0.0,)
 
     def credits(self, steps: int) -> Float[np.ndarray, " steps"]:
         """The credit for a success at each step from 1 on."""
@@ -35,11 +38,24 @@ class Aim(NamedTuple):
         begun = jnp.arange(1, steps + 1) >= onset[..., None]
         margins = jnp.where(begun[..., None], margins, 0)
         success = smooth_success(margins, rollout.rivals, 0.1 * 0.2**rollout.progress, deadlines)
-        return -(success * weights.astype(success.dtype)).sum(axis=-1).mean()
+        credit = (success * weights.astype(success.dtype)).sum(axis=-1).mean()
+        return self.cost_weight * self._energy(rollout) - credit if self.cost_weight else -credit
+
+    def _energy(self, rollout: Rollout) -> Float[Array, ""]:
+        """The mean input energy up to the verdict."""
+        inputs, last = rollout.trace.inputs, rollout.trace.outcome.step
+        squares = ((inputs - np.array(self.rest, inputs.dtype)) ** 2).sum(axis=-1)
+        return (
+            jnp.where(jnp.arange(squares.shape[-1]) < last[..., None], squares, 0)
+            .sum(axis=-1)
+            .mean()
+        )
 
     def scores(self, results: Results) -> Float[np.ndarray, " methods"]:
         """Each method's mean credit in a study."""
         earned = results.by_step[..., 1:].sum(axis=1) @ self.credits(results.outline.steps)
+        if self.cost_weight:
+            earned = earned - self.cost_weight * results.sums["energy"].sum(axis=(1, 2))
         return earned / results.counts["trials"][0].sum()
 
 

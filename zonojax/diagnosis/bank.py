@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from zonojax.control.loop import Steering
 from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation, StudyInput
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
@@ -24,11 +26,15 @@ NO_ALARM = -1
 
 
 class Method(eqx.Module):
-    """A method: an observer, with its gain rule and reduction, an input rule and a test."""
+    """A method: an observer, with its gain rule and reduction, an input rule and a test.
+
+    Under limits its inputs go through the filter that keeps them, if `filter` is true.
+    """
 
     observer: AbstractObserver = Predictor()
     input_rule: AbstractInputRule = StudyInput()
     test: AbstractTest = GaugeTest()
+    filter: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
         kinds = {
@@ -67,6 +73,8 @@ class BankState(NamedTuple):
     broken: Bool[Array, " modes"]
     # The step at which the first mode was excluded, or NO_ALARM.
     alarm_step: Int[Array, ""]
+    # In a closed loop, the controller's state from which the next input is chosen.
+    controller: PyTree = None
 
 
 class Report(NamedTuple):
@@ -131,8 +139,42 @@ class Bank(eqx.Module):
         observers, tests = jax.vmap(start)(self.instants(NO_ALARM, reading, input))
         alive = jnp.ones(len(problem.names), bool)
         memory = method.input_rule.init(problem)
-        return BankState(
+        state = BankState(
             jnp.int32(0), reading, observers, tests, memory, alive, ~alive, jnp.int32(NO_ALARM)
+        )
+        if problem.loop is None:
+            return state
+        state = state._replace(controller=jax.tree.map(jnp.asarray, problem.loop.law.first_state))
+        return self._controlled(state, input) if self.has_feedthrough else state
+
+    def _error(self, state: BankState) -> Float[Array, " outputs"]:
+        """The controller's error, which is 0 for an output that was not measured."""
+        assert self.problem.loop is not None
+        error = self.problem.loop.law.reference(state.step) - state.reading.output
+        return (
+            error if state.reading.measured is None else jnp.where(state.reading.measured, error, 0)
+        )
+
+    def _controlled(self, state: BankState, input: Float[Array, " inputs"]) -> BankState:
+        """The bank with its controller one step on, after this step's input."""
+        if self.problem.loop is None:
+            return state
+        law = self.problem.loop.law
+        return state._replace(
+            controller=law.next_state(state.controller, self._error(state), input)
+        )
+
+    def _steering(self, state: BankState, instants: Instant) -> Steering | None:
+        if (loop := self.problem.loop) is None:
+            return None
+        tubes = None
+        if (own := loop.certificates) is not None and self.method.filter:
+            tubes = select(
+                state.alarm_step == NO_ALARM, own.of_covers or own.of_models, own.of_models
+            )
+        now = state.controller, self._error(state), state.step, state.observers.estimate, instants
+        return Steering(
+            loop, *now, tubes, state.alive, state.alive.any() & ~(state.alive & state.broken).any()
         )
 
     def situation(self, state: BankState, ahead: int = 0) -> Situation:
@@ -141,14 +183,28 @@ class Bank(eqx.Module):
         instants = self.instants(state.alarm_step, state.reading, no_input)
         usable = state.alive & ~state.broken
         estimates = state.observers.estimate
-        return Situation(
-            self.problem, state.step + ahead, usable, estimates, instants, state.input_memory
-        )
+        known = self.problem, state.step + ahead, usable, estimates, instants, state.input_memory
+        modes = None if self.modes is None else np.array(self.modes)
+        return Situation(*known, self._steering(state, instants), modes)
 
     @full_precision
-    def choose(self, state: BankState, ahead: int = 0) -> Choice:
-        """The method's input."""
-        return self.method.input_rule(self.situation(state, ahead))
+    def choose(
+        self, state: BankState, ahead: int = 0, probes: Any = True, among: Any = True
+    ) -> Choice:
+        """The method's input, to tell the observers `among` those left apart.
+
+        In a closed loop it is the input to apply: the controller's alone, unless it `probes`.
+        """
+        situation, rule = self.situation(state, ahead), self.method.input_rule
+        choice = rule(
+            situation if among is True else situation._replace(alive=situation.alive & among)
+        )
+        if (steering := situation.steering) is None:
+            return choice
+        input = choice.input
+        if not rule.filters_itself:
+            input = steering.safe(steering.with_probe(input)[None])[0]
+        return choice._replace(input=jnp.where(probes, input, steering.alone))
 
     @full_precision
     def step(
@@ -198,6 +254,10 @@ class Bank(eqx.Module):
             tests=tests,
             input_memory=choice.memory,
         )
+        if self.has_feedthrough:
+            moved = self._controlled(moved, next_input)
+        else:
+            moved = moved._replace(controller=self._controlled(state, choice.input).controller)
         return judge(moved, report.margins, tested), report
 
 

@@ -6,8 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from zonojax.control.loop import Steering
 from zonojax.diagnosis.problem import Problem
 from zonojax.gains.forecast import Forecast
 from zonojax.numerics.linear_algebra import applied, transformed
@@ -20,7 +22,9 @@ from zonojax.systems.relations import Instant
 class Situation(NamedTuple):
     """What an input rule knows at step k. Estimates and instants have a leading axis of modes.
 
-    The instants carry y(k), and 0 for the input, which is yet to be chosen.
+    The instants carry y(k), and 0 for the input, which is yet to be chosen. In a closed loop,
+    `steering` has the controller's output and the filter. `modes` is each observer's mode, if the
+    bank has several for one.
     """
 
     problem: Problem
@@ -29,6 +33,8 @@ class Situation(NamedTuple):
     estimates: Zonotope
     instants: Instant
     memory: PyTree
+    steering: Steering | None = None
+    modes: Int[np.ndarray, " modes"] | None = None
 
 
 class Choice(NamedTuple):
@@ -45,6 +51,9 @@ class AbstractInputRule(eqx.Module):
     # Rules that read only live modes' estimates set this to False. Studies then stop advancing
     # the sets of excluded modes.
     reads_excluded_modes: ClassVar[bool] = True
+    # In a closed loop a rule's input is a probe, which is added to the controller's and filtered.
+    # Rules that return the whole input, and have made it safe, set this to True.
+    filters_itself: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, situation: Situation) -> Choice:
@@ -133,7 +142,9 @@ class StudyInput(AbstractInputRule):
     reads_excluded_modes: ClassVar[bool] = False
 
     def __call__(self, situation: Situation) -> Choice:
-        given = situation.problem.given_inputs
+        given, steering = situation.problem.given_inputs, situation.steering
+        if given is None and situation.problem.input_set is None and steering is not None:
+            return Choice(jnp.asarray(steering.loop.law.rest))
         if given is None:
             return AAFDInput()(situation)
         return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from zonojax.control.loop import Loop
 from zonojax.errors import InputError, inside
 from zonojax.gains.steady import enough_generators
 from zonojax.limits import check_limit
@@ -32,6 +33,7 @@ class Problem(eqx.Module):
         input_set: the admissible inputs, if a method may choose them.
         given_inputs: the inputs of a passive study, one row a step; the last row is held.
         names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
+        loop: the controller and the limits, if there are any.
     """
 
     models: Model
@@ -42,6 +44,7 @@ class Problem(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     max_generators: int = eqx.field(static=True)
+    loop: Loop | None = None
 
     @classmethod
     def of(
@@ -55,6 +58,8 @@ class Problem(eqx.Module):
         late_onset: bool = False,
         unevenness: float = 0,
         varying: Sequence[str] = (),
+        controller: Any = None,
+        limits: Any = None,
     ) -> "Problem":
         """The problem of telling the watched `modes` of `plant` apart.
 
@@ -86,15 +91,20 @@ class Problem(eqx.Module):
             given_inputs = np.zeros((1, 0))
         elif given_inputs is not None:
             given_inputs = shaped(np.atleast_2d(given_inputs), "inputs", None, inputs)
+        own, admissible, loop = take(both, slice(count)), _input_set(plant), None
+        covers = take(both, slice(count, None)) if len(models) > count else None
+        if controller is not None or limits is not None:
+            loop = Loop.of(plant, controller, limits, admissible, own, covers)
         return cls(
-            take(both, slice(count)),
-            take(both, slice(count, None)) if len(models) > count else None,
+            own,
+            covers,
             plant.initial_set,
-            _input_set(plant),
+            admissible,
             given_inputs,
             tuple(mode.name for mode in watched),
             steps,
             max_generators,
+            loop,
         )
 
     def model(self, mode: int) -> Model:

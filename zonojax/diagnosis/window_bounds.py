@@ -1,5 +1,6 @@
 """The bounds on the state that a window's equations give, by linear programmes on the host."""
 
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jaxtyping import Float
 
 from zonojax.diagnosis.history import Glimpse
 from zonojax.diagnosis.window import Window
+from zonojax.errors import RunError
 from zonojax.numerics.highs import solution_of
 from zonojax.numerics.pytrees import take
 from zonojax.sets.zonotope import Zonotope
@@ -70,7 +72,7 @@ def _constrained(window: Window, shared: int) -> tuple:
 
 
 def state_bounds(window: Window, shared: int) -> Float[np.ndarray, "2 n"]:
-    """The least and the greatest value of each of the newest states; NaN if the mode is refuted.
+    """The least and the greatest value of each of the newest states; infinite if unknown.
 
     Each bound is worked out from the programme's dual values, for which any numbers are sound.
     """
@@ -83,9 +85,12 @@ def state_bounds(window: Window, shared: int) -> Float[np.ndarray, "2 n"]:
     for (side, state), _ in np.ndenumerate(bounds):
         sign, scale = 1 - 2 * side, np.abs(generators[state]).max() or 1
         cost = sign * generators[state] / scale
-        found = solution_of(cost, A_eq=rows, b_eq=sides, bounds=(-1, 1))
+        found = None
+        with suppress(RunError):
+            found = solution_of(cost, A_eq=rows, b_eq=sides, bounds=(-1, 1))
         if found is None:
-            return bounds * np.nan
+            bounds[side, state] = -sign * np.inf
+            continue
         duals = found.eqlin.marginals
         least = duals @ sides - np.abs(cost - duals @ rows).sum()
         least -= 1e-14 * (len(cost) + np.abs(duals).sum())

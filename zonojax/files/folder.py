@@ -28,13 +28,22 @@ from zonojax.study.engine import Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.schedules import Batch
 from zonojax.study.study import Study
-from zonojax.study.trial import Outcome
+from zonojax.study.trial import SUMS, Outcome
 from zonojax.version import __version__
 
 RESULTS_FORMAT = 1
 RECORD = "run.json"
 _KIND = "zonojax results"
-FIGURES = ("success-maps", "steps", "delays", "replay", "state-bounds", "residuals")
+FIGURES = (
+    "success-maps",
+    "steps",
+    "delays",
+    "replay",
+    "state-bounds",
+    "residuals",
+    "costs",
+    "limits",
+)
 # Beyond this many trials, the CSV would be far larger than the parts that it repeats.
 _MAX_CSV_TRIALS = 1_000_000
 
@@ -79,7 +88,11 @@ def resolved_study(study: Study, methods: Iterable[str], precision: str) -> dict
 
     Of a study made in Python, whose grid may be any function, this has the first cell.
     """
-    tables = study.document or {"plant": study.plant_at(0), "modes": study.modes_at(0)}
+    tables = study.document or {
+        "plant": study.plant_at(0),
+        "modes": study.modes_at(0),
+        **study.loop_at(0),
+    }
     options = {
         name: getattr(study, name)
         for name in ("steps", "trials", "seed", "sampling", "stop", "grid")
@@ -108,6 +121,23 @@ def _cell(value: Any) -> Any:
         is_formula = value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
         return f"'{value}" if is_formula else value
     return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def _column(values: np.ndarray) -> list:
+    """A float32 keeps its six digits, and no more."""
+    return (
+        [f"{value:.6g}" for value in values.tolist()]
+        if values.dtype == np.float32
+        else values.tolist()
+    )
+
+
+def _outcomes(arrays: Mapping[str, np.ndarray]) -> Outcome:
+    """A part's arrays. Older ones have no prices."""
+    shape = arrays["status"].shape
+    unknown = {name: np.full(shape, np.nan, np.float32) for name in SUMS}
+    known = unknown | {"violated": np.full(shape, -1, np.int32)} | dict(arrays)
+    return Outcome(*(known[name] for name in Outcome._fields))  # type: ignore[arg-type]
 
 
 class Folder:
@@ -192,9 +222,7 @@ class Folder:
         for path in sorted(self.path.glob("outcomes/" + "[0-9]" * 15 + ".npz")):
             try:
                 with np.load(path, allow_pickle=False) as arrays:
-                    part = Part(
-                        int(path.stem), Outcome(*(arrays[name] for name in Outcome._fields))
-                    )
+                    part = Part(int(path.stem), _outcomes(arrays))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
                 continue
             if part.start >= end:
@@ -213,7 +241,7 @@ class Folder:
                     columns = results.trial_columns(part)
                     if index == 0:
                         writer.writerow(map(_cell, columns))
-                    methods, injected, *others = (column.tolist() for column in columns.values())
+                    methods, injected, *others = map(_column, columns.values())
                     writer.writerows(
                         zip(map(names.get, methods), map(names.get, injected), *others)
                     )

@@ -172,12 +172,12 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     return discretise(plant, modes, sample_time) if continuous else (plant, modes)  # type: ignore[arg-type]
 
 
-def read_inputs(document: Section, width: int, steps: int) -> np.ndarray | None:
-    """The given inputs, one row a step."""
-    if "inputs" not in document:
+def read_sequence(parent: Section, key: str, width: int, steps: int) -> np.ndarray | None:
+    """Given inputs or a reference, one row a step."""
+    if key not in parent:
         return None
-    table = document.section("inputs", ("constant", "sine", "file", "values"))
-    with inside("inputs"):
+    table = parent.section(key, ("constant", "sine", "file", "values"))
+    with inside(key):
         if len(table.values) != 1:
             raise InputError("give just one of constant, sine, values and file.")
         (kind,) = table.values

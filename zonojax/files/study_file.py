@@ -11,9 +11,10 @@ import numpy as np
 
 from zonojax.errors import InputError, inside
 from zonojax.files.bundled import find_study
+from zonojax.files.control_tables import read_controller, read_limits
 from zonojax.files.formats import check_format
 from zonojax.files.methods import named_method
-from zonojax.files.plant_tables import PLANT_KEYS, read_inputs, read_system
+from zonojax.files.plant_tables import PLANT_KEYS, read_sequence, read_system
 from zonojax.limits import check_limit
 from zonojax.logs.layout import LogLayout
 from zonojax.parsing.encodings import decode, read_bytes
@@ -35,6 +36,8 @@ _KEYS = (
     "plant",
     "modes",
     "inputs",
+    "controller",
+    "limits",
     "grid",
     "method",
     "log",
@@ -102,7 +105,14 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         )
         check_format(version, STUDY_FORMAT)
         document = Section(tables, _KEYS)
-        for key in {"plant", "modes", "inputs", "method", "analysis"} & document.values.keys():
+        for key in {
+            "plant",
+            "modes",
+            "inputs",
+            "controller",
+            "method",
+            "analysis",
+        } & document.values.keys():
             with inside(key):
                 document.values[key] = _with_files_read(document.values[key], key, folder)
         grid = _grid(document)
@@ -117,7 +127,14 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         def at(cell: tuple) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
             plant, modes = read_system(tables)
-            return plant, modes, read_inputs(tables, plant.sizes[1], steps)
+            inputs = read_sequence(tables, "inputs", plant.sizes[1], steps)
+            return (
+                plant,
+                modes,
+                inputs,
+                read_controller(tables, plant.sizes[2], steps),
+                read_limits(tables),
+            )
 
         def onset(cell: Cell) -> Any:
             return Section(document.values, _KEYS, cell).array("onset", 0)
@@ -165,6 +182,8 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             part(0),
             part(1),
             inputs=part(2),
+            controller=part(3) if "controller" in document else None,
+            limits=part(4) if "limits" in document else None,
             onset=onset,
             grid=grid,
             settings=settings,

@@ -88,16 +88,25 @@ class Log(NamedTuple):
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 
 
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """A copy in float64, with NaN for None and for a masked entry."""
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.array(values.astype(float).filled(np.nan))
+        if not np.iscomplexobj(values):
+            return np.array(values, float)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be numbers, one sample a row.")
+
+
 def as_samples(
     values: Any, name: str, columns: int, rows: int | None, missing_allowed: bool = False
 ) -> np.ndarray:
     """Samples as an array with one a row."""
     if columns == 0 and (values is None or np.size(values) == 0):
         return np.zeros((rows or 0, 0))
-    try:
-        table = np.array([] if values is None else values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, one sample a row.") from None
+    table = as_numbers([] if values is None else values, name)
     table = table.reshape(-1, 1) if table.ndim == 1 and columns == 1 else table
     has_rows = table.ndim == 2 and len(table) > 0 and rows in (None, len(table))
     if not has_rows or table.shape[1] != columns:
@@ -105,9 +114,9 @@ def as_samples(
         raise InputError(f"{name} has shape {table.shape}. Give {wanted}, one sample a row.")
     bad = np.isinf(table) if missing_allowed else ~np.isfinite(table)
     if bad.any():
-        raise InputError(
-            f"{name}: row {bad.any(axis=1).argmax()} is missing or not finite. Give a number."
-        )
+        where = f"row {bad.any(axis=1).argmax()}" if len(table) > 1 else "this sample"
+        what = "infinite" if missing_allowed else "missing or not finite"
+        raise InputError(f"{name}: {where} is {what}. Give a number.")
     return table
 
 

@@ -62,6 +62,7 @@ def _build(
         build.part("observer", "predictor"),
         build.part("input", "study"),
         build.part("test", "gauge"),
+        settings.flag("filter", True),
     )
     settings.refuse_unread("this method's parts")
     return method

@@ -2,6 +2,8 @@
 
 SUMMARIES = {
     "window": "the exact test on all recent outputs together; window:N looks N steps back",
+    "passive": "the controller alone, with the exact test",
+    "probing": "the safe probe that best tells the modes apart, with the exact test",
     "kalman": "the zonotopic Kalman filter",
     "hull": "the same, with each output tested by itself",
     "two-speed": "the Kalman filter beside a slow observer, for small lasting faults",

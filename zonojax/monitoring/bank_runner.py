@@ -116,13 +116,13 @@ def _live_row(bank: Layout, arguments: Layout) -> PackedCall:
 
 @eqx.filter_jit
 def _propose(bank: Bank, state: BankState, counted: Bool[Array, " modes"]) -> Choice:
-    return bank.choose(state._replace(alive=state.alive & counted))
+    return bank.choose(state, among=counted)
 
 
 def _one_step(bank: Bank, reading: Reading, input: Float[Array, " inputs"]) -> Any:
     state = bank.init(reading, input)
     stepped = bank.step(state, Choice(input, memory=state.input_memory), reading, input)
-    return stepped, None if bank.problem.input_set is None else bank.choose(state)
+    return stepped, bank.choose(state) if bank.problem.input_set or bank.problem.loop else None
 
 
 def _with_flags_on_host(state: BankState) -> BankState:
@@ -170,7 +170,7 @@ class Stream:
         return bool((np.asarray(self.state.broken) & np.asarray(self.state.alive)).any())
 
     def _begun(self, states: Zonotope, reading: Reading, input: Any) -> tuple[BankState, Band]:
-        if has_users_code(self.bank.method) and not self.bank.program:
+        if has_users_code(self.bank) and not self.bank.program:
             program = program_digest(_one_step, self.bank, reading, input)
             self.bank, self._live = dataclasses.replace(self.bank, program=program), None
         bank = eqx.tree_at(lambda bank: bank.problem.initial_set, self.bank, states)

@@ -134,7 +134,7 @@ class Suspect:
         if self.watch.revival != self.before_alarm.revival:
             return True
         jump = self.before_alarm.jump
-        stays_out = np.any(self.watch.echo * jump > 0.75 * np.square(jump))
+        stays_out = np.any(self.watch.echo * np.sign(jump) > 0.75 * np.abs(jump))
         return bool(stays_out) or self.before_alarm.means_stay_out(_QUIET_ROWS)
 
     def _as_outlier(self, findings: Findings) -> Event:

@@ -8,12 +8,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from zonojax.control.refusals import Start, check_certified, warn_of_no_promise
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
+from zonojax.diagnosis.probing import Probing
 from zonojax.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError
 from zonojax.gains.steady import enough_generators
-from zonojax.logs.log import Samples, as_samples
+from zonojax.logs.log import Samples, as_numbers, as_samples
 from zonojax.logs.prediction import Box
 from zonojax.monitoring.bank_runner import CHUNK_ROWS, Band, Stream
 from zonojax.monitoring.events import Chronicle
@@ -36,7 +38,10 @@ _RETEST_ROWS = 32
 
 
 def _two_speeds(problem: Problem) -> Method:
-    return Method(TwoSpeedObserver.of([problem.model(mode) for mode in range(len(problem.names))]))
+    observer = TwoSpeedObserver.of([problem.model(mode) for mode in range(len(problem.names))])
+    if problem.loop is None or problem.input_set is None:
+        return Method(observer)
+    return Method(observer, Probing.of(problem))
 
 
 class Monitor:
@@ -51,6 +56,8 @@ class Monitor:
             filter beside an observer with a low gain, which sees small lasting faults.
         max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
         unevenness: for a continuous plant, the largest share by which a step may be off.
+        controller, limits: as for a `Study`. `update` then proposes the controller's input with a
+            safe probe, by default that of `Probing`.
     """
 
     def __init__(
@@ -61,20 +68,34 @@ class Monitor:
         max_generators: int | None = None,
         *,
         unevenness: float = 0,
+        controller: Any = None,
+        limits: Any = None,
     ) -> None:
         if unevenness and not coverable_unevenness(unevenness, plant, modes):
             warnings.warn(
                 "this plant cannot allow for that unevenness, so its steps are taken as even.",
                 stacklevel=2,
             )
+        if unevenness and limits is not None:
+            raise InputError("limits cannot be promised with uneven steps. Leave one of them out.")
         self._step_doubt = unevenness * continuous_sample_time(plant)
         size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
         single = Problem.of(
-            plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, unevenness=unevenness
+            plant,
+            modes,
+            steps=ENDLESS,
+            max_generators=size,
+            late_onset=True,
+            unevenness=unevenness,
+            controller=controller,
+            limits=limits,
         )
         self.names, self._takeovers = single.names, Takeovers(single)
         with sequentially():
             method = method if isinstance(method, Method) else method(single)
+        if single.loop is not None and method.filter:
+            check_certified([Start(single.loop, single.initial_set, single.names)])
+            warn_of_no_promise(single.loop, single.models)
         model, initial = single.model(0), plant.initial_set
         box = Box(np.asarray(initial.center), np.asarray(initial.radius))
         self._watch = Watch(Rows(), Stream(self._takeovers.bank(method)), model, plant.means, box)
@@ -95,7 +116,7 @@ class Monitor:
     @property
     def verdict(self) -> Verdict:
         """The verdict on the samples so far."""
-        state, applied = self._stream.state, np.asarray(self._stream.choice.input)
+        state, applied = self._stream.state, np.array(self._stream.choice.input)
         if state is None:
             return Verdict(0, None, self.names, (), 0.0, applied)
         verdict = self._takeovers.verdict(self._stream, self._margin, applied)
@@ -127,12 +148,13 @@ class Monitor:
         """
         bank, self._stream.is_live = self._stream.bank, True
         input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
-        if input is None and (bank.has_feedthrough or bank.problem.input_set is None):
+        has_choice = bank.problem.input_set is not None or bank.problem.loop is not None
+        if input is None and (bank.has_feedthrough or not has_choice):
             raise InputError(
-                "give the input. Proposing one takes a plant with an input set and no D."
+                "give the input. Proposing one takes an input set or a controller, and no D."
             )
         given = np.zeros(self._sizes[1]) if input is None else input
-        output, given = np.array(output, float).ravel(), np.ravel(given)
+        output, given = as_numbers(output, "output").ravel(), as_numbers(given, "input").ravel()
         is_plain = self._has_plain_inputs and self._scheduling is None and not self._step_doubt
         if input is not None and is_plain and self._took_quiet_row(output, given):
             return copy.copy(cast(Verdict, self._last_verdict))
@@ -141,7 +163,7 @@ class Monitor:
         )
         stream = self._stream
         can_propose = input is None or not (bank.has_feedthrough or self._has_plain_inputs)
-        if bank.problem.input_set is not None and can_propose and stream.state is not None:
+        if has_choice and can_propose and stream.state is not None:
             choice = stream.propose(self._takeovers.counted(stream.state))
             stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
             self._watch.rows.apply(stream.choice.input)
@@ -150,7 +172,7 @@ class Monitor:
 
     def _took_quiet_row(self, output: np.ndarray, input: np.ndarray) -> bool:
         """The short way for a complete sample before any alarm. If False, nothing has changed."""
-        fits = (input.dtype.kind in "fi") and (len(input), len(output)) == self._sizes[1:]
+        fits = (len(input), len(output)) == self._sizes[1:]
         is_due = self._steady and (self._watch.position + 1) % _RETEST_ROWS == 0
         last = self._last_verdict
         if (
@@ -160,12 +182,11 @@ class Monitor:
             or not (fits and np.isfinite(output.sum() + input.sum()))
         ):
             return False
-        input = input.astype(float)
         if (band := self._watch.pass_quiet_row(output, input)) is None:
             return False
         self._blindness.look_at(last.rows, band, output[None])
         self._margin = float(np.fmax(self._margin, band.margin[0]))
-        last.rows, last.margin, last.input = last.rows + 1, self._margin, input
+        last.rows, last.margin, last.input = last.rows + 1, self._margin, input.copy()
         last.unwatched = self._blindness.stretches([])
         return True
 

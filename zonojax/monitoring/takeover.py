@@ -32,7 +32,8 @@ class Takeovers:
             )
         names = tuple(problem.names[mode] for mode in self._modes)
         models = take(problem.models, self._modes)
-        doubled = dataclasses.replace(problem, models=models, covers=covers, names=names)
+        loop = problem.loop and problem.loop.for_observers(self._modes.tolist(), self._takes_over)
+        doubled = dataclasses.replace(problem, models=models, covers=covers, names=names, loop=loop)
         return Bank(doubled, method, modes=tuple(self._modes.tolist()))
 
     def counted(self, state: BankState) -> Bool[np.ndarray, " observers"]:

@@ -60,9 +60,10 @@ class Section:
             raise InputError(f"{key} is missing. Add it.")
         return self.values.get(key, default)
 
-    def _substituted(self, value: Any, key: str) -> Any:
+    def substituted(self, value: Any, key: str) -> Any:
+        """The value with the names of axes replaced by their numbers."""
         if isinstance(value, list):
-            return [self._substituted(entry, key) for entry in value]
+            return [self.substituted(entry, key) for entry in value]
         if isinstance(value, str):
             if not self.cell:
                 raise InputError(
@@ -77,7 +78,7 @@ class Section:
     def array(self, key: str, default: Any = _REQUIRED) -> Any:
         """Numbers, in which the name of an axis stands for its value."""
         value = self.get(key, default)
-        return as_real(self._substituted(value, key), key) if key in self else value
+        return as_real(self.substituted(value, key), key) if key in self else value
 
     def number(
         self, key: str, default: Any = _REQUIRED, least: float = 0, below: float = math.inf

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _title(trial: Replay) -> str:
+def title_of(trial: Replay) -> str:
+    """The method, the fault and how the trial ended."""
     ending = f"{trial.status.name.lower()} at step {trial.last_step}"
     return f"{literal(trial.method)}, {literal(trial.injected)} injected: {ending}"
 
@@ -89,7 +90,7 @@ def replay(trial: Replay) -> "Figure":
         ax.locator_params(nbins=4)
     grid[0, 0].set_ylabel(f"output {pair[1] + 1}")
     figure.suptitle(
-        _title(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else ""),
+        title_of(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else ""),
         fontsize="medium",
     )
     legend_below(figure)
@@ -142,7 +143,7 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
         ax.set_ylabel(f"{kind} {index + 1}")
     ax.set_xlabel("step")
     ax.locator_params(axis="x", integer=True)
-    figure.suptitle(_title(trial), fontsize="medium")
+    figure.suptitle(title_of(trial), fontsize="medium")
     legend_below(figure)
     return figure
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from zonojax.control.refusals import Start, check_certified, warn_of_no_promise
 from zonojax.diagnosis.bank import Method
 from zonojax.errors import InputError, inside
 from zonojax.numerics.precision import float64_enabled
@@ -76,6 +77,18 @@ def _with_leaves_of(table: Table[Method], design: Method) -> Table[Method]:
     return dataclasses.replace(table, constants=constants)
 
 
+def _check_loop(study: Study, precision: str) -> None:
+    """Refuse limits that the controller alone does not keep, and warn of those with no promise."""
+    problem, starts = study.scenarios[0].problem, []
+    if problem.loop is None:
+        return
+    for cell, (own, *_) in zip(study.cells, study.scenarios):
+        values = ", ".join(f"{axis} = {value:g}" for axis, value in cell.items())
+        starts.append(Start(own.loop, own.initial_set, own.names, values and f" at {values}"))  # type: ignore[arg-type]
+    check_certified(starts, precision)
+    warn_of_no_promise(problem.loop, problem.models)
+
+
 def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
     """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
     precision, batches = precision_of(study), {}
@@ -90,5 +103,9 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
                     designs.append(method(scenario.problem))
         with inside(f"method {name!r}"):
             batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
-            batches[name] = _identified(batch, designs, study) if has_users_code(designs) else batch
+            is_users = has_users_code([designs, study.scenarios[0]])
+            batches[name] = _identified(batch, designs, study) if is_users else batch
+        if designs[0].filter:
+            with study.naming_errors():
+                _check_loop(study, precision)
     return batches

@@ -12,6 +12,8 @@ from zonojax.errors import InputError
 from zonojax.numerics.pytrees import take
 
 T = TypeVar("T")
+# Larger arrays are not worth their padding.
+_MOST_PADDED = 20_000
 
 
 def _is_data(leaf: Any) -> bool:
@@ -62,7 +64,8 @@ class Table(eqx.Module, Generic[T]):
                 values = np.array(column)
                 values = values.astype(types.get(values.dtype.kind, values.dtype.name))
                 varies.append(bool((values != values[0]).any()))
-                arrays.append(values[padded] if varies[-1] else np.asarray(values[0]))
+                every_cell = values[padded] if values[0].size <= _MOST_PADDED else values
+                arrays.append(every_cell if varies[-1] else np.asarray(values[0]))
         return cls(arrays, tuple(varies), structure, tuple(constants))
 
     def __getitem__(self, cell: Int[Array, ""] | int) -> T:

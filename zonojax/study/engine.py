@@ -16,7 +16,7 @@ import numpy as np
 
 from zonojax.errors import inside
 from zonojax.numerics.precision import float64_enabled
-from zonojax.numerics.pytrees import is_scratch
+from zonojax.numerics.pytrees import is_scratch, stack, take
 from zonojax.runtime import cache, compiler
 from zonojax.runtime.devices import on_cpu, usable_cores
 from zonojax.study.batches import precision_of
@@ -149,9 +149,9 @@ class Engine:
         layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
         for block in _blocks(span, self.study.trials, layout):
             with float64_enabled(self.precision == "float64"):
-                outcome = np.array(jax.device_get(_run_block(batch, block, layout)))
-            pieces.append(outcome[:, np.arange(layout.width) < block.counts[:, None]])
-        return Outcome(*np.concatenate(pieces, axis=1))
+                outcome = jax.device_get(_run_block(batch, block, layout))
+            pieces.append(take(outcome, np.arange(layout.width) < block.counts[:, None]))
+        return Outcome(*map(np.concatenate, zip(*pieces)))  # type: ignore[arg-type]
 
     def _compile(self, name: str, device: jax.Device) -> None:
         started = time.perf_counter()
@@ -207,9 +207,7 @@ class Engine:
                         (span, tuple(pool.submit(work, name, span) for name in self.batches))
                     )
                 span, futures = waiting.popleft()
-                yield Part(
-                    span.start, Outcome(*np.stack([future.result() for future in futures], axis=1))
-                )
+                yield Part(span.start, stack([future.result() for future in futures]))
         finally:
             for executor in (pool, compilers):
                 executor.shutdown(wait=False, cancel_futures=True)

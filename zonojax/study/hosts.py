@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 
 from zonojax.errors import InputError, RunError
 from zonojax.study.engine import Engine, Part
-from zonojax.study.trial import Outcome
+from zonojax.study.trial import SUMS, Outcome
 
 LOST = "a process of this run was lost. Start the same command again on every host to resume."
 
@@ -67,6 +67,8 @@ def run_on_all_hosts(engine: Engine, spans: list[range]) -> Iterator[Part]:
         padded = np.zeros(shape, np.int32)
         if first + rank < len(spans):
             part = next(own)
-            padded[:, :, : len(part.span)] = part.outcomes
+            padded[:, :, : len(part.span)] = [leaf.view(np.int32) for leaf in part.outcomes]
         for span, outcomes in zip(spans[first : first + count], _gather(padded)):
-            yield Part(span.start, Outcome(*outcomes[:, :, : len(span)]))
+            kept = zip(Outcome._fields, outcomes[:, :, : len(span)])
+            leaves = [leaf.view(np.float32) if name in SUMS else leaf for name, leaf in kept]
+            yield Part(span.start, Outcome(*leaves))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from zonojax.control.loop import Loop
 from zonojax.diagnosis.history import Glimpse
 from zonojax.diagnosis.window import Window
 from zonojax.diagnosis.window_bounds import state_bounds, window_in
@@ -66,6 +67,8 @@ class Replay(Record):
     trace: Trace
     # The number of unknowns that both of an instant's equations have.
     shared: int = 0
+    # The controller and the limits, if there are any.
+    loop: Loop | None = None
 
     @classmethod
     def of(
@@ -73,9 +76,9 @@ class Replay(Record):
     ) -> "Replay":
         """Run the trial again."""
         trace = take(trace_trials(batch, [cell], injection, index), 0)
-        problem = batch.scenarios[0].problem
+        problem = batch.scenarios[cell].problem
         shared = problem.models.shared.generators.shape[-1]
-        return cls(method, injected[injection], problem.names, trace, shared)
+        return cls(method, injected[injection], problem.names, trace, shared, problem.loop)
 
     @property
     def status(self) -> Status:
@@ -91,7 +94,7 @@ class Replay(Record):
         """The lower and upper bounds on the state that a method's window gives at each step.
 
         Over the whole history of a linear plant they are the exact ones. They are NaN for a mode
-        that is excluded, and past the last step.
+        that is excluded, and past the last step. Where the solver fails, they are the observer's.
         """
         windows, alive = self.trace.banks.tests, np.asarray(self.trace.alive)
         if not isinstance(windows, Window | Glimpse):
@@ -99,7 +102,10 @@ class Replay(Record):
         bounds = np.full((2, *alive.shape, self.trace.states.shape[1]), np.nan)
         for step, mode in np.argwhere(alive[: self.last_step + 1]):
             bounds[:, step, mode] = state_bounds(*window_in(windows, step, mode, self.shared))
-        return bounds if isinstance(windows, Window) else bounds + self.trace.estimates.center
+        sets = self.trace.estimates
+        bounds = bounds if isinstance(windows, Window) else bounds + sets.center
+        observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
+        return np.where(np.isinf(bounds), observed, bounds)
 
     def __repr__(self) -> str:
         lines = [
@@ -114,4 +120,6 @@ class Replay(Record):
                 for name, out in zip(self.modes, before & ~after)
                 if out
             ]
+        if self.trace.outcome.violated > 0:
+            lines.append("  A limit was broken, or an input left the input set.")
         return "\n".join(lines)

@@ -14,7 +14,7 @@ from zonojax.errors import unknown
 from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
-from zonojax.study.trial import Status
+from zonojax.study.trial import SUMS, Status
 from zonojax.wording import format_table
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ _COUNTS = (
     "detected",
     "false_alarms",
     "delay_sum",
+    "violations",
 )
 
 
@@ -45,6 +46,8 @@ class Outline(NamedTuple):
     healthy: list[bool]
     ends_at_alarm: list[bool]
     late_onset: bool
+    closed_loop: bool = False
+    scored: bool = False
 
     @classmethod
     def of(cls, study: Study, methods: Iterable[str]) -> "Outline":
@@ -60,6 +63,8 @@ class Outline(NamedTuple):
             [name == modes[0].name for name in study.injected],
             [study.stop == "alarm" or name not in watched for name in study.injected],
             any(scenario.onset[1] > 0 for scenario in study.scenarios),
+            study.scenarios[0].problem.loop is not None,
+            study.score is not None,
         )
 
 
@@ -83,6 +88,7 @@ class Results:
     Attributes:
         outline: the methods, the injected modes and the grid.
         counts: arrays over method, injected mode and cell, by the summary's column names.
+        sums: the same for the trials' `energy`, `tracking_loss` and `score`.
         info: the resolved study, versions, device and timings.
         folder: where the results are stored, if anywhere.
     """
@@ -97,13 +103,14 @@ class Results:
         self.counts = {
             name: np.zeros((methods, injected, len(self.cells)), np.int64) for name in _COUNTS
         }
+        self.sums = {name: np.zeros(self.counts["trials"].shape) for name in SUMS}
         # Successes by the step that they took, and trials that one method won and another lost.
         self.by_step = np.zeros((methods, injected, outline.steps + 1), np.int64)
         self.wins = np.zeros((methods, methods, injected), np.int64)
 
     def add(self, part: Part) -> None:
         """Count a part's trials."""
-        status, step, alarm_step, onset = (
+        status, step, alarm_step, onset, violated, *sums = (
             np.moveaxis(np.asarray(leaf), 1, 2) for leaf in part.outcomes
         )
         alarm, isolated = alarm_step != NO_ALARM, status == Status.ISOLATED
@@ -115,12 +122,14 @@ class Results:
             status == Status.FAILED,
             step * isolated,
         ]
-        columns += [detected, alarm & ~detected, (alarm_step - onset) * detected]
+        columns += [detected, alarm & ~detected, (alarm_step - onset) * detected, violated]
         cells, starts = np.unique(np.array(part.span) // self.outline.trials, return_index=True)
         for name, values in zip(_COUNTS, columns):
             self.counts[name][..., cells] += np.add.reduceat(
                 values.astype(np.int64), starts, axis=2
             )
+        for name, values in zip(SUMS, sums):
+            self.sums[name][..., cells] += np.add.reduceat(values.astype(float), starts, axis=2)
         succeeded = isolated | (status == Status.DETECTED)
         np.add.at(self.by_step, (*np.nonzero(succeeded)[:2], step[succeeded]), 1)
         self.wins += (succeeded[:, None] & ~succeeded).sum(axis=-1)
@@ -159,6 +168,21 @@ class Results:
         )
         return mean_of(self.successes[where].sum(), self.counts["trials"][where].sum())
 
+    def mean(self, price: str, method: str) -> float:
+        """A method's mean "energy", "tracking_loss" or "score" over all its trials."""
+        if price not in SUMS:
+            raise unknown("price", price, SUMS)
+        index = self._index("method", method)
+        return mean_of(self.sums[price][index].sum(), self.counts["trials"][index].sum())
+
+    @property
+    def _prices(self) -> tuple[str, ...]:
+        return SUMS if self.outline.scored else SUMS[:-1]
+
+    def _free(self, name: str) -> str:
+        """An axis from before a column came keeps its name."""
+        return f"{name}_" if name in self.outline.grid else name
+
     def difference(self, method: str, baseline: str, injected: str) -> Float[np.ndarray, " 3"]:
         """The paired difference of two methods' rates, and the ends of its 95% interval."""
         a = self._index("method", method)
@@ -174,7 +198,13 @@ class Results:
 
     def summary_rows(self) -> Iterator[list[Any]]:
         """The header of the summary, then its rows."""
-        yield [*SUMMARY_COLUMNS[:2], *self.outline.grid, *SUMMARY_COLUMNS[2:]]
+        added = ["violations", *(f"mean_{name}" for name in self._prices)]
+        yield [
+            *SUMMARY_COLUMNS[:2],
+            *self.outline.grid,
+            *SUMMARY_COLUMNS[2:],
+            *map(self._free, added),
+        ]
         for at in np.ndindex(self.counts["trials"].shape):
             count = {name: int(values[at]) for name, values in self.counts.items()}
             means = {
@@ -182,7 +212,9 @@ class Results:
                 "mean_delay": mean_of(count["delay_sum"], count["detected"]),
             }
             labels = [self.outline.methods[at[0]], self.outline.injected[at[1]], *self.cells[at[2]]]
-            yield labels + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
+            prices = [count["violations"] if count["violations"] >= 0 else math.nan]
+            prices += [mean_of(self.sums[name][at], count["trials"]) for name in self._prices]
+            yield labels + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]] + prices
 
     def summary(self) -> "pandas.DataFrame":
         """A data frame with a row for each method, injected mode and cell."""
@@ -195,22 +227,15 @@ class Results:
         """A part's trials, column by column."""
         method, draw, injected = np.indices(part.outcomes.status.shape).reshape(3, -1)
         cell, trial = np.divmod(draw + part.start, self.outline.trials)
-        status, *steps = (np.ravel(leaf) for leaf in part.outcomes)
+        status, *steps = (np.ravel(leaf) for leaf in part.outcomes[:4])
+        statuses = np.array([status.name.lower() for status in Status], object)[status]
+        prices = ("violated", *self._prices) if (part.outcomes.violated >= 0).all() else ()
         return {
             "method": np.array(self.outline.methods, object)[method],
             "injected": np.array(self.outline.injected, object)[injected],
             **dict(zip(self.outline.grid, np.array(self.cells)[cell].T)),
-            **dict(
-                zip(
-                    TRIAL_COLUMNS,
-                    [
-                        cell,
-                        trial,
-                        np.array([s.name.lower() for s in Status], object)[status],
-                        *steps,
-                    ],
-                )
-            ),
+            **dict(zip(TRIAL_COLUMNS, [cell, trial, statuses, *steps])),
+            **{self._free(name): np.ravel(getattr(part.outcomes, name)) for name in prices},
         }
 
     def trials(self) -> "pandas.DataFrame":
@@ -250,8 +275,23 @@ class Results:
                 name: "-" if row[name] == "nan" and name.startswith("mean") else row[name]
                 for name in order
             }
-            rows.append(cells | {name: str(count[name]) for name in ("wrong", "failed")})
+            rows.append(
+                cells
+                | self._price_cells(m, i)
+                | {name: str(count[name]) for name in ("wrong", "failed")}
+            )
         return format_table(rows, text_columns=2)
+
+    def _price_cells(self, method: int, injected: int) -> dict[str, str]:
+        """The price is shown for closed loops, and wherever there is something to say."""
+        at, cells = (method, injected), {}
+        for name in self._prices:
+            if self.outline.closed_loop or name == "score":
+                mean = mean_of(self.sums[name][at].sum(), self.counts["trials"][at].sum())
+                cells[name.replace("_", " ")] = f"{mean:.3g}"
+        if self.outline.closed_loop or (self.counts["violations"] > 0).any():
+            cells["violations"] = str(self.counts["violations"][at].sum())
+        return cells
 
     def _difference_table(self) -> str:
         outline, rows = self.outline, []

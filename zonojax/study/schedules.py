@@ -67,7 +67,7 @@ def shares_sets(problem: Problem, method: Method) -> bool:
     grow_with_input = [models.actuator_gain.radius, models.B.radius]
     if not method.input_rule.is_open_loop(problem):
         grow_with_state += grow_with_input
-    varying = [problem.covers, models.scheduling, models.maps, *grow_with_state]
+    varying = [problem.covers, problem.loop, models.scheduling, models.maps, *grow_with_state]
     return not method.observer.shape_follows_data and all(part is None for part in varying)
 
 
@@ -104,7 +104,8 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
     jobs = jnp.arange(lanes, dtype=jnp.int32)
     shapes = jax.eval_shape(lambda: trial_of(jobs[0]).begin())
     states = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape), leaf.dtype), shapes)
-    first = (jobs, jnp.ones(lanes, bool), states, Outcome(*[jnp.zeros(capacity, jnp.int32)] * 4))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(capacity, leaf.dtype), shapes.outcome)
+    first = (jobs, jnp.ones(lanes, bool), states, blank)
     outcomes = lax.while_loop(lambda carry: carry[0].min() < total, step, first)[-1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, 1, injections), outcomes)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, cast
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +19,9 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem, check_modes
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit, whole_number
+from zonojax.sets.input_bounds import InputBounds
 from zonojax.sets.input_sets import Polytope
+from zonojax.study.prices import Course, Pricing
 from zonojax.systems.model import Model, stack_models
 from zonojax.systems.plant import Mode, Plant
 
@@ -59,14 +63,16 @@ class Scenario(NamedTuple):
     onset: Int[Array, " 2"]
     at_vertices: Bool[Array, ""]
     stops_at_alarm: Bool[Array, ""]
+    pricing: Pricing
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """A Monte Carlo study: `trials` trials for each method, injected mode and cell of a grid.
 
-    `plant`, `modes`, `inputs` and `onset` may each be a function of the cell, a dict from the
-    grid's axes to their values. The other attributes are the keys of a study file.
+    `plant`, `modes`, `inputs`, `onset`, `controller` and `limits` may each be a function of the
+    cell, a dict from the grid's axes to their values. The other attributes are the keys of a
+    study file.
 
     Attributes:
         plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
@@ -80,6 +86,10 @@ class Study:
         sampling: draw noise "uniform" or at a "vertex".
         precision: "float64" or "float32"; by default float64 where the device is fast in it.
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
+        controller: a `Controller`, or a python-control or SciPy system from the error to the input.
+        limits: the `Limits` that the plant must keep to.
+        score: your own number for each trial, as a `jax.numpy` function of its course: `states`,
+            true `outputs` and `inputs` by step, with zeros after the verdict's `step`.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
         source, document: the file that the study came from, and its tables as they were read.
     """
@@ -106,6 +116,9 @@ class Study:
     settings: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     log: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    controller: Any = None
+    limits: Any = None
+    score: Callable[[Course], Any] | None = None
     source: str | None = None
     document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
 
@@ -146,13 +159,16 @@ class Study:
         changes = {name: value for name, value in changes.items() if value is not None}
         for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
             raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
-        if changes.keys() & {"plant", "modes", "inputs", "onset"}:
+        if changes.keys() & {"plant", "modes", "inputs", "onset", "controller", "limits"}:
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
         not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
         # A user's function of the cell may have been edited since.
         is_fixed = self.document is not None or not any(
-            map(callable, (self.plant, self.modes, self.inputs, self.onset))
+            map(
+                callable,
+                (self.plant, self.modes, self.inputs, self.onset, self.controller, self.limits),
+            )
         )
         if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
             vars(copy)["scenarios"] = self.scenarios
@@ -185,6 +201,13 @@ class Study:
     def modes_at(self, cell: int) -> Sequence[Mode]:
         """The modes in the cell with this index."""
         return self._at(self.modes, cell)
+
+    def loop_at(self, cell: int) -> dict[str, Any]:
+        """The `controller` and the `limits` in that cell, as arguments for a `Monitor`."""
+        controller = self.controller
+        if _is_function_of_cell(controller):
+            controller = controller(self.cells[cell])
+        return {"controller": controller, "limits": self._at(self.limits, cell)}
 
     @functools.cached_property
     def injected(self) -> list[str]:
@@ -232,6 +255,7 @@ class Study:
             given_inputs=self._at(self.inputs, cell),
             late_onset=late_onset,
             varying=self._varying,
+            **self.loop_at(cell),
         )
         by_name, truths = {mode.name: mode for mode in modes}, []
         for name in (modes[0].name, *self.injected):
@@ -245,7 +269,9 @@ class Study:
         flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
         onset = np.array(self._onset_at(cell))
         host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
-        return Scenario(problem, stack_models(truths), *host)
+        bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
+        pricing = Pricing(bounds, plant.operating_output, self.score)
+        return Scenario(problem, stack_models(truths), *host, pricing)  # type: ignore[call-arg]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
@@ -262,7 +288,29 @@ class Study:
                     check_limit(
                         "numbers in a study's tables", numbers * len(cells), "Use a coarser grid."
                     )
-        return _with_equal_vertex_counts(scenarios)
+        return _with_equal_facet_counts(_with_equal_vertex_counts(scenarios))
+
+
+def _is_function_of_cell(controller: Any) -> bool:
+    """A system can be called too, and a user's own controller takes three arguments."""
+    if not callable(controller) or hasattr(controller, "dt"):
+        return False
+    parameters = inspect.signature(controller).parameters.values()
+    return sum(parameter.default is parameter.empty for parameter in parameters) == 1
+
+
+def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
+    """Add facets of zeros where a cell's input set has fewer than another's."""
+    counts = [len(s.pricing.bounds.facets) for s in scenarios if s.pricing.bounds is not None]
+    if len(counts) < len(scenarios) or len(set(counts)) == 1:
+        return scenarios
+
+    def padded(facets: Any) -> Any:
+        return np.pad(facets, ((0, max(counts) - len(facets)), (0, 0)))
+
+    return [
+        eqx.tree_at(lambda s: s.pricing.bounds.facets, one, replace_fn=padded) for one in scenarios
+    ]
 
 
 def _with_equal_vertex_counts(scenarios: list[Scenario]) -> list[Scenario]:

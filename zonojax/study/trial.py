@@ -14,10 +14,11 @@ from zonojax.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, R
 from zonojax.diagnosis.history import Glimpse, History
 from zonojax.numerics.linear_algebra import applied
 from zonojax.numerics.precision import full_precision
-from zonojax.numerics.pytrees import all_finite, take
+from zonojax.numerics.pytrees import all_finite, select, take
 from zonojax.numerics.random import fold_in
 from zonojax.sets.factored_zonotope import Factored
 from zonojax.sets.zonotope import Zonotope
+from zonojax.study.prices import Price
 from zonojax.study.study import UNWATCHED, Scenario
 from zonojax.systems.simulation import Draws, Realisation, draw, draw_shapes, realise
 
@@ -33,12 +34,24 @@ class Status(enum.IntEnum):
 
 
 class Outcome(NamedTuple):
-    """A trial's status, its last step, the step of its alarm or -1, and its fault's first step."""
+    """A trial's status, its last step, the step of its alarm or -1, and its fault's first step.
+
+    The rest is its price. `violated` is 1 if it broke a limit or left the input set. What an
+    earlier release did not store is -1 or NaN.
+    """
 
     status: Int[Array, "..."]
     step: Int[Array, "..."]
     alarm_step: Int[Array, "..."]
     onset: Int[Array, "..."]
+    violated: Int[Array, "..."]
+    energy: Float[Array, "..."]
+    tracking_loss: Float[Array, "..."]
+    score: Float[Array, "..."]
+
+
+# The outcomes that are in float32. The others are in int32.
+SUMS = ("energy", "tracking_loss", "score")
 
 
 class TrialState(NamedTuple):
@@ -50,6 +63,7 @@ class TrialState(NamedTuple):
     # With feedthrough, this step's input, which was chosen a step ago.
     pending: Float[Array, " inputs"]
     outcome: Outcome
+    price: Price
 
 
 class Trace(NamedTuple):
@@ -72,6 +86,10 @@ class Trace(NamedTuple):
     # The bank's whole state at each step, and the input that each output saw.
     banks: BankState
     pending: Float[Array, "steps+1 inputs"]
+    # The outputs with no noise and no sensor's gain; and in a closed loop, what was added to the
+    # controller's input.
+    true_outputs: Float[Array, "steps+1 outputs"]
+    probes: Float[Array, "steps inputs"] | None
 
 
 def seed_words(seed: int) -> Any:
@@ -109,14 +127,6 @@ def onset_of(scenario: Scenario, draws: Draws) -> Int[Array, ""]:
     )
 
 
-def _for_trace(state: TrialState) -> TrialState:
-    """A whole window at every step would grow with the square of the steps."""
-    if not isinstance(state.bank.tests, History):
-        return state
-    glimpses = jax.vmap(Glimpse.of, (0, None))(state.bank.tests, state.bank.step)
-    return state._replace(bank=state.bank._replace(tests=glimpses))
-
-
 class Trial(eqx.Module):
     """One method on one cell, with the injected mode of index `injection` and this random key."""
 
@@ -151,14 +161,30 @@ class Trial(eqx.Module):
             blind = Reading(
                 0 * plant.noise, jnp.zeros(len(plant.C), bool), plant.measured_parameters
             )
-            u = bank.choose(bank.init(blind, u)).input
+            rest = u if scenario.problem.loop is None else scenario.problem.loop.law.rest
+            u = bank.choose(bank.init(blind, rest)).input
         state = bank.init(Reading(plant.output(x, u), None, plant.measured_parameters), u)
-        return TrialState(state, x, draws, u, Outcome(zero, zero, jnp.int32(NO_ALARM), onset))
+        price = scenario.pricing.first(scenario.problem, x, plant.true_output(x, u))
+        outcome = self._priced((zero, zero, jnp.int32(NO_ALARM), onset), price)
+        return TrialState(state, x, draws, u, outcome, price)
 
-    def running(self, state: TrialState) -> Bool[Array, ""]:
+    def _priced(self, verdict: tuple, price: Price) -> Outcome:
+        sums = price.energy, price.tracking_loss, self.scenario.pricing.scored(price)
+        return Outcome(
+            *verdict, price.violated.astype(jnp.int32), *(s.astype(jnp.float32) for s in sums)
+        )
+
+    def undecided(self, state: TrialState) -> Bool[Array, ""]:
         """Whether the trial has steps left and no verdict yet."""
         steps_left = state.bank.step < self.scenario.problem.steps
         return (state.outcome.status == Status.UNDECIDED) & steps_left
+
+    def running(self, state: TrialState) -> Bool[Array, ""]:
+        """Whether it must go on. A probe may break a limit long after the verdict."""
+        loop = self.scenario.problem.loop
+        if loop is None or loop.limits is None:
+            return self.undecided(state)
+        return state.bank.step < self.scenario.problem.steps
 
     def advance(
         self, state: TrialState, needed: Bool[Array, ""] | bool = True, frugal: bool = False
@@ -168,7 +194,9 @@ class Trial(eqx.Module):
         A trial that has ended keeps its outcome. A `frugal` one lets excluded modes' sets lapse.
         """
         bank, step, onset = self.bank, state.bank.step, state.outcome.onset
-        choice = bank.choose(state.bank, ahead=int(bank.has_feedthrough))
+        running = self.undecided(state)
+        # Tuning looks at the margins past the verdict too, so there the probe goes on.
+        choice = bank.choose(state.bank, int(bank.has_feedthrough), running | self.precise)
         pending = state.pending
         if bank.has_feedthrough:
             choice, pending = choice._replace(input=state.pending), choice.input
@@ -176,14 +204,21 @@ class Trial(eqx.Module):
         draws = later_draws(self.scenario, self.key, step + 1)
         plant = self._plant(draws, step + 1, onset)
         reading = Reading(plant.output(x, pending), None, plant.measured_parameters)
-        running = self.running(state)
         shown = jnp.zeros_like(state.bank.alive) if frugal else None
         moved, report = bank.step(state.bank, choice, reading, pending, running & needed, shown)
-        verdict = Outcome(self._status(moved, onset), moved.step, moved.alarm_step, onset)
-        outcome = jax.tree.map(
-            lambda new, old: jnp.where(running, new, old), verdict, state.outcome
+        verdict = self._status(moved, onset), moved.step, moved.alarm_step, onset
+        verdict = select(running, verdict, state.outcome[:4])
+        seen = choice.input, x, plant.true_output(x, pending), moved.step
+        price = self.scenario.pricing.added(self.scenario.problem, state.price, running, *seen)
+        # In lockstep, a trial that has ended is still stepped.
+        price = price._replace(
+            violated=jnp.where(self.running(state), price.violated, state.price.violated)
         )
-        return TrialState(moved, x, draws, pending, outcome), choice.input, report
+        return (
+            TrialState(moved, x, draws, pending, self._priced(verdict, price), price),
+            choice.input,
+            report,
+        )
 
     def _status(self, state: BankState, onset: Int[Array, ""]) -> Int[Array, ""]:
         injected = self.scenario.injected[self.injection]
@@ -202,18 +237,44 @@ class Trial(eqx.Module):
             status = jnp.where(holds, int(ending), status)
         return status
 
+    def _traced(self, state: TrialState) -> tuple[TrialState, Float[Array, " outputs"]]:
+        """The state without what would grow with the square of the steps, and the true output."""
+        bank = state.bank
+        if isinstance(bank.tests, History):
+            bank = bank._replace(tests=jax.vmap(Glimpse.of, (0, None))(bank.tests, bank.step))
+        plant = self._plant(state.draws, bank.step, state.outcome.onset)
+        kept = state._replace(bank=bank, price=state.price._replace(course=None))
+        return kept, plant.true_output(state.x, state.pending)
+
     def trace(self) -> Trace:
         """Run all the steps, past the verdict too, and keep everything."""
 
         def step(state: TrialState, _: None) -> tuple[TrialState, tuple]:
+            steering = self.bank.situation(state.bank).steering
             state, input, report = self.advance(state)
+            probe = None
+            if (
+                steering is not None
+            ):  # With feedthrough, this step's choice is the next one's input.
+                probe = (state.pending if self.bank.has_feedthrough else input) - steering.alone
             residuals = jax.vmap(Factored.written_out)(report.residuals)
-            return state, (_for_trace(state), input, report.margins, residuals, report.gains)
+            return state, (
+                self._traced(state),
+                input,
+                probe,
+                report.margins,
+                residuals,
+                report.gains,
+            )
 
         first = self.begin()
         last, steps = lax.scan(step, first, length=self.scenario.problem.steps)
-        later, inputs, margins, residuals, gains = steps
-        states = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), _for_trace(first), later)
+        later, inputs, probes, margins, residuals, gains = steps
+        if probes is not None and self.bank.has_feedthrough:
+            probes = jnp.vstack([first.pending - self.scenario.problem.loop.law.rest, probes[:-1]])  # type: ignore[union-attr]
+        states, true_outputs = jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b]), self._traced(first), later
+        )
         banks = states.bank
         return Trace(
             states.x,
@@ -228,4 +289,6 @@ class Trial(eqx.Module):
             last.outcome,
             banks,
             states.pending,
+            true_outputs,
+            probes,
         )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from zonojax.numerics.linear_algebra import applied
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.random import random_bits
 from zonojax.sets.interval import Interval
@@ -65,6 +66,8 @@ class Realisation(NamedTuple):
     # For a nonlinear plant: its maps at the drawn parameters, and the two gains.
     maps: Maps | None = None
     gains: tuple = ()
+    # C, D and the bias, as they are before the sensors' gains.
+    physical: tuple = ()
 
     @full_precision
     def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
@@ -77,6 +80,16 @@ class Realisation(NamedTuple):
         if self.maps is not None:
             return self.gains[1] * self.maps.at(self.maps.sensing, x, u, False) + self.noise
         return self.C @ x + (0 if self.D is None else self.D @ u) + self.noise
+
+    @full_precision
+    def true_output(
+        self, x: Float[Array, " n"], u: Float[Array, " inputs"]
+    ) -> Float[Array, " outputs"]:
+        """The output with no noise, and with no sensor's gain."""
+        if self.maps is not None:
+            return self.maps.at(self.maps.sensing, x, u, False)
+        C, D, bias = self.physical
+        return applied(C, x) + (0 if D is None else applied(D, u)) + bias
 
 
 @full_precision
@@ -126,4 +139,5 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         measured,
         maps,
         (entries("actuator_gain"), sensors[:, 0]),
+        (entries("C"), None if model.D is None else entries("D"), model.bias - at_rest("D")),
     )

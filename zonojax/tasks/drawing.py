@@ -22,9 +22,14 @@ from zonojax.tasks.preparing import study_and_batches
 _MAX_DRAWN_STEPS = 2000
 
 
+def example_method(names: list[str]) -> str:
+    """The first method, unless that is the one that does not probe."""
+    return next((name for name in names if name != "passive"), names[0])
+
+
 def example_trial(study: Study, batches: Mapping[str, Batch]) -> Replay | None:
-    """The trial for the figures: the middle cell's first, with the first method and fault."""
-    name, healthy = next(iter(batches)), study.modes_at(0)[0].name
+    """The trial for the figures: the middle cell's first, with the first fault."""
+    name, healthy = example_method(list(batches)), study.modes_at(0)[0].name
     injection = next((index for index, mode in enumerate(study.injected) if mode != healthy), 0)
     if study.steps > _MAX_DRAWN_STEPS:
         return None
@@ -43,7 +48,11 @@ def draw_all(results: Results, example: Replay | None, folder: Path, format: str
     }
     if detects:
         figures["delays"] = (plot.delays, results)
+    if results.outline.closed_loop:
+        figures["costs"] = (plot.costs, results)
     if example is not None:
+        if example.loop is not None:
+            figures["limits"] = (plot.closed_loop, example)
         figures["replay"] = (plot.replay, example)
         if detects:
             figures |= {
@@ -64,7 +73,7 @@ def redraw(folder: str | Path, format: str = "png") -> list[Path]:
         try:
             study = study_from_tables(results.info["study"], str(folder), Path())
             example = example_trial(
-                *study_and_batches(study, {"methods": results.outline.methods[:1]})
+                *study_and_batches(study, {"methods": [example_method(results.outline.methods)]})
             )
         except InputError as error:
             warnings.warn(f"the replayed trial is left out: {error}", stacklevel=2)

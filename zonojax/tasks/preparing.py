@@ -22,7 +22,7 @@ def study_and_batches(
         if not methods:
             raise InputError("methods is empty. Name at least one.")
     problem = study.scenarios[0].problem
-    if problem.given_inputs is None:
+    if problem.given_inputs is None and problem.loop is None:
         with study.naming_errors():
             problem.admissible_inputs()
     return study, prepare(study, methods)

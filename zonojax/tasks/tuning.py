@@ -44,7 +44,8 @@ class Tuned(Record):
         losses: each start's loss at each iteration.
         results: the method's results on fresh trials.
         start: the method that it was tuned from.
-        comparison: the results of `kalman`, `start` and `tuned` on those trials.
+        comparison: the results of `kalman`, or in a closed loop `probing`, and of `start` and
+            `tuned` on those trials.
         skipped: the number of steps, of all starts, whose gradient was not finite.
 
     It unpacks into its first three attributes.
@@ -96,6 +97,7 @@ def tune(
     starts: int = 2,
     iterations: int | None = None,
     aim: str = "rate",
+    cost_weight: float = 0,
     loss: Loss | None = None,
     optimizer: Any = None,
     progress: bool = True,
@@ -118,6 +120,7 @@ def tune(
         starts: the number of starts, which run side by side.
         iterations: the number of gradient steps: by default 200, or 1,000 for a schedule of gains.
         aim: the "rate" of isolation, "early" isolation, or "detection" of the study's faults.
+        cost_weight: the rate that one unit of a trial's input energy is worth.
         loss: a function from a `Rollout` to the number to minimise, in place of the aim's.
         optimizer: an optax optimiser, for parameters scaled to order 1. By default Adam.
         progress: report progress on standard error.
@@ -139,11 +142,19 @@ def tune(
         refuse_to_overwrite(Path(out))
     study = load_study(study).replace(stop="alarm" if goal.stops_at_alarm else None)
     study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
-    precision = study.precision or "float32"
+    if not 0 <= cost_weight < np.inf:
+        raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
+    if cost_weight:
+        goal = goal._replace(cost_weight=cost_weight, rest=tuple(study.plant_at(0).operating_input))
+    closed = study.scenarios[0].problem.loop is not None
+    baseline, precision = (
+        "probing" if closed and study.plant_at(0).inputs else _BASELINE,
+        study.precision or "float32",
+    )
     say(f"Tuning on {describe_devices()}: choosing the starts", progress)
     warn_of_unseen_gpu(progress)
     with study.naming_errors(), ThreadPoolExecutor(1) as background:
-        _compile_meanwhile(study, _BASELINE, background)
+        _compile_meanwhile(study, baseline, background)
         if method is None:
             parts = checked_parts(study, parts, goal)
             designs = starting_designs(study, parts, goal, window, directions, starts, precision)
@@ -180,7 +191,7 @@ def tune(
     if out is not None:
         notes = {"study": Path(study.source or "").name, "seed": study.seed, "aim": aim}
         save_design(Path(out), Design.of(chosen), study.scenarios[0].problem, notes)
-    compared = {_BASELINE: _BASELINE, "start": start, "tuned": chosen}
+    compared = {baseline: baseline, "start": start, "tuned": chosen}
     comparison = run(study, methods=compared, progress=progress)
     losses, results = np.array(descents.losses), comparison.of_method("tuned")
     return Tuned(chosen, losses, results, start, comparison, descents.skipped)

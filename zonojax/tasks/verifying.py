@@ -18,6 +18,7 @@ from zonojax.tasks.preparing import study_and_batches
 from zonojax.tasks.progress import say
 from zonojax.verification.aggregate import compare_outcomes, recipe_of, reference_trials
 from zonojax.verification.checks import Check, Verification
+from zonojax.verification.limits_kept import limit_checks
 from zonojax.verification.moments import Case
 from zonojax.verification.nonlinear import equation_checks
 from zonojax.verification.stepwise import stepwise_checks
@@ -74,7 +75,7 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         for row, (cell, injection, _) in enumerate(traced)
     ]
     if moments := [moment for case in cases for moment in case.moments()]:
-        checks += stepwise_checks(cases, moments, tolerance)
+        checks += stepwise_checks(cases, moments, tolerance) + limit_checks(cases, moments)
         equations = study.plant_at(0).equations
         checks += (
             equation_checks(equations, moments) if equations else exact_checks(moments, tolerance)

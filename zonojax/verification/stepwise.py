@@ -88,7 +88,7 @@ def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
     return [
         Check(
             "exclusions confirmed",
-            f"{unsound.sum()} unsound among {excluded.sum():,}, in {len(moments):,} tests",
+            f"{unsound.sum()} unsound by HiGHS in {len(moments):,} tests, of which {excluded.sum():,} exclude",
             not unsound.any(),
         ),
         Check(
@@ -137,7 +137,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
     if given or problem.input_set is None:
         return []
     spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
-    spreads &= problem.models.maps is None
+    spreads &= problem.models.maps is None and problem.loop is None
     outside, shortfall = 0, 0.0
     for case in cases:
         inputs = case.scenario.problem.admissible_inputs()

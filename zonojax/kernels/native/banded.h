@@ -27,7 +27,7 @@ class Banded {
   // Whether the last `count` instants can follow from the state `fixed`. If that is null, they are
   // the whole window, and follow from its start.
   bool solve(Index count, const T* fixed, bool verdict_only) {
-    count_ = count, whole_ = !fixed, lower_ = 0;
+    count_ = count, whole_ = !fixed, lower_ = proved_ = 0, converged_ = false;
     load_instants(fixed);
     for (Rows<double>* values : {&z_, &weights_, &loads_, &trial_, &above_, &below_, &push_}) {
       values->zero(1, unknowns_);
@@ -36,19 +36,22 @@ class Banded {
     for (Index round = 0; round < kMostRounds; ++round) {
       const Bounds bounds = bound(round == 0);
       if (!(bounds.upper >= 0)) return false;
-      const bool converged = bounds.upper - lower_ <= (verdict_only ? kGap : kRoughGap) * lower_;
-      if (!verdict_only && converged) return false;
+      converged_ = std::abs(bounds.upper - lower_) <= (verdict_only ? kGap : kRoughGap) * lower_;
+      if (!verdict_only && converged_) return false;
       if (verdict_only) {
-        if (bounds.upper <= 1 + kTolerance && trace_states()) return true;
         if (whole_ ? proved_ > kClearly : lower_ > 1 + kTolerance) return false;
+        if (bounds.upper <= 1 + kTolerance && trace_states()) return true;
         // A gauge that passes 1 by less than the check can prove counts as 1.
-        if (converged) return whole_ && proved_ <= 1 && trace_states();
+        if (converged_) return whole_ && proved_ <= 1 && trace_states();
       }
       if (!(bounds.scale > 0)) return false;
       round == 0 ? start(bounds) : advance(bounds);
     }
     return false;
   }
+
+  // Whether the last `solve`, which returned false, has a direction that decides.
+  bool has_settled() const { return proved_ > kClearly || (converged_ && proved_ > 1); }
 
   // The states that `solve` found, if it returned true.
   void write_states(Matrix<T> out) const {
@@ -378,7 +381,7 @@ class Banded {
 
   const Ring<T>* ring_ = nullptr;
   Index n_ = 0, p_ = 0, size_ = 0, count_ = 0, unknowns_ = 0;
-  bool whole_ = false;
+  bool whole_ = false, converged_ = false;
   // Each row has an instant's outputs, then its next state.
   std::vector<Rows<double>> maps_;
   Rows<double> columns_, targets_, gains_, multipliers_, best_, states_;

@@ -1,6 +1,7 @@
 // The kernels as XLA calls them. Each one's twin, in Python, documents its arguments.
 #include "batch.h"
 #include "sets.h"
+#include "shares.h"
 #include "simplex.h"
 #include "window.h"
 
@@ -147,6 +148,20 @@ struct WindowSumsKernel : WithoutOptions {
   }
 };
 
+template <typename T>
+struct SafeSharesKernel : WithoutOptions {
+  enum { kMaps, kDoubts, kRoom, kCenter, kSize, kEffect, kLeeway, kMoves };
+  Shares<T> shares;
+  void operator()(const Call<T>& call) {
+    if (!shares.prepare(call.in(kMaps), call.in(kDoubts), call.in(kRoom), call.in(kCenter).data,
+                        call.in(kSize).data, call.in(kEffect), call.in(kLeeway))) {
+      return;
+    }
+    const Matrix<const T> moves = call.in(kMoves);
+    for (Index i = 0; i < moves.rows; ++i) call.out(0).data[i] = shares.of(moves[i]);
+  }
+};
+
 }  // namespace zonojax
 
 #ifdef _WIN32
@@ -169,6 +184,7 @@ ZONOJAX_EXPORT(direction, DirectionKernel);
 ZONOJAX_EXPORT(witnesses, WitnessesKernel);
 ZONOJAX_EXPORT(window, WindowKernel);
 ZONOJAX_EXPORT(window_sums, WindowSumsKernel);
+ZONOJAX_EXPORT(safe_shares, SafeSharesKernel);
 
 // Whether this processor can run the build for AVX2.
 ZONOJAX_PUBLIC int zonojax_has_avx2() {

@@ -14,7 +14,9 @@ from zonojax.errors import unknown
 from zonojax.kernels.native.build import FAILURE, SOURCES, library_name
 
 SWITCH = "ZONOJAX_KERNELS"
-_KERNELS = "radius gram kalman advance least_squares direction witnesses window window_sums"
+_KERNELS = (
+    "radius gram kalman advance least_squares direction witnesses window window_sums safe_shares"
+)
 TARGETS = [f"zonojax_{name}" for name in _KERNELS.split()]
 _CHOICES = ("native", "portable", "jax")
 # This builds on the headers of the jaxlib that is installed, which installing again would not.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "banded.h"
+#include "written_out.h"
 
 namespace zonojax {
 
@@ -20,12 +21,17 @@ class Ladder {
       }
     }
     const bool explained = solver_.solve(ring.known, nullptr, verdict_only);
+    const Index rows = ring.known * (ring.size - ring.states);
+    if (verdict_only && !explained && !solver_.has_settled() && rows <= kMostRowsWrittenOut) {
+      return written_out_.solve(ring, multipliers, states);
+    }
     explained ? solver_.write_states(states) : solver_.write_multipliers(multipliers);
     return explained;
   }
 
  private:
-  static constexpr Index kGrowth = 3;
+  static constexpr Index kGrowth = 3, kMostRowsWrittenOut = 1000;
+  WrittenOut<T> written_out_;
   Banded<T> solver_;
 };
 

@@ -1,0 +1,1 @@
+"""Controllers, limits, and the filter that keeps them. Start with loop.py."""

@@ -1,0 +1,232 @@
+"""A closed loop: the controller, the limits, and the filter that lets through what is safe.
+
+An input is safe if, with the controller alone from the next step on, every mode that is left keeps
+the limits and the input set for ever. If no probe can be shown to be safe, the controller acts
+alone, and the last such proof still covers it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.control.controller import Controller, Law, law_of
+from zonojax.control.limits import FAR, Limits, check_start
+from zonojax.control.tubes import STRETCHES, Tubes, tubes_of
+from zonojax.errors import InputError, inside
+from zonojax.gains.forecast import Forecast, enclosure
+from zonojax.kernels import generators as kernels
+from zonojax.kernels.shares import safe_shares
+from zonojax.numerics.pytrees import as_bytes, stack, take
+from zonojax.numerics.rounding import epsilon
+from zonojax.numerics.safe_gradients import absolute
+from zonojax.sets.input_bounds import InputBounds
+from zonojax.sets.input_sets import InputSet, Polytope
+from zonojax.sets.reduction import Combastel
+from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Plant
+from zonojax.systems.relations import Instant
+
+_GENERATORS_A_STATE = 4
+
+
+class Certificates(NamedTuple):
+    """Tubes of some signals, for each mode and each cover, and the ends that those must keep to."""
+
+    # Each signal in terms of the true outputs, the states and the inputs.
+    watched: Float[Array, "signals p+n+m"]
+    ends: Float[Array, "2 signals"]
+    of_models: Tubes
+    of_covers: Tubes | None
+
+
+class Loop(eqx.Module):
+    """A controller with its saturation, and perhaps limits.
+
+    Attributes:
+        limits: the lower and upper limits of the true outputs and then the states.
+        certificates: None if there are no limits, or none can be promised.
+    """
+
+    law: Law
+    bounds: InputBounds | None
+    limits: Float[Array, "2 outputs+states"] | None
+    certificates: Certificates | None
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        controller: Any,
+        limits: Any,
+        inputs: InputSet | None,
+        models: Model,
+        covers: Model | None,
+    ) -> "Loop":
+        """The loop around these stacked models. With no controller, the input rests."""
+        with inside("controller"):
+            law = law_of(Controller() if controller is None else Controller.of(controller), plant)
+        bounds = None if inputs is None else InputBounds.of(inputs)
+        if (
+            isinstance(inputs, Polytope)
+            and bounds
+            and not (inputs.is_box or bounds.facets.size or len(bounds.center) == 1)
+        ):
+            raise InputError(
+                "inputs: a closed loop cannot saturate to this set. Give a box or a ball."
+            )
+        if limits is None:
+            return cls(law, bounds, None, None)
+        states, count, outputs = plant.sizes
+        with inside("limits"):
+            ends = Limits.of(limits).ends(outputs, states)
+            check_start(ends, take(models, 0), plant.initial_set)
+        loop = cls(law, bounds, ends, None)  # type: ignore[arg-type]
+        if reason_for_no_promise(loop, models) or (np.abs(ends) == FAR).all():
+            return loop
+        watched, kept_to = _watched(ends, bounds, count)
+        probes, known = np.ones(count) if bounds is None else (bounds.upper - bounds.lower) / 2, {}
+
+        def tubes(stacked: Model) -> Tubes:
+            each = [_over_all_parameters(take(stacked, i)) for i in range(len(stacked.bias))]
+            for model in each:
+                if as_bytes(model) not in known:
+                    known[as_bytes(model)] = tubes_of(model, law, watched, np.asarray(probes))
+            return stack([known[as_bytes(model)] for model in each])
+
+        both = tubes(models), None if covers is None else tubes(covers)
+        return dataclasses.replace(loop, certificates=Certificates(watched, kept_to, *both))  # type: ignore[arg-type]
+
+    def saturated(self, input: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        """The input as the actuators apply it."""
+        return input if self.bounds is None else self.bounds.saturated(input)
+
+    def for_observers(self, modes: Sequence[int], follow_covers: np.ndarray) -> "Loop":
+        """The loop for a bank with an observer for each of these modes."""
+        if (own := self.certificates) is None:
+            return self
+        tubes, covers = take(own.of_models, np.array(modes)), None
+        if own.of_covers is not None:
+            pairs = zip(take(own.of_covers, np.array(modes)), tubes)
+            covers = Tubes(*(np.where(follow_covers, a.T, b.T).T for a, b in pairs))  # type: ignore[arg-type]
+        return dataclasses.replace(
+            self, certificates=own._replace(of_models=tubes, of_covers=covers)
+        )
+
+
+def reason_for_no_promise(loop: Loop, models: Model) -> str:
+    """Why no limit can be promised, or else an empty string."""
+    if loop.law.function is not None:
+        return "the controller is your own function"
+    if models.maps is not None:
+        return "the plant is nonlinear"
+    return "" if models.D is None else "the plant has feedthrough"
+
+
+def _over_all_parameters(model: Model) -> Model:
+    if model.scheduling is None:
+        return model
+    return model.at((model.scheduling.lower + model.scheduling.upper) / 2, unread=1)
+
+
+def _watched(limits: np.ndarray, bounds: InputBounds | None, inputs: int) -> tuple:
+    """The limited signals, and those that keep the controller out of saturation; and their ends."""
+    axes, limited = np.eye(limits.shape[1] + inputs), (np.abs(limits) < FAR).any(axis=0)
+    rows, ends = [axes[: limits.shape[1]][limited]], [limits[:, limited]]
+    if bounds is not None:
+        own, shrunk = axes[limits.shape[1] :], 1 if bounds.radius is None else inputs**-0.5
+        rows += [own, bounds.facets @ own]
+        ends.append(
+            bounds.center + shrunk * (np.array([bounds.lower, bounds.upper]) - bounds.center)
+        )
+        ends.append(
+            np.array([np.full(len(bounds.facets), -FAR), 1 + bounds.facets @ bounds.center])
+        )
+    return np.vstack(rows), np.hstack(ends)
+
+
+class Steering:
+    """One step of a loop, up to the choice of its input.
+
+    Attributes:
+        asked: the controller's output.
+        alone: the input if nothing is added: that output, saturated.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        state: PyTree,
+        error: Float[Array, " outputs"],
+        step: Int[Array, ""],
+        estimates: Zonotope,
+        instants: Instant,
+        tubes: Tubes | None,
+        left: Bool[Array, " modes"],
+        trusted: Bool[Array, ""],
+    ) -> None:
+        self.loop, self.asked = loop, loop.law.output(state, error)
+        self.alone = loop.saturated(self.asked)
+        self._now, self._tubes, self._left = (state, error, step), tubes, left
+        # With no mode left, or one whose numbers have broken down, nothing can be shown to be safe.
+        self._sets, self._trusted = (estimates, instants), trusted
+
+    def with_probe(self, probe: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        """The controller's output and a probe, which counts from the rest, saturated once."""
+        return self.loop.saturated(self.asked + (probe - self.loop.law.rest))
+
+    def forecast(self, estimate: Zonotope, now: Instant) -> Forecast:
+        """One mode's forecast if nothing is added."""
+        return Forecast.of(estimate, eqx.tree_at(lambda at: at.input, now, self.alone))
+
+    def safe(self, inputs: Float[Array, "count inputs"]) -> Float[Array, "count inputs"]:
+        """Each of these admissible inputs, drawn towards the controller's until it is safe."""
+        if self._tubes is None:
+            return inputs
+        moves = inputs - self.alone
+        shares = jax.vmap(self._shares, (0, 0, 0, 0, None))(
+            *self._sets, self._tubes, self._left, moves
+        )
+        share = jnp.where(self._left[:, None], shares, 1).min(axis=0)[:, None] * self._trusted
+        return jnp.where(
+            share >= 1, inputs, jnp.where(share > 0, self.alone + share * moves, self.alone)
+        )
+
+    def _shares(
+        self, estimate: Zonotope, now: Instant, tubes: Tubes, needed: Array, moves: Array
+    ) -> Array:
+        (state, error, step), law, model = self._now, self.loop.law, now.model
+        assert self.loop.certificates is not None
+        forecast, n = self.forecast(estimate, now), len(estimate.center)
+        ahead = enclosure(forecast, forecast.kalman_gain())
+        row = 0 if len(tubes.centres) == 1 else jnp.minimum(step + 1, len(tubes.centres) - 1)
+        offset = (
+            jnp.concatenate([ahead.center, law.next_state(state, error, self.alone)])
+            - tubes.centres[row]
+        )
+
+        # One call gives the state's own radius and its reach along every row.
+        few = ahead.factors.reduced(_GENERATORS_A_STATE * n, Combastel(), needed)
+        along = jnp.vstack([jnp.eye(n, dtype=few.dtype), tubes.maps[:n].T])
+        radii = kernels.radius(needed, along, few, along[:, :0]) * (1 + 1e-4)
+        size = absolute(offset).at[:n].add(radii[:n])
+        lower, upper = jnp.tile(self.loop.certificates.ends, STRETCHES)
+        room = (
+            jnp.stack([-lower, upper])
+            - tubes.reach[row]
+            - (radii[n:] + epsilon(few) * tubes.rounding)
+        )
+
+        gain, lag = model.actuator_gain, 0 if model.input_spread is None else model.input_spread
+        effect = jnp.vstack([model.B.center * gain.center, law.B_applied])
+        unsure = jnp.abs(model.B.center) * gain.spread + model.B.spread * gain.magnitude + lag
+        leeway = jnp.pad(unsure, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
+        return safe_shares(
+            needed, tubes.maps, tubes.doubts, room, offset, size, effect, leeway, moves
+        )

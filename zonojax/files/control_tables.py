@@ -1,0 +1,51 @@
+"""The [controller] and [limits] tables of a study file, for one cell of its grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from zonojax.control.controller import Controller
+from zonojax.control.limits import Limits
+from zonojax.errors import InputError, inside
+from zonojax.files.plant_tables import PLANT_KEYS, read_sequence
+from zonojax.parsing.section import Section
+from zonojax.systems.plant import shaped
+
+_MATRICES = (*"ABCD", "B_applied", "kp", "ki")
+CONTROLLER_KEYS = (*_MATRICES, "reference", "continuous")
+
+
+def read_controller(document: Section, outputs: int, steps: int) -> Controller | None:
+    """The controller, if the study has one."""
+    if "controller" not in document:
+        return None
+    table = document.section("controller", CONTROLLER_KEYS)
+    sample_time = document.section("plant", PLANT_KEYS).number("sample_time", None)
+    with inside("controller"):
+        if not table.values.keys() & set(_MATRICES):
+            raise InputError("give kp and ki, or A, B and C.")
+        reference = None
+        if isinstance(table.values.get("reference"), Mapping):
+            reference = read_sequence(table, "reference", outputs, steps)
+        elif "reference" in table:
+            reference = shaped(table.array("reference"), "reference", None, outputs)
+        return Controller(
+            **{key: table.array(key, None) for key in _MATRICES},
+            reference=reference,
+            continuous=table.flag("continuous", False),
+            sample_time=sample_time,
+        )
+
+
+def read_limits(document: Section) -> Limits | None:
+    """The limits, if the study has any."""
+    if "limits" not in document:
+        return None
+    table, found = document.section("limits", ("outputs", "states")), dict[str, Any]()
+    with inside("limits"):
+        for key in table.values:
+            ends = table.section(key, ("lower", "upper"))
+            with inside(key):
+                found[key] = {
+                    side: ends.substituted(end, side) for side, end in ends.values.items()
+                }
+    return Limits(**found)
