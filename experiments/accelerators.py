@@ -1,7 +1,7 @@
 """Compiles for a T4 and an A100 with no GPU at hand, and counts what each program would cost.
 
 It needs the `gpu-compiler` extra. With `--compile-only` it compiles the four-tank study's methods
-for a T4 and a nonlinear study for an A100, and publishes nothing.
+and a closed loop for a T4 and a nonlinear study for an A100, and publishes nothing.
 """
 
 import json
@@ -63,6 +63,15 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool, TemporaryDirectory() as folder:
         if "--compile-only" in sys.argv:
             jobs = [("T4", "four-tank", method) for method in MAIN_METHODS]
-            list(pool.map(compile_only, [*jobs, ("A100", "nonlinear-tanks", "kalman")]))
+            list(
+                pool.map(
+                    compile_only,
+                    [
+                        *jobs,
+                        ("T4", "tanks-under-pi", "probing"),
+                        ("A100", "nonlinear-tanks", "kalman"),
+                    ],
+                )
+            )
         else:
             tables(pool, released_package(Path(folder)))

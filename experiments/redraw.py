@@ -16,6 +16,7 @@ SCRIPTS = [
     "gaps",
     "reductions",
     "nonlinear",
+    "comparisons",
     "benchmark",
     "scaling",
     "accelerators",

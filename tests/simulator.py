@@ -1,7 +1,7 @@
 """Random plants with faults, and a simulator for them that shares no code with zonojax.
 
 Everything is drawn and simulated in plain units, and only then put into the plant's own. These
-plants are linear; nonlinear_simulator.py has the others.
+plants are linear; nonlinear_simulator.py and loop_simulator.py have the others.
 """
 
 from dataclasses import dataclass

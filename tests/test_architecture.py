@@ -22,6 +22,7 @@ ROWS = [
     ["gains"],
     ["observers", "control"],
     ["diagnosis", "analysis"],
+    ["statistical"],
     ["study", "exact"],
     ["design"],
     ["verification"],

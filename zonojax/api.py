@@ -12,6 +12,8 @@ from zonojax.design.objectives import f_radius, smooth_isolation_rate
 from zonojax.design.separating import separating_input
 from zonojax.design.unknown_input import design_unknown_input
 from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.bank_tests import AbstractBankTest
+from zonojax.diagnosis.ellipsoid_test import EllipsoidTest
 from zonojax.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
 from zonojax.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.diagnosis.probing import NoProbe, Probing
@@ -30,6 +32,7 @@ from zonojax.gains.safeguard import Safeguard
 from zonojax.gains.stable_exclusion import ExclusionStableGain
 from zonojax.monitoring.monitor import Monitor
 from zonojax.observers.corrector import Corrector
+from zonojax.observers.ellipsoid import EllipsoidObserver
 from zonojax.observers.interface import AbstractObserver, ObserverState, Update
 from zonojax.observers.interval_observer import IntervalObserver
 from zonojax.observers.predictor import Predictor
@@ -39,12 +42,15 @@ from zonojax.sets.input_sets import Ball, Polytope
 from zonojax.sets.interval import Interval
 from zonojax.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
 from zonojax.sets.zonotope import Zonotope
+from zonojax.statistical.bounded_risk import BoundedRiskTest
+from zonojax.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.study.study import Study
+from zonojax.study.truth import Simulation
 from zonojax.systems.continuous import discretise, from_state_space
 from zonojax.systems.model import Model
 from zonojax.systems.nominal import Nominal
 from zonojax.systems.nonlinear import nonlinear_plant
-from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal
+from zonojax.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal
 from zonojax.systems.relations import Instant
 from zonojax.tasks.analysing import analyze
 from zonojax.tasks.diagnosing import calibrate, diagnose

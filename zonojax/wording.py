@@ -1,5 +1,8 @@
 """Plurals and tables for printed reports."""
 
+import re
+from collections.abc import Iterable
+
 
 def format_table(rows: list[dict[str, str]], text_columns: int) -> str:
     """Rows under their keys, with the first columns aligned left and the others right."""
@@ -14,6 +17,52 @@ def format_table(rows: list[dict[str, str]], text_columns: int) -> str:
         ).rstrip()
         for line in lines
     )
+
+
+def markdown_table(rows: list[dict[str, str]], text_columns: int, notes: list[str]) -> str:
+    """The same table in Markdown, with its notes below."""
+
+    def line(cells: Iterable[str]) -> str:
+        escaped = (
+            re.sub(r"([\\`*_|<>\[\]$&~])", r"\\\1", " ".join(cell.split())) for cell in cells
+        )
+        return f"| {' | '.join(escaped)} |\n"
+
+    rule = ["---" if index < text_columns else "---:" for index in range(len(rows[0]))]
+    body = "".join(map(line, [rows[0], rule, *(row.values() for row in rows)]))
+    return body + "".join(f"\n{line([note])[2:-3]}" for note in notes) + ("\n" if notes else "")
+
+
+def latex_table(rows: list[dict[str, str]], text_columns: int, notes: list[str]) -> str:
+    """The same table as a `tabular` for the booktabs package, with its notes as last rows."""
+    symbols = {
+        "\\": "backslash",
+        "~": "asciitilde",
+        "^": "asciicircum",
+        "<": "less",
+        ">": "greater",
+        "|": "bar",
+    }
+    escapes = {mark: rf"\text{name}{{}}" for mark, name in symbols.items()} | {
+        "[": "{[}",
+        "*": "{*}",
+    }
+    table = str.maketrans(escapes | {mark: f"\\{mark}" for mark in "&%$#_{}"})
+
+    def line(cells: Iterable[str]) -> str:
+        return " & ".join(" ".join(cell.split()).translate(table) for cell in cells) + r" \\"
+
+    count = len(rows[0])
+    lines = [
+        rf"\begin{{tabular}}{{{'l' * text_columns}{'r' * (count - text_columns)}}}",
+        r"\toprule",
+    ]
+    lines += [line(rows[0]), r"\midrule", *(line(row.values()) for row in rows), r"\bottomrule"]
+    lines += [rf"\multicolumn{{{count}}}{{l}}{{{line([note])[:-3]}}} \\" for note in notes]
+    return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+TABLE_FORMATS = {"markdown": markdown_table, "latex": latex_table}
 
 
 def plural(count: int, noun: str) -> str:

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import zonojax as zj
 from zonojax.kernels import generators as kernels
 from zonojax.kernels import solvers
+from zonojax.kernels.shares import safe_shares
 from zonojax.sets.gauge import factored_bound, verdict_bound
 from zonojax.sets.generator_factors import Factors
 
@@ -195,3 +196,28 @@ def test_gradients_match_finite_differences_of_the_native_form():
     ends = [batched(*(p + step * c for p, c in zip(point, change))) for step in (1e-7, -1e-7)]
     slope = sum(np.sum(g * c) for g, c in zip(jax.grad(batched, (0, 1))(*point), change))
     assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-7, rel=1e-6)
+
+
+@given(seeds, types)
+def test_a_safe_share_is_the_twin_s_and_just_fills_the_room(seed, dtype):
+    random = np.random.default_rng(seed)
+    maps, center, effect, moves = (
+        random.normal(size=shape) for shape in [(3, 21), 3, (3, 2), (5, 2)]
+    )
+    doubts, leeway = 0.1 * random.random((3, 21)), 0.1 * random.random((3, 2))
+    room = np.abs(center) @ (np.abs(maps) + doubts) + random.uniform(0.1, 2, (2, 21))
+    arrays = maps, doubts, room, center, np.abs(center), effect, leeway, 9 * moves
+    ((native,), (twin,)) = (form(*(a.astype(dtype) for a in arrays)) for form in forms(safe_shares))
+    np.testing.assert_allclose(native, twin, rtol=1e-4)
+    for move in np.asarray(native)[:, None] * 9 * moves:
+        corners = (
+            center
+            + effect @ move
+            + (2 * np.indices([2] * 3).reshape(3, -1).T - 1) * (leeway @ np.abs(move))
+        )
+        assert (
+            np.array([-corners @ maps, corners @ maps]) + np.abs(corners) @ doubts
+            <= room[:, None] + 1e-4
+        ).all()
+    arrays[2][0, 20] = -10
+    assert not forms(safe_shares)[0](*arrays)[0].any()

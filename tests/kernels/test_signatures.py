@@ -12,16 +12,16 @@ import pytest
 from helpers import box, needs_native, unit_plant
 
 import zonojax as zj
-from zonojax.kernels import dispatch, generators, solvers, windows
+from zonojax.kernels import dispatch, generators, shares, solvers, windows
 from zonojax.kernels.native.library import TARGETS, Library
 
 KERNELS = {
     name: kernel
-    for name, kernel in (vars(generators) | vars(solvers) | vars(windows)).items()
+    for name, kernel in (vars(generators) | vars(solvers) | vars(windows) | vars(shares)).items()
     if isinstance(kernel, dispatch.Kernel)
 }
 SIZES = {"rows": 2, "n": 3, "q": 5, "k": 4, "m": 6, "p": 2, "states": 3, "common": 1}
-SIZES |= {"T": 2, "w": 2, "s": 4, "parts": 3}
+SIZES |= {"T": 2, "w": 2, "s": 4, "parts": 3, "z": 3, "sides": 2, "c": 4}
 OPTIONS = {"advance": {"count": 4}}
 every_kernel = pytest.mark.parametrize("name", KERNELS)
 

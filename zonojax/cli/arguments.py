@@ -94,5 +94,9 @@ def add_command(
             choices=("float64", "float32"),
             help="default: float64 where the device is fast in it",
         )
-        own.add_argument("--sampling", choices=("uniform", "vertex"), help="how the noise is drawn")
+        own.add_argument(
+            "--sampling",
+            choices=("uniform", "vertex", "held", "gaussian", "student"),
+            help="how the noise is drawn",
+        )
     return own.add_argument

@@ -28,10 +28,13 @@ def _init(arguments: Arguments) -> None:
 
 
 def _plot(arguments: Arguments) -> None:
-    print(zj.load_results(arguments.folder))
-    print(
-        "Wrote", ", ".join(map(str, zj.redraw(arguments.folder, arguments.format))), file=sys.stderr
-    )
+    print(results := zj.load_results(arguments.folder))
+    paths = zj.redraw(arguments.folder, arguments.format)
+    for name, format in ("table.md", "markdown"), ("table.tex", "latex"):
+        paths.append(arguments.folder / name)
+        with replacing(paths[-1]) as file:
+            file.write(results.table(format))
+    print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
 
 
 def _list(_: Arguments) -> None:
@@ -65,7 +68,10 @@ def declare(command: Callable[..., Callable]) -> None:
     )
 
     flag = command(
-        "plot", _plot, "print a results folder's table and redraw its figures", study=False
+        "plot",
+        _plot,
+        "redraw a results folder's figures, and write its table as Markdown and LaTeX",
+        study=False,
     )
     flag("folder", type=Path, metavar="DIR")
     flag("--format", choices=FORMATS, default="png")

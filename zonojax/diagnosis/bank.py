@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.control.loop import Steering
+from zonojax.diagnosis.bank_tests import AbstractBankTest, BankEvidence
+from zonojax.diagnosis.ellipsoid_test import EllipsoidTest
 from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation, StudyInput
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, GaugeTest
@@ -16,6 +18,7 @@ from zonojax.errors import InputError
 from zonojax.gains.forecast import Context
 from zonojax.numerics.precision import full_precision
 from zonojax.numerics.pytrees import select
+from zonojax.observers.ellipsoid import EllipsoidObserver
 from zonojax.observers.interface import AbstractObserver, ObserverState, step_in_factors
 from zonojax.observers.predictor import Predictor
 from zonojax.sets.factored_zonotope import Factored
@@ -23,6 +26,8 @@ from zonojax.systems.model import Model
 from zonojax.systems.relations import Doubt, Instant
 
 NO_ALARM = -1
+# As an alarm's step, this selects each mode's own model.
+_BEGUN = 0
 
 
 class Method(eqx.Module):
@@ -33,7 +38,7 @@ class Method(eqx.Module):
 
     observer: AbstractObserver = Predictor()
     input_rule: AbstractInputRule = StudyInput()
-    test: AbstractTest = GaugeTest()
+    test: AbstractTest | AbstractBankTest = GaugeTest()
     filter: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
@@ -43,11 +48,20 @@ class Method(eqx.Module):
             "test": AbstractTest,
         }
         for name, kind in kinds.items():
-            if not isinstance(getattr(self, name), kind):
+            if not isinstance(
+                getattr(self, name), (kind, AbstractBankTest) if name == "test" else kind
+            ):
                 raise InputError(
                     f"{name} must be an {kind.__name__}. A gain rule goes inside an observer: "
                     "Method(Predictor(rule))."
                 )
+        if isinstance(self.test, EllipsoidTest) and type(self.observer) is not EllipsoidObserver:
+            raise InputError("the ellipsoid's test is sound only with the ellipsoid's observer.")
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether it never excludes the true mode while the model's bounds hold."""
+        return not isinstance(self.test, AbstractBankTest) or self.test.is_certain
 
 
 class Reading(NamedTuple):
@@ -75,6 +89,8 @@ class BankState(NamedTuple):
     alarm_step: Int[Array, ""]
     # In a closed loop, the controller's state from which the next input is chosen.
     controller: PyTree = None
+    # The memory of a test that looks at all modes together.
+    bank_test: PyTree = None
 
 
 class Report(NamedTuple):
@@ -107,10 +123,11 @@ class Bank(eqx.Module):
         return self.problem.models.D is not None
 
     @property
-    def test(self) -> AbstractTest:
-        """The method's test, in the form that this bank runs."""
-        test = self.method.test
-        return test if self.precise else test.for_verdicts(self.problem)
+    def test(self) -> AbstractTest | None:
+        """The test of each mode by itself, in the form that this bank runs."""
+        own = self.method.test
+        test = own.for_each_mode() if isinstance(own, AbstractBankTest) else own
+        return test if self.precise or test is None else test.for_verdicts(self.problem)
 
     def instants(
         self, alarm_step: Any, reading: Reading, input: Float[Array, " inputs"]
@@ -134,6 +151,8 @@ class Bank(eqx.Module):
 
         def start(first: Instant) -> tuple[ObserverState, PyTree]:
             state = method.observer.init(problem.initial_set, first, problem.max_generators)
+            if self.test is None:
+                return state, None
             return state, self.test.init(problem.initial_set, state.estimate, first, problem.steps)
 
         observers, tests = jax.vmap(start)(self.instants(NO_ALARM, reading, input))
@@ -142,6 +161,10 @@ class Bank(eqx.Module):
         state = BankState(
             jnp.int32(0), reading, observers, tests, memory, alive, ~alive, jnp.int32(NO_ALARM)
         )
+        if isinstance(method.test, AbstractBankTest):
+            state = state._replace(
+                bank_test=method.test.init(problem, self.instants(_BEGUN, reading, input))
+            )
         if problem.loop is None:
             return state
         state = state._replace(controller=jax.tree.map(jnp.asarray, problem.loop.law.first_state))
@@ -234,7 +257,9 @@ class Bank(eqx.Module):
             # Only this test gains by the factors. Any other may be a user's.
             shown = update if type(method.test) is GaugeTest else update.written_out()
             evidence = Evidence(shown, observer.estimate, now, after, here)
-            margin, memory = self.test(evidence, memory, self.precise)
+            margin = jnp.zeros((), now.output.dtype)
+            if self.test is not None:
+                margin, memory = self.test(evidence, memory, self.precise)
             return update.state, memory, Report(margin, update.residual, update.gain)
 
         observers, tests, report = jax.vmap(observe)(
@@ -254,6 +279,15 @@ class Bank(eqx.Module):
             tests=tests,
             input_memory=choice.memory,
         )
+        if isinstance(method.test, AbstractBankTest):
+            now, after = (
+                self.instants(_BEGUN, state.reading, choice.input),
+                self.instants(_BEGUN, reading, next_input),
+            )
+            evidence = BankEvidence(self.problem, state.step, state.alive, now, after)
+            margins, memory = method.test(evidence, state.bank_test)
+            report = report._replace(margins=jnp.maximum(report.margins, margins))
+            moved = moved._replace(bank_test=memory)
         if self.has_feedthrough:
             moved = self._controlled(moved, next_input)
         else:

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence
+from zonojax.diagnosis.stacking import equations_of, size_count, with_sizes
 from zonojax.kernels import windows
 from zonojax.kernels.dispatch import Needed
 from zonojax.kernels.ring import Ring
@@ -24,16 +25,6 @@ from zonojax.numerics.rounding import epsilon, smallest
 from zonojax.sets.gauge import quotient
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.relations import Instant, Relation
-
-
-def stacked_equations(sensing: Relation, moving: Relation, shared: int) -> Float[Array, "k s"]:
-    """One instant's equations, as a `Ring` has them. Their first `shared` generators are common."""
-    V, W = sensing.spread.generators, moving.spread.generators
-    only_sensed = jnp.zeros((len(W), V.shape[1] - shared), W.dtype)
-    top = jnp.pad(jnp.hstack([sensing.matrix, V]), ((0, 0), (0, W.shape[1] - shared)))
-    return jnp.vstack(
-        [top, jnp.hstack([moving.matrix, W[:, :shared], only_sensed, W[:, shared:]])]
-    ).T
 
 
 def checked_margin(
@@ -104,7 +95,8 @@ def _slot(at: Instant, estimate: Zonotope, moving: Relation, next_center: Array)
         # Twice the radius is sure to cover its own rounding.
         jnp.concatenate([jnp.zeros_like(innovation), 2 * radius]),
     ]
-    return stacked_equations(sensing, moving, at.model.shared.generators.shape[1]), jnp.stack(data)
+    sizes = jnp.zeros((3, size_count(at.model)), center.dtype).at[2].set(1)
+    return equations_of(at, sensing, moving), jnp.hstack([jnp.stack(data), sizes])
 
 
 class HistoryTest(AbstractTest):
@@ -117,8 +109,10 @@ class HistoryTest(AbstractTest):
     ) -> History:
         def shapes() -> tuple:
             equations, data = _slot(first, estimate, first.transition(estimate), estimate.center)
-            starts = None if self.count > steps else estimate.generators.T
-            return Slots(equations, data, starts), estimate.center
+            lifted = with_sizes(estimate, first.model)
+            return Slots(
+                equations, data, None if self.count > steps else lifted.generators.T
+            ), lifted.center
 
         each = jax.eval_shape(shapes)
         numbers = self.count * sum(leaf.size for leaf in jax.tree.leaves(each))
@@ -129,6 +123,7 @@ class HistoryTest(AbstractTest):
         start = None
         if self.count > steps:
             start = Zonotope(initial_set.center - estimate.center, initial_set.generators)
+            start = with_sizes(start, first.model)
         return History(Scratch(slots), Scratch(witness), jnp.int32(1), jnp.array(False), start)
 
     @full_precision
@@ -150,7 +145,9 @@ class HistoryTest(AbstractTest):
             equations = _written(equations, (step + place) % self.count, own)
             data = _written(data, (step + place) % self.count, numbers)
         if starts is not None:
-            starts = _written(starts, step % self.count, before.generators.T)
+            starts = _written(
+                starts, step % self.count, with_sizes(before, evidence.now.model).generators.T
+            )
         known = jnp.minimum(memory.known + 1, self.count)
         history = memory._replace(slots=Scratch(Slots(equations, data, starts)), known=known)
 

@@ -1,5 +1,6 @@
 """What a bank of observers is told: the models, the initial set and the admissible inputs."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from zonojax.limits import check_limit
 from zonojax.numerics.pytrees import on_host, take
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.combining import with_combinations
 from zonojax.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
 from zonojax.systems.plant import Mode, Plant, shaped
 
@@ -34,6 +36,7 @@ class Problem(eqx.Module):
         given_inputs: the inputs of a passive study, one row a step; the last row is held.
         names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
         loop: the controller and the limits, if there are any.
+        noise_variance: the share of each noise bound's square that statistical tests assume.
     """
 
     models: Model
@@ -45,6 +48,7 @@ class Problem(eqx.Module):
     steps: int = eqx.field(static=True)
     max_generators: int = eqx.field(static=True)
     loop: Loop | None = None
+    noise_variance: float = eqx.field(default=1 / 3, static=True)
 
     @classmethod
     def of(
@@ -67,12 +71,18 @@ class Problem(eqx.Module):
         one, `varying` names the parameters that stay data even if no mode changes them.
         """
         check_modes(modes)
+        modes = with_combinations(plant, modes)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
         plant = plant.with_varying(
             [*varying, *(name for mode in modes for name in mode.parameters)]
         )
-        models = [model_of(plant, mode, unevenness) for mode in watched]
+        models = [
+            cover_of(plant, watched[0], mode, unevenness)
+            if mode.profile
+            else model_of(plant, mode, unevenness)
+            for mode in watched
+        ]
         _warn_of_twins(watched, models)
         if max_generators is None:
             max_generators = enough_generators(models[0])
@@ -87,6 +97,14 @@ class Problem(eqx.Module):
         if late_onset and count > 1:
             models += [cover_of(plant, watched[0], mode, unevenness) for mode in watched]
         both = stack_models(models)
+        # A sampled mode on a plant that was rebuilt carries the disturbance in its fault.
+        steady = [
+            mode.steady and (mode.origin is None or plant.sampling is not None) for mode in watched
+        ]
+        if any(steady) and plant.equations is None:
+            both = dataclasses.replace(
+                both, steady=np.pad(np.array(steady, float), (0, len(models) - count))
+            )
         if inputs == 0:
             given_inputs = np.zeros((1, 0))
         elif given_inputs is not None:
@@ -127,6 +145,8 @@ def check_modes(modes: Sequence[Mode]) -> None:
     check_limit("modes", len(modes))
     if not modes or not modes[0].watched:
         raise InputError("modes must start with a watched mode, the healthy one.")
+    if modes[0].profile:
+        raise InputError("the first mode is the healthy one, and cannot have a profile.")
     names = [mode.name for mode in modes]
     for name in names:
         if names.count(name) > 1:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from zonojax.diagnosis.history import HistoryTest, stacked_equations
+from zonojax.diagnosis.history import HistoryTest
 from zonojax.diagnosis.problem import Problem
 from zonojax.diagnosis.residual_tests import AbstractTest, Evidence, gauge_margin
+from zonojax.diagnosis.stacking import stacked_equations
 from zonojax.errors import InputError
 from zonojax.gains.forecast import scheduled
 from zonojax.kernels import windows

@@ -43,6 +43,8 @@ FIGURES = (
     "residuals",
     "costs",
     "limits",
+    "trade-off",
+    "errors",
 )
 # Beyond this many trials, the CSV would be far larger than the parts that it repeats.
 _MAX_CSV_TRIALS = 1_000_000

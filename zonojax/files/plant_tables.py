@@ -1,5 +1,6 @@
 """The [plant], [[modes]] and [inputs] tables of a study file, for one cell of its grid."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from zonojax.files.equation_tables import named_numbers, read_equations
 from zonojax.parsing.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
 from zonojax.systems.nonlinear import nonlinear_plant
-from zonojax.systems.plant import Means, Mode, Plant, Scheduling, Signal, shaped
+from zonojax.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal, shaped
 
 _PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
 _PLANT_SETS = ("initial_set", "disturbance", "noise")
@@ -128,7 +129,17 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
     with inside(f"modes, entry {number}"):
         table = Section(
             entry,
-            ("name", *_MODE_INTERVALS, "fault", "actual", "watched", "steady", "parameters"),
+            (
+                "name",
+                *_MODE_INTERVALS,
+                "fault",
+                "actual",
+                "watched",
+                "steady",
+                "parameters",
+                "profile",
+                "combines",
+            ),
             cell,
         )
         name = table.get("name")
@@ -141,7 +152,7 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
             actual = {key: values.array(key) for key in values.values if key != "parameters"}
             if "parameters" in values:
                 actual["parameters"] = named_numbers(values, intervals=False)
-        return Mode(
+        mode = Mode(
             name,
             **{key: table.interval(key, None) for key in _MODE_INTERVALS},
             fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
@@ -149,7 +160,14 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
             parameters=named_numbers(table, intervals=True),
             watched=table.flag("watched", True),
             steady=table.flag("steady", False),
+            combines=table.names("combines", ()),
         )
+        if "profile" not in table:
+            return mode
+        steps = table.section("profile", ("ramp", "lasts", "every"))
+        with inside("profile"):
+            profile = Profile(**{key: steps.number(key) for key in steps.values})
+    return dataclasses.replace(mode, profile=profile)
 
 
 def read_system(document: Section) -> tuple[Plant, list[Mode]]:

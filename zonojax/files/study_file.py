@@ -12,6 +12,7 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.files.bundled import find_study
 from zonojax.files.control_tables import read_controller, read_limits
+from zonojax.files.equation_tables import named_numbers
 from zonojax.files.formats import check_format
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_sequence, read_system
@@ -21,6 +22,7 @@ from zonojax.parsing.encodings import decode, read_bytes
 from zonojax.parsing.matrices import names_a_file, read_matrix
 from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.study.study import Cell, Study
+from zonojax.study.truth import Simulation
 
 STUDY_FORMAT = 1
 ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
@@ -38,6 +40,7 @@ _KEYS = (
     "inputs",
     "controller",
     "limits",
+    "simulation",
     "grid",
     "method",
     "log",
@@ -97,6 +100,18 @@ def _grid(document: Section) -> dict[str, list[float]]:
     return grid
 
 
+def _simulation(document: Section) -> Simulation | None:
+    if "simulation" not in document:
+        return None
+    table = document.section("simulation", ("noise_scale", *"ABC", "parameters"))
+    with inside("simulation"):
+        matrices = {name: table.array(name, None) for name in "ABC"}
+        parameters = named_numbers(table, intervals=False)
+        return Simulation(
+            noise_scale=table.number("noise_scale", 1.0), parameters=parameters, **matrices
+        )
+
+
 def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> Study:
     """The study in a parsed file. Matrix files and tuned designs are looked for in `folder`."""
     with inside(source):
@@ -110,6 +125,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             "modes",
             "inputs",
             "controller",
+            "simulation",
             "method",
             "analysis",
         } & document.values.keys():
@@ -134,6 +150,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
                 inputs,
                 read_controller(tables, plant.sizes[2], steps),
                 read_limits(tables),
+                _simulation(tables),
             )
 
         def onset(cell: Cell) -> Any:
@@ -184,6 +201,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             inputs=part(2),
             controller=part(3) if "controller" in document else None,
             limits=part(4) if "limits" in document else None,
+            simulation=part(5) if "simulation" in document else None,
             onset=onset,
             grid=grid,
             settings=settings,

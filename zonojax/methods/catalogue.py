@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib
 import pkgutil
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,7 @@ def _build(
 
 
 def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
-    """The method of this name: a preset, a [method.NAME] table or `window:N`."""
+    """The method of this name: a preset, a [method.NAME] table, `window:N` or `NAME:RISK`."""
     kind, colon, argument = name.strip().partition(":")
     if colon and normal_form(kind) == "window":
         length = int(argument) if argument.isdecimal() else argument
@@ -79,13 +80,20 @@ def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = N
         for key, table in (settings or {}).items()
     }
     try:
-        name = match_name("method", name.strip(), {**PRESETS, **tables})
+        has_risk = (
+            colon
+            and name.strip() not in tables
+            and re.fullmatch(r"\d*\.?\d+(e-?\d+)?", argument, re.I)
+        )
+        name = match_name("method", kind if has_risk else name.strip(), {**PRESETS, **tables})
     except InputError as error:
-        raise InputError(f"{error} There are also window:N and tuned:FILE.") from None
+        raise InputError(f"{error} There are also window:N, bayes:RISK and tuned:FILE.") from None
     with inside(f"method.{name}"):
         own = Section(tables.get(name, {}), SETTINGS)
         base = own.choice("base", PRESETS, name if name in PRESETS else "kalman")
     changes = {key: value for key, value in own.values.items() if key != "base"}
+    if has_risk:
+        changes["risk"] = float(argument)
     return functools.partial(_build, PRESETS[base], changes, {})
 
 

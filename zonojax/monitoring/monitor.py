@@ -29,6 +29,7 @@ from zonojax.monitoring.verdict import Verdict
 from zonojax.numerics.pytrees import take
 from zonojax.observers.two_speed import TwoSpeedObserver
 from zonojax.runtime.devices import sequentially
+from zonojax.systems.combining import with_combinations
 from zonojax.systems.dynamics import continuous_sample_time
 from zonojax.systems.model import Model
 from zonojax.systems.plant import Mode, Plant
@@ -71,6 +72,7 @@ class Monitor:
         controller: Any = None,
         limits: Any = None,
     ) -> None:
+        modes = with_combinations(plant, modes)
         if unevenness and not coverable_unevenness(unevenness, plant, modes):
             warnings.warn(
                 "this plant cannot allow for that unevenness, so its steps are taken as even.",
@@ -93,6 +95,11 @@ class Monitor:
         self.names, self._takeovers = single.names, Takeovers(single)
         with sequentially():
             method = method if isinstance(method, Method) else method(single)
+        if not method.is_certain:
+            raise InputError(
+                "this method is statistical, and its risk holds only for a trial of a study. "
+                "Watch a plant with a guaranteed one, such as two-speed or window."
+            )
         if single.loop is not None and method.filter:
             check_certified([Start(single.loop, single.initial_set, single.names)])
             warn_of_no_promise(single.loop, single.models)

@@ -2,6 +2,7 @@
 
 from zonojax.plot.logs import diagnosis, fit
 from zonojax.plot.loops import closed_loop, costs
+from zonojax.plot.mistakes import errors, trade_off
 from zonojax.plot.rates import delays, loss, steps, success_maps
 from zonojax.plot.sets import zonotope
 from zonojax.plot.trials import replay, residuals, state_bounds
@@ -11,6 +12,7 @@ __all__ = [
     "costs",
     "delays",
     "diagnosis",
+    "errors",
     "fit",
     "loss",
     "replay",
@@ -18,5 +20,6 @@ __all__ = [
     "state_bounds",
     "steps",
     "success_maps",
+    "trade_off",
     "zonotope",
 ]

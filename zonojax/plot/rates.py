@@ -26,7 +26,7 @@ def _goal(results: Results) -> str:
     return "isolated or detected" if len(ends) > 1 else "detected" if True in ends else "isolated"
 
 
-def _over_axes(
+def over_axes(
     results: Results, counts: np.ndarray, kept: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The first axes that have several values, sorted, and the counts summed over the others."""
@@ -44,8 +44,8 @@ def success_maps(results: Results) -> "Figure":
 
     Further axes are averaged over.
     """
-    axes, successes = _over_axes(results, results.successes, 2)
-    trials = _over_axes(results, results.counts["trials"], 2)[1]
+    axes, successes = over_axes(results, results.successes, 2)
+    trials = over_axes(results, results.counts["trials"], 2)[1]
     shown = _shown(results)
     methods = results.outline.methods
     rates, label = successes / trials, f"share {_goal(results)}"
@@ -133,8 +133,8 @@ def steps(results: Results) -> "Figure":
 def delays(results: Results) -> "Figure":
     """The mean detection delay and the false alarms, against the grid's first axis."""
     outline, shown = results.outline, _shown(results)
-    axes = _over_axes(results, results.counts["trials"], 1)[0]
-    counts = {name: _over_axes(results, values, 1)[1] for name, values in results.counts.items()}
+    axes = over_axes(results, results.counts["trials"], 1)[0]
+    counts = {name: over_axes(results, values, 1)[1] for name, values in results.counts.items()}
     name, values = next(iter(axes.items()), ("", None))
     figure, grid = panels(1, len(shown) + 1, 3.4, 3.0)
     delay = counts["delay_sum"] / np.where(counts["detected"] > 0, counts["detected"], np.nan)

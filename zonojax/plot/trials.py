@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def title_of(trial: Replay) -> str:
     """The method, the fault and how the trial ended."""
     ending = f"{trial.status.name.lower()} at step {trial.last_step}"
+    ending += "" if trial.is_certain else ", not certain"
     return f"{literal(trial.method)}, {literal(trial.injected)} injected: {ending}"
 
 

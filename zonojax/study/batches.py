@@ -10,10 +10,12 @@ import jax.numpy as jnp
 
 from zonojax.control.refusals import Start, check_certified, warn_of_no_promise
 from zonojax.diagnosis.bank import Method
+from zonojax.diagnosis.inputs import StudyInput
 from zonojax.errors import InputError, inside
 from zonojax.numerics.precision import float64_enabled
 from zonojax.runtime.devices import has_float64, slow_in_float64
 from zonojax.runtime.identity import has_users_code, program_digest
+from zonojax.statistical.bounded_risk import BoundedRiskTest
 from zonojax.study.cell_table import Table
 from zonojax.study.schedules import Batch
 from zonojax.study.study import MethodLike, Study
@@ -101,6 +103,13 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
             for cell, scenario in enumerate(study.scenarios):
                 with study.naming_errors(cell), inside(f"method {name!r}"):
                     designs.append(method(scenario.problem))
+        if (
+            isinstance(designs[0].test, BoundedRiskTest)
+            and type(designs[0].input_rule) is not StudyInput
+        ):
+            raise InputError(
+                f"method {name!r}: its risk is proved only for the study's given inputs."
+            )
         with inside(f"method {name!r}"):
             batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
             is_users = has_users_code([designs, study.scenarios[0]])

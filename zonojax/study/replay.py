@@ -69,6 +69,8 @@ class Replay(Record):
     shared: int = 0
     # The controller and the limits, if there are any.
     loop: Loop | None = None
+    # Whether the method is guaranteed, and the truth lies within the model.
+    is_certain: bool = True
 
     @classmethod
     def of(
@@ -77,8 +79,9 @@ class Replay(Record):
         """Run the trial again."""
         trace = take(trace_trials(batch, [cell], injection, index), 0)
         problem = batch.scenarios[cell].problem
+        certain = batch.methods[0].is_certain and bool(batch.scenarios[cell].truth.within_model)
         shared = problem.models.shared.generators.shape[-1]
-        return cls(method, injected[injection], problem.names, trace, shared, problem.loop)
+        return cls(method, injected[injection], problem.names, trace, shared, problem.loop, certain)
 
     @property
     def status(self) -> Status:
@@ -101,7 +104,9 @@ class Replay(Record):
             raise InputError("this method has no window. Replay the trial with `window`.")
         bounds = np.full((2, *alive.shape, self.trace.states.shape[1]), np.nan)
         for step, mode in np.argwhere(alive[: self.last_step + 1]):
-            bounds[:, step, mode] = state_bounds(*window_in(windows, step, mode, self.shared))
+            bounds[:, step, mode] = state_bounds(*window_in(windows, step, mode, self.shared))[
+                :, : bounds.shape[-1]
+            ]
         sets = self.trace.estimates
         bounds = bounds if isinstance(windows, Window) else bounds + sets.center
         observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
@@ -120,6 +125,8 @@ class Replay(Record):
                 for name, out in zip(self.modes, before & ~after)
                 if out
             ]
+        if not self.is_certain:
+            lines.append("  No guarantee covers this trial, so its exclusions are not certain.")
         if self.trace.outcome.violated > 0:
             lines.append("  A limit was broken, or an input left the input set.")
         return "\n".join(lines)

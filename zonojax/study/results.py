@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,9 +13,10 @@ from zonojax.diagnosis.bank import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
+from zonojax.study.schedules import Batch
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import SUMS, Status
-from zonojax.wording import format_table
+from zonojax.wording import TABLE_FORMATS, format_table
 
 if TYPE_CHECKING:
     import pandas
@@ -31,6 +32,7 @@ _COUNTS = (
     "false_alarms",
     "delay_sum",
     "violations",
+    "mistaken",
 )
 
 
@@ -48,14 +50,17 @@ class Outline(NamedTuple):
     late_onset: bool
     closed_loop: bool = False
     scored: bool = False
+    # The methods whose verdicts carry a risk, and whether some cell's truth may leave the model.
+    statistical: Sequence[str] = ()
+    beyond_model: bool = False
 
     @classmethod
-    def of(cls, study: Study, methods: Iterable[str]) -> "Outline":
+    def of(cls, study: Study, batches: Mapping[str, Batch]) -> "Outline":
         """The outline of this study."""
         modes = study.modes_at(0)
         watched = {mode.name for mode in modes if mode.watched}
         return cls(
-            list(methods),
+            list(batches),
             study.injected,
             {axis: list(map(float, values)) for axis, values in study.grid.items()},
             study.trials,
@@ -65,6 +70,8 @@ class Outline(NamedTuple):
             any(scenario.onset[1] > 0 for scenario in study.scenarios),
             study.scenarios[0].problem.loop is not None,
             study.score is not None,
+            [name for name, batch in batches.items() if not batch.methods[0].is_certain],
+            not all(scenario.truth.within_model for scenario in study.scenarios),
         )
 
 
@@ -123,6 +130,7 @@ class Results:
             step * isolated,
         ]
         columns += [detected, alarm & ~detected, (alarm_step - onset) * detected, violated]
+        columns.append(status == Status.MISTAKEN)
         cells, starts = np.unique(np.array(part.span) // self.outline.trials, return_index=True)
         for name, values in zip(_COUNTS, columns):
             self.counts[name][..., cells] += np.add.reduceat(
@@ -168,6 +176,18 @@ class Results:
         )
         return mean_of(self.successes[where].sum(), self.counts["trials"][where].sum())
 
+    def error_rate(self, method: str) -> Float[np.ndarray, " 3"]:
+        """The share of a method's trials that were mistaken, and the ends of its 95% interval."""
+        index = self._index("method", method)
+        mistaken, trials = (self.counts[name][index].sum() for name in ("mistaken", "trials"))
+        return np.array([mistaken / trials, *wilson_interval(mistaken, trials)])
+
+    def table(self, format: str = "markdown") -> str:
+        """The table of rates, with its intervals, as "markdown" or "latex"."""
+        if format not in TABLE_FORMATS:
+            raise unknown("table format", format, TABLE_FORMATS)
+        return TABLE_FORMATS[format](self._rate_rows(), 2, self._caveats())
+
     def mean(self, price: str, method: str) -> float:
         """A method's mean "energy", "tracking_loss" or "score" over all its trials."""
         if price not in SUMS:
@@ -198,7 +218,7 @@ class Results:
 
     def summary_rows(self) -> Iterator[list[Any]]:
         """The header of the summary, then its rows."""
-        added = ["violations", *(f"mean_{name}" for name in self._prices)]
+        added = ["violations", *(f"mean_{name}" for name in self._prices), "mistaken"]
         yield [
             *SUMMARY_COLUMNS[:2],
             *self.outline.grid,
@@ -214,7 +234,12 @@ class Results:
             labels = [self.outline.methods[at[0]], self.outline.injected[at[1]], *self.cells[at[2]]]
             prices = [count["violations"] if count["violations"] >= 0 else math.nan]
             prices += [mean_of(self.sums[name][at], count["trials"]) for name in self._prices]
-            yield labels + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]] + prices
+            yield (
+                labels
+                + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
+                + prices
+                + [count["mistaken"]]
+            )
 
     def summary(self) -> "pandas.DataFrame":
         """A data frame with a row for each method, injected mode and cell."""
@@ -247,9 +272,31 @@ class Results:
         )
 
     def __repr__(self) -> str:
-        return "\n\n".join(filter(None, [self._rate_table(), self._difference_table()]))
+        parts = format_table(self._rate_rows(), text_columns=2), "\n".join(self._caveats())
+        return "\n\n".join(filter(None, [*parts, self._difference_table()]))
 
-    def _rate_table(self) -> str:
+    def _caveats(self) -> list[str]:
+        """What makes some verdicts less than certain."""
+        lines = []
+        if names := [name for name in self.outline.methods if name in self.outline.statistical]:
+            lines.append(f"Statistical, and so not certain: {', '.join(names)}.")
+        if self.outline.beyond_model:
+            lines.append("Where the simulated plant may leave its model, no verdict is certain.")
+        return (
+            [*lines, "Errors that no guarantee covered are counted as mistaken."] if lines else []
+        )
+
+    def _error_cells(self, count: dict[str, Any]) -> dict[str, str]:
+        cells = {}
+        if self._caveats():
+            low, high = wilson_interval(count["mistaken"], count["trials"])
+            cells = {
+                "mistaken": str(count["mistaken"]),
+                "its 95% interval": f"{low if count['mistaken'] else 0:.2g} to {high:.2g}",
+            }
+        return cells | {name: str(count[name]) for name in ("wrong", "failed")}
+
+    def _rate_rows(self) -> list[dict[str, str]]:
         outline, rows = self.outline, []
         for (m, method), (i, injected) in itertools.product(
             enumerate(outline.methods), enumerate(outline.injected)
@@ -275,12 +322,8 @@ class Results:
                 name: "-" if row[name] == "nan" and name.startswith("mean") else row[name]
                 for name in order
             }
-            rows.append(
-                cells
-                | self._price_cells(m, i)
-                | {name: str(count[name]) for name in ("wrong", "failed")}
-            )
-        return format_table(rows, text_columns=2)
+            rows.append(cells | self._price_cells(m, i) | self._error_cells(count))
+        return rows
 
     def _price_cells(self, method: int, injected: int) -> dict[str, str]:
         """The price is shown for closed loops, and wherever there is something to say."""

@@ -19,9 +19,12 @@ from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.problem import Problem, check_modes
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit, whole_number
+from zonojax.numerics.pytrees import as_bytes
 from zonojax.sets.input_bounds import InputBounds
 from zonojax.sets.input_sets import Polytope
 from zonojax.study.prices import Course, Pricing
+from zonojax.study.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
+from zonojax.systems.combining import with_combinations
 from zonojax.systems.model import Model, stack_models
 from zonojax.systems.plant import Mode, Plant
 
@@ -44,7 +47,7 @@ SUMMARY_COLUMNS = (
 )
 TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
 _CHOICES = {
-    "sampling": ("uniform", "vertex"),
+    "sampling": SAMPLINGS,
     "stop": ("isolated", "alarm"),
     "precision": ("float64", "float32"),
 }
@@ -64,15 +67,16 @@ class Scenario(NamedTuple):
     at_vertices: Bool[Array, ""]
     stops_at_alarm: Bool[Array, ""]
     pricing: Pricing
+    truth: Truth
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     """A Monte Carlo study: `trials` trials for each method, injected mode and cell of a grid.
 
-    `plant`, `modes`, `inputs`, `onset`, `controller` and `limits` may each be a function of the
-    cell, a dict from the grid's axes to their values. The other attributes are the keys of a
-    study file.
+    `plant`, `modes`, `inputs`, `onset`, `controller`, `limits` and `simulation` may each be a
+    function of the cell, a dict from the grid's axes to their values. The other attributes are the
+    keys of a study file.
 
     Attributes:
         plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
@@ -83,7 +87,8 @@ class Study:
         inputs: given inputs, one row a step, for methods that do not choose their own.
         onset: the step at which the fault starts, or the first and last such step to draw from.
         stop: end a trial when the mode is "isolated", or at the first "alarm".
-        sampling: draw noise "uniform" or at a "vertex".
+        sampling: draw noise "uniform", at a "vertex", "held" at one vertex, "gaussian" or "student".
+        simulation: a `Simulation`, for a true plant that differs from the model.
         precision: "float64" or "float32"; by default float64 where the device is fast in it.
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
         controller: a `Controller`, or a python-control or SciPy system from the error to the input.
@@ -118,6 +123,7 @@ class Study:
     analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     controller: Any = None
     limits: Any = None
+    simulation: Any = None
     score: Callable[[Course], Any] | None = None
     source: str | None = None
     document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
@@ -159,7 +165,15 @@ class Study:
         changes = {name: value for name, value in changes.items() if value is not None}
         for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
             raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
-        if changes.keys() & {"plant", "modes", "inputs", "onset", "controller", "limits"}:
+        if changes.keys() & {
+            "plant",
+            "modes",
+            "inputs",
+            "onset",
+            "controller",
+            "limits",
+            "simulation",
+        }:
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
         not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
@@ -167,7 +181,15 @@ class Study:
         is_fixed = self.document is not None or not any(
             map(
                 callable,
-                (self.plant, self.modes, self.inputs, self.onset, self.controller, self.limits),
+                (
+                    self.plant,
+                    self.modes,
+                    self.inputs,
+                    self.onset,
+                    self.controller,
+                    self.limits,
+                    self.simulation,
+                ),
             )
         )
         if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
@@ -200,7 +222,10 @@ class Study:
 
     def modes_at(self, cell: int) -> Sequence[Mode]:
         """The modes in the cell with this index."""
-        return self._at(self.modes, cell)
+        modes = self._at(self.modes, cell)
+        if any(mode.combines for mode in modes):
+            return with_combinations(self.plant_at(cell), modes)
+        return modes
 
     def loop_at(self, cell: int) -> dict[str, Any]:
         """The `controller` and the `limits` in that cell, as arguments for a `Monitor`."""
@@ -243,7 +268,28 @@ class Study:
                 own = getattr(self.plant_at(cell).equations, "parameters", {})
                 names |= {name for name, v in own.items() if v != equations.parameters.get(name)}
                 names |= {name for mode in self.modes_at(cell) for name in mode.parameters}
+                names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
+
+    def _truths(self, cell: int, plant: Plant, modes: Sequence[Mode]) -> tuple[Model, Truth]:
+        """The simulated models, stacked, and how they are drawn."""
+        by_name, simulated = {mode.name: mode for mode in modes}, []
+        for name in (modes[0].name, *self.injected):
+            with inside(f"mode {name!r}"):
+                simulated.append(by_name[name].as_simulated(plant))
+        models, given = (
+            [Model.of(plant, mode) for mode in simulated],
+            self._at(self.simulation, cell),
+        )
+        with inside("simulation"):
+            own = Simulation.of(given)
+            changed = [own.applied_to(plant, mode) for mode in simulated]
+            is_the_model = all(new is old for new, old in zip(changed, simulated))
+            if not is_the_model:
+                before, models = models, [Model.of(plant, mode) for mode in changed]
+                is_the_model = as_bytes(before) == as_bytes(models)
+            truths = stack_models(models)
+            return truths, Truth.of(given, self.sampling, simulated[1:], truths, is_the_model)
 
     def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
         plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
@@ -257,21 +303,19 @@ class Study:
             varying=self._varying,
             **self.loop_at(cell),
         )
-        by_name, truths = {mode.name: mode for mode in modes}, []
-        for name in (modes[0].name, *self.injected):
-            with inside(f"mode {name!r}"):
-                simulated = by_name[name].as_simulated(plant)
-            truths.append(Model.of(plant, simulated))
+        if self.sampling in UNBOUNDED:
+            problem = dataclasses.replace(problem, noise_variance=1 / 9)
+        truths, truth = self._truths(cell, plant, modes)
         injected = [
             problem.names.index(name) if name in problem.names else UNWATCHED
             for name in self.injected
         ]
-        flags = np.array([self.sampling == "vertex", self.stop == "alarm"])
+        flags = np.array([self.sampling in ("vertex", "held"), self.stop == "alarm"])
         onset = np.array(self._onset_at(cell))
         host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
         bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
         pricing = Pricing(bounds, plant.operating_output, self.score)
-        return Scenario(problem, stack_models(truths), *host, pricing)  # type: ignore[call-arg]
+        return Scenario(problem, truths, *host, pricing, truth)  # type: ignore[call-arg]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     DETECTED = 2  # The alarm was raised, and the study asks no more.
     WRONG = 3  # The injected mode was excluded, or the alarm came before the fault.
     FAILED = 4  # The numbers broke down.
+    MISTAKEN = 5  # As WRONG, but no guarantee was claimed.
 
 
 class Outcome(NamedTuple):
@@ -141,8 +142,11 @@ class Trial(eqx.Module):
         return Bank(self.scenario.problem, self.method, self.precise)
 
     def _plant(self, draws: Draws, step: Int[Array, ""], onset: Int[Array, ""]) -> Realisation:
+        truth = self.scenario.truth
         return realise(
-            take(self.scenario.truths, jnp.where(step < onset, 0, 1 + self.injection)), draws, step
+            truth.model(self.scenario.truths, self.injection, step - onset),
+            truth.scaled(draws),
+            step,
         )
 
     @full_precision
@@ -155,6 +159,7 @@ class Trial(eqx.Module):
         x = initial_set.center + applied(initial_set.generators, draws.pop("initial_state"))
         x = x if scenario.initial_state is None else scenario.initial_state
         del draws["onset"]
+        draws = scenario.truth.drawn(draws, None, self.key, zero, self.injection)
         plant = self._plant(draws, zero, onset)
         u = jnp.zeros(plant.B.shape[1], x.dtype)
         if bank.has_feedthrough:
@@ -202,6 +207,7 @@ class Trial(eqx.Module):
             choice, pending = choice._replace(input=state.pending), choice.input
         x = self._plant(state.draws, step, onset).next_state(state.x, choice.input)
         draws = later_draws(self.scenario, self.key, step + 1)
+        draws = self.scenario.truth.drawn(draws, state.draws, self.key, step + 1, self.injection)
         plant = self._plant(draws, step + 1, onset)
         reading = Reading(plant.output(x, pending), None, plant.measured_parameters)
         shown = jnp.zeros_like(state.bank.alive) if frugal else None
@@ -226,8 +232,10 @@ class Trial(eqx.Module):
         wrong = (watched & ~state.alive[injected]) | (alarm & (state.alarm_step < onset))
         failed = state.broken.any() | ~all_finite(state.reading.output)
         alarm_suffices = self.scenario.stops_at_alarm | ~watched
+        is_guaranteed = self.scenario.truth.within_model & self.method.is_certain
         endings = {
-            Status.WRONG: wrong,
+            Status.WRONG: wrong & is_guaranteed,
+            Status.MISTAKEN: wrong,
             Status.FAILED: failed,
             Status.DETECTED: alarm_suffices & alarm,
             Status.ISOLATED: ~alarm_suffices & (state.alive.sum() == 1),

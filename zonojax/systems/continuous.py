@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside
+from zonojax.systems.combining import with_combinations
 from zonojax.systems.dynamics import Flowing, exact
 from zonojax.systems.plant import Mode, Plant, Signal
 from zonojax.systems.sampling import Sampling
@@ -64,7 +65,7 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
     changes["B"] = changes["B"] if plant.sizes[1] else None
     changes["disturbance"] = sampling.disturbance(plant.disturbance)
     sampled, sampled_modes = dataclasses.replace(plant, sampling=sampling, **changes), []
-    for mode in modes:
+    for mode in with_combinations(plant, modes):
         with inside(f"mode {mode.name!r}"):
             sampled_modes.append(_sampled_mode(sampled, sampling, mode))
     return sampled, sampled_modes

@@ -48,6 +48,10 @@ class Model(eqx.Module):
     slope: Interval | None = None
     # For a nonlinear plant: what takes the place of A x + B u and of C x + D u.
     maps: Maps | None = None
+    # 1 if the actuators' gains and the fault keep one value, and else 0; None if no mode's do.
+    steady: Float[Array, ""] | None = None
+    # The first so many generators of `shared` are the plant's noise, and the others the fault.
+    shared_noises: int = eqx.field(default=0, static=True)
 
     @classmethod
     def of(cls, plant: Plant, mode: Mode = Mode("healthy")) -> "Model":
@@ -118,6 +122,7 @@ def _assemble(plant: Plant, dynamics: Dynamics, C: Interval, sensor_gain: Interv
         rest,
         dynamics.input_spread,
         dynamics.slope,
+        shared_noises=shared.generators.shape[1] - dynamics.fault.generators.shape[1],
     )
 
 
@@ -141,6 +146,10 @@ def _with_maps(model: Model, plant: Plant, parameters: dict[str, Interval]) -> M
 def model_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Model:
     """`Model.of`, for steps whose length may be off by this share of the sample time."""
     with inside(f"mode {mode.name!r}"):
+        if mode.combines:
+            raise InputError(
+                "it combines other modes. Make its model with Problem.of(plant, modes)."
+            )
         own = mode.intervals(plant)
         model = _assemble(plant, dynamics_of(plant, mode, unevenness), own["C"], own["sensor_gain"])
         return _with_maps(model, plant, mode.parameter_bounds(plant))

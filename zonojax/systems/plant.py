@@ -1,7 +1,7 @@
 """Plants and fault modes, as users describe them."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -316,6 +316,28 @@ def _holds(bounds: Zonotope, point: Float[Array, " n"]) -> bool:
     return (exact and np.abs(coefficients).max(initial=0) <= 1) or bool(bounds.contains(point))
 
 
+@dataclass(frozen=True)
+class Profile:
+    """How a fault comes and goes, in steps from its onset.
+
+    Attributes:
+        ramp: the steps over which it drifts in.
+        lasts: the steps after which it ends.
+        every: the steps after which it starts again.
+    """
+
+    ramp: int = 1
+    lasts: int | None = None
+    every: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or name == "ramp":
+                object.__setattr__(self, name, whole_number(value, name, 1))
+        if self.every is not None and (self.lasts is None or self.lasts >= self.every):
+            raise InputError("with every, give a shorter lasts.")
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
     """One way in which the plant may run. The first mode of a study is the healthy one.
@@ -331,8 +353,11 @@ class Mode:
         actual: values within the mode's bounds for simulations to use, by attribute name. What
             it leaves out is drawn anew at each step.
         watched: if false, the mode can be injected but has no observer.
-        steady: whether its gains and fault signal keep one value from the onset on. The events of
-            a log then rule it out sooner.
+        steady: whether its gains and fault signal keep one value from the onset on. A study then
+            draws them once. The exact test and the events of a log rule the mode out sooner.
+        profile: a `Profile`, or a dict of its arguments, for a fault that drifts in, ends or
+            returns. Its observer then allows for anything between the first mode and this one.
+        combines: the names of earlier modes whose faults this one has all at once.
         continuous: for a plant that zonojax has sampled, whether A, B and the fault's E are in
             continuous time. By default they are, unless A is plainly a sampled one.
         origin: set by `discretise`, to the mode that this one was sampled from.
@@ -351,7 +376,20 @@ class Mode:
     steady: bool = False
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     continuous: bool | None = None
+    profile: Any = None
+    combines: Sequence[str] = ()
     origin: "Mode | None" = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        with inside(f"mode {self.name!r}: profile"):
+            if isinstance(self.profile, Mapping):
+                for key in self.profile.keys() - vars(Profile()).keys():
+                    raise unknown("key", key, vars(Profile()))
+                object.__setattr__(self, "profile", Profile(**self.profile))
+            if not isinstance(self.profile, Profile | None):
+                raise InputError("give a table such as { ramp = 10 }, or a Profile.")
+            if self.profile and self.steady:
+                raise InputError("a steady fault keeps one size. Remove steady or the profile.")
 
     def intervals(self, plant: Plant) -> dict[str, Interval]:
         """The mode's gains and matrices, with the plant's where it has none of its own."""

@@ -48,6 +48,10 @@ def draw_all(results: Results, example: Replay | None, folder: Path, format: str
     }
     if detects:
         figures["delays"] = (plot.delays, results)
+    if results.outline.statistical or results.outline.beyond_model:
+        figures["trade-off"] = (plot.trade_off, results)
+        if len(results.cells) > 1:
+            figures["errors"] = (plot.errors, results)
     if results.outline.closed_loop:
         figures["costs"] = (plot.costs, results)
     if example is not None:

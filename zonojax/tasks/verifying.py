@@ -80,7 +80,8 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         checks += (
             equation_checks(equations, moments) if equations else exact_checks(moments, tolerance)
         )
-    if recipe_of(batch.methods[0], study.scenarios[0].problem) is not None:
+    is_plain = all(scenario.truth.is_plain for scenario in study.scenarios)
+    if is_plain and recipe_of(batch.methods[0], study.scenarios[0].problem) is not None:
         checks.append(
             compare_outcomes(fast, reference_trials(study, batch.methods.__getitem__, trials)())
         )

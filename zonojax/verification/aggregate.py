@@ -29,7 +29,7 @@ _GAINS = {KalmanGain: "kalman", ExclusionRadiusGain: "radius", ExclusionNormGain
 def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     """The method for the reference loop, or None if that has not all its parts."""
     observer, rule, test = method.observer, method.input_rule, method.test
-    if problem.models.maps is not None or problem.loop is not None:
+    if any(part is not None for part in (problem.models.maps, problem.models.steady, problem.loop)):
         return None
     if type(observer) is not Predictor or type(observer.gain) not in _GAINS:
         return None

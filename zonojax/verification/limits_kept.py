@@ -64,6 +64,9 @@ def limit_checks(cases: list[Case], moments: list[Moment]) -> list[Check]:
     if problem.loop is None or problem.loop.limits is None:
         return []
     promised = problem.loop.certificates is not None and cases[0].method.filter
+    promised &= cases[0].method.is_certain and all(
+        case.scenario.truth.within_model for case in cases
+    )
     broken = sum(
         int(case.trace.outcome.violated)
         for case in cases

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from zonojax.diagnosis.bank_tests import AbstractBankTest
+from zonojax.diagnosis.ellipsoid_test import EllipsoidTest
 from zonojax.diagnosis.inputs import AAFDInput, StudyInput
 from zonojax.diagnosis.residual_tests import GaugeTest
 from zonojax.diagnosis.window import WindowTest
@@ -43,7 +45,7 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
 
 
 def _stored_window_gauge(moment: Moment) -> float:
-    """For a nonlinear plant, whose linear equations the reference cannot work out again."""
+    """For a nonlinear plant or a steady fault, whose equations the reference does not have."""
     case, step, mode = moment
     shared = case.scenario.problem.models.shared.generators.shape[-1]
     window, shared = window_in(case.trace.banks.tests, step + 1, mode, shared)
@@ -64,7 +66,8 @@ def _exact_margin(moment: Moment) -> float:
     trace, inputs = case.trace, np.asarray(case.trace.inputs)
     if not isinstance(case.method.test, WindowTest):
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
-    if case.scenario.problem.models.maps is not None:
+    models = case.scenario.problem.models
+    if models.maps is not None or models.steady is not None:
         return _stored_window_gauge(moment)
     problem = case.scenario.problem
     count = case.method.test.instants(problem.steps, problem.models.sizes[2])
@@ -88,7 +91,7 @@ def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
     return [
         Check(
             "exclusions confirmed",
-            f"{unsound.sum()} unsound by HiGHS in {len(moments):,} tests, of which {excluded.sum():,} exclude",
+            f"{unsound.sum()} unsound in {len(moments):,} tests; {excluded.sum():,} exclude",
             not unsound.any(),
         ),
         Check(
@@ -162,7 +165,11 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
 
 def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) -> list[Check]:
     """Soundness of sets and verdicts, and agreement of sets and inputs within `tolerance`."""
-    checks = [_state_is_enclosed(cases), *_verdicts(moments, 10 * tolerance)]
+    covered = [case for case in cases if case.scenario.truth.within_model]
+    checks = [_state_is_enclosed(covered)] if covered else []
+    # These tests go beyond the residual set, so its gauge says nothing of them.
+    if not isinstance(cases[0].method.test, AbstractBankTest | EllipsoidTest):
+        checks += _verdicts(moments, 10 * tolerance)
     linear = cases[0].scenario.problem.models.maps is None
     if linear and isinstance(cases[0].method.observer, Predictor):
         checks.append(_sets_match(moments, tolerance))

@@ -1,0 +1,1 @@
+"""Tests whose verdicts carry a stated risk. Start with kalman_bank.py."""

@@ -1,0 +1,196 @@
+"""What the simulated plant really does, which may be more than its model allows for."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from zonojax.errors import InputError, unknown
+from zonojax.numerics.pytrees import take
+from zonojax.numerics.random import fold_in
+from zonojax.sets.interval import Interval
+from zonojax.systems.combining import usual_matrix
+from zonojax.systems.dynamics import in_continuous_time
+from zonojax.systems.model import Model
+from zonojax.systems.plant import Mode, Plant, Profile, shaped
+from zonojax.systems.simulation import Draws
+
+SAMPLINGS = ("uniform", "vertex", "held", "gaussian", "student")
+UNBOUNDED = ("gaussian", "student")
+_NOISES = ("disturbance", "noise", "shared")
+_STUDENT_DEGREES = 3
+_NEVER = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """How the simulated plant differs from the model that the methods are given.
+
+    Attributes:
+        noise_scale: a factor on the disturbance and the noise. Past 1 they leave their bounds.
+        A, B, C: the plant's true matrices, in continuous time if the model's were.
+        parameters: the true values of some of a nonlinear plant's parameters.
+        sampler: your own `sampler(key, step, last)`. It returns this step's disturbance and noise
+            as one vector like `last`, the step before's, in which ±1 are the bounds.
+
+    Example:
+        >>> zj.Simulation(noise_scale=1.5).noise_scale
+        1.5
+    """
+
+    _: KW_ONLY
+    noise_scale: float = 1.0
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    sampler: Callable | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "Simulation":
+        """The simulation of a dict of arguments, or itself."""
+        if isinstance(given, Simulation):
+            return given
+        if not isinstance(given, Mapping | None):
+            raise InputError("give a Simulation, such as Simulation(noise_scale=2).")
+        for key in (given or {}).keys() - vars(cls()).keys():
+            raise unknown("key", key, vars(cls()))
+        return cls(**given or {})
+
+    def applied_to(self, plant: Plant, mode: Mode) -> Mode:
+        """The mode on the true plant. Its own changes to a matrix stay on top of the true one."""
+        matrices = [name for name in "ABC" if getattr(self, name) is not None]
+        if not matrices:
+            return (
+                dataclasses.replace(mode, parameters={**self.parameters, **mode.parameters})
+                if self.parameters
+                else mode
+            )
+        flowing = in_continuous_time(plant, mode)
+        if plant.sampling is not None and flowing is None:
+            raise InputError(
+                f"its matrices cannot be joined with those of the sampled mode {mode.name!r}."
+            )
+        mode, changes = flowing or mode, {"continuous": flowing and True, "origin": None}
+        for name in matrices:
+            usual = usual_matrix(plant, name)
+            true, own = shaped(getattr(self, name), name, *usual.shape), mode.intervals(plant)[name]
+            center = true if getattr(mode, name) is None else own.center + (true - usual)
+            changes[name] = Interval(center, None if getattr(mode, name) is None else own.radius)  # type: ignore[assignment]
+        return dataclasses.replace(
+            mode, parameters={**self.parameters, **mode.parameters}, **changes
+        )  # type: ignore[arg-type]
+
+
+class Truth(eqx.Module):
+    """How a study's draws are made, and how its faults come and go. None stands for the usual."""
+
+    within_model: Bool[Array, ""]
+    noise_scale: Float[Array, ""] | None
+    # For each injected mode: whether it is steady, and its profile's ramp, length and period.
+    steady: Bool[Array, " injected"] | None
+    profiles: Int[Array, "injected 3"] | None
+    law: str = eqx.field(static=True)
+    shared_noises: int = eqx.field(static=True)
+    sampler: Callable | None = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, given: Any, sampling: str, injected: Sequence[Mode], truths: Model, is_the_model: bool
+    ) -> "Truth":
+        """The truth for a `Simulation` or None, whose matrices may be those of the model."""
+        own = Simulation.of(given)
+        scale = shaped(own.noise_scale, "noise_scale", 1)[0]
+        if scale < 0:
+            raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
+        within = is_the_model and scale <= 1 and sampling not in UNBOUNDED and own.sampler is None
+        steady = np.array([mode.steady for mode in injected])
+        profiles = [mode.profile or Profile() for mode in injected]
+        table = np.array([[one.ramp, one.lasts or _NEVER, one.every or _NEVER] for one in profiles])
+        arrays: list[Any] = [np.array(within), None if given is None else np.array(scale)]
+        arrays += [
+            steady if steady.any() else None,
+            table if any(m.profile for m in injected) else None,
+        ]
+        law = "bounded" if sampling in ("uniform", "vertex") else sampling
+        return cls(*arrays, law, truths.shared_noises, own.sampler)  # type: ignore[call-arg,arg-type]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every step draws everything anew, as the model has it."""
+        parts = self.noise_scale, self.steady, self.profiles, self.sampler
+        return self.law == "bounded" and all(part is None for part in parts)
+
+    def _noise(self, draws: Draws) -> Float[Array, " noises"]:
+        return jnp.concatenate(
+            [draws["disturbance"], draws["noise"], draws["shared"][: self.shared_noises]]
+        )
+
+    def _with_noise(self, draws: Draws, noise: Float[Array, " noises"]) -> Draws:
+        parts = jnp.split(noise, np.cumsum([len(draws[name]) for name in _NOISES[:2]]))
+        parts[2] = jnp.concatenate([parts[2], draws["shared"][self.shared_noises :]])
+        return draws | dict(zip(_NOISES, parts))
+
+    def _own_noise(self, key: PRNGKeyArray, step: Array, last: Array) -> Float[Array, " noises"]:
+        """Noise of which three standard deviations are the bound, or the user's."""
+        if self.sampler is not None:
+            noise = jnp.asarray(self.sampler(key, step, last), last.dtype)
+            if noise.shape != last.shape:
+                raise InputError(f"sampler returns the shape {noise.shape}. Return {last.shape}.")
+            return noise
+        count = 1 + _STUDENT_DEGREES if self.law == "student" else 1
+        first, *others = jax.random.normal(key, (count, len(last)), jnp.float32).astype(last.dtype)
+        if others:
+            first *= jnp.sqrt((_STUDENT_DEGREES - 2) / sum(other**2 for other in others))
+        return first / 3
+
+    def drawn(
+        self, plain: Draws, before: Draws | None, key: PRNGKeyArray, step: Array, injection: Array
+    ) -> Draws:
+        """A step's draws, from `plain` ones within the bounds and those of the step `before`."""
+        if self.law == "held" and before is not None and self.sampler is None:
+            return before
+        if self.sampler is not None or self.law in UNBOUNDED:
+            last = 0 * self._noise(plain) if before is None else self._noise(before)
+            # Counting down keeps these keys apart from those of the plain draws.
+            plain = self._with_noise(
+                plain, self._own_noise(fold_in(key, _NEVER - step), step, last)
+            )
+        if self.steady is None or before is None:
+            return plain
+        kept = {
+            name: before[name]
+            for name in ("actuator_gain", "sensor_gain", "shared")
+            if name in plain
+        }
+        steady = self._with_noise(plain | kept, self._noise(plain))
+        return {
+            name: jnp.where(self.steady[injection], steady[name], plain[name]) for name in plain
+        }
+
+    def scaled(self, draws: Draws) -> Draws:
+        """The draws as they act on the plant."""
+        if self.noise_scale is None:
+            return draws
+        return self._with_noise(draws, self.noise_scale * self._noise(draws))
+
+    def model(self, truths: Model, injection: Array, since_onset: Int[Array, ""]) -> Model:
+        """The true model at a step. `truths` are the first mode's and then the injected ones'."""
+        if self.profiles is None:
+            return take(truths, jnp.where(since_onset < 0, 0, 1 + injection))
+        ramp, lasts, every = self.profiles[injection]
+        phase, first, faulty = since_onset % every, take(truths, 0), take(truths, 1 + injection)
+        share = jnp.where(
+            (since_onset >= 0) & (phase < lasts), jnp.minimum((phase + 1) / ramp, 1), 0
+        )
+
+        def between(one: Array, other: Array) -> Array:
+            return jnp.where(share >= 1, other, one + share.astype(one.dtype) * (other - one))
+
+        return jax.tree.map(between, first, faulty)
