@@ -158,7 +158,7 @@ def test_a_user_s_function_runs_like_the_same_gains_but_with_no_promise():
         return state + error, error + 0.2 * state
 
     study = zj.Study(
-        LAG, MODES, methods=["kalman"], inputs=[0.3], steps=12, limits={"outputs": (-1, 0.3)}
+        LAG, MODES, methods=["kalman"], inputs=[0.3], steps=12, limits={"outputs": (-1, 0.2)}
     )
     gains = zj.Controller(kp=1, ki=0.2, reference=0.25)
     expected = zj.run(study, controller=gains, settings={"kalman": {"filter": False}}).trials()

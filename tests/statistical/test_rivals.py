@@ -45,9 +45,12 @@ def test_the_likelihoods_are_those_of_pykalman():
 
 
 def test_a_bounded_risk_buys_power_and_is_not_shown_as_certain():
-    results = zj.run(STUDY, methods=["bounded-risk:0.2", "bounded-risk:1e-9"], out="results")
+    results = zj.run(STUDY, methods=["bounded-risk:0.2", "bounded-risk:1e-9"])
     assert results.rate("bounded-risk:0.2") > 0.9 > results.rate("bounded-risk:1e-9") > 0.5
-    assert 0 < results.error_rate("bounded-risk:0.2")[0] < 0.2 and not results.counts["wrong"].any()
+    assert results.error_rate("bounded-risk:0.2")[0] < 0.2
+    # Held noise breaks its law. The errors that follow are not held against any guarantee.
+    held = zj.run(STUDY, methods=["bounded-risk:0.2"], sampling="held", out="results")
+    assert held.counts["mistaken"].any() and not held.counts["wrong"].any()
     stored = zj.load_results("results")
     assert all(
         "not certain" in text for text in (str(stored), stored.table(), stored.table("latex"))

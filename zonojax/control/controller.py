@@ -77,8 +77,9 @@ class Controller:
         timing: dict[str, Any] = {"continuous": not system.dt}
         if system.dt and system.dt is not True:
             timing["sample_time"] = system.dt
-        dynamics = (system.A, system.B, system.C) if np.size(system.A) else (None,) * 3
-        return cls(*dynamics, system.D, **timing | more)
+        if not np.size(system.A):
+            return cls(D=system.D, **timing | more)
+        return cls(system.A, system.B, system.C, system.D, **timing | more)
 
 
 class Law(eqx.Module):
@@ -220,7 +221,7 @@ def law_of(given: Controller, plant: Plant) -> Law:
         raise InputError("the plant has no input to control. Give it a B.")
     matrices, step = _matrices(given, inputs, outputs), _sample_time(given, plant)
     if given.continuous:
-        matrices = _sampled(*matrices, step)  # type: ignore[call-arg]
+        matrices = _sampled(*matrices, step)  # type: ignore[call-arg, arg-type]
     if len(matrices[0]):
         matrices = _without_idle_states(*matrices)
     if plant.D is not None and (matrices[3].any() or given.function is not None):
@@ -233,4 +234,4 @@ def law_of(given: Controller, plant: Plant) -> Law:
     if given.function is not None:
         first = _first_state_of_function(given, inputs, outputs)
     references = shaped(reference, "reference", None, outputs)
-    return Law(*matrices, references, plant.operating_input, first, given.function)  # type: ignore[call-arg]
+    return Law(*matrices, references, plant.operating_input, first, given.function)  # type: ignore[call-arg, arg-type]

@@ -105,7 +105,7 @@ def _closed(model: Model, law: Law, watched: np.ndarray) -> _Loop:
         ]
     )
     boxes, feeding = growth.any(axis=1), growth.any(axis=0)
-    used = np.r_[np.ones(count - len(boxes), bool), boxes]
+    used = np.r_[np.full(count - boxes.size, True), boxes]
     rows = np.r_[np.pad(watched, ((0, 0), (0, m))), eye(len(maps))[feeding]]
     growth = np.pad(growth[boxes][:, feeding], ((0, 0), (len(watched), 0)))
     signals = rows @ maps, rows @ direct[:, used], offsets @ rows.T

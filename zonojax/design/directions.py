@@ -104,7 +104,7 @@ def survey(
         dual = jnp.where(needed, divide(dual, support), 0)
         return jnp.nan_to_num(jnp.abs(dual @ center)), jnp.nan_to_num(dual)
 
-    windowed = isinstance(method.test.test, WindowTest)  # type: ignore[attr-defined]
+    windowed = isinstance(method.test.test, WindowTest)  # type: ignore[union-attr]
 
     def at(*index: Any) -> Any:
         if windowed:  # The windows start at step 0, and the residuals at step 1.

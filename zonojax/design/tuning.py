@@ -62,7 +62,7 @@ def _typical_size(leaf: Any) -> Any:
 
 
 def _has_directions(method: Method) -> bool:
-    return type(method.test) in (WindowTest, DirectionTest) and method.test.directions is not None  # type: ignore[attr-defined]
+    return type(method.test) in (WindowTest, DirectionTest) and method.test.directions is not None  # type: ignore[union-attr]
 
 
 def _scales(parameters: Method, problem: Problem, constraints: Constraints) -> Method:

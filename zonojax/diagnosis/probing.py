@@ -52,7 +52,7 @@ def _predictions(plant: Nominal, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """How the next state, and an input held from then on, show in the next outputs."""
     seen = [plant.C @ np.linalg.matrix_power(plant.A, step) for step in range(steps)]
     held = np.cumsum([0 * seen[0], *seen[:-1]], axis=0)
-    return np.vstack(seen), np.vstack(held) @ plant.B
+    return np.vstack(seen), held.reshape(-1, len(plant.A)) @ plant.B
 
 
 def _whitening(plant: Nominal, steps: int) -> np.ndarray:
@@ -157,11 +157,11 @@ class Probing(AbstractInputRule):
             start = applied(by_state, state - applied(effect, base)) + offset
             return start + transformed(tried, slope.T)
 
-        own = (
+        by_state, by_input, offsets = (
             part if modes is None else jnp.asarray(part)[modes]
             for part in (self.by_state, self.by_input, self.offsets)
         )
-        predicted = jax.vmap(outputs)(*own, states, effects)
+        predicted = jax.vmap(outputs)(by_state, by_input, offsets, states, effects)
         first, second = np.triu_indices(len(alive), 1)
         distances = jnp.sqrt(((predicted[first] - predicted[second]) ** 2).sum(axis=2) + 1e-12)
         weights, pairs = jnp.exp(likelihoods), alive[first] & alive[second]

@@ -102,9 +102,8 @@ class Problem(eqx.Module):
             mode.steady and (mode.origin is None or plant.sampling is not None) for mode in watched
         ]
         if any(steady) and plant.equations is None:
-            both = dataclasses.replace(
-                both, steady=np.pad(np.array(steady, float), (0, len(models) - count))
-            )
+            flags = np.pad(np.array(steady, float), (0, len(models) - count))
+            both = dataclasses.replace(both, steady=flags)  # type: ignore[arg-type]
         if inputs == 0:
             given_inputs = np.zeros((1, 0))
         elif given_inputs is not None:

@@ -41,7 +41,7 @@ def equations_of(at: Instant, sensing: Relation, moving: Relation) -> Float[Arra
     model, n = at.model, len(moving.matrix)
     shared, count = model.shared.generators.shape[1], size_count(model)
     equations = stacked_equations(sensing, moving, shared)
-    if not count:
+    if not count or model.steady is None:
         return equations
     first_gain = sensing.spread.generators.shape[1] + model.disturbance.generators.shape[1]
     faults = np.arange(model.shared_noises, shared)

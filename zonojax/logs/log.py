@@ -92,7 +92,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     """A copy in float64, with NaN for None and for a masked entry."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            return np.array(values.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(values.astype(float), np.nan))
         if not np.iscomplexobj(values):
             return np.array(values, float)
     except (TypeError, ValueError):

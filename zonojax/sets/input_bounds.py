@@ -26,11 +26,10 @@ class InputBounds(NamedTuple):
     def of(cls, inputs: InputSet) -> "InputBounds":
         """A polytope that is flat, or has very many inputs, gets only the box around it."""
         center: Any = np.asarray(inputs.center, float)
-        facets = np.zeros((0, len(center)))
+        facets: Any = np.zeros((0, len(center)))
         if isinstance(inputs, Ball):
-            return cls(
-                center - inputs.radius, center + inputs.radius, center, facets, inputs.radius
-            )  # type: ignore[arg-type]
+            radius = inputs.radius
+            return cls(center - radius, center + radius, center, facets, radius)
         lower, upper = inputs.vertices.min(axis=0), inputs.vertices.max(axis=0)
         if not inputs.is_box and 1 < len(center) <= _MOST_INPUTS_FOR_FACETS:
             facets = _facets(np.asarray(inputs.vertices - center))

@@ -43,13 +43,14 @@ def _eliminated(joint: Array, errors: Array, count: int) -> tuple[Array, Array, 
 
     Returns the others' covariance and errors, the sum of squares, and the log of the determinant.
     """
-    floors, squares, logs = 4 * epsilon(joint) * jnp.diagonal(joint) + smallest(joint) ** 0.5, 0, 0
+    floors = 4 * epsilon(joint) * jnp.diagonal(joint) + smallest(joint) ** 0.5
+    squares = logs = jnp.zeros((), joint.dtype)
     for floor in floors[:count]:
         pivot = jnp.maximum(joint[0, 0], floor)
         gain = joint[1:, 0] / pivot
         squares, logs = squares + errors[0] ** 2 / pivot, logs + jnp.log(pivot)
         joint, errors = joint[1:, 1:] - jnp.outer(gain, joint[0, 1:]), errors[1:] - gain * errors[0]
-    return joint, errors, jnp.asarray(squares), jnp.asarray(logs)
+    return joint, errors, squares, logs
 
 
 def _joint(mean: Array, covariance: Array, at: Instant, variance: Array, moves: bool) -> tuple:
@@ -72,7 +73,8 @@ def _joint(mean: Array, covariance: Array, at: Instant, variance: Array, moves: 
 def _surprise(filters: Filters, at: Instant, variance: Array) -> Surprise:
     def of_mode(mean: Array, covariance: Array, at: Instant) -> Surprise:
         count = len(at.output)
-        squares, logs = _eliminated(*_joint(mean, covariance, at, variance, False), count)[2:]
+        joint, errors = _joint(mean, covariance, at, variance, moves=False)
+        _, _, squares, logs = _eliminated(joint, errors, count)
         return Surprise(squares, -(squares + logs + count * np.log(2 * np.pi).item()) / 2)
 
     return jax.vmap(of_mode)(filters.means, filters.covariances, at)
@@ -90,11 +92,10 @@ def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, S
     priors = np.zeros(count, covariance.dtype)
     if chance := hazard(problem):
         priors[:] = np.log(np.r_[1 - chance, np.full(count - 1, chance / (count - 1))])
-    filters = Filters(
-        jnp.tile(start.center, (count, 1)), jnp.tile(covariance, (count, 1, 1)), priors
-    )  # type: ignore[arg-type]
+    means, covariances = jnp.tile(start.center, (count, 1)), jnp.tile(covariance, (count, 1, 1))
+    filters = Filters(means, covariances, jnp.asarray(priors))
     found = _surprise(filters, first, variance)
-    return filters._replace(weights=priors + found.likelihoods), found
+    return filters._replace(weights=filters.weights + found.likelihoods), found
 
 
 def _with_new_onsets(filters: Filters, chance: Array) -> Filters:
@@ -113,9 +114,8 @@ def advance(filters: Filters, evidence: BankEvidence, variance: Array) -> tuple[
     """The filters one step on, and their surprise at the new output."""
 
     def predict(mean: Array, covariance: Array, now: Instant) -> tuple[Array, Array]:
-        covariance, mean = _eliminated(
-            *_joint(mean, covariance, now, variance, True), len(now.output)
-        )[:2]
+        joint, errors = _joint(mean, covariance, now, variance, moves=True)
+        covariance, mean, _, _ = _eliminated(joint, errors, len(now.output))
         return mean, (covariance + covariance.T) / 2
 
     filters = Filters(*jax.vmap(predict)(*filters[:2], evidence.now), filters.weights)

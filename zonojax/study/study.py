@@ -87,7 +87,7 @@ class Study:
         inputs: given inputs, one row a step, for methods that do not choose their own.
         onset: the step at which the fault starts, or the first and last such step to draw from.
         stop: end a trial when the mode is "isolated", or at the first "alarm".
-        sampling: draw noise "uniform", at a "vertex", "held" at one vertex, "gaussian" or "student".
+        sampling: the noise: "uniform", at a "vertex", "held" at one, "gaussian" or "student".
         simulation: a `Simulation`, for a true plant that differs from the model.
         precision: "float64" or "float32"; by default float64 where the device is fast in it.
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
@@ -315,7 +315,7 @@ class Study:
         host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
         bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
         pricing = Pricing(bounds, plant.operating_output, self.score)
-        return Scenario(problem, truths, *host, pricing, truth)  # type: ignore[call-arg]
+        return Scenario(problem, truths, *host, pricing, truth)  # type: ignore[call-arg, arg-type]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:

@@ -173,7 +173,7 @@ class Trial(eqx.Module):
         outcome = self._priced((zero, zero, jnp.int32(NO_ALARM), onset), price)
         return TrialState(state, x, draws, u, outcome, price)
 
-    def _priced(self, verdict: tuple, price: Price) -> Outcome:
+    def _priced(self, verdict: tuple[Array, Array, Array, Array], price: Price) -> Outcome:
         sums = price.energy, price.tracking_loss, self.scenario.pricing.scored(price)
         return Outcome(
             *verdict, price.violated.astype(jnp.int32), *(s.astype(jnp.float32) for s in sums)

@@ -77,15 +77,16 @@ class Simulation:
             raise InputError(
                 f"its matrices cannot be joined with those of the sampled mode {mode.name!r}."
             )
-        mode, changes = flowing or mode, {"continuous": flowing and True, "origin": None}
+        mode = flowing or mode
+        changes: dict[str, Any] = {"continuous": True if flowing else None, "origin": None}
         for name in matrices:
             usual = usual_matrix(plant, name)
             true, own = shaped(getattr(self, name), name, *usual.shape), mode.intervals(plant)[name]
             center = true if getattr(mode, name) is None else own.center + (true - usual)
-            changes[name] = Interval(center, None if getattr(mode, name) is None else own.radius)  # type: ignore[assignment]
+            changes[name] = Interval(center, None if getattr(mode, name) is None else own.radius)
         return dataclasses.replace(
             mode, parameters={**self.parameters, **mode.parameters}, **changes
-        )  # type: ignore[arg-type]
+        )
 
 
 class Truth(eqx.Module):
