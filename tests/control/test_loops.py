@@ -197,3 +197,21 @@ if __name__ == "__main__":
     found = [near for seed in range(int(sys.argv[1])) if (near := live_loop(seed, 300)) is not None]
     print(f"{len(found)} loops had limits; the nearest came to {max(found):.3f} of one.")
     sys.exit(int(max(found) > 1))
+
+
+def test_a_score_is_right_at_an_operating_point_in_both_precisions():
+    rest = np.array([5.0, 5.0])
+    plant = zj.Plant(
+        0.8,
+        0.2,
+        [[1], [1]],
+        disturbance=0.002,
+        noise=box([0.005] * 2),
+        initial_set=0.01,
+        operating_output=rest,
+    )
+    modes = [MODES[0], zj.Mode("dead", actuator_gain=0)]
+    study = zj.Study(plant, modes, methods=["hull"], inputs=[1], steps=6, trials=4)
+    study = study.replace(score=lambda course: abs(course.outputs - rest).max())
+    for precision in "float64", "float32":
+        assert 0 < zj.run(study, precision=precision).mean("score", "hull") < 0.02

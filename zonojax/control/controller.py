@@ -184,7 +184,10 @@ def _sample_time(given: Controller, plant: Plant) -> float:
     if plants and not math.isclose(own, plants, rel_tol=1e-6):
         raise InputError(f"its sample time is {own:g}, and the plant's {plants:g}. Use the same.")
     if given.continuous and not own:
-        raise InputError("it is continuous and the plant is discrete. Give its sample_time.")
+        raise InputError(
+            "it is continuous and the plant is discrete. Give its sample_time, which in a study "
+            "file stands in [plant]."
+        )
     return own
 
 

@@ -45,6 +45,8 @@ class Limits:
 
     def ends(self, outputs: int, states: int) -> Float[np.ndarray, "2 outputs+states"]:
         """The lower and the upper limits, of the outputs and then the states."""
+        if self.outputs is None and self.states is None:
+            raise InputError("is empty. Give limits on outputs or states, or leave it out.")
         parts = []
         for name, count in ("outputs", outputs), ("states", states):
             with inside(name):
@@ -66,7 +68,9 @@ def _ends(given: Any, count: int) -> Float[np.ndarray, "2 count"]:
             values = np.array(default if end is None else end, float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must hold numbers, of which any may be inf.") from None
-        if values.shape not in ((), (count,)) or np.isnan(values).any():
+        if np.isnan(values).any():
+            raise InputError(f"{name} has NaN. Give a number, or inf for no limit.")
+        if values.shape not in ((), (count,)):
             raise InputError(
                 f"{name} needs {count} numbers, or one for all. Write inf for no limit."
             )

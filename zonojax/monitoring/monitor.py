@@ -72,6 +72,8 @@ class Monitor:
         controller: Any = None,
         limits: Any = None,
     ) -> None:
+        if isinstance(method, str):
+            raise InputError(f"method is {method!r}. Give a Method, or a function that makes one.")
         modes = with_combinations(plant, modes)
         if unevenness and not coverable_unevenness(unevenness, plant, modes):
             warnings.warn(

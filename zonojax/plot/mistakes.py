@@ -52,7 +52,8 @@ def trade_off(results: Results) -> "Figure":
             ax.annotate(
                 name.removeprefix(family)[1:],
                 at,
-                (3, 3),
+                (3, 4 if index % 2 else -10),
+                color=line_style(index)["color"],
                 textcoords="offset points",
                 fontsize="x-small",
             )

@@ -76,12 +76,18 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield without_addresses(value).encode()
 
 
+def _has_constants_of_another_precision(closed: Any) -> bool:
+    constants = [own for own in getattr(closed, "consts", ()) if hasattr(own, "dtype")]
+    return jax.dtypes.canonicalize_dtype(float) == "f4" and any(c.dtype == "f8" for c in constants)
+
+
 def traced_afresh(function: Callable, *arguments: Any) -> Any:
     """The function's jaxpr, with the values that it reads now.
 
     JAX remembers what each function traced to, down to the body of a loop. It also keeps its
     float32 copy of a NumPy array while any compiled code has it, even after an edit, and even for
-    a trace in float64. If any of that is out of date, JAX's caches are cleared.
+    a trace in float64, and the other way round. If any of that is out of date, JAX's caches are
+    cleared.
     """
 
     def trace() -> Any:
@@ -95,7 +101,8 @@ def traced_afresh(function: Callable, *arguments: Any) -> Any:
     # The metadata is part of every cache's key, and of no equation's operands or parameters.
     with set_xla_metadata(zonojax_trace=uuid.uuid4().hex):
         fresh = trace()
-    if _digest(remembered) == _digest(fresh) and not copies(remembered) & copies(fresh):
+    is_current = _digest(remembered) == _digest(fresh) and not copies(remembered) & copies(fresh)
+    if is_current and not _has_constants_of_another_precision(fresh):
         return remembered
     del remembered, fresh
     jax.clear_caches()

@@ -14,7 +14,7 @@ from zonojax.sets.input_bounds import InputBounds
 
 
 class Course(NamedTuple):
-    """A trial up to its verdict at `step`, for a user's score. Later rows hold zeros."""
+    """A trial up to its verdict at `step`, for a score. Later rows hold the operating point."""
 
     states: Float[Array, "steps+1 n"]
     # The true ones, with no noise.
@@ -43,10 +43,10 @@ class Pricing(eqx.Module):
         """The price at step 0, with this state and true output."""
         zero, course = jnp.zeros((), x.dtype), None
         if self.score is not None:
-            states, outputs = (
-                jnp.zeros((problem.steps + 1, len(v)), x.dtype).at[0].set(v) for v in (x, y)
-            )
-            inputs = jnp.zeros((problem.steps, problem.models.sizes[1]), x.dtype)
+            rows, rest = problem.steps + 1, jnp.asarray(problem.models.operating_input)[0]
+            states = jnp.zeros((rows, len(x)), x.dtype).at[0].set(x)
+            outputs = jnp.tile(self.operating_output.astype(x.dtype), (rows, 1)).at[0].set(y)
+            inputs = jnp.tile(rest.astype(x.dtype), (problem.steps, 1))
             course = Course(states, outputs, inputs, jnp.int32(0))
         return Price(_breaks_limits(problem, x, y), zero, zero, course)
 

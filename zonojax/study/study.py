@@ -94,7 +94,7 @@ class Study:
         controller: a `Controller`, or a python-control or SciPy system from the error to the input.
         limits: the `Limits` that the plant must keep to.
         score: your own number for each trial, as a `jax.numpy` function of its course: `states`,
-            true `outputs` and `inputs` by step, with zeros after the verdict's `step`.
+            true `outputs` and `inputs` by step, at the operating point after the verdict's `step`.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
         source, document: the file that the study came from, and its tables as they were read.
     """

@@ -53,7 +53,9 @@ def _combined(plant: Plant, mode: Mode, earlier: dict[str, Mode]) -> Mode:
     for name in names:
         if name not in earlier:
             raise unknown("earlier mode", name, earlier)
-    parts = [*(earlier[name] for name in dict.fromkeys(names)), mode]
+        if names.count(name) > 1:
+            raise InputError(f"names {name!r} twice. Name each part once.")
+    parts = [*(earlier[name] for name in names), mode]
     changes: dict[str, Any] = {"combines": (), "parameters": {}}
     if plant.sampling is not None:
         flowing = [in_continuous_time(plant, part) for part in parts]
