@@ -32,6 +32,6 @@ plugins:
 nav:
   - index.md
   - Start: [concepts.md, your-plant.md, methods.md]
-  - Use: [study-file.md, closed-loops.md, comparisons.md, logs.md, nonlinear.md, command-line.md, gpus.md, tuning.md, analysis.md]
+  - Use: [study-file.md, closed-loops.md, comparisons.md, logs.md, whole-plants.md, nonlinear.md, command-line.md, gpus.md, tuning.md, analysis.md]
   - Extend: [api.md, adding-a-method.md, kernels.md, architecture.md]
   - Evidence: [guarantees.md, papers.md, performance.md]

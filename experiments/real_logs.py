@@ -1,6 +1,5 @@
-"""`fit` and `diagnose` on public logs, beside a plain limit and a CUSUM. Name the data's folder."""
+"""`fit` and `diagnose` on public logs. Name the data's folder."""
 
-import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,57 +10,9 @@ from common import publish
 
 import zonojax as zj
 
-FLOW, TRAINING = "Volume Flow RateRMS", 400
-
 
 def first_fault(study: zj.Study, log: Any) -> Any:
     return next((event for event in zj.diagnose(study, log).events if event.kind == "fault"), None)
-
-
-def limit_alarms(flow: np.ndarray, factor: float) -> np.ndarray:
-    distance = np.abs(flow - flow[:TRAINING].mean())
-    return np.flatnonzero(distance > factor * distance[:TRAINING].max())
-
-
-def cusum_alarms(flow: np.ndarray, factor: float) -> np.ndarray:
-    """A two-sided CUSUM for a shift of one standard deviation."""
-    scores = (flow - flow[:TRAINING].mean()) / flow[:TRAINING].std()
-    steps = np.c_[scores, -scores] - 0.5
-    sums = np.max(list(itertools.accumulate(steps, lambda a, b: np.maximum(0, a + b))), axis=1)
-    return np.flatnonzero(sums > factor * sums[:TRAINING].max())
-
-
-def pumps(folder: Path) -> None:
-    outcomes: dict[str, list] = {}
-    for path in sorted(folder.glob("skab/*.csv")):
-        log = pandas.read_csv(path, sep=";")
-        study = zj.fit(log[:TRAINING], outputs=FLOW, time="datetime").study
-        events = zj.diagnose(study, log).events
-        alarms = {"zonojax": np.array([event.row for event in events if event.kind == "fault"])}
-        for factor in (1.25, 2):
-            alarms[f"Limit, {factor} times its largest value"] = limit_alarms(
-                log[FLOW].values, factor
-            )
-            alarms[f"CUSUM, {factor} times its largest value"] = cusum_alarms(
-                log[FLOW].values, factor
-            )
-        first, last = np.flatnonzero(log.anomaly)[[0, -1]]
-        print(path.name, first, last, [(event.row, event.kind) for event in events], flush=True)
-        for name, rows in alarms.items():
-            within = rows[(rows >= first) & (rows <= last)]
-            outcomes.setdefault(name, []).append(
-                (min(within, default=np.nan) - first, any(rows < first))
-            )
-    rows = [
-        {
-            "Detector": name,
-            "Faults found, of 10": np.isfinite(delays).sum(),
-            "Logs with a false fault": sum(false),
-            "Median delay, rows": f"{np.nanmedian(delays):.0f}",
-        }
-        for name, (delays, false) in ((name, zip(*found)) for name, found in outcomes.items())
-    ]
-    publish("pumps", rows)
 
 
 def scaled(log: pandas.DataFrame, column: str, factor: float, row: int) -> pandas.DataFrame:
@@ -110,5 +61,4 @@ def others(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    pumps(Path(sys.argv[1]))
     others(Path(sys.argv[1]))

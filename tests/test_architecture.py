@@ -16,7 +16,7 @@ ROWS = [
     ["kernels/native"],
     ["runtime"],
     ["kernels"],
-    ["sets"],
+    ["sets", "relations"],
     ["affine"],
     ["systems"],
     ["gains"],

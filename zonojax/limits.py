@@ -9,6 +9,7 @@ LIMITS = {
     "states": 200,
     "inputs": 200,
     "outputs": 200,
+    "signals in a fit": 1_000,
     "modes": 256,
     "generators": 10_000,
     "steps": 1_000_000,

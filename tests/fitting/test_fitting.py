@@ -9,7 +9,8 @@ from helpers import ROOT, command
 
 import zonojax as zj
 from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.logs.prediction import Box, Prediction
+from zonojax.relations.means import moving_means
 
 
 def heater(rows=1200, seed=0, power=1.0, noise="normal"):

@@ -7,7 +7,8 @@ from helpers import box, command
 
 import zonojax as zj
 from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.logs.prediction import Box, Prediction
+from zonojax.relations.means import moving_means
 
 PLANT = zj.Plant(0.9, 0.1, 1, initial_set=1, disturbance=0.002, noise=0.01)
 MODES = [

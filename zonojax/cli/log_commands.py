@@ -53,7 +53,8 @@ def _fit(arguments: Arguments) -> None:
         arguments, "outputs", "inputs", "time", "order", "margin", "outliers", "decimal"
     )
     result = zj.fit(arguments.log, out=out, **options)
-    print(f"{result}\n\nEdit the fault modes in {out}, then: zonojax diagnose {out} LOG")
+    lead = f"Edit the fault modes in {out}, then" if result.has_model else "Next"
+    print(f"{result}\n\n{lead}: zonojax diagnose {out} LOG")
     save_figure(zj.plot.fit(result), path or free_name(out.with_name(f"{out.stem}-fit.png")))
 
 
@@ -85,7 +86,7 @@ def declare(command: Callable[..., Callable]) -> None:
 
     flag = command("fit", _fit, "make a study file from healthy logs alone", study=False)
     _declare_bounds(flag)
-    flag("--outputs", type=names, metavar="a,b", required=True, help="the measured columns")
+    flag("--outputs", type=names, metavar="a,b", help="the measured columns; default: all others")
     flag("--inputs", type=names, metavar="c,d", help="the columns that drive the plant")
     flag("--time", metavar="t", help="the time column; default: evenly spaced rows")
     flag("--order", type=int, metavar="N", help="the past values in each equation; default: found")

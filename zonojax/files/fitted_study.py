@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from zonojax.files.relation_tables import relation_lines
 from zonojax.files.study_file import STUDY_FORMAT
+from zonojax.relations.relations import Relations
 from zonojax.systems.plant import Plant
 
 # Each default mode's ending, and its gain's bounds.
@@ -18,7 +20,9 @@ _SENSOR_FAULTS = {"reads-low": (0, 0.98), "reads-high": (1.02, 2)}
 def toml_value(value: Any) -> str:
     """Numbers, text or lists of them, with a line for each row of a matrix."""
     if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, list) and any(isinstance(entry, str) for entry in value):
+        return f"[{', '.join(map(toml_value, value))}]"
     if np.ndim(value) == 2 and np.shape(value)[1] > 2:
         return "[\n" + "".join(f"    {toml_value(row)},\n" for row in value) + "]"
     if np.ndim(value):
@@ -51,9 +55,11 @@ def _modes(plant: Plant, log: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def fitted_study(plant: Any, log: Mapping[str, Any], report: Sequence[str]) -> str:
-    """The file's text, for a plant with means and this [log] table, below the fit's report."""
+def _as_comment(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
+
+def _model_lines(plant: Any, log: Mapping[str, Any]) -> list[str]:
     def entries(owner: Any, *keys: str) -> list[str]:
         values = [getattr(owner, key) for key in keys]
         values = [getattr(value, "center", value) for value in values]
@@ -66,13 +72,7 @@ def fitted_study(plant: Any, log: Mapping[str, Any], report: Sequence[str]) -> s
 
     active = plant.inputs is not None and plant.inputs.radius.any() and plant.sizes[1] <= 8
     constant = ["", "[inputs]", f"constant = {toml_value(plant.operating_input)}"]
-    lines = [
-        "# From `zonojax fit`. Its bounds are estimates, and every guarantee rests on them.",
-        "#",
-        *(f"# {line}".rstrip() for text in report for line in text.splitlines() or [""]),
-        "",
-        f"format = {STUDY_FORMAT}",
-        "",
+    return [
         "# For `run`, which uses the bounds on each step alone.",
         "steps = 30",
         "trials = 200",
@@ -99,7 +99,29 @@ def fitted_study(plant: Any, log: Mapping[str, Any], report: Sequence[str]) -> s
         *_modes(plant, log),
         *(constant if plant.sizes[1] and not active else []),
         "",
+    ]
+
+
+def fitted_study(
+    plant: Plant | None, relations: Relations, log: Mapping[str, Any], report: Sequence[str]
+) -> str:
+    """The file's text, with this [log] table, below the fit's report. The plant has means."""
+    names = [_as_comment(str(name)) for name in (*log["outputs"], *log["inputs"])]
+    lines = [
+        "# From `zonojax fit`. Its bounds are estimates, and every guarantee rests on them.",
+        "#",
+        *(
+            f"# {_as_comment(line)}".rstrip()
+            for text in report
+            for line in text.splitlines() or [""]
+        ),
+        "",
+        f"format = {STUDY_FORMAT}",
+        "",
+        *([] if plant is None else _model_lines(plant, log)),
         "[log]",
         *(f"{key} = {toml_value(value)}" for key, value in log.items() if value not in (None, [])),
+        "",
+        *relation_lines(relations, names),
     ]
     return "\n".join(lines) + "\n"

@@ -121,6 +121,8 @@ def _cell(value: Any) -> Any:
     """A CSV cell. A name that a spreadsheet would take for a formula gets an apostrophe."""
     if isinstance(value, str):
         is_formula = value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+        # The csv module does not quote a carriage return, which would then end the row.
+        value = value.replace("\r", "\n")
         return f"'{value}" if is_formula else value
     return "" if isinstance(value, float) and math.isnan(value) else value
 

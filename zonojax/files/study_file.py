@@ -16,13 +16,16 @@ from zonojax.files.equation_tables import named_numbers
 from zonojax.files.formats import check_format
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_sequence, read_system
+from zonojax.files.relation_tables import read_relations
 from zonojax.limits import check_limit
 from zonojax.logs.layout import LogLayout
 from zonojax.parsing.encodings import decode, read_bytes
 from zonojax.parsing.matrices import names_a_file, read_matrix
 from zonojax.parsing.section import Section, match_name, normal_form
+from zonojax.relations.relations import Relations
 from zonojax.study.study import Cell, Study
 from zonojax.study.truth import Simulation
+from zonojax.systems.plant import Plant
 
 STUDY_FORMAT = 1
 ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
@@ -45,6 +48,7 @@ _KEYS = (
     "method",
     "log",
     "analysis",
+    "relations",
 )
 
 
@@ -112,6 +116,21 @@ def _simulation(document: Section) -> Simulation | None:
         )
 
 
+def _without_a_model(document: Section, relations: Relations, source: str) -> Study:
+    def plant(_: Cell) -> Plant:
+        raise InputError(
+            "this study has relations and no model, so only diagnose can use it. For a model, fit "
+            "with --order, or with fewer outputs."
+        )
+
+    for key in document.values.keys() - {"format", "relations", "log"}:
+        raise InputError(f"{key} needs a [plant]. Add one, or remove {key}.")
+    log = dict(document.section("log", LogLayout.KEYS).values) if "log" in document else {}
+    with inside("log"):
+        LogLayout.of_sizes(log, relations.inputs, relations.count - relations.inputs)
+    return Study(plant, log=log, relations=relations, source=source)
+
+
 def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> Study:
     """The study in a parsed file. Matrix files and tuned designs are looked for in `folder`."""
     with inside(source):
@@ -120,6 +139,9 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         )
         check_format(version, STUDY_FORMAT)
         document = Section(tables, _KEYS)
+        relations = read_relations(document)
+        if relations is not None and relations.alone:
+            return _without_a_model(document, relations, source)
         for key in {
             "plant",
             "modes",
@@ -192,6 +214,11 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         if log:
             with inside("log"):
                 LogLayout.of(log, plant)
+        if (
+            relations is not None
+            and (relations.inputs, relations.count - relations.inputs) != plant.sizes[1:]
+        ):
+            raise InputError("the relations are for other signals than the plant's. Remove them.")
         analysis = {}
         if "analysis" in document:
             analysis = document.section("analysis", ANALYSIS_KEYS).values
@@ -207,6 +234,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
             settings=settings,
             log=log,
             analysis=analysis,
+            relations=relations,
             source=source,
             document=document.values,
             **options,

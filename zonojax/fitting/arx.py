@@ -138,6 +138,13 @@ class Regression:
         inputs = self._windows[:, 1, self._outputs :][:, self.varies[self._outputs :]]
         return inputs.shape[1] > 1 and bool(np.linalg.eigvalsh(np.corrcoef(inputs.T))[0] < 0.02)
 
+    def too_poor(self, structure: Structure) -> Bool[np.ndarray, " inputs"]:
+        """The varying inputs whose last few values all but follow from each other."""
+        lags = min(max(3, structure.order + structure.taps), self._lags)
+        recent = self._windows[self._lags :, 1 : lags + 1, self._outputs :].transpose(2, 0, 1)
+        values = np.linalg.svd(recent - recent.mean(axis=1, keepdims=True), compute_uv=False)
+        return (values[:, -1] < 1e-3 * values[:, 0]) & self.varies[self._outputs :]
+
     def lead(self, output: int, structure: Structure) -> float:
         """By what factor the error would shrink if a row's inputs acted on its own output."""
         lags, signals = self._terms(output, structure)

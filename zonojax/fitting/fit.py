@@ -154,14 +154,22 @@ def _warnings(
         if moving.any() and found.explained("free_run")[index] < 0.2:
             warnings.append(f"The inputs explain little of {name} in the held-out rows.")
         if moving.any() and regression.lead(index, structure) > 1.5:
-            warnings.append(f"{name} follows its own row's inputs. Move those up by one row.")
+            warnings.append(
+                f"{name} follows its own row's inputs. The relations watch that. For the model "
+                "to see it too, move those inputs up by one row."
+            )
+        for poor in np.array(inputs, object)[regression.too_poor(structure)]:
+            warnings.append(
+                f"{poor} is too poor an input, like a sine or a ramp, to vouch for the model under "
+                "others. Add a log with steps."
+            )
         if crossed[:, index].mean() > 1.5 * fitted[:, index].mean():
             warnings.append(f"The model of {name} is much worse on rows that it has not seen.")
         if fitted[:, index].max() > 3 * np.sort(fitted[:, index])[-max(10, len(fitted) // 200)]:
             warnings.append(f"A few rows set the bounds of {name}. Try setting outliers aside.")
     if spectral_radius(np.asarray(plant.A.center)) > 1.001:
         warnings.append("The model is unstable. If the plant is not, the logs are too poor.")
-    return warnings
+    return list(dict.fromkeys(warnings))
 
 
 def _identified(logs: Sequence[Samples], order: int | None) -> tuple[Regression, list, Equations]:

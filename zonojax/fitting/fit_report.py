@@ -1,8 +1,16 @@
 """What a fit has found, in words."""
 
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
 from zonojax.fitting.fit import Fitted
+from zonojax.fitting.margins import FalseAlarms
 from zonojax.logs.log import Log, rows_in_words
+from zonojax.relations.relations import Relations
 from zonojax.study.study import Study
+from zonojax.systems.plant import Plant
 
 
 class Fit:
@@ -10,7 +18,9 @@ class Fit:
 
     Attributes:
         study, text: the `Study`, and its file's text.
-        plant: its plant.
+        has_model: whether the study has a model beside its relations. If not, `plant` and
+            `explained` fit one when they are first asked for, which may be slow.
+        plant: the model.
         explained: by output, the share of the held-out rows' variance that the model explains,
             "one_step" ahead and in a "free_run" on the inputs alone.
         false_alarms: the rates a row to expect, for `light_tails` and for `any_tails`.
@@ -20,16 +30,39 @@ class Fit:
     study: Study
     text: str
 
-    def __init__(self, fitted: Fitted, logs: dict[str, Log]) -> None:
-        self.fitted, self.logs, self.plant = fitted, logs, fitted.plant
-        self.false_alarms, self.warnings = fitted.bounds.false_alarms, fitted.warnings
-        self.explained = {kind: fitted.explained(kind) for kind in ("one_step", "free_run")}
+    def __init__(
+        self,
+        model: Callable[[], Fitted],
+        relations: Relations,
+        risk: FalseAlarms,
+        logs: dict[str, Log],
+        notes: list[str],
+    ) -> None:
+        self._model, self.relations, self.logs, self._notes = model, relations, logs, notes
+        self.has_model = not relations.alone
+        self.false_alarms, self.warnings = risk, list[str]()
+        if self.has_model:
+            self.false_alarms = FalseAlarms.of_any([self.fitted.bounds.false_alarms, risk])
+            self.warnings = self.fitted.warnings
+        elif (rows := sum(len(log.outputs) for log in logs.values())) < 8 * relations.count:
+            self.warnings = [f"{rows:,} rows are few for so many signals, so the bounds are wide."]
 
-    def lines(self) -> list[str]:
-        """The report."""
-        fitted, logs = self.fitted, self.logs
-        first, rows = next(iter(logs.values())), sum(len(log.outputs) for log in logs.values())
-        lines = [f"Fitted to {rows:,} rows of {', '.join(logs)}."]
+    @functools.cached_property
+    def fitted(self) -> Fitted:
+        """The model, and what is known of its quality."""
+        return self._model()
+
+    @property
+    def plant(self) -> Plant:
+        return self.fitted.plant
+
+    @functools.cached_property
+    def explained(self) -> dict[str, np.ndarray]:
+        return {kind: self.fitted.explained(kind) for kind in ("one_step", "free_run")}
+
+    def _model_lines(self) -> list[str]:
+        fitted, logs, lines = self.fitted, self.logs, []
+        first = next(iter(logs.values()))
         for index, (name, structure) in enumerate(zip(first.output_names, fitted.structures)):
             delays = [f"{d} from {u}" for u, d in zip(first.input_names, structure.delays) if d]
             dead_time = f", dead steps {' and '.join(delays)}" if delays else ""
@@ -45,6 +78,26 @@ class Fit:
         lines.append(f"The bounds are set at {rows_in_words(logs, fitted.bounds.setters)}.")
         if fitted.outliers:
             lines.append(f"Set aside as outliers: {rows_in_words(logs, fitted.outliers)}.")
+        return lines
+
+    def _relation_lines(self) -> list[str]:
+        relations, names = self.relations, np.array(next(iter(self.logs.values())).signal_names)
+        if self.has_model:
+            return ["Relations between the signals stand beside the model."]
+        lines = [f"Relations between {relations.count:,} signals stand in place of a model."]
+        for chosen, what in (
+            (np.ptp(relations.ranges, axis=0) == 0, "Constant, so any change is a fault"),
+            (relations.by_change, "Wandering, so only their changes are watched"),
+        ):
+            lines += [f"{what}: {', '.join(names[chosen])}."] if chosen.any() else []
+        return lines
+
+    def lines(self) -> list[str]:
+        """The report."""
+        logs, rows = self.logs, sum(len(log.outputs) for log in self.logs.values())
+        lines = [f"Fitted to {rows:,} rows of {', '.join(logs)}."]
+        lines += self._model_lines() if self.has_model else []
+        lines += [*self._relation_lines(), *self._notes]
         remarks = dict.fromkeys(remark for log in logs.values() for remark in log.remarks)
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         return [*lines, *self.false_alarms.lines(), *remarks, *warnings]

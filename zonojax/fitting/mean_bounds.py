@@ -9,12 +9,11 @@ from jaxtyping import Bool, Float
 from zonojax.errors import InputError
 from zonojax.fitting.margins import FalseAlarms, widened
 from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.logs.prediction import Box, Prediction
+from zonojax.relations.means import FEWEST_STRETCHES, lengths_for, memory, moving_means
 from zonojax.systems.model import Model
 from zonojax.systems.nominal import Matrix
 
-_LENGTHS = (1, 2, 4, 8, 16, 32, 64)
-_FEWEST_STRETCHES = 5
 _SETTLING_ROWS = 2000
 _LONG_GAP = 4
 Errors = Float[np.ndarray, "rows outputs"]
@@ -52,16 +51,6 @@ def worst_row(errors: Sequence[Errors]) -> Place:
     return log, first + int(np.argmax(scores[log][first:] >= scores[log][peak] / 3))
 
 
-def _memory(errors: Errors, length: int) -> Float[np.ndarray, " outputs"]:
-    """After how many rows the errors' means are independent: their length, or longer."""
-    means = moving_means(errors, [length])[0]
-    spectrum = np.fft.rfft(means, 2 * len(means), axis=0)
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: len(means)]
-    correlations = covariances / (covariances[0] + 1e-300)
-    lasting = np.cumprod(correlations > 0.1, axis=0)
-    return np.maximum(length, 2 * (correlations * lasting).sum(axis=0) - 1)
-
-
 class MeanBounds(NamedTuple):
     """Bounds by length and output, the place where each one's largest mean ends, and the risk."""
 
@@ -81,20 +70,21 @@ def bound_means(
     """
     logs = versions[0]
     rows = sum(len(one) - int(np.argmax(one.any(axis=1))) for one in logs if one.any())
-    if rows < _FEWEST_STRETCHES:
+    if rows < FEWEST_STRETCHES:
         raise InputError("the predictor has no errors to learn from. Give longer logs.")
     longest, whole = max(map(len, logs)), np.concatenate(logs)
-    lengths = tuple(n for n in _LENGTHS if n * _FEWEST_STRETCHES <= rows and n < longest)
+    lengths = lengths_for(rows, longest)
     radii, setters, risks = [], [], []
     for length in lengths:
         means = [
             np.max([np.abs(moving_means(one, [length])[0]) for one in same], axis=0)
             for same in zip(*versions)
         ]
-        peaks, memory = np.array([one.max(axis=0) for one in means]), _memory(whole, length)
-        counts = np.maximum(rows / memory, 1)
+        peaks = np.array([one.max(axis=0) for one in means])
+        spacing = np.maximum(length, memory(moving_means(whole, [length])[0]))
+        counts = np.maximum(rows / spacing, 1)
         factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
-        radius, risk = widened(peaks.max(axis=0), factors, counts, aside, memory)
+        radius, risk = widened(peaks.max(axis=0), factors, counts, aside, spacing)
         radii.append(radius)
         risks.append(risk)
         for output, log in enumerate(peaks.argmax(axis=0)):

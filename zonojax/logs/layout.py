@@ -1,5 +1,6 @@
 """Logs from a plant, as arrays of inputs and outputs."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,13 +12,20 @@ from zonojax.errors import InputError
 from zonojax.logs.formats.columns import read_columns
 from zonojax.logs.formats.headers import Name, Remark, bracket
 from zonojax.logs.formats.times import is_clock_or_date, read_times
+from zonojax.logs.formats.values import (
+    MISSING,
+    is_text,
+    last_digits,
+    plain_cells,
+    unwrapped,
+    without_codes,
+)
 from zonojax.logs.log import Log, as_samples
 from zonojax.logs.time_grid import Grid, fits, place_on_grid
 from zonojax.parsing.cells import detect_decimal, parse_numbers
 from zonojax.parsing.section import Section, normal_form
 from zonojax.systems.plant import Plant, shaped
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
 _FIRST_ROW = "first-row"
 # The log's units of time in one of the plant's.
 _TIME_UNITS = (1, 1e3, 1e6, 1e9, 60, 3600, 86_400, 1e-3, 1 / 60, 1 / 3600, 1 / 86_400)
@@ -38,18 +46,33 @@ def _label(name: Name) -> str:
 
 def _below_units(columns: list[Any], names: list[Name], timed: bool, remark: Remark) -> list[Any]:
     """The columns without their first row, if that gives their units."""
+    if not all(map(is_text, columns)):
+        return columns
     first = [column.iloc[0] for column in columns if len(column)]
     if not first or any(re.search(r"^[-+−]?[.,]?\d|^#", cell) for cell in first):
         return columns
-    if not timed and all(cell.lower() in _MISSING for cell in first):
+    if not timed and all(cell.lower() in MISSING for cell in first):
         return columns
     for name, cell in zip(names, first):
         unit = bracket(cell) or bracket(f"[{cell}]")
-        if cell.lower() not in _MISSING and bracket(name) not in ("", unit):
+        if cell.lower() not in MISSING and bracket(name) not in ("", unit):
             remark(f"The column {name!r} has the unit {cell!r} below its name.")
     if not timed:
         remark(f"The first row, {', '.join(first)}, is taken to give units.")
     return [column.iloc[1:] for column in columns]
+
+
+def _numbers(column: Any, name: str, decimal: str, where: Callable[[int], str]) -> np.ndarray:
+    """A column's values, with NaN for the missing ones."""
+    values = parse_numbers(column, decimal) if is_text(column) else column.to_numpy()
+    unread = np.flatnonzero(~np.isfinite(values))
+    cells = column.iloc[unread].map(str).astype(object)
+    for row in unread[[cell.lower() not in MISSING for cell in cells]][:1]:
+        raise InputError(
+            f"{where(row)}: {name} is {str(column.iloc[row])!r}. "
+            "Give a number, or leave the cell empty."
+        )
+    return values
 
 
 @dataclass(frozen=True)
@@ -65,6 +88,10 @@ class LogLayout:
     decimal: str | None
     # That of a sampled plant, whose unit of time need not be the log's.
     plant_sample_time: float | None = None
+    # For each output a full turn, if it is an angle that wraps, and else 0.
+    turns: Any = None
+    # Only relations can do without an input's value.
+    needs_inputs: bool = True
 
     KEYS: ClassVar = (
         "time",
@@ -75,17 +102,24 @@ class LogLayout:
         "output_origin",
         "sample_time",
         "decimal",
+        "turns",
     )
 
     @classmethod
     def of(cls, table: Mapping[str, Any], plant: Plant) -> "LogLayout":
         """The layout in a [log] table. By default the columns are u1, u2, ..., y1, y2, ..."""
-        section, (_, inputs, outputs) = Section(table, cls.KEYS), plant.sizes
-        counts = {
-            "inputs": inputs,
-            "outputs": outputs,
-            "parameters": len(plant.scheduling.lower) if plant.scheduling else 0,
-        }
+        parameters = len(plant.scheduling.lower) if plant.scheduling else 0
+        layout = cls.of_sizes(table, plant.sizes[1], plant.sizes[2], parameters)
+        own_step = getattr(plant.sampling or plant.equations, "sample_time", None)
+        return dataclasses.replace(layout, plant_sample_time=own_step, needs_inputs=True)
+
+    @classmethod
+    def of_sizes(
+        cls, table: Mapping[str, Any], inputs: int, outputs: int, parameters: int = 0
+    ) -> "LogLayout":
+        """The same for so many signals and no model, in which an input may be missing."""
+        section = Section(table, cls.KEYS)
+        counts = {"inputs": inputs, "outputs": outputs, "parameters": parameters}
         columns: dict[str, Any] = {}
         for (key, count), letter in zip(counts.items(), "uyp"):
             columns[key] = _column_names(
@@ -111,9 +145,9 @@ class LogLayout:
         for name in named:
             if named.count(name) > 1:
                 raise InputError(f"the column {name!r} is named twice. Give each its own.")
-        own_step = getattr(plant.sampling or plant.equations, "sample_time", None)
+        turns = np.abs(shaped(section.get("turns", np.zeros(outputs)), "turns", outputs))
         rest = {"origins": origins, "sample_time": sample_time, "decimal": decimal}
-        return cls(next(iter(time), None), **columns, **rest, plant_sample_time=own_step)
+        return cls(next(iter(time), None), **columns, **rest, turns=turns, needs_inputs=False)
 
     def from_arrays(
         self,
@@ -123,7 +157,12 @@ class LogLayout:
     ) -> Log:
         """The log of these arrays, with one sample a row."""
         outputs = as_samples(outputs, "outputs", len(self.outputs), None, missing_allowed=True)
-        inputs = as_samples(inputs, "inputs", len(self.inputs), len(outputs))
+        inputs = as_samples(inputs, "inputs", len(self.inputs), len(outputs), not self.needs_inputs)
+        digits = last_digits(
+            np.c_[outputs[:: 1 + len(outputs) // 2000], inputs[:: 1 + len(outputs) // 2000]]
+        )
+        for index in np.flatnonzero(self.turns):
+            outputs[:, index] = unwrapped(outputs[:, index], self.turns[index])
         if self.parameters:
             parameters = as_samples(parameters, "parameters", len(self.parameters), len(outputs))
         origins = []
@@ -145,6 +184,7 @@ class LogLayout:
             None,
             None,
             input_names=tuple(map(_label, self.inputs)),
+            last_digits=digits,
         )
 
     def _grid(self, times: Any, where: Callable[[int], str], remark: Remark) -> Grid:
@@ -164,7 +204,11 @@ class LogLayout:
         wanted = [*self.inputs, *self.parameters, *self.outputs]
         names, only_outputs = list(map(_label, wanted)), not timed and wanted == self.outputs
         wanted = wanted if self.time is None else [self.time, *wanted]
-        columns = read_columns(log, wanted, remarks.append, only_outputs)
+        columns = read_columns(log, wanted, remarks.append, only_outputs, as_text=int(timed))
+        columns[timed:] = [
+            plain_cells(column, name, remarks.append)
+            for column, name in zip(columns[timed:], names)
+        ]
         columns = _below_units(columns, wanted, timed, remarks.append)
         if len(columns[0]) == 0:
             raise InputError("has no rows below its header.")
@@ -180,22 +224,20 @@ class LogLayout:
                 "over. They do not count as samples."
             )
         time = columns.pop(0) if timed else None
-        numeric = columns + ([] if time is None or is_clock_or_date(time) else [time])
+        numeric = list(filter(is_text, columns)) + (
+            [] if time is None or is_clock_or_date(time) else [time]
+        )
         mend = 'Set decimal = "," or "." in the study\'s [log] table.'
         decimal = self.decimal or detect_decimal(numeric, mend)
-        values = np.column_stack([parse_numbers(column, decimal) for column in columns])
-        known = len(names) - len(self.outputs)
+        values = np.empty((len(lines), len(columns)))
         for index, (name, column) in enumerate(zip(names, columns)):
-            unread = np.flatnonzero(~np.isfinite(values[:, index]))
-            for row in unread[~column.iloc[unread].str.lower().isin(_MISSING)][:1]:
-                raise InputError(
-                    f"{where(row)}: {name} is {column.iloc[row]!r}. "
-                    "Give a number, or leave the cell empty."
-                )
-        if not last_input_matters:
+            numbers = _numbers(column, name, decimal, where)
+            values[:, index] = without_codes(numbers, name, remarks.append)
+        known = len(names) - len(self.outputs)
+        if self.needs_inputs and not last_input_matters:
             last = values[-2:, : len(self.inputs)]
             last[-1] = np.where(np.isnan(last[-1]), np.nan_to_num(last[0]), last[-1])
-        for row, index in np.argwhere(np.isnan(values[:, :known]))[:1]:
+        for row, index in np.argwhere(np.isnan(values[:, :known]) & self.needs_inputs)[:1]:
             raise InputError(
                 f"{where(row)}: {names[index]} is missing. "
                 "Fill in the value that was applied, or split the log there."
@@ -206,7 +248,8 @@ class LogLayout:
         inputs, parameters, outputs = np.split(values, [len(self.inputs), known], axis=1)
         found = self.from_arrays(inputs, outputs, parameters if self.parameters else None)
         if time is not None and self.time is not None:
-            times = read_times(time, decimal, self.sample_time or self.plant_sample_time, where)
+            step = self.sample_time or self.plant_sample_time
+            times = read_times(time, decimal, step, where, remarks.append)
             found = found._replace(
                 time_name=_label(self.time),
                 times=times,

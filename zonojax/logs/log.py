@@ -53,6 +53,20 @@ class Log(NamedTuple):
     # What was assumed in reading the file.
     remarks: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
+    # For each output and then each input, the value of its last decimal place.
+    last_digits: Any = 0.0
+
+    @property
+    def signal_names(self) -> list[str]:
+        """The outputs' names and then the inputs'."""
+        return [*self.output_names, *self.input_names]
+
+    def signals(self) -> Float[np.ndarray, "samples signals"]:
+        """The outputs and then the inputs at every sample, with NaN in those that are skipped."""
+        table = np.full((self.row_samples[-1] + 1, len(self.signal_names)), np.nan)
+        table[self.row_samples, : len(self.output_names)] = self.outputs
+        table[self.row_samples, len(self.output_names) :] = self.inputs
+        return table
 
     @property
     def row_samples(self) -> np.ndarray:

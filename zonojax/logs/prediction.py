@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zonojax.logs.log import Samples
+from zonojax.relations.means import running_sums
 from zonojax.systems.model import Model
 from zonojax.systems.nominal import Matrix, Nominal, kalman_step
 from zonojax.systems.plant import Means
 
 # Relative to the outputs, this covers the rounding of the few thousand terms of an error's mean.
 ROUNDING = 1e-9
-# From this width on, adding row by row beats NumPy's cumulative sum, which goes down each column.
-_WIDE_ROW = 200
 
 
 class Box(NamedTuple):
@@ -38,27 +37,9 @@ class Impulses(NamedTuple):
         return cls(rows, np.tile(into_state.T, (count, 1)), np.tile(into_output.T, (count, 1)))
 
 
-def _running_sums(values: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows+1 ..."]:
-    sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    if values[:1].size < _WIDE_ROW:
-        np.cumsum(values, axis=0, out=sums[1:])
-        return sums
-    for before, row, after in zip(sums, values, sums[1:]):
-        np.add(before, row, out=after)
-    return sums
-
-
-def moving_means(values: Float[np.ndarray, "rows ..."], lengths: Sequence[int]) -> np.ndarray:
-    """By length, the means of the stretches that end at each row; 0 where there are too few."""
-    sums, means = _running_sums(values), np.zeros((len(lengths), *values.shape))
-    for found, length in zip(means, lengths):
-        found[length - 1 :] = (sums[length:] - sums[:-length]) / length
-    return means
-
-
 def _reach_of_means(added: Float[np.ndarray, "rows outputs count"], lengths: Sequence[int]) -> Any:
     """How far unknowns in [-1, 1], which add this to the errors, can move their `moving_means`."""
-    sums, reach = _running_sums(added), np.zeros((len(lengths), *added.shape[:2]))
+    sums, reach = running_sums(added), np.zeros((len(lengths), *added.shape[:2]))
     work, ones = np.empty_like(added), np.ones(added.shape[2])
     for found, length in zip(reach, lengths):
         totals = np.subtract(sums[length:], sums[:-length], out=work[length - 1 :])

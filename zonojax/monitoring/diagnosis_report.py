@@ -2,15 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zonojax.logs.log import Log
 from zonojax.monitoring.bank_runner import Band
-from zonojax.monitoring.event_wording import as_data, in_rows, in_words, sizes_in_words, when
+from zonojax.monitoring.event_wording import (
+    as_data,
+    in_rows,
+    in_words,
+    signals_in_words,
+    sizes_in_words,
+    when,
+)
 from zonojax.monitoring.verdict import Verdict
 from zonojax.numerics.pytrees import take
+from zonojax.wording import counted
 
 _MOST_TOLD = 30
 _MOST_SPANS = 4
@@ -24,6 +32,16 @@ def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
     return f"{'row' if is_one_row else 'rows'} {', '.join(told)}"
 
 
+class Survey(NamedTuple):
+    """What a study's relations say of a log, besides its events."""
+
+    # For each row and signal, its largest test over that test's bound.
+    margins: np.ndarray
+    inputs_outside: list[str]
+    has_no_model: bool
+    remarks: list[str]
+
+
 class Diagnosis:
     """What a log says about its plant. Print it for the verdict in words.
 
@@ -33,6 +51,8 @@ class Diagnosis:
         mend: if some rows were not watched, what would help; else None.
         alarm_time: the alarm row's entry in the time column, or None.
         log, band: the rows, and the first mode's bounds and margin at each.
+        inputs_outside: the inputs that leave the fitted range near a fault, or with none anywhere.
+        survey: for a study with relations, each signal's `margins` by row; else None.
         remarks: what was assumed about the log, and what else weakens the verdict.
     """
 
@@ -44,11 +64,16 @@ class Diagnosis:
         band: Band,
         remarks: Sequence[str] = (),
         mend: str = "",
+        survey: Survey | None = None,
     ) -> None:
+        self.survey, self.inputs_outside = survey, survey.inputs_outside if survey else []
+        self._has_model = survey is None or not survey.has_no_model
+        remarks = [*remarks, *(survey.remarks if survey else ())]
         self.rows, self.alarm_row, self.margin = len(log.outputs), verdict.alarm_row, verdict.margin
         if verdict.alarm_row is not None:
             self.alarm_row = log.row_of(verdict.alarm_row)
-        band = take(band, log.row_samples)
+        if len(band.margin) > self.rows:
+            band = take(band, log.row_samples)
         self.unseen = list(verdict.unseen)
         self.unwatched = [
             (log.row_of(first), min(log.row_of(last), self.rows - 1))
@@ -75,24 +100,31 @@ class Diagnosis:
         events = [as_data(event, self.log) for event in self.events]
         found = {name: getattr(self, name) for name in names}
         blindness = {"unwatched": [list(span) for span in self.unwatched], "mend": self.mend}
+        found["inputs_outside"] = self.inputs_outside
         return found | {"margin": margin, **counts, **blindness, "events": events}
 
     def _after_the_alarm(self) -> list[str]:
         if [event.kind for event in self.events] not in ([], ["fault"]):
             told = [
-                line for event in self.events[:_MOST_TOLD] for line in in_words(event, self.log)
+                line
+                for event in self.events[:_MOST_TOLD]
+                for line in in_words(event, self.log, self._has_model)
             ]
             if (more := len(self.events) - _MOST_TOLD) > 0:
                 told.append(f"  And {more:,} more, which --json lists.")
             return ["Events:", *told]
+        named = [line for event in self.events for line in signals_in_words(event, self.log)]
+        if not self._has_model:
+            return named
         if not self.consistent:
             return [
                 "No mode explains the data. Either the fault is none of the study's modes, or "
-                "the model or its bounds are wrong."
+                "the model or its bounds are wrong.",
+                *named,
             ]
         lead = "Only one mode remains" if len(self.consistent) == 1 else "These modes remain"
         sizes = [sizes_in_words(event, self.log, self.consistent) for event in self.events]
-        return [f"{lead}: {', '.join(self.consistent)}.", *sum(sizes, [])]
+        return [f"{lead}: {', '.join(self.consistent)}.", *sum(sizes, []), *named]
 
     def __repr__(self) -> str:
         first = self.first_mode
@@ -116,15 +148,32 @@ class Diagnosis:
                 *self._after_the_alarm(),
                 f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.",
             ]
+        if self.events and all(event.kind == "outlier" for event in self.events):
+            count = counted(len(self.events), "outlier")
+            lines[0] = (
+                f"No lasting fault: but for {count}, {first} explains all {self.rows:,} rows. "
+                f"The first is at row {self.alarm_row:,}{when(self.log, self.events[0].row)}."
+            )
         if self.unwatched:
             if self.alarm_row is None:
                 lines[0] = "No alarm in the rows that were watched."
             lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
+        if self.inputs_outside:
+            caution = (
+                f"The inputs leave the range that was fitted: {', '.join(self.inputs_outside)}. "
+                "The bounds do not vouch for that, so an alarm there need not be a fault."
+            )
+            lines.insert(0 if self.alarm_row is not None else 1, caution)
         if self.unsure:
             lines.append(
                 f"The numbers broke down for {', '.join(self.unsure)}, which may be kept for that "
                 "reason alone."
             )
         if missing := self.to_dict()["missing_measurements"]:
-            lines.append(f"Missing measurements: {missing:,}. Those steps had no correction.")
-        return "\n".join([*lines, *self.remarks, "This holds if the model and its bounds do."])
+            lines.append(
+                f"Missing measurements: {missing:,}. Those steps had no correction."
+                if self._has_model
+                else f"Missing measurements: {missing:,}."
+            )
+        basis = "the model and its bounds" if self._has_model else "the fitted bounds"
+        return "\n".join([*lines, *self.remarks, f"This holds if {basis} do."])

@@ -9,6 +9,8 @@ from zonojax.monitoring.fault_size import Range
 from zonojax.monitoring.verdict import Event
 from zonojax.wording import plural
 
+_MOST_SUSPECTS = 8
+
 
 def in_rows(event: Event, log: Log) -> Event:
     """The event with the file's rows in place of samples."""
@@ -27,7 +29,8 @@ def as_data(event: Event, log: Log) -> dict[str, Any]:
         name: {"began": list(sizing.began), "ranges": [own._asdict() for own in sizing.ranges]}
         for name, sizing in event.sizes.items()
     }
-    lists = {name: list(getattr(event, name)) for name in ("consistent", "unsure", "outliers")}
+    listed = "consistent", "unsure", "outliers", "signals", "suspects"
+    lists = {name: list(getattr(event, name)) for name in listed}
     return event._asdict() | lists | {"sizes": sizes, "time": log.time_of(event.row)}
 
 
@@ -66,7 +69,23 @@ def sizes_in_words(event: Event, log: Log, modes: Sequence[str]) -> list[str]:
     return lines
 
 
-def in_words(event: Event, log: Log) -> list[str]:
+def signals_in_words(event: Event, log: Log) -> list[str]:
+    """A fault's signals and suspects, as far as they narrow it down."""
+    if event.kind != "fault" or len(log.signal_names) < 2:
+        return []
+    lines = [f"Furthest out: {', '.join(event.signals)}."] if len(log.output_names) > 1 else []
+    if not event.suspects:
+        lines.append("No one sensor explains it: the plant itself has changed, or several sensors.")
+    elif len(event.suspects) < len(log.signal_names):
+        more = len(event.suspects) - _MOST_SUSPECTS
+        names = ", ".join(event.suspects[:_MOST_SUSPECTS]) + (
+            f" and {more} more" if more > 0 else ""
+        )
+        lines.append(f"Sensors that could each explain it alone: {names}.")
+    return lines
+
+
+def in_words(event: Event, log: Log, has_modes: bool = True) -> list[str]:
     """The event's lines in a list of events."""
     first, *others = event.consistent or ("",)
     if event.kind == "outlier":
@@ -78,6 +97,7 @@ def in_words(event: Event, log: Log) -> list[str]:
     elif first:
         what = f"a fault. It can be: {', '.join(event.consistent)}."
     else:
-        what = "a fault, which no mode explains."
+        what = "a fault, which no mode explains." if has_modes else "a fault."
     sizes = [f"  {line}" for line in sizes_in_words(event, log, event.consistent)]
+    sizes += [f"    {line}" for line in signals_in_words(event, log)]
     return [f"  Row {event.row:,}{when(log, event.row)}: {what}", *sizes]

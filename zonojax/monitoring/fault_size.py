@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.logs.log import Samples
-from zonojax.logs.prediction import ROUNDING, Box, Impulses, Prediction, moving_means
+from zonojax.logs.prediction import ROUNDING, Box, Impulses, Prediction
+from zonojax.relations.means import moving_means
 from zonojax.systems.dynamics import in_continuous_time
 from zonojax.systems.model import INTERVALS, Model, cover_of
 from zonojax.systems.nominal import Nominal

@@ -8,11 +8,12 @@ import numpy as np
 
 from zonojax.diagnosis.bank import Reading
 from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction, moving_means
+from zonojax.logs.prediction import Box, Prediction
 from zonojax.monitoring.bank_runner import Band, Stream, joined
 from zonojax.monitoring.recent_rows import KEPT_ROWS, Rows
 from zonojax.monitoring.takeover import alarm_row
 from zonojax.numerics.pytrees import take
+from zonojax.relations.means import moving_means
 from zonojax.runtime.devices import sequentially
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model

@@ -45,6 +45,14 @@ def _two_speeds(problem: Problem) -> Method:
     return Method(observer, Probing.of(problem))
 
 
+def watched_problem(
+    plant: Plant, modes: Sequence[Mode], max_generators: int | None = None, **more: Any
+) -> Problem:
+    """The problem of a plant that is watched with no end, or the error if it is too large."""
+    size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
+    return Problem.of(plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, **more)
+
+
 class Monitor:
     """Watches a plant, one sample at a time, for a fault that may start at any sample.
 
@@ -83,13 +91,10 @@ class Monitor:
         if unevenness and limits is not None:
             raise InputError("limits cannot be promised with uneven steps. Leave one of them out.")
         self._step_doubt = unevenness * continuous_sample_time(plant)
-        size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
-        single = Problem.of(
+        single = watched_problem(
             plant,
             modes,
-            steps=ENDLESS,
-            max_generators=size,
-            late_onset=True,
+            max_generators,
             unevenness=unevenness,
             controller=controller,
             limits=limits,

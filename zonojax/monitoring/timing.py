@@ -29,7 +29,7 @@ def timing_remarks(log: Log, plant: Plant, covered: bool, alarmed: bool) -> list
     """One sentence or two for each assumption."""
     grid, remarks = log.grid, []
     if grid is None:
-        remark = "The log has no time column, so its rows are taken as evenly spaced."
+        remark = "No time column is named, so the rows are taken as evenly spaced."
         return [remark] if alarmed else []
     if grid.skipped:
         gaps = counted(int(grid.gaps.sum()), "gap")

@@ -1,7 +1,6 @@
 """What the samples so far say about a plant."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +9,8 @@ from zonojax.monitoring.fault_size import Sizing
 from zonojax.records import Record
 
 
-class Event(NamedTuple):
+@dataclasses.dataclass
+class Event(Record):
     """Something that happened in a log.
 
     Attributes:
@@ -23,7 +23,13 @@ class Event(NamedTuple):
             each may have `began`, and the `ranges` of its gains or its signal.
         outliers: the rows that an outlier sets aside.
         settled: false while later rows may still change it.
+        signals: for a fault in a log, the columns furthest out of their bounds, worst first.
+        suspects: the columns whose being wrong, alone, can explain it. Only relations rule one out.
+
+    It unpacks into its first seven attributes.
     """
+
+    _fields = ("row", "kind", "consistent", "unsure", "sizes", "outliers", "settled")
 
     row: int
     kind: str
@@ -32,6 +38,8 @@ class Event(NamedTuple):
     sizes: dict[str, Sizing]
     outliers: tuple[int, ...]
     settled: bool
+    signals: tuple[str, ...] = ()
+    suspects: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass

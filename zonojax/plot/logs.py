@@ -7,6 +7,7 @@ import numpy as np
 from zonojax.fitting.fit_report import Fit
 from zonojax.monitoring.diagnosis_report import Diagnosis
 from zonojax.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.plot.relations import signal_map, tightness
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +40,8 @@ def diagnosis(result: Diagnosis) -> "Figure":
 
     A long log is thinned to the row with the largest margin in each stretch.
     """
+    if result.survey is not None and result.survey.has_no_model:
+        return signal_map(result, result.survey.margins)
     log, band = result.log, result.band
     stretch = -(-result.rows // _MAX_POINTS)
     margins = np.pad(
@@ -80,6 +83,9 @@ def diagnosis(result: Diagnosis) -> "Figure":
         color=colour(0),
         linewidth=0.8,
     )
+    if result.survey is not None:
+        by_relations = np.minimum(result.survey.margins[rows].max(axis=1), 1.45)
+        ax.plot(times, by_relations, color=colour(3), linewidth=0.8, label="relations")
     ax.axhline(1, color="0.4", linestyle=":", label="alarm level")
     unit = "row" if log.times is None else literal(log.time_name)
     if log.time_labels is not None:
@@ -99,6 +105,8 @@ def diagnosis(result: Diagnosis) -> "Figure":
 
 def fit(result: Fit) -> "Figure":
     """The held-out end of each log, and what a model that has not seen it predicts."""
+    if not result.has_model:
+        return tightness(result)
     logs = list(result.logs.items())[:3]
     names = logs[0][1].output_names[:MAX_PANELS]
     figure, grid = panels(len(names), len(logs), 7.0 / len(logs) ** 0.6, 2.4, sharex="col")

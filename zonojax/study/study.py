@@ -20,6 +20,7 @@ from zonojax.diagnosis.problem import Problem, check_modes
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit, whole_number
 from zonojax.numerics.pytrees import as_bytes
+from zonojax.relations.relations import Relations
 from zonojax.sets.input_bounds import InputBounds
 from zonojax.sets.input_sets import Polytope
 from zonojax.study.prices import Course, Pricing
@@ -96,6 +97,7 @@ class Study:
         score: your own number for each trial, as a `jax.numpy` function of its course: `states`,
             true `outputs` and `inputs` by step, at the operating point after the verdict's `step`.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
+        relations: what `fit` has found to hold between the signals. `diagnose` checks them.
         source, document: the file that the study came from, and its tables as they were read.
     """
 
@@ -125,6 +127,7 @@ class Study:
     limits: Any = None
     simulation: Any = None
     score: Callable[[Course], Any] | None = None
+    relations: Relations | None = dataclasses.field(default=None, repr=False)
     source: str | None = None
     document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
 

@@ -14,15 +14,22 @@ from zonojax.fitting.margins import checked_margin
 from zonojax.limits import whole_number
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs
+from zonojax.monitoring.by_relations import by_relations_alone, with_relations, with_signals
 from zonojax.monitoring.diagnosis_report import Diagnosis
 from zonojax.monitoring.monitor import Monitor
+from zonojax.monitoring.rounding import allowing_for
 from zonojax.monitoring.timing import coverable_unevenness, timing_remarks
 from zonojax.monitoring.unwatched import mend_for
 from zonojax.plot.figures import import_in_background
+from zonojax.relations.relations import Relations
 from zonojax.study.study import Study
 from zonojax.tasks.progress import bar
 
 _LONG_LOG = 20_000
+
+
+def _relations_alone(study: Study) -> Relations | None:
+    return study.relations if study.relations is not None and study.relations.alone else None
 
 
 def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Log]:
@@ -33,15 +40,20 @@ def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Lo
                 "a log needs one plant and one list of modes. "
                 "Remove [grid], or give each axis one value."
             )
-        plant = study.plant_at(0)
+        relations = _relations_alone(study)
+        plant = None if relations else study.plant_at(0)
         with inside("log"):
-            layout = LogLayout.of(study.log, plant)
+            if relations is not None:
+                sizes = relations.inputs, relations.count - relations.inputs
+                layout = LogLayout.of_sizes(study.log, *sizes)
+            else:
+                layout = LogLayout.of(study.log, study.plant_at(0))
     if (log is None) == (arrays[1] is None):
         raise InputError("give either a log, or inputs and outputs.")
     with inside(log) if isinstance(log, str | Path) else nullcontext():
         if log is None:
             return study, layout.from_arrays(*arrays)
-        return study, layout.read(log, plant.D is not None)
+        return study, layout.read(log, plant is not None and plant.D is not None)
 
 
 def diagnose(
@@ -73,8 +85,15 @@ def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
 def _watch(
     study: Study, log: Log, method: Any, meanwhile: Callable[[], None] = lambda: None
 ) -> Diagnosis:
+    if (relations := _relations_alone(study)) is not None:
+        if method != "two-speed":
+            raise InputError("this study has relations and no model. Leave the method out.")
+        meanwhile()
+        return by_relations_alone(relations, log)
     with study.naming_errors():
         plant, modes = study.plant_at(0), study.modes_at(0)
+        if study.relations is not None:
+            plant = allowing_for(plant, study.relations.rounding(log.last_digits))
         method = named_method(method, study.settings) if isinstance(method, str) else method
         unevenness = coverable_unevenness(log.grid.unevenness if log.grid else 0, plant, modes)
         monitor = Monitor(plant, modes, method, study.max_generators, unevenness=unevenness)
@@ -83,7 +102,10 @@ def _watch(
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
         band, verdict = monitor.run(*samples, report=meter.update), monitor.verdict
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
-    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant))
+    verdict, extras = with_signals(verdict, band, samples.outputs, log), None
+    if study.relations is not None:
+        verdict, extras = with_relations(verdict, monitor.names, study.relations, log)
+    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant), extras)
 
 
 def calibrate(

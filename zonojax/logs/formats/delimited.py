@@ -1,16 +1,29 @@
 """The cells of a log that was saved as text."""
 
+import contextlib
 import csv
+import functools
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from zonojax.errors import InputError
-from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, Row, find_table
+from zonojax.logs.formats.headers import (
+    HEADER_WITHIN_LINES,
+    Name,
+    Remark,
+    Row,
+    find_table,
+    header_among,
+)
 from zonojax.parsing.cells import guess_separator, is_comment
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
+_MANY_CELLS = 500_000
+_HEAD_CHARACTERS = 2_000_000
+_MOST_HEADER_BREAKS = 1000
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
 # A word is what only a title or a header has: more than a number, a time or a missing value does.
 _WORD = re.compile(r"(?i)(?<![\w.])(?!(nan?|null|none|[ap]m|days?|n/a)\b)(?<!n/)[^\W\d]")
@@ -73,15 +86,78 @@ def _is_row(line: str, separator: str, width: int) -> bool:
     return len(cells) == width and not marked and any(map(_NUMBER.match, cells[1:]))
 
 
+def _lines(text: str) -> list[str]:
+    """The lines, with each header cell that has line breaks joined onto one."""
+    lines = text.split("\n")
+    for index, line in enumerate(lines[:HEADER_WITHIN_LINES]):
+        if _NUMBER.match(line.lstrip('"')):
+            break
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|]) *"[^"]*$', line):
+            for end in range(index + 2, min(len(lines), index + _MOST_HEADER_BREAKS)):
+                if (joined := " ".join(lines[index:end])).count('"') % 2 == 0:
+                    lines[index:end] = [*[""] * (end - index - 1), joined]
+                    return lines
+    return lines
+
+
+def text_header(text: str) -> list[Name]:
+    """The names of all columns, or their numbers if there is no header."""
+    lines = _lines(text[:_HEAD_CHARACTERS])[:HEADER_WITHIN_LINES]
+    lines = [line for line in lines[: max(2, len(lines) - 1)] if not _is_blank(line)]
+    rows = [line for line in lines if not is_comment(line) and re.search(r"\d", line)]
+    if not rows:
+        raise InputError("has no row with a number. Give a header and one sample a row.")
+    for mark in ";\t|, ":
+        width = len(_split(_joined_dates(rows[-1]) if mark == " " else rows[-1], mark))
+        if width > 1 or mark == " ":
+            splits = [
+                _split(line.lstrip("#%/ "), mark if width > 1 else ",")
+                for line in sorted(lines, key=is_comment)
+            ]
+            if header := header_among(splits, width):
+                return header
+    return list(range(1, len(_as_sample(0, rows[-1], 1)[1]) + 1))
+
+
+def _read_cells(body: list[str], separator: str, width: int, numeric: Sequence[int]) -> Any:
+    """The cells as text. In a large file the `numeric` columns become numbers, if all are plain."""
+    import pandas
+
+    full = separator != " " and body[0].count(separator) >= width - 1
+    read = functools.partial(
+        pandas.read_csv,
+        sep=r"\s+" if separator == " " else separator,
+        header=None,
+        names=range(width),
+        usecols=range(width) if full else None,
+        index_col=False,
+        skipinitialspace=True,
+    )
+    data = "\n".join(body).encode()
+    if len(body) * len(numeric) > _MANY_CELLS:
+        types = dict.fromkeys(range(width), object) | dict.fromkeys(numeric, float)
+        # The newest pandas is exact without being asked, and warns of the request.
+        with contextlib.suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
+            blanks = {
+                "keep_default_na": False,
+                "na_values": {p: ["", "nan", "NaN"] for p in numeric},
+            }
+            return read(io.BytesIO(data), dtype=types, float_precision="round_trip", **blanks)
+    return read(io.BytesIO(data), dtype=object, na_filter=False)
+
+
 def text_table(
-    text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool
+    text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool, as_text: int
 ) -> tuple[Any, list[int]]:
-    """A data frame of all cells as text, indexed by line, and the names' places in it."""
+    """A data frame of all cells, indexed by line, and the names' places in it.
+
+    The first `as_text` of the named columns stay text, even in a large file.
+    """
     import pandas
 
     if not text.strip():
         raise InputError("is empty. Give a header and one sample a row.")
-    lines = text.split("\n")
+    lines = _lines(text)
     ((start, separator), header), places = _find_table(lines, names, remark)
     width = len(header)
     numbers = [n for n in range(start, len(lines)) if _is_row(lines[n], separator, width)]
@@ -90,18 +166,7 @@ def text_table(
     body = [_joined_dates(lines[n]) if separator == " " else lines[n] for n in numbers]
     short = _check_widths(body, numbers, separator, header, max(places) + 1)
     try:
-        full = separator != " " and body[0].count(separator) >= width - 1
-        frame = pandas.read_csv(
-            io.StringIO("\n".join(body)),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            names=range(width),
-            usecols=range(width) if full else None,
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-        )
+        frame = _read_cells(body, separator, width, places[as_text:])
     except (pandas.errors.ParserError, ValueError) as error:
         raise InputError(
             f"cannot be read as a table ({str(error).strip()}). Check its quotes."
@@ -122,7 +187,7 @@ def with_blank_rows(frame: Any, blank: Sequence[int]) -> Any:
     """The table with these lines as empty rows, unless it is just double-spaced."""
     every_other = (frame.index[1:] - frame.index[:-1] == 2).all()
     spaced = len(frame) > 2 and len(blank) == len(frame) - 1 and every_other
-    return frame if spaced else frame.reindex(sorted([*frame.index, *blank]), fill_value="")
+    return frame if spaced else frame.reindex(sorted([*frame.index, *blank]))
 
 
 def _wrong_width(number: int, count: int, width: int, separator: str) -> InputError:

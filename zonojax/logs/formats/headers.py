@@ -15,6 +15,7 @@ HEADER_WITHIN_LINES = 1000
 _BRACKET = re.compile(r"[(\[].*[)\]]$")
 # In a unit such as [mV] or (MW), the letter case is the meaning.
 _MEGA = re.compile(r"(?<=[(\[])M(?=[A-Z]\w?[)\]/])")
+_VALUE = r"(?i)[-+−]?[.,]?\d[\d.,:/e+\-T ]*\W?\w?\w?|nan|true|false|on|off"
 
 
 class NoHeader(InputError):
@@ -37,12 +38,14 @@ def _places(header: Sequence[Any], name: Name) -> list[int]:
     if isinstance(name, int):
         return [name - 1] if name <= len(header) else []
 
+    if exact := [index for index, cell in enumerate(header) if str(cell).strip() == name.strip()]:
+        return exact
+
     def but_for_a_bracket(cell: Any) -> bool:
         stems = {_BRACKET.sub("", _plain(text)) for text in (cell, name)}
         return len(stems) == 1 and len({bracket(cell), bracket(name)} - {""}) < 2
 
     for matches in (
-        lambda cell: str(cell).strip() == name.strip(),
         lambda cell: _plain(cell) == _plain(name),
         but_for_a_bracket,
     ):
@@ -125,3 +128,14 @@ def find_table(
             if titled:
                 raise
     return sample, places_without_header(len(sample[1]), names, remark)
+
+
+def header_among(rows: Sequence[Sequence[Any]], width: int) -> list[Name]:
+    """The names in the first row that is as wide as the table and made of words; or none."""
+    for row in rows:
+        cells = [str(cell).strip() for cell in row]
+        names = [cell for cell in cells if cell]
+        words = [name for name in names if not re.fullmatch(_VALUE, name)]
+        if len(cells) == width and words == names and 2 * len(names) >= width:
+            return list(names)
+    return []

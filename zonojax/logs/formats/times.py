@@ -1,5 +1,6 @@
 """A log's time column: numbers, clock times or dates, checked for disorder."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from zonojax.logs.time_grid import typical_step
 from zonojax.parsing.cells import parse_numbers
 
 Times = Float[np.ndarray, " rows"]
-_DAY = 86_400.0
+_HOUR, _DAY = 3600.0, 86_400.0
 _CLOCK = r"^(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)\s*([AaPp])?\.?(?:[Mm]\.?)?$"
 
 
@@ -48,6 +49,8 @@ def _date_readings(column: Any) -> list[Times]:
     import pandas
 
     text = column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    if re.fullmatch(r"[\d/.-]+ \d\d?", text.iloc[0]):  # A date and an hour.
+        text = text + ":00"
     if text.str.contains(r"\d days?\b").any():
         return [pandas.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()]
     readings = []
@@ -68,23 +71,68 @@ def _uneven(times: Times, sample_time: float | None) -> np.ndarray:
     return ~(np.abs(np.diff(times) / (sample_time or typical_step(times)) - 1) < 0.5)
 
 
+def _readings(column: Any, decimal: str) -> list[Times]:
+    """Each way to read the column."""
+    if not is_clock_or_date(column):
+        return [parse_numbers(column, decimal)]
+    is_clock = column.head(1).str.match(_CLOCK).all() and "day" not in column.iloc[-1]
+    readings = _clock_readings(column) if is_clock else _date_readings(column)
+    return [times - times[0] for times in readings]
+
+
+def in_order(column: Any) -> Any:
+    """Different times, from the earliest on."""
+    readings = _readings(column, "," if column.str.fullmatch(r"\d+,\d+").any() else ".")
+    times = min(readings, key=lambda times: _uneven(np.sort(times), None).sum())
+    return column.iloc[np.argsort(times, kind="stable")]
+
+
+def _is_when_clocks_change(cell: str, forward: bool) -> bool:
+    """Whether a local time lies in the small hours and, for a step forward, on a likely Sunday."""
+    import pandas
+
+    if not re.search(r"(?<![\d:])0?[0-4]:\d\d(:[\d.,]+)?( ?[Aa][Mm])?$", cell):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        dates = [pandas.to_datetime(cell, errors="coerce", dayfirst=way) for way in (False, True)]
+    is_dated = not re.match(_CLOCK, cell)
+    return not forward or (
+        is_dated and any(d.weekday() == 6 and d.month in (3, 9, 10) for d in dates)
+    )
+
+
+def _through_clock_changes(times: Times, column: Any, remark: Callable[[str], None]) -> Times:
+    """Local times without the hour that summer time adds or takes away."""
+    step = typical_step(times)
+    excess = np.diff(times) - step
+    for row in 1 + np.flatnonzero(np.abs(np.abs(excess) - _HOUR) < min(step, 60) / 2):
+        forward = excess[row - 1] > 0
+        if step <= _HOUR and _is_when_clocks_change(column.iloc[row], forward):
+            times = times - np.sign(excess[row - 1]) * _HOUR * (np.arange(len(times)) >= row)
+            remark(
+                f"At {column.iloc[row]} the clock goes {'forward' if forward else 'back'} an hour. "
+                "That is taken as a change of summer time."
+            )
+    return times
+
+
 def read_times(
-    column: Any, decimal: str, sample_time: float | None, where: Callable[[int], str]
+    column: Any,
+    decimal: str,
+    sample_time: float | None,
+    where: Callable[[int], str],
+    remark: Callable[[str], None] = lambda _: None,
 ) -> Times:
     """The times as numbers: as written, or for clock times and dates in seconds from row 0."""
-    if not is_clock_or_date(column):
-        readings = [parse_numbers(column, decimal)]
-    else:
-        is_clock = column.head(1).str.match(_CLOCK).all() and "day" not in column.iloc[-1]
-        readings = _clock_readings(column) if is_clock else _date_readings(column)
-        readings = [times - times[0] for times in readings]
-    times = min(readings, key=lambda times: _uneven(times, sample_time).sum())
+    times = min(_readings(column, decimal), key=lambda times: _uneven(times, sample_time).sum())
     if not np.isfinite(times).all():
         row = int(np.argmin(np.isfinite(times)))
         raise InputError(
             f"{where(row)}: the time is {column.iloc[row]!r}. "
             "Give a number, a clock time or a date."
         )
+    if is_clock_or_date(column):
+        times = _through_clock_changes(times, column, remark)
     backward = np.diff(times) <= 0
     if backward.any():
         row = 1 + int(backward.argmax())

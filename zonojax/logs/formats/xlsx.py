@@ -8,7 +8,7 @@ from typing import Any
 
 from zonojax.errors import InputError
 from zonojax.logs.formats.delimited import with_blank_rows
-from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, find_table
+from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, find_table, header_among
 
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
 
@@ -57,6 +57,14 @@ def _find_table(
         headers, sample, numeric[:1] != rows[:1], names, remark
     )
     return sheet, start, places
+
+
+def workbook_header(data: bytes) -> list[Name]:
+    """The names of all columns of the longest sheet, or their numbers if it has no header."""
+    rows = max(_sheets(data, False).values(), key=len)[:HEADER_WITHIN_LINES]
+    width = max(map(len, rows), default=0)
+    cells = [[*map(_text, row), *[""] * (width - len(row))] for row in rows]
+    return header_among(cells, width) or list(range(1, width + 1))
 
 
 def workbook_table(

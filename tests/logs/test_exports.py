@@ -1,0 +1,119 @@
+"""Exports from historians and dashboards read as the plain log does."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+
+import zonojax as zj
+from zonojax.logs.choosing import by_name_or_number, other_signals
+from zonojax.logs.formats.values import turn_of
+from zonojax.logs.layout import LogLayout
+
+TABLE = {"time": "time", "inputs": ["heater"], "outputs": ["oven"]}
+
+
+def oven(start="2025-06-01 20:00", rows=600):
+    values = np.random.default_rng(0).uniform(20, 90, rows).round(2)
+    times = pandas.date_range(start, periods=rows, freq="min")
+    return pandas.DataFrame({"time": times, "heater": np.arange(rows) // 7 % 2, "oven": values})
+
+
+def read(log, **table):
+    return LogLayout.of_sizes(TABLE | table, 1, 1).read(log, False)
+
+
+def assert_plain(log, plain):
+    np.testing.assert_array_equal(log.signals(), plain[["oven", "heater"]])
+    assert not log.grid.skipped
+
+
+FORMS = {
+    "by tag": lambda log: log.melt("time", var_name="Tag").sample(frac=1, random_state=0),
+    "true and false": lambda log: log.assign(heater=log.heater > 0),
+    "on and off": lambda log: log.assign(heater=np.where(log.heater, "ON", "Off")),
+    "units": lambda log: log.assign(
+        oven=log.oven.astype(str) + " °C", heater=log.heater.astype(str) + "%"
+    ),
+    "units and commas": lambda log: log.assign(
+        oven=log.oven.astype(str).str.replace(".", ",") + " m3/h"
+    ),
+    "a broken header": lambda log: log.rename(
+        columns={"oven": "Oven\n(C)", "heater": "heater\r\n[1]"}
+    ),
+}
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".csv.gz", ".xlsx", ".parquet"])
+@pytest.mark.parametrize("form", FORMS)
+def test_an_export_reads_as_the_plain_log(form, suffix):
+    plain, path = oven(rows=60), Path(f"log{suffix}")
+    if suffix == ".parquet":
+        pytest.importorskip("pyarrow")
+    writer = {".xlsx": "to_excel", ".parquet": "to_parquet"}.get(suffix, "to_csv")
+    getattr(FORMS[form](plain), writer)(path, index=False)
+    assert_plain(read(path), plain)
+    assert len(other_signals(path, [], lambda _: None)) == 2
+
+
+@pytest.mark.parametrize("start", ["2025-10-25 20:00", "2025-03-29 20:00"])
+def test_summer_time_neither_adds_nor_takes_an_hour(start):
+    plain = oven(start)
+    local = plain.time.dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin").dt.tz_localize(None)
+    log = read(plain.assign(time=local))
+    assert_plain(log, plain)
+    assert "summer time" in " ".join(log.remarks)
+
+
+def test_an_hour_that_is_lost_on_another_day_stays_a_gap():
+    assert read(oven().drop(range(360, 420))).grid.skipped == 60
+
+
+def test_cells_in_different_units_are_refused():
+    log = oven().assign(oven=["5 V"] * 300 + ["900 mV"] * 300)
+    with pytest.raises(zj.InputError, match="oven is '5 V'"):
+        read(log)
+
+
+def test_a_code_is_missing_only_far_from_the_other_values():
+    log = oven()
+    log.loc[[5, 9], "oven"] = -9999
+    found = read(log)
+    assert (
+        np.flatnonzero(np.isnan(found.outputs)).tolist() == [5, 9] and "-9999" in found.remarks[0]
+    )
+    assert not np.isnan(read(log.assign(oven=np.arange(600) - 10_300)).outputs).any()
+
+
+@pytest.mark.parametrize(("turn", "low"), [(360, 0), (360, -180), (2 * np.pi, -np.pi)])
+def test_an_angle_is_unwrapped(turn, low):
+    true = np.arange(600) * turn / 97
+    wrapped = (true - low) % turn + low
+    assert turn_of(wrapped) == turn and turn_of(true) == turn_of(turn * (true > turn)) == 0
+    np.testing.assert_allclose(
+        read(oven().assign(oven=wrapped), turns=[turn]).outputs[:, 0], true, atol=1e-9
+    )
+
+
+def test_digits_are_a_column_s_number_unless_they_are_its_name():
+    oven()[["oven", "heater"]].to_csv("bare.csv", index=False, header=False)
+    assert by_name_or_number("bare.csv", ["2", "1"]) == [2, 1]
+    assert by_name_or_number(pandas.DataFrame({"2": [1.0], "a": [2.0]}), ["2"]) == ["2"]
+
+
+def test_a_large_file_reads_to_the_last_digit():
+    values = np.random.default_rng(0).normal(size=(11_000, 50))
+    values[7, 3] = np.nan
+    names = [f"y{index + 1}" for index in range(50)]
+    pandas.DataFrame(values, columns=names).to_csv("log.csv", index=False)
+    np.testing.assert_array_equal(
+        LogLayout.of_sizes({}, 0, 50).read("log.csv", False).outputs, values
+    )
+
+
+def test_a_damaged_archive_gets_an_error():
+    Path("log.csv.gz").write_bytes(gzip.compress(oven().to_csv().encode())[:200])
+    with pytest.raises(zj.InputError, match="cannot be unpacked"):
+        read("log.csv.gz")

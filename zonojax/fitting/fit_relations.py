@@ -1,0 +1,212 @@
+"""From healthy logs to relations: one covariance matrix, and bounds from held-out rows."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.errors import InputError
+from zonojax.fitting.margins import FalseAlarms, rounded_up, widened
+from zonojax.relations.checking import runs
+from zonojax.relations.means import lengths_for, memory, moving_means
+from zonojax.relations.relations import (
+    JOINT,
+    LAGS,
+    STEP,
+    TESTS,
+    Relations,
+    Table,
+    lagged,
+    ratios,
+    tested,
+    weights_of,
+)
+
+_FOLDS = 4
+_FEWEST_ROWS = 40
+# With many signals, a larger ridge keeps the relations from leaning on chance.
+_RIDGE, _RIDGE_BESIDE_A_MODEL = 1e-2, 1e-4
+# With fewer independent values, a signal enters by its changes, and a residual's bound is doubtful.
+_WANDERS, _DRIFTS, _DRIFT_FACTOR = 10, 20, 4
+_DEVIATIONS, _SIZE_DEVIATIONS, _SHORTEST_SIZE = 4, 5, 16
+_LEAST_BOUND = 1e-3
+_BLOCK_NUMBERS = 400_000
+_MEMORY_ROWS = 4000
+
+
+def _filled(table: Table) -> Table:
+    """With each missing value on the line between its neighbours."""
+    table = table.copy() if np.isnan(table).any() else table
+    for index in np.flatnonzero(np.isnan(table).any(axis=0)):
+        known = np.flatnonzero(~np.isnan(table[:, index]))
+        table[:, index] = np.interp(np.arange(len(table)), known, table[known, index])
+    return table
+
+
+def _independent_values(tables: Sequence[Table]) -> Float[np.ndarray, " signals"]:
+    """How many independent values the logs hold of each signal, at least."""
+    stride = 1 + sum(map(len, tables)) // (4 * _MEMORY_ROWS)
+    whole = np.concatenate([table[::stride] for table in tables])
+    return len(whole) / memory(whole - whole.mean(axis=0))
+
+
+def _still(tables: Sequence[Table], inputs: int, is_driven: bool) -> np.ndarray:
+    """The longest run of equal values to allow, for the outputs that keep moving."""
+    longest = np.max([[runs(column[:, None]).max() for column in t.T] for t in tables], axis=0)
+    moves = longest <= (3 if is_driven else min(50, sum(map(len, tables)) / 20))
+    moves[len(moves) - inputs :] = False
+    return np.where(moves, 4 * longest + 20, np.inf)
+
+
+def _blocks(tables: Sequence[Table], overlap: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The `lagged` rows in blocks, and the fold of each: its log, or with few logs a quarter."""
+    block = max(512, _BLOCK_NUMBERS // (len(TESTS) * tables[0].shape[1]))
+    for number, table in enumerate(tables):
+        count = len(table) - LAGS + 1
+        for first in range(0, count, block):
+            rows = np.arange(max(0, first - overlap), min(count, first + block))
+            quarters = rows * _FOLDS // count if len(tables) < _FOLDS else 0 * rows
+            yield lagged(table[rows[0] : rows[-1] + LAGS]), (quarters + number) % _FOLDS
+
+
+class _Folds:
+    """The relations of all rows, and those of the rows outside each fold."""
+
+    def __init__(self, tables: Sequence[Table], ridge: float) -> None:
+        size = LAGS * tables[0].shape[1]
+        self._moments, self._ridge = np.zeros((_FOLDS, size + 1, size + 1)), ridge * np.eye(size)
+        for rows, folds in _blocks(tables, 0):
+            for fold in np.unique(folds):
+                own = np.pad(rows[folds == fold], ((0, 0), (0, 1)), constant_values=1)
+                self._moments[fold] += own.T @ own
+        whole = self._moments.sum(axis=0)
+        # As it is stored. The rounding is far below the ridge, and the bounds are found after it.
+        self.covariance = np.round(self._fitted(whole)[1], 1 - int(np.log10(ridge / size)))
+        self.weights = weights_of(self.covariance)
+        others = [self._fitted(whole - own) for own in self._moments]
+        self._others = [(mean, weights_of(covariance)) for mean, covariance in others]
+
+    def _fitted(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = moments[-1, :-1] / moments[-1, -1]
+        return mean, moments[:-1, :-1] / moments[-1, -1] - np.outer(mean, mean) + self._ridge
+
+    def held_out(self, rows: np.ndarray, folds: np.ndarray) -> np.ndarray:
+        """The rows' tests under relations that have not seen them."""
+        residuals = np.empty((len(rows), self.weights.shape[1]))
+        for fold in np.unique(folds):
+            mean, weights = self._others[fold]
+            residuals[folds == fold] = (rows[folds == fold] - mean) @ weights
+        return tested(residuals)
+
+
+def _sample(tables: Sequence[Table], folds: _Folds) -> np.ndarray:
+    """Held-out tests from the logs' starts, enough to find their spread and their memory."""
+    found, count = [], 0
+    for rows, own in _blocks(tables, 0):
+        found.append(folds.held_out(rows, own))
+        if (count := count + found[-1].size) > 10 * _BLOCK_NUMBERS:
+            break
+    return np.concatenate(found)
+
+
+def _peaks(tables: Sequence[Table], folds: _Folds, relations: Relations) -> np.ndarray:
+    """By length, each test's largest mean, in the fitted and the held-out rows."""
+    peaks = np.zeros((len(relations.lengths), len(relations.typical)))
+    for rows, own in _blocks(tables, relations.lengths[-1] - 1):
+        for values in tested(rows @ folds.weights), folds.held_out(rows, own):
+            means = moving_means(values - relations.typical, relations.lengths)
+            lowest = ratios(means.min(axis=1), np.ones(1), relations.is_size)
+            peaks = np.maximum(peaks, np.maximum(means.max(axis=1), lowest))
+    return peaks
+
+
+def _beside_a_model(spread: np.ndarray, inputs: int) -> np.ndarray:
+    """The tests of a driven plant that hold whatever its inputs do, and that its model lacks."""
+    spread = spread.reshape(len(TESTS), -1)
+    kept = np.zeros(spread.shape, bool)
+    kept[JOINT] = spread[JOINT] < spread[STEP] / 3
+    kept[TESTS.index("joint_size")] = True
+    kept[:, spread.shape[1] - inputs :] = False
+    return kept.ravel()
+
+
+def _bounded(
+    relations: Relations, tables: Sequence[Table], folds: _Folds, margin: float
+) -> tuple[Relations, FalseAlarms]:
+    """The relations with their bounds, which are wider where few independent means were seen."""
+    sample, rows = _sample(tables, folds), sum(map(len, tables))
+    relations = dataclasses.replace(relations, typical=np.zeros(sample.shape[1]))
+    is_size, lengths = relations.is_size, np.array(relations.lengths)[:, None]
+    typical = np.round(sample.mean(axis=0) * is_size, 6)
+    relations = dataclasses.replace(relations, typical=typical)
+    spread, lasts = sample.std(axis=0), memory(sample - sample.mean(axis=0))
+    spacing = np.maximum(lengths, lasts)
+    is_driven = relations.inputs > 0 and not relations.alone
+    factors = 1 + margin * (2 + 4 * is_driven + 8 * np.sqrt(spacing / rows))
+    # More signals make more tests.
+    many = 1 + (1 - 1 / relations.count) / 3
+    factors *= many * np.where(rows / lasts < _DRIFTS, _DRIFT_FACTOR, 1)
+    # The largest of few means may be small by luck, so their deviation sets a floor.
+    deviations = spread * np.sqrt(np.minimum(1, lasts / lengths))
+    # Among several real signals, the noise of one or another always swells for a while.
+    for_sizes = _SIZE_DEVIATIONS * (3 - 2 / relations.count) / factors
+    floors = np.where(is_size, for_sizes, _DEVIATIONS) * deviations
+    largest = np.maximum(_peaks(tables, folds, relations), _LEAST_BOUND)
+    factors *= np.maximum(1, floors / largest)
+    is_tested = ~is_size | (lengths >= _SHORTEST_SIZE)
+    if is_driven:
+        is_tested &= _beside_a_model(spread, relations.inputs)
+    bounds, arguments = (
+        np.full(largest.shape, np.inf),
+        (factors[is_tested], np.maximum(1, rows / spacing[is_tested])),
+    )
+    bounds[is_tested], risk = widened(largest[is_tested], *arguments, 0, spacing[is_tested])
+    return dataclasses.replace(relations, bounds=bounds), risk
+
+
+def fit_relations(
+    tables: Sequence[Table],
+    names: Sequence[str],
+    inputs: int,
+    last_digits: np.ndarray,
+    margin: float,
+    alone: bool,
+) -> tuple[Relations, FalseAlarms]:
+    """The relations of these logs' signals, of which the last are `inputs`, and their risk."""
+    for table in tables:
+        for name, count in zip(names, (~np.isnan(table)).sum(axis=0)):
+            if count < _FEWEST_ROWS:
+                raise InputError(
+                    f"a log has {count} measurements of {name}. Give at least {_FEWEST_ROWS}."
+                )
+    still = _still(tables, inputs, inputs > 0 and not alone)
+    tables = [_filled(table) for table in tables]
+    low = np.min([table.min(axis=0) for table in tables], axis=0)
+    high = np.max([table.max(axis=0) for table in tables], axis=0)
+    by_change = (_independent_values(tables) < _WANDERS) & (high > low) & (alone or not inputs)
+    tables = [table[1:] - by_change * table[:-1] for table in tables]
+    rows = sum(map(len, tables))
+    mean = sum(table.sum(axis=0) for table in tables) / rows
+    for table in tables:
+        table -= mean
+    unit = np.sqrt(sum(np.einsum("ij,ij->j", table, table) for table in tables) / rows)
+    unit = rounded_up(np.where(unit > 1e-9 * np.abs(mean), unit, np.abs(mean) + 1))
+    for table in tables:
+        table /= unit
+    folds = _Folds(tables, _RIDGE if alone else _RIDGE_BESIDE_A_MODEL)
+    unbounded = Relations(
+        inputs=inputs,
+        alone=alone,
+        by_change=by_change,
+        mean=mean,
+        unit=unit,
+        ranges=np.array([low, high]),
+        last_digits=last_digits,
+        still=still,
+        covariance=folds.covariance,
+        lengths=lengths_for(rows, max(map(len, tables))),
+        bounds=np.zeros(0),
+        typical=np.zeros(0),
+    )
+    return _bounded(unbounded, tables, folds, margin)

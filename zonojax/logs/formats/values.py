@@ -1,0 +1,95 @@
+"""What exports put in a cell besides a plain number: units, on and off, and codes for no value."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.logs.formats.headers import Remark
+
+Values = Float[np.ndarray, " rows"]
+MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
+_SWITCHES = {
+    word: digit
+    for digit, words in (("1", "true on yes open running"), ("0", "false off no closed stopped"))
+    for word in words.split()
+}
+_WITH_UNIT = r"^([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*([^\d\s.,:+\-−].*)$"
+_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999)
+_HUGE_CODE = 1e30
+_TURNS = (360.0, 2 * np.pi)
+_SAMPLE_ROWS = 50
+
+
+def is_text(column: Any) -> bool:
+    """Whether the column's cells are text, rather than numbers already."""
+    return bool(column.dtype == object)
+
+
+def plain_cells(column: Any, name: str, remark: Remark) -> Any:
+    """The column with on and off as 1 and 0, and without a unit that all its numbers have."""
+    if not is_text(column):
+        return column
+    head = column[column != ""].iloc[:_SAMPLE_ROWS]
+    if head.str.lower().isin(_SWITCHES).any():
+        remark(f"In {name}, words such as on and off are read as 1 and 0.")
+        digits = column.str.lower().map(_SWITCHES).astype(object)
+        return digits.where(digits.notna(), column)
+    if not head.str.match(_WITH_UNIT).any():
+        return column
+    parts = column.str.extract(_WITH_UNIT).astype(object)
+    units = parts[1][column.str.match(r"[-+−]?[.,]?\d").astype(bool)]
+    # Cells in different units, or a stray word, must not pass for numbers.
+    if len(units) < 2 or units.isna().any() or units.nunique() > 1:
+        return column
+    remark(f"In {name}, the unit {units.iloc[0]!r} is passed over.")
+    return parts[0].where(parts[0].notna(), column)
+
+
+def without_codes(values: Values, name: str, remark: Remark) -> Values:
+    """NaN in place of a code such as -9999, if it lies far from all other values."""
+    is_code = np.isin(values, _CODES) | (np.abs(values) >= _HUGE_CODE)
+    if not is_code.any() or not len(others := values[~is_code & ~np.isnan(values)]):
+        return values
+    is_code &= np.abs(values - np.median(others)) > 5 * np.ptp(others)
+    if is_code.any():
+        codes = ", ".join(f"{code:g}" for code in np.unique(values[is_code])[:3])
+        remark(
+            f"In {name}, {codes} is taken as a code for no value, in {is_code.sum():,} of the rows."
+        )
+    return np.where(is_code, np.nan, values)
+
+
+def turn_of(values: Values) -> float:
+    """A full turn, if these are the values of an angle that wraps; else 0."""
+    known = values[~np.isnan(values)]
+    steps = np.abs(np.diff(known))
+    for turn in _TURNS:
+        fills_a_turn = len(steps) and 0.9 * turn < np.ptp(known) <= 1.001 * turn
+        if not fills_a_turn or min(abs(known.min()), abs(known.min() + turn / 2)) > turn / 10:
+            continue
+        only_wraps = ((steps < turn / 8) | (steps > 7 * turn / 8)).all()
+        if only_wraps and (steps > turn / 2).any() and len(np.unique(known)) > 20:
+            return turn
+    return 0.0
+
+
+def unwrapped(values: Values, turn: float) -> Values:
+    """The angle with its jumps of a full turn taken out."""
+    known, found = ~np.isnan(values), values.copy()
+    found[known] = np.unwrap(values[known], period=turn)
+    return found
+
+
+def last_digits(table: Float[np.ndarray, "rows signals"]) -> Float[np.ndarray, " signals"]:
+    """The value of each column's last decimal place, or 0 if it has over six."""
+    found, telling = np.zeros(table.shape[1]), np.zeros(table.shape[1], bool)
+    for index, column in enumerate(table[:: max(1, len(table) // 2000)].T):
+        values = np.unique(column[~np.isnan(column)])
+        scaled = values[:, None] * 10.0 ** np.arange(7)
+        is_whole = (np.abs(scaled - np.round(scaled)) < 1e-5).all(axis=0)
+        found[index] = 10.0 ** -np.argmax(is_whole) if is_whole.any() else 0
+        telling[index] = len(values) > 2 or found[index] < 1
+    # A column of one or two whole numbers is a switch, or has stood still.
+    decimals = found[telling & (found < 1)]
+    return np.where(telling, found, np.median(decimals) if len(decimals) else 0)

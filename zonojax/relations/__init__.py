@@ -1,0 +1,1 @@
+"""Bounds on linear functions of a few rows of a log. Start with relations.py."""
