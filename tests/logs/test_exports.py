@@ -32,6 +32,11 @@ def assert_plain(log, plain):
 
 FORMS = {
     "by tag": lambda log: log.melt("time", var_name="Tag").sample(frac=1, random_state=0),
+    "by staggered tag": lambda log: log.melt("time", var_name="Tag").assign(
+        time=lambda rows: rows.time + pandas.to_timedelta(2 * (rows.Tag == "oven"), "s")
+    ),
+    "exponents": lambda log: log.assign(oven=log.oven.map("{:.3e}".format)),
+    "exponents and units": lambda log: log.assign(oven=log.oven.map("{:.3E} eV".format)),
     "true and false": lambda log: log.assign(heater=log.heater > 0),
     "on and off": lambda log: log.assign(heater=np.where(log.heater, "ON", "Off")),
     "units": lambda log: log.assign(
@@ -75,6 +80,20 @@ def test_cells_in_different_units_are_refused():
     log = oven().assign(oven=["5 V"] * 300 + ["900 mV"] * 300)
     with pytest.raises(zj.InputError, match="oven is '5 V'"):
         read(log)
+
+
+def test_another_unit_than_the_study_s_is_refused():
+    with pytest.raises(zj.InputError, match="oven is in psi"):
+        read(oven().assign(oven="5 psi"), units=["bar", ""])
+
+
+@pytest.mark.parametrize("names", [["4101", "4102", "4103"], ["a", "1", "b"], ["flow", "7", "8"]])
+def test_numbers_may_name_columns(names):
+    values = np.random.default_rng(0).normal(size=(50, 3))
+    pandas.DataFrame(values, columns=names).to_csv("log.csv", index=False)
+    assert other_signals("log.csv", [], pytest.fail) == names
+    found = LogLayout.of_sizes({"outputs": names[::-1]}, 0, 3).read("log.csv", False)
+    np.testing.assert_array_equal(found.outputs, values[:, ::-1])
 
 
 def test_a_code_is_missing_only_far_from_the_other_values():

@@ -88,6 +88,25 @@ def test_a_frozen_sensor_is_the_only_suspect(study):
     assert faults(study, log)[0].suspects == ("s0",)
 
 
+def test_what_goes_unwatched_is_in_the_first_line(study):
+    log = works(2)
+    log.loc[300:, "s2"] = np.nan
+    assert "s2 has no value in rows 300 to 599" in str(zj.diagnose(study, log)).splitlines()[0]
+    holes = works(2).mask(np.random.default_rng(0).random(log.shape) < 0.3)
+    assert "WEAKLY WATCHED" in str(zj.diagnose(study, holes)).splitlines()[0]
+
+
+def test_a_log_may_start_on_either_side_of_an_angle_s_wrap():
+    log = works(1).assign(s0=lambda log: 5 * (log.s0 - 50) % 360)
+    study = zj.fit(log).study
+    for first in (log.s0 < 180).argmax(), (log.s0 > 180).argmax():
+        assert zj.diagnose(study, log[first:]).alarm_row is None
+
+
+def test_a_column_that_is_left_out_is_warned_of():
+    assert "none: s2" in zj.fit(works(1).assign(s2="Bad")).warnings[0]
+
+
 def test_the_commands_take_constants_switches_gaps_and_any_name(capsys):
     for name, log in ("week.csv.gz", works(1)), ("night.csv.gz", works(2)):
         log = log.assign(

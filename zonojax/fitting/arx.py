@@ -98,6 +98,8 @@ class Regression:
             Structure(self._orders[-1], self._orders[-1], (self._delays[-1],) * inputs, True),
         )
         rows = self._windows[self._usable(output, *widest)]
+        if not len(rows):
+            raise InputError("no row has the measurements that a model needs. Give fuller logs.")
         flat = (rows - rows.mean(axis=0)).reshape(len(rows), -1)
         gram = flat.T @ flat
 

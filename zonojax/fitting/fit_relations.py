@@ -9,7 +9,7 @@ from jaxtyping import Float
 from zonojax.errors import InputError
 from zonojax.fitting.margins import FalseAlarms, rounded_up, widened
 from zonojax.relations.checking import runs
-from zonojax.relations.means import lengths_for, memory, moving_means
+from zonojax.relations.means import LEAST_DEVIATIONS, lengths_for, memory, moving_means
 from zonojax.relations.relations import (
     JOINT,
     LAGS,
@@ -29,7 +29,8 @@ _FEWEST_ROWS = 40
 _RIDGE, _RIDGE_BESIDE_A_MODEL = 1e-2, 1e-4
 # With fewer independent values, a signal enters by its changes, and a residual's bound is doubtful.
 _WANDERS, _DRIFTS, _DRIFT_FACTOR = 10, 20, 4
-_DEVIATIONS, _SIZE_DEVIATIONS, _SHORTEST_SIZE = 4, 5, 16
+_INTEGRATES = 4
+_SIZE_DEVIATIONS, _SHORTEST_SIZE = 5, 16
 _LEAST_BOUND = 1e-3
 _BLOCK_NUMBERS = 400_000
 _MEMORY_ROWS = 4000
@@ -147,11 +148,15 @@ def _bounded(
     # More signals make more tests.
     many = 1 + (1 - 1 / relations.count) / 3
     factors *= many * np.where(rows / lasts < _DRIFTS, _DRIFT_FACTOR, 1)
-    # The largest of few means may be small by luck, so their deviation sets a floor.
     deviations = spread * np.sqrt(np.minimum(1, lasts / lengths))
     # Among several real signals, the noise of one or another always swells for a while.
     for_sizes = _SIZE_DEVIATIONS * (3 - 2 / relations.count) / factors
-    floors = np.where(is_size, for_sizes, _DEVIATIONS) * deviations
+    # Short logs leave the typical size itself in doubt.
+    for_sizes *= np.maximum(1, (1 + 8 * margin * np.sqrt(spacing / rows)) / 1.5)
+    # A mean of few independent sizes is skewed, with a long upper tail.
+    signed = np.r_[lasts[~is_size], lasts[~is_size][relations.count :]]
+    for_sizes *= np.where(lengths < _SHORTEST_SIZE * np.floor(signed), 1 + 1 / relations.count, 1)
+    floors = np.where(is_size, for_sizes, LEAST_DEVIATIONS) * deviations
     largest = np.maximum(_peaks(tables, folds, relations), _LEAST_BOUND)
     factors *= np.maximum(1, floors / largest)
     is_tested = ~is_size | (lengths >= _SHORTEST_SIZE)
@@ -184,10 +189,15 @@ def fit_relations(
     tables = [_filled(table) for table in tables]
     low = np.min([table.min(axis=0) for table in tables], axis=0)
     high = np.max([table.max(axis=0) for table in tables], axis=0)
-    by_change = (_independent_values(tables) < _WANDERS) & (high > low) & (alone or not inputs)
+    by_change = (_independent_values(tables) < _WANDERS) & (high > low)
+    if inputs and not alone:
+        # The inputs explain a slow output, unless it integrates them.
+        by_change &= (_independent_values(tables) < _INTEGRATES) & (
+            np.arange(len(low)) < len(low) - inputs
+        )
     tables = [table[1:] - by_change * table[:-1] for table in tables]
     rows = sum(map(len, tables))
-    mean = sum(table.sum(axis=0) for table in tables) / rows
+    mean = np.sum([table.sum(axis=0) for table in tables], axis=0) / rows
     for table in tables:
         table -= mean
     unit = np.sqrt(sum(np.einsum("ij,ij->j", table, table) for table in tables) / rows)

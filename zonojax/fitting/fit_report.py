@@ -43,7 +43,7 @@ class Fit:
         self.false_alarms, self.warnings = risk, list[str]()
         if self.has_model:
             self.false_alarms = FalseAlarms.of_any([self.fitted.bounds.false_alarms, risk])
-            self.warnings = self.fitted.warnings
+            self.warnings = list(self.fitted.warnings)
         elif (rows := sum(len(log.outputs) for log in logs.values())) < 8 * relations.count:
             self.warnings = [f"{rows:,} rows are few for so many signals, so the bounds are wide."]
 

@@ -42,6 +42,11 @@ class FalseAlarms(NamedTuple):
         light, heavy = (f"{float(f'{1 / max(rate, 1e-7):.2g}'):,.0f}" for rate in self)
         if light == heavy:
             rates = [f"Expect at most one false alarm in {heavy} rows."]
+        elif self.any_tails > 0.2:
+            rates = [
+                f"Expect at most one false alarm in {light} rows if the errors' tails are no",
+                "heavier than exponential. For heavier ones no rate can be given.",
+            ]
         else:
             rates = [
                 f"Expect at most one false alarm in {light} rows if the errors' tails are no",

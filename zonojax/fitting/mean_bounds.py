@@ -10,7 +10,13 @@ from zonojax.errors import InputError
 from zonojax.fitting.margins import FalseAlarms, widened
 from zonojax.logs.log import Samples
 from zonojax.logs.prediction import Box, Prediction
-from zonojax.relations.means import FEWEST_STRETCHES, lengths_for, memory, moving_means
+from zonojax.relations.means import (
+    FEWEST_STRETCHES,
+    LEAST_DEVIATIONS,
+    lengths_for,
+    memory,
+    moving_means,
+)
 from zonojax.systems.model import Model
 from zonojax.systems.nominal import Matrix
 
@@ -84,7 +90,10 @@ def bound_means(
         spacing = np.maximum(length, memory(moving_means(whole, [length])[0]))
         counts = np.maximum(rows / spacing, 1)
         factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
-        radius, risk = widened(peaks.max(axis=0), factors, counts, aside, spacing)
+        largest = peaks.max(axis=0)
+        if not driven:
+            largest = np.maximum(largest, LEAST_DEVIATIONS * whole.std(axis=0) / np.sqrt(length))
+        radius, risk = widened(largest, factors, counts, aside, spacing)
         radii.append(radius)
         risks.append(risk)
         for output, log in enumerate(peaks.argmax(axis=0)):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def by_name_or_number(log: Any, names: Sequence[Name]) -> list[Name]:
 def _is_signal(column: Any, name: Name) -> bool:
     cells = column.iloc[:: 1 + len(column) // _SAMPLE_ROWS]
     if is_text(cells):
-        cells = plain_cells(cells, "", lambda _: None)
+        cells = plain_cells(cells, "", lambda _: None)[0]
         cells = cells[~cells.str.lower().isin(MISSING)]
         numbers = cells[cells.str.fullmatch(r"[-+−]?[\d.,' ]+([eE][-+]?\d+)?").astype(bool)]
         if 2 * len(numbers) <= len(cells) or is_clock_or_date(numbers):
@@ -45,7 +46,7 @@ def _counts_up(cells: Any) -> bool:
     return bool((np.diff(values) > 0).all())
 
 
-def other_signals(log: Any, taken: Sequence[Name], remark: Remark) -> list[Name]:
+def other_signals(log: Any, taken: Sequence[Name], warn: Remark) -> list[Name]:
     """Every column of numbers but those `taken`, and but for a time or a count of the rows."""
     header = column_names(log)
     places = find_header([(None, header)], taken, lambda _: None)[1]
@@ -54,6 +55,10 @@ def other_signals(log: Any, taken: Sequence[Name], remark: Remark) -> list[Name]
     signals = [name for name, column in zip(names, columns) if _is_signal(column, name)]
     if not signals:
         raise InputError("has no other column of numbers. Name the measured ones as outputs.")
-    if left_out := [str(name) for name in names if name not in signals]:
-        remark(f"Left out, as they hold times, counts or text: {', '.join(left_out)}.")
+    if left_out := [
+        str(name) for name in names if name not in signals and not _COUNTER.fullmatch(str(name))
+    ]:
+        warn(f"Not watched, as they hold few numbers or none: {', '.join(left_out)}.")
+    if isinstance(log, str | Path) and all(isinstance(name, int) for name in header):
+        warn("No header was found, so every row is taken as data and the columns by their order.")
     return signals

@@ -90,6 +90,9 @@ class LogLayout:
     plant_sample_time: float | None = None
     # For each output a full turn, if it is an angle that wraps, and else 0.
     turns: Any = None
+    directions: Any = None
+    # The unit that the cells of a column had when the study was fitted.
+    units: Any = None
     # Only relations can do without an input's value.
     needs_inputs: bool = True
 
@@ -103,6 +106,8 @@ class LogLayout:
         "sample_time",
         "decimal",
         "turns",
+        "directions",
+        "units",
     )
 
     @classmethod
@@ -146,7 +151,17 @@ class LogLayout:
             if named.count(name) > 1:
                 raise InputError(f"the column {name!r} is named twice. Give each its own.")
         turns = np.abs(shaped(section.get("turns", np.zeros(outputs)), "turns", outputs))
-        rest = {"origins": origins, "sample_time": sample_time, "decimal": decimal}
+        directions = shaped(section.get("directions", np.zeros(outputs)), "directions", outputs)
+        units = section.get("units", [""] * (outputs + inputs))
+        if not isinstance(units, list) or len(units) != outputs + inputs:
+            raise InputError('units needs a text for each output and then each input, or "".')
+        rest = {
+            "directions": directions,
+            "units": units,
+            "origins": origins,
+            "sample_time": sample_time,
+            "decimal": decimal,
+        }
         return cls(next(iter(time), None), **columns, **rest, turns=turns, needs_inputs=False)
 
     def from_arrays(
@@ -162,7 +177,9 @@ class LogLayout:
             np.c_[outputs[:: 1 + len(outputs) // 2000], inputs[:: 1 + len(outputs) // 2000]]
         )
         for index in np.flatnonzero(self.turns):
-            outputs[:, index] = unwrapped(outputs[:, index], self.turns[index])
+            outputs[:, index] = unwrapped(
+                outputs[:, index], self.turns[index], self.directions[index]
+            )
         if self.parameters:
             parameters = as_samples(parameters, "parameters", len(self.parameters), len(outputs))
         origins = []
@@ -198,6 +215,17 @@ class LogLayout:
             remark(f"The study has no sample_time, so the log's step, {grid.period:g}, is taken.")
         return grid
 
+    def _checked_units(self, units: dict[str, str]) -> tuple[str, ...]:
+        """Those of the outputs and then the inputs, which must not differ from the study's."""
+        names = [_label(name) for name in (*self.outputs, *self.inputs)]
+        for name, expected in zip(names, self.units):
+            if expected and units[name] not in ("", expected):
+                raise InputError(
+                    f"{name} is in {units[name]}, and the study's log.units has {expected}. "
+                    "Convert the column."
+                )
+        return tuple(units[name] for name in names)
+
     def read(self, log: Any, last_input_matters: bool) -> Log:
         """The log in a file or a data frame."""
         timed, remarks = self.time is not None, list[str]()
@@ -205,10 +233,10 @@ class LogLayout:
         names, only_outputs = list(map(_label, wanted)), not timed and wanted == self.outputs
         wanted = wanted if self.time is None else [self.time, *wanted]
         columns = read_columns(log, wanted, remarks.append, only_outputs, as_text=int(timed))
-        columns[timed:] = [
-            plain_cells(column, name, remarks.append)
-            for column, name in zip(columns[timed:], names)
-        ]
+        units = {}
+        for index, name in enumerate(names, start=timed):
+            columns[index], units[name] = plain_cells(columns[index], name, remarks.append)
+        found_units = self._checked_units(units)
         columns = _below_units(columns, wanted, timed, remarks.append)
         if len(columns[0]) == 0:
             raise InputError("has no rows below its header.")
@@ -256,4 +284,4 @@ class LogLayout:
                 time_labels=time.to_numpy(object) if is_clock_or_date(time) else None,
                 grid=self._grid(times, where, remarks.append),
             )
-        return found._replace(remarks=tuple(remarks))
+        return found._replace(remarks=tuple(remarks), units=found_units)

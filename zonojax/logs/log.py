@@ -55,6 +55,8 @@ class Log(NamedTuple):
     input_names: tuple[str, ...] = ()
     # For each output and then each input, the value of its last decimal place.
     last_digits: Any = 0.0
+    # In the same order, the unit that its cells had, or "".
+    units: tuple[str, ...] = ()
 
     @property
     def signal_names(self) -> list[str]:

@@ -75,7 +75,7 @@ class Account:
         suspects = np.flatnonzero(self.checker.suspects(first, stop))
         return event._replace(
             signals=tuple(self.names[index] for index in worst) or event.signals,
-            suspects=tuple(self.names[index] for index in suspects),
+            suspects=tuple(self.names[index] for index in suspects.tolist()),
         )
 
     def events(self, healthy: str) -> list[Event]:

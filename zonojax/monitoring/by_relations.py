@@ -13,7 +13,7 @@ from zonojax.relations.relations import Relations
 _HEALTHY = "healthy"
 # An input counts as an alarm's possible cause if it leaves its range this near to it.
 _BEFORE, _AFTER = 64, 4
-_FEWEST_MEASURED = 0.5
+_LONG_OUTAGE, _MOST_TOLD, _MOST_BLIND = 32, 8, 0.1
 
 
 def _account(relations: Relations, log: Log) -> Account:
@@ -25,18 +25,26 @@ def _survey(account: Account, verdict: Verdict, log: Log) -> Survey:
     faults = [event.row for event in verdict.events if event.kind == "fault"]
     spans = [(row - _BEFORE, row + _AFTER) for row in faults] or [(0, verdict.rows)]
     outside = {name for span in spans for name in account.inputs_outside(*span)}
-    checker, names, remarks = account.checker, np.array(account.names), []
+    checker, names, remarks = account.checker, account.names, []
     if checker.rounding.any():
         remarks.append(
             "The log has fewer digits than the fitted ones, and the bounds allow for that."
         )
-    if (scarce := np.isnan(checker.table).mean(axis=0) > _FEWEST_MEASURED).any():
-        remarks.append(
-            f"Mostly missing, which weakens the relations: {', '.join(names[scarce][:8])}."
+    gaps = [
+        f"{names[signal]} has no value in rows {log.row_of(first):,} to {log.row_of(last):,}"
+        for signal, first, last in checker.outages(_LONG_OUTAGE)
+    ]
+    if len(gaps) > _MOST_TOLD:
+        gaps[_MOST_TOLD:] = [f"and so for {len(gaps) - _MOST_TOLD} more signals"]
+    cautions = [f"NOT WATCHED: {'; '.join(gaps)}."] if gaps else []
+    if (share := checker.blindness()) > _MOST_BLIND:
+        cautions.append(
+            f"WEAKLY WATCHED: missing or rounded values more than double {share:.0%} of the "
+            "bounds, so a fault could hide. Give a fuller log, or fit without the poor signals."
         )
     margins = account.breaches.margins[log.row_samples]
     ordered = [name for name in account.names if name in outside]
-    return Survey(margins, ordered, checker.relations.alone, remarks)
+    return Survey(margins, ordered, checker.relations.alone, remarks, cautions)
 
 
 def with_signals(verdict: Verdict, band: Band, outputs: np.ndarray, log: Log) -> Verdict:

@@ -40,6 +40,8 @@ class Survey(NamedTuple):
     inputs_outside: list[str]
     has_no_model: bool
     remarks: list[str]
+    # What went unwatched, for the verdict's first line.
+    cautions: list[str]
 
 
 class Diagnosis:
@@ -68,7 +70,7 @@ class Diagnosis:
     ) -> None:
         self.survey, self.inputs_outside = survey, survey.inputs_outside if survey else []
         self._has_model = survey is None or not survey.has_no_model
-        remarks = [*remarks, *(survey.remarks if survey else ())]
+        remarks = [*remarks, *(survey.remarks + survey.cautions if survey else ())]
         self.rows, self.alarm_row, self.margin = len(log.outputs), verdict.alarm_row, verdict.margin
         if verdict.alarm_row is not None:
             self.alarm_row = log.row_of(verdict.alarm_row)
@@ -158,6 +160,8 @@ class Diagnosis:
             if self.alarm_row is None:
                 lines[0] = "No alarm in the rows that were watched."
             lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
+        cautions = self.survey.cautions if self.survey else []
+        lines[0] = " ".join([lines[0], *cautions])
         if self.inputs_outside:
             caution = (
                 f"The inputs leave the range that was fitted: {', '.join(self.inputs_outside)}. "
@@ -175,5 +179,6 @@ class Diagnosis:
                 if self._has_model
                 else f"Missing measurements: {missing:,}."
             )
+        remarks = [remark for remark in self.remarks if remark not in cautions]
         basis = "the model and its bounds" if self._has_model else "the fitted bounds"
-        return "\n".join([*lines, *self.remarks, f"This holds if {basis} do."])
+        return "\n".join([*lines, *remarks, f"This holds if {basis} do."])

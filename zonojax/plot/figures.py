@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import importlib
+import re
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 def literal(name: object) -> str:
     """A user's name as plain text: matplotlib reads $ as mathematics, and hides a leading _."""
-    text = str(name).replace("$", r"\$")
+    text = re.sub(r"[\x00-\x1f\x7f]", " ", str(name)).replace("$", r"\$")
     text = text if len(text) <= 40 else f"{text[:18]}…{text[-21:]}"
     return f" {text}" if text.startswith("_") else text
 

@@ -1,5 +1,6 @@
 """Tests a log's rows against the relations, with room for what the log leaves unknown."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from zonojax.relations.means import moving_means
 from zonojax.relations.relations import (
+    JOINT,
     KINDS,
     LAGS,
     LEVEL,
@@ -23,6 +25,7 @@ _BLOCK_NUMBERS = 400_000
 _UNKNOWN = 1e6
 # Clearing a suspect takes one broken test, so the worst few suffice.
 _WITNESSES = 100
+_SAMPLE_ROWS = 64
 NONE = -1
 
 
@@ -35,10 +38,11 @@ class Breaches(NamedTuple):
 
 
 def runs(table: Table) -> Int[np.ndarray, "rows signals"]:
-    """How many equal values end at each row."""
-    rows = np.arange(len(table), dtype=np.int32)[:, None]
-    is_new = np.diff(table, axis=0, prepend=np.nan) != 0
-    return rows + 1 - np.maximum.accumulate(np.where(is_new, rows, 0), axis=0)
+    """How many equal values end at each row. A missing one neither counts nor ends a run."""
+    rows, measured = np.arange(len(table), dtype=np.int32)[:, None], ~np.isnan(table)
+    held = np.take_along_axis(table, np.maximum.accumulate(rows * measured, axis=0), axis=0)
+    counts, is_new = np.cumsum(measured, axis=0), np.diff(held, axis=0, prepend=np.nan) != 0
+    return (counts + 1 - np.maximum.accumulate(counts * is_new, axis=0)) * measured
 
 
 class Checker:
@@ -78,10 +82,38 @@ class Checker:
     def frozen(self, first: int, stop: int) -> Float[np.ndarray, "rows signals"]:
         """Each run of equal values over the longest allowed, unless at an end of the range."""
         longest = int(self._still[np.isfinite(self._still)].max(initial=0))
-        begin = max(0, first - 2 * longest)
+        begin = max(0, first - 4 * longest)
         table, (low, high) = self.table[begin:stop], self.relations.ranges
-        found = runs(table) * ((low < table) & (table < high)) / self._still
+        is_inside = (low < table) & (table < high)
+        # A signal that wanders leaves its range as a matter of course.
+        is_inside |= self.relations.by_change & (table != low) & (table != high)
+        found = runs(table) * is_inside / self._still
         return found[first - begin :]
+
+    def blindness(self) -> float:
+        """The share of the joint tests whose bounds are more than doubled by what is unknown."""
+        count, relations = len(self.table), self.relations
+        joint = slice(JOINT * relations.count, (JOINT + 1) * relations.count)
+        firsts = range(LAGS, count, max(_SAMPLE_ROWS, count // 50))
+        doubts = [self._rows(first, min(count, first + _SAMPLE_ROWS))[1] for first in firsts]
+        if not doubts:
+            return 0.0
+        room = np.concatenate(doubts) @ self._magnitudes[:, joint]
+        return float(np.mean(room > relations.bounds[0, joint]))
+
+    def outages(self, shortest: int) -> Iterator[tuple[int, int, int]]:
+        """Each signal that long has no value while others do, and where that begins and ends."""
+        missing = np.isnan(self.table)
+        logged = np.flatnonzero(~missing.all(axis=1))
+        for signal in np.flatnonzero(missing.any(axis=0)).tolist():
+            known = np.r_[-1, np.flatnonzero(~missing[logged, signal]), len(logged)]
+            steps = np.diff(known)
+            if steps.max() > max(shortest, 4 * np.median(steps) * (len(steps) > 2)):
+                yield (
+                    signal,
+                    logged[known[steps.argmax()] + 1],
+                    logged[known[steps.argmax() + 1] - 1],
+                )
 
     def breaches(self) -> Breaches:
         """The tests of all samples."""
@@ -110,7 +142,7 @@ class Checker:
         is_frozen = self.frozen(first, stop).max(axis=0) > 1
         rows, doubts = self._rows(first, stop)
         found = is_frozen.sum() == is_frozen
-        for signal in np.flatnonzero(found):
+        for signal in np.flatnonzero(found).tolist():
             found[signal] = not any(
                 self._breaks_without(signal, kind, witnesses, rows, doubts)
                 for kind in (LEVEL, STATIC)

@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 _LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 FEWEST_STRETCHES = 5
+# The largest of few means may be small by luck, so a bound starts from so many deviations.
+LEAST_DEVIATIONS = 4
 # From this width on, adding row by row beats NumPy's cumulative sum, which goes down each column.
 _WIDE_ROW = 200
 

@@ -20,7 +20,7 @@ from zonojax.fitting.fit_report import Fit
 from zonojax.fitting.margins import checked_margin
 from zonojax.limits import check_limit, whole_number
 from zonojax.logs.choosing import by_name_or_number, other_signals
-from zonojax.logs.formats.values import turn_of
+from zonojax.logs.formats.values import mean_direction, turn_of
 from zonojax.logs.layout import LogLayout
 from zonojax.logs.log import Log, named_logs
 from zonojax.monitoring.monitor import watched_problem
@@ -38,14 +38,14 @@ def _naming(name: str, source: Any) -> AbstractContextManager:
     return inside(name) if isinstance(source, str | Path) else nullcontext()
 
 
-def _choose_columns(source: Any, table: dict[str, Any], notes: list[str]) -> None:
+def _choose_columns(source: Any, table: dict[str, Any], warnings: list[str]) -> None:
     """Settle the table's columns on the first log."""
     for key in "inputs", "outputs":
         table[key] = by_name_or_number(source, table[key])
     time = by_name_or_number(source, _columns(table["time"]))
     table["time"] = next(iter(time), None) if len(time) < 2 else time
     if not table["outputs"]:
-        table["outputs"] = other_signals(source, time + table["inputs"], notes.append)
+        table["outputs"] = other_signals(source, time + table["inputs"], warnings.append)
     check_limit("signals in a fit", len(table["inputs"] + table["outputs"]))
 
 
@@ -61,10 +61,16 @@ def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[
             if table["sample_time"] != log.grid.period:
                 return _read(logs, table, for_model)
             log = log._replace(remarks=tuple(r for r in log.remarks if "no sample_time" not in r))
+        if any(log.units):
+            table.setdefault("units", list(log.units))
         found[name] = log
     turns = np.max([list(map(turn_of, log.outputs.T)) for log in found.values()], axis=0)
     if table["turns"] is None and turns.any():
+        columns = np.concatenate([log.outputs for log in found.values()]).T
         table["turns"] = turns.tolist()
+        table["directions"] = [
+            turn and mean_direction(own, turn) for own, turn in zip(columns, table["turns"])
+        ]
         return _read(logs, table, for_model)
     return found
 
@@ -138,9 +144,9 @@ def fit(
         raise InputError("outputs is empty. Name the measured columns.")
     order = None if order is None else whole_number(order, "order", 1)
     settings = order, checked_margin(margin), whole_number(outliers, "outliers", 0)
-    logs, notes = named_logs(logs), list[str]()
+    logs, notes, warnings = named_logs(logs), list[str](), list[str]()
     with _naming(*next(iter(logs.items()))):
-        _choose_columns(next(iter(logs.values())), table, notes)
+        _choose_columns(next(iter(logs.values())), table, warnings)
     outputs_count, count = len(table["outputs"]), len(table["outputs"] + table["inputs"])
     has_model = order is not None or (outputs_count <= _MOST_OUTPUTS and count <= _MOST_SIGNALS)
     found = _read(logs, table, has_model)
@@ -159,6 +165,7 @@ def fit(
             raise
         notes.append(f"A model would have {str(error).partition('. ')[0]}.")
         result = _written(model, True, *rest)
+    result.warnings += warnings
     if outliers and not result.has_model:
         result.warnings.append(
             "Outliers are set aside only for a model. Blank their cells instead."

@@ -15,6 +15,7 @@ from zonojax.logs.formats.headers import (
     Name,
     Remark,
     Row,
+    are_tag_numbers,
     find_table,
     header_among,
 )
@@ -67,6 +68,9 @@ def _find_table(lines: list[str], names: Sequence[Name], remark: Remark) -> tupl
         if re.search(r"[^\W\d]", line)
         for mark in _SEPARATORS
     ]
+    for mark in _SEPARATORS if len(head) > 1 else ():
+        if are_tag_numbers(cells := _split(head[0][1], mark), _split(head[-1][1], mark)):
+            headers.append(((head[0][0] + 1, mark), cells))
     titled = not head or bool(_WORD.search(head[0][1])) or is_comment(head[0][1])
     rows = [row for row in head if _NUMBER.match(row[1].lstrip('"')) and not is_comment(row[1])]
     if not rows and all(isinstance(name, int) for name in names):
@@ -108,13 +112,14 @@ def text_header(text: str) -> list[Name]:
     if not rows:
         raise InputError("has no row with a number. Give a header and one sample a row.")
     for mark in ";\t|, ":
-        width = len(_split(_joined_dates(rows[-1]) if mark == " " else rows[-1], mark))
+        sample = _split(_joined_dates(rows[-1]) if mark == " " else rows[-1], mark)
+        width = len(sample)
         if width > 1 or mark == " ":
             splits = [
                 _split(line.lstrip("#%/ "), mark if width > 1 else ",")
                 for line in sorted(lines, key=is_comment)
             ]
-            if header := header_among(splits, width):
+            if header := header_among(splits, sample):
                 return header
     return list(range(1, len(_as_sample(0, rows[-1], 1)[1]) + 1))
 

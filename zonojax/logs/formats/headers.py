@@ -130,12 +130,26 @@ def find_table(
     return sample, places_without_header(len(sample[1]), names, remark)
 
 
-def header_among(rows: Sequence[Sequence[Any]], width: int) -> list[Name]:
-    """The names in the first row that is as wide as the table and made of words; or none."""
-    for row in rows:
-        cells = [str(cell).strip() for cell in row]
-        names = [cell for cell in cells if cell]
-        words = [name for name in names if not re.fullmatch(_VALUE, name)]
-        if len(cells) == width and words == names and 2 * len(names) >= width:
+def are_tag_numbers(cells: Sequence[str], sample: Sequence[str]) -> bool:
+    """Whether a first row of numbers names the columns: different whole ones, above decimals."""
+    whole = {cell.strip() for cell in cells if cell.strip().isdecimal()}
+    decimals = sum(bool(re.search(r"\d[.,]\d", cell)) for cell in sample)
+    return len(whole) == len(cells) == len(sample) > 2 and 2 * decimals > len(sample)
+
+
+def header_among(rows: Sequence[Sequence[str]], sample: Sequence[str]) -> list[Name]:
+    """The names in the first row that is as wide as the `sample` of data and unlike it; or none."""
+    for index, row in enumerate(rows):
+        names = [cell.strip() for cell in row if cell.strip()]
+        if len(row) != len(sample) or 2 * len(names) < len(row):
+            continue
+        above_values = any(
+            cell.strip()
+            and not re.fullmatch(_VALUE, cell.strip())
+            and re.fullmatch(_VALUE, below.strip())
+            for cell, below in zip(row, sample)
+        )
+        is_words = not any(re.fullmatch(_VALUE, name) for name in names)
+        if is_words or (index == 0 and (above_values or are_tag_numbers(row, sample))):
             return list(names)
     return []

@@ -80,11 +80,10 @@ def _readings(column: Any, decimal: str) -> list[Times]:
     return [times - times[0] for times in readings]
 
 
-def in_order(column: Any) -> Any:
-    """Different times, from the earliest on."""
+def unordered_times(column: Any) -> Times:
+    """Different times in any order, as numbers."""
     readings = _readings(column, "," if column.str.fullmatch(r"\d+,\d+").any() else ".")
-    times = min(readings, key=lambda times: _uneven(np.sort(times), None).sum())
-    return column.iloc[np.argsort(times, kind="stable")]
+    return min(readings, key=lambda times: _uneven(np.sort(times), None).sum())
 
 
 def _is_when_clocks_change(cell: str, forward: bool) -> bool:

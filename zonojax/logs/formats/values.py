@@ -14,7 +14,7 @@ _SWITCHES = {
     for digit, words in (("1", "true on yes open running"), ("0", "false off no closed stopped"))
     for word in words.split()
 }
-_WITH_UNIT = r"^([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*([^\d\s.,:+\-−].*)$"
+_WITH_UNIT = r"^([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*(?![eE][-+−]?\d)([^\d\s.,:+\-−].*)$"
 _CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999)
 _HUGE_CODE = 1e30
 _TURNS = (360.0, 2 * np.pi)
@@ -26,24 +26,24 @@ def is_text(column: Any) -> bool:
     return bool(column.dtype == object)
 
 
-def plain_cells(column: Any, name: str, remark: Remark) -> Any:
-    """The column with on and off as 1 and 0, and without a unit that all its numbers have."""
+def plain_cells(column: Any, name: str, remark: Remark) -> tuple[Any, str]:
+    """The column with on and off as 1 and 0 and without its cells' common unit, and that unit."""
     if not is_text(column):
-        return column
+        return column, ""
     head = column[column != ""].iloc[:_SAMPLE_ROWS]
     if head.str.lower().isin(_SWITCHES).any():
         remark(f"In {name}, words such as on and off are read as 1 and 0.")
         digits = column.str.lower().map(_SWITCHES).astype(object)
-        return digits.where(digits.notna(), column)
+        return digits.where(digits.notna(), column), ""
     if not head.str.match(_WITH_UNIT).any():
-        return column
+        return column, ""
     parts = column.str.extract(_WITH_UNIT).astype(object)
     units = parts[1][column.str.match(r"[-+−]?[.,]?\d").astype(bool)]
     # Cells in different units, or a stray word, must not pass for numbers.
     if len(units) < 2 or units.isna().any() or units.nunique() > 1:
-        return column
+        return column, ""
     remark(f"In {name}, the unit {units.iloc[0]!r} is passed over.")
-    return parts[0].where(parts[0].notna(), column)
+    return parts[0].where(parts[0].notna(), column), units.iloc[0]
 
 
 def without_codes(values: Values, name: str, remark: Remark) -> Values:
@@ -74,10 +74,17 @@ def turn_of(values: Values) -> float:
     return 0.0
 
 
-def unwrapped(values: Values, turn: float) -> Values:
-    """The angle with its jumps of a full turn taken out."""
+def mean_direction(values: Values, turn: float) -> float:
+    """The mean of an angle, on its circle."""
+    return float(
+        np.angle(np.nanmean(np.exp(2j * np.pi * values / turn))) * turn / (2 * np.pi) % turn
+    )
+
+
+def unwrapped(values: Values, turn: float, near: float) -> Values:
+    """The angle without its jumps of a full turn, starting within half a turn of `near`."""
     known, found = ~np.isnan(values), values.copy()
-    found[known] = np.unwrap(values[known], period=turn)
+    found[known] = np.unwrap(np.r_[near, values[known]], period=turn)[1:]
     return found
 
 

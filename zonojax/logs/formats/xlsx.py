@@ -64,7 +64,7 @@ def workbook_header(data: bytes) -> list[Name]:
     rows = max(_sheets(data, False).values(), key=len)[:HEADER_WITHIN_LINES]
     width = max(map(len, rows), default=0)
     cells = [[*map(_text, row), *[""] * (width - len(row))] for row in rows]
-    return header_among(cells, width) or list(range(1, width + 1))
+    return header_among(cells, cells[-1] if cells else []) or list(range(1, width + 1))
 
 
 def workbook_table(
