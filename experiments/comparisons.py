@@ -97,6 +97,10 @@ def who_wins() -> None:
         rows.append({"Noise": label} | cells)
     publish("who-wins", rows)
     publish_figure("noise-scale", zj.plot.errors(run(study)))
+
+
+def trade_off() -> None:
+    study = zj.load_study("who-wins")
     methods = [
         "window",
         *(f"{m}:{risk}" for m in RIVALS[1:3] + RIVALS[4:] for risk in (0.3, 0.01, 1e-6)),
@@ -129,14 +133,15 @@ def risks() -> None:
         results = run(study, methods=methods, sampling=sampling)
         found = {
             "Trials": f"{results.counts['trials'].sum():,}",
-            "Mistaken": f"{results.error_rate('own')[0]:.1e}",
+            "Mistaken": f"{results.error_rate('own')[0]:.1e}".replace("0.0e+00", "0"),
         }
         rows.append({"Method, at a risk of 0.001": label, "Noise": sampling} | found)
     publish("risks", rows)
 
 
 SECTIONS = {
-    section.__name__: section for section in (loops, loop_soundness, learned_probe, who_wins, risks)
+    section.__name__: section
+    for section in (loops, loop_soundness, learned_probe, who_wins, trade_off, risks)
 }
 
 if __name__ == "__main__":

@@ -95,9 +95,9 @@ def test_the_tests_and_the_manual_have_the_same_folders():
 
 def test_only_the_runtime_asks_which_device_it_is_on():
     for path in PACKAGE.rglob("*.py"):
-        asks = re.search(
-            r"default_backend|\.platform\b(?<!sys\.platform)|backend=", path.read_text("utf-8")
-        )
+        # Naming the host, where NumPy data are worked on, depends on no device.
+        text = path.read_text("utf-8").replace('local_devices(backend="cpu")', "")
+        asks = re.search(r"default_backend|\.platform\b(?<!sys\.platform)|backend=", text)
         assert not asks or {"runtime", "native"} & set(path.parts), path
 
 

@@ -14,12 +14,13 @@ from zonojax.files.bundled import BUNDLED
 def test_results_of_format_1():
     folder = shutil.copytree(SAMPLES / "results-format-1", "results")
     results = zj.load_results(folder)
-    pandas.testing.assert_frame_equal(
-        results.summary(), pandas.read_csv("results/summary.csv"), check_dtype=False
-    )
-    pandas.testing.assert_frame_equal(
-        results.trials(), pandas.read_csv("results/trials.csv"), check_dtype=False
-    )
+    for table, name in (results.summary(), "summary"), (results.trials(), "trials"):
+        stored = pandas.read_csv(f"results/{name}.csv")
+        # Later columns come after the stored ones.
+        pandas.testing.assert_frame_equal(
+            table.iloc[:, : stored.shape[1]], stored, check_dtype=False
+        )
+    assert results.summary().mean_energy.isna().all()
     assert [path.name for path in zj.redraw(folder, "svg")] == [
         "success-maps.svg",
         "steps.svg",
