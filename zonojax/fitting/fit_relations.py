@@ -144,7 +144,7 @@ def _bounded(
     spread, lasts = sample.std(axis=0), memory(sample - sample.mean(axis=0))
     spacing = np.maximum(lengths, lasts)
     is_driven = relations.inputs > 0 and not relations.alone
-    factors = 1 + margin * (2 + 4 * is_driven + 8 * np.sqrt(spacing / rows))
+    factors = 1 + margin * (2 + 6 * is_driven + 8 * np.sqrt(spacing / rows))
     # More signals make more tests.
     many = 1 + (1 - 1 / relations.count) / 3
     factors *= many * np.where(rows / lasts < _DRIFTS, _DRIFT_FACTOR, 1)
@@ -153,6 +153,8 @@ def _bounded(
     for_sizes = _SIZE_DEVIATIONS * (3 - 2 / relations.count) / factors
     # Short logs leave the typical size itself in doubt.
     for_sizes *= np.maximum(1, (1 + 8 * margin * np.sqrt(spacing / rows)) / 1.5)
+    # A model's errors grow when its inputs get livelier.
+    for_sizes *= 1.5 if is_driven else 1
     # A mean of few independent sizes is skewed, with a long upper tail.
     signed = np.r_[lasts[~is_size], lasts[~is_size][relations.count :]]
     for_sizes *= np.where(lengths < _SHORTEST_SIZE * np.floor(signed), 1 + 1 / relations.count, 1)
@@ -160,6 +162,9 @@ def _bounded(
     largest = np.maximum(_peaks(tables, folds, relations), _LEAST_BOUND)
     factors *= np.maximum(1, floors / largest)
     is_tested = ~is_size | (lengths >= _SHORTEST_SIZE)
+    if not relations.alone:
+        # The model bounds its own error of one step.
+        is_tested[:, STEP * relations.count : (STEP + 1) * relations.count] = False
     if is_driven:
         is_tested &= _beside_a_model(spread, relations.inputs)
     bounds, arguments = (

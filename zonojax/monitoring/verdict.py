@@ -38,8 +38,9 @@ class Event(Record):
     sizes: dict[str, Sizing]
     outliers: tuple[int, ...]
     settled: bool
-    signals: tuple[str, ...] = ()
-    suspects: tuple[str, ...] = ()
+    # A live monitor has no names for them, and still tells the same event.
+    signals: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    suspects: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
 
 @dataclasses.dataclass

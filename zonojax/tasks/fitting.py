@@ -66,10 +66,10 @@ def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[
         found[name] = log
     turns = np.max([list(map(turn_of, log.outputs.T)) for log in found.values()], axis=0)
     if table["turns"] is None and turns.any():
-        columns = np.concatenate([log.outputs for log in found.values()]).T
+        columns = list(np.vstack([log.outputs for log in found.values()]).T)
         table["turns"] = turns.tolist()
         table["directions"] = [
-            turn and mean_direction(own, turn) for own, turn in zip(columns, table["turns"])
+            mean_direction(columns[index], turn) if turn else 0 for index, turn in enumerate(turns)
         ]
         return _read(logs, table, for_model)
     return found
@@ -96,7 +96,7 @@ def _written(
     first, tables = next(iter(logs.values())), [log.signals() for log in logs.values()]
     for log, row in [] if alone else model().outliers:
         tables[log][row, : len(first.output_names)] = np.nan
-    digits = np.min([log.last_digits for log in logs.values()], axis=0)
+    digits = np.max([log.last_digits for log in logs.values()], axis=0)
     found = fit_relations(tables, first.signal_names, len(first.input_names), digits, margin, alone)
     result = Fit(model, *found, logs, notes)
     result.text = fitted_study(None if alone else result.plant, found[0], table, result.lines())
