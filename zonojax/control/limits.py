@@ -69,7 +69,7 @@ def _ends(given: Any, count: int) -> Float[np.ndarray, "2 count"]:
         except (TypeError, ValueError):
             raise InputError(f"{name} must hold numbers, of which any may be inf.") from None
         if np.isnan(values).any():
-            raise InputError(f"{name} has NaN. Give a number, or inf for no limit.")
+            raise InputError(f"{name} has NaN. Write inf for no limit.")
         if values.shape not in ((), (count,)):
             raise InputError(
                 f"{name} needs {count} numbers, or one for all. Write inf for no limit."
