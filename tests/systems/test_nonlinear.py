@@ -58,7 +58,14 @@ def test_the_tanks_are_sound_at_the_vertices(method, precision):
 @pytest.mark.slow
 def test_a_log_of_the_differential_equation_is_diagnosed_and_calibrated():
     assert zj.diagnose(TANKS, **tank_log()).events == []
-    fault, recovery = zj.diagnose(TANKS, **tank_log(260, leak=(40.4, 120))).events
+    leaking = tank_log(260, leak=(40.4, 120))
+    # With no domain a restart takes in empty tanks, and stays too wide to vouch for a recovery.
+    unbounded = zj.diagnose(TANKS, **leaking)
+    assert [event.kind for event in unbounded.events] == ["fault"]
+    assert "leak-1" in unbounded.events[0].consistent and "domain" in unbounded.mend
+    domain = "\ndomain = { lower = [2, 2, 0.5, 0.5], upper = [25, 25, 4, 4] }\ndisturbance ="
+    Path("bounded.toml").write_text(TEXT.replace("\ndisturbance =", domain), "utf-8")
+    fault, recovery = zj.diagnose("bounded.toml", **leaking).events
     assert 40 < fault.row < 46 and fault.consistent == ("leak-1",)
     assert recovery.kind == "recovery" and 100 < recovery.row <= 120
     bounds = zj.calibrate(TANKS, **tank_log(), margin=0.01)

@@ -26,6 +26,7 @@ _MOST_OUTLIERS = 4
 _QUIET_ROWS = 32
 # A mode that explains the same rows holds a recovery back for up to this many such stretches.
 _PATIENCE = 8
+_STILL_WIDE = 5
 _BLOCK_ROWS = 1024
 
 
@@ -48,10 +49,15 @@ class Findings:
         longest_mean = self.sizer.lengths[-1] if self.sizer.plant.means else 0
         return _QUIET_ROWS + max(_QUIET_ROWS, longest_mean)
 
-    def is_blind(self, probe: Watch) -> bool:
+    def is_blind(self, probe: Watch, before_alarm: Watch) -> bool:
         """Whether a restart explains the rows only because its bounds say nothing."""
         if probe.broken or probe.position < probe.start + RECENT_ROWS:
             return probe.broken
+        # A wide set around a kink or a root can stay wide for good.
+        if probe.model.maps is not None and np.any(
+            probe.widths > _STILL_WIDE * before_alarm.widths
+        ):
+            return True
         recent = probe.rows.between(probe.position - RECENT_ROWS, probe.position).outputs
         return self.blindness.say_nothing(probe.widths, recent)
 
@@ -188,7 +194,7 @@ class Recovering:
             return dataclasses.replace(fault, proved=fault.tried)
         if self.probe.position < stop:
             return None
-        if findings.is_blind(self.probe):
+        if findings.is_blind(self.probe, fault.before_alarm):
             return self._without_an_answer(findings)
         self.going_on.extend(stop)
         others = self.going_on.event().consistent
@@ -243,7 +249,10 @@ class Chronicle:
         """The stretches after a fault in which the bounds of its restarts have said nothing."""
         state, found = self._state, self._findings.unwatched
         if isinstance(state, Recovering):
-            is_blind, state = self._findings.is_blind(state.probe), state.fault
+            is_blind, state = (
+                self._findings.is_blind(state.probe, state.fault.before_alarm),
+                state.fault,
+            )
         else:
             is_blind = isinstance(state, Fault) and state.tried > state.proved
         if is_blind and isinstance(state, Fault):
