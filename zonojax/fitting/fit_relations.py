@@ -149,10 +149,10 @@ def _bounded(
     many = 1 + (1 - 1 / relations.count) / 3
     factors *= many * np.where(rows / lasts < _DRIFTS, _DRIFT_FACTOR, 1)
     deviations = spread * np.sqrt(np.minimum(1, lasts / lengths))
-    # Among several real signals, the noise of one or another always swells for a while.
-    for_sizes = _SIZE_DEVIATIONS * (3 - 2 / relations.count) / factors
-    # Short logs leave the typical size itself in doubt.
-    for_sizes *= np.maximum(1, (1 + 8 * margin * np.sqrt(spacing / rows)) / 1.5)
+    # Among several real signals, the noise of one or another always swells for a while. With few,
+    # the larger doubt is that of the typical size itself in a short log.
+    for_short_logs = (1 + 8 * margin * np.sqrt(spacing / rows)) / 1.5
+    for_sizes = _SIZE_DEVIATIONS * np.maximum(3 - 2 / relations.count, for_short_logs) / factors
     # A model's errors grow when its inputs get livelier.
     for_sizes *= 1.5 if is_driven else 1
     # A mean of few independent sizes is skewed, with a long upper tail.
