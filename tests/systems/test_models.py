@@ -16,6 +16,7 @@ BOUNDS = {
 
 
 def test_state_space_objects():
+    pytest.importorskip("control.statesp")  # Without the library, our folder has its name.
     control = pytest.importorskip("control")
     sampled = scipy.signal.StateSpace(A, B, C, 0).to_discrete(0.3)
     for system in (

@@ -79,6 +79,7 @@ def test_a_mode_s_matrices_are_sampled_however_its_plant_was():
 
 
 def test_the_time_base():
+    pytest.importorskip("control.statesp")  # Without the library, our folder has its name.
     control = pytest.importorskip("control")
     with pytest.raises(zj.InputError, match="time base is not specified"):
         zj.from_state_space(control.ss(0.9, 1, 1, 0, None), sample_time=0.1, **BOUNDS)
