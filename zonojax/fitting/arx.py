@@ -38,7 +38,8 @@ class Equations(NamedTuple):
     drift: Float[np.ndarray, " outputs"]
 
 
-def _filled(values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+def filled(values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """With each missing value on the line between its neighbours."""
     known = np.flatnonzero(~np.isnan(values))
     return np.interp(np.arange(len(values)), known, values[known])
 
@@ -62,10 +63,10 @@ class Regression:
         self._lags = self._orders[-1] + self._delays[-1]
         stride, windows, gaps, places = -(-len(whole) // _MOST_ROWS), [], [], []
         for table in tables:
-            filled = np.apply_along_axis(_filled, 0, (table - self._mean) / self._unit)
+            standard = np.apply_along_axis(filled, 0, (table - self._mean) / self._unit)
             rows = np.arange(1, len(table), stride)
             before = rows[:, None] - np.arange(self._lags + 1)
-            windows.append(filled[np.maximum(before, 0)] * self.varies)
+            windows.append(standard[np.maximum(before, 0)] * self.varies)
             gaps.append(np.isnan(table)[np.maximum(before, 0)] | (before < 0)[..., None])
             places.append(rows / len(table))
         # By row, lag and signal, with the outputs first.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.fitting.arx import filled
 from zonojax.fitting.margins import FalseAlarms, rounded_up, widened
 from zonojax.relations.checking import runs
 from zonojax.relations.means import LEAST_DEVIATIONS, lengths_for, memory, moving_means
@@ -36,12 +37,10 @@ _BLOCK_NUMBERS = 400_000
 _MEMORY_ROWS = 4000
 
 
-def _filled(table: Table) -> Table:
-    """With each missing value on the line between its neighbours."""
+def _without_gaps(table: Table) -> Table:
     table = table.copy() if np.isnan(table).any() else table
     for index in np.flatnonzero(np.isnan(table).any(axis=0)):
-        known = np.flatnonzero(~np.isnan(table[:, index]))
-        table[:, index] = np.interp(np.arange(len(table)), known, table[known, index])
+        table[:, index] = filled(table[:, index])
     return table
 
 
@@ -191,15 +190,14 @@ def fit_relations(
                     f"a log has {count} measurements of {name}. Give at least {_FEWEST_ROWS}."
                 )
     still = _still(tables, inputs, inputs > 0 and not alone)
-    tables = [_filled(table) for table in tables]
+    tables = [_without_gaps(table) for table in tables]
     low = np.min([table.min(axis=0) for table in tables], axis=0)
     high = np.max([table.max(axis=0) for table in tables], axis=0)
-    by_change = (_independent_values(tables) < _WANDERS) & (high > low)
+    independent = _independent_values(tables)
+    by_change = (independent < _WANDERS) & (high > low)
     if inputs and not alone:
         # The inputs explain a slow output, unless it integrates them.
-        by_change &= (_independent_values(tables) < _INTEGRATES) & (
-            np.arange(len(low)) < len(low) - inputs
-        )
+        by_change &= (independent < _INTEGRATES) & (np.arange(len(low)) < len(low) - inputs)
     tables = [table[1:] - by_change * table[:-1] for table in tables]
     rows = sum(map(len, tables))
     mean = np.sum([table.sum(axis=0) for table in tables], axis=0) / rows
