@@ -7,10 +7,8 @@ and a closed loop for a T4 and a nonlinear study for an A100, and publishes noth
 import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from common import RELEASE, ROOT, publish, released_package
+from common import ROOT, publish
 from timing import child
 
 MAIN_METHODS = ("aafd", "exclusion-radius", "exclusion-norm")
@@ -22,11 +20,11 @@ WORKLOADS = {f"`{method}`": ("four-tank", method) for method in (*MAIN_METHODS, 
 }
 
 
-def counts(gpu: str, study: str, method: str, package: Path = ROOT, counted: bool = True) -> dict:
+def counts(gpu: str, study: str, method: str, counted: bool = True) -> dict:
     precision = "float32" if method == "tune" else PRECISIONS[gpu]
     job = json.dumps([gpu, [study, method, precision], counted])
     script = ROOT / "experiments" / "gpu_workloads.py"
-    return json.loads(child(script, job, PYTHONPATH=str(package))[2])
+    return json.loads(child(script, job, PYTHONPATH=str(ROOT))[2])
 
 
 def cells(found: dict) -> dict[str, str]:
@@ -39,19 +37,11 @@ def cells(found: dict) -> dict[str, str]:
     }
 
 
-def tables(pool: ThreadPoolExecutor, release: Path) -> None:
+def table(pool: ThreadPoolExecutor) -> None:
     jobs = [(label, gpu) for label in WORKLOADS for gpu in PRECISIONS]
     now = dict(zip(jobs, pool.map(lambda job: counts(job[1], *WORKLOADS[job[0]]), jobs)))
     rows = [{"What": label, "GPU": gpu} | cells(found) for (label, gpu), found in now.items()]
     publish("gpu-counts", rows)
-    # This table is only printed.
-    labels, rows = ["`window`"], []
-    counted = pool.map(lambda label: counts("T4", *WORKLOADS[label], release), labels)
-    for label, before in zip(labels, counted):
-        shares = {key: f"{now[label, 'T4'][key] / before[key]:.0%}" for key in before}
-        ratios = {"Launches now": shares["launches"], "Moved now": shares["bytes"]}
-        rows.append({f"At {RELEASE}": label} | cells(before) | ratios)
-    publish("gpu-release", rows)
 
 
 def compile_only(job: tuple[str, str, str]) -> None:
@@ -60,7 +50,7 @@ def compile_only(job: tuple[str, str, str]) -> None:
 
 
 if __name__ == "__main__":
-    with ThreadPoolExecutor(2) as pool, TemporaryDirectory() as folder:
+    with ThreadPoolExecutor(2) as pool:
         if "--compile-only" in sys.argv:
             jobs = [("T4", "four-tank", method) for method in MAIN_METHODS]
             list(
@@ -74,4 +64,4 @@ if __name__ == "__main__":
                 )
             )
         else:
-            tables(pool, released_package(Path(folder)))
+            table(pool)

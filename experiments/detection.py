@@ -5,6 +5,7 @@ import sys
 from common import mishaps, publish, publish_figure
 
 import zonojax as zj
+from zonojax.files.bundled import BUNDLED
 
 # For each study: the fault to tabulate, and at which values of its axis.
 EXAMPLES = {
@@ -50,7 +51,7 @@ def smallest_faults() -> None:
 
 
 def motor() -> None:
-    log = zj.files.study_file.BUNDLED / "motor.csv"
+    log = BUNDLED / "motor.csv"
     publish_figure("diagnosis", zj.plot.diagnosis(zj.diagnose("motor", log)))
 
 

@@ -15,6 +15,10 @@ class InfeasibleError(InputError):
     """A design problem has no solution. The message names the condition that fails."""
 
 
+class TooLargeError(InputError):
+    """A size is past its limit."""
+
+
 class RunError(RuntimeError):
     """A run stopped early, say on a full disk. What it had finished is kept for a resume."""
 

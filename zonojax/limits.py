@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from zonojax.errors import InputError
+from zonojax.errors import InputError, TooLargeError
 
 LIMITS = {
     "states": 200,
@@ -35,7 +35,7 @@ def check_limit(what: str, count: int, mend: str = "") -> None:
     """Refuse a `count` of `what` that is past its limit."""
     if count > LIMITS[what]:
         shown = f"{count:,}" if count < 10**15 else f"over 10^{len(str(count)) - 1}"
-        raise InputError(
+        raise TooLargeError(
             f"too many {what}: {shown}, and the limit is {LIMITS[what]:,}. {mend or 'Use fewer.'}"
         )
 

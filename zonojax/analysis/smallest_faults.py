@@ -104,13 +104,14 @@ class Analysis:
             {"fault": name, **{title: cell(figure, row) for figure, title in _COLUMNS.items()}}
             for row, name in enumerate(self.names)
         ]
+        thresholds = ", ".join(f"{value:.6g}" for value in self.thresholds)
         notes = [
-            f"Steady thresholds: {', '.join(f'{value:.6g}' for value in self.thresholds)}",
-            "guaranteed:     any larger constant fault raises an alarm at every settled sample.",
-            "in one step:    any larger fault raises an alarm at the first sample that it affects.",
-            "isolable:       any larger fault cannot be taken for another one of size up to 1.",
+            f"The residuals' thresholds, once settled: {thresholds}",
+            "guaranteed: any larger constant fault raises an alarm once its effect has settled.",
+            "in one step: any larger fault raises an alarm at the first sample that it affects.",
+            "isolable: any larger fault cannot be taken for another one of size up to 1.",
             f"These three hold for this gain's observer, with {self.max_generators} generators.",
-            "without reduction: the first, if it kept every generator. No observer does.",
-            "DC estimate:    the figure from DC gains. It guarantees nothing.",
+            "without reduction: what guaranteed would tend to with ever more generators.",
+            "DC estimate: a rough figure from steady-state gains. It guarantees nothing.",
         ]
         return "\n".join([format_table(rows, text_columns=1), "", *notes])

@@ -2,10 +2,12 @@
 
 import argparse
 import sys
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from zonojax.cli.descriptions import DESCRIPTIONS
 from zonojax.files.writing import figure_format, refuse_to_overwrite
 
 Arguments = argparse.Namespace
@@ -55,48 +57,64 @@ def names(text: str) -> list[str]:
 METHODS: dict[str, Any] = {
     "type": names,
     "metavar": "a,b",
-    "help": "the methods, in place of the study's",
+    "help": "methods from `zonojax list`, to use in place of the study's",
 }
 TRIALS: dict[str, Any] = {
     "type": int,
     "metavar": "N",
-    "help": "the trials for each cell and injected mode",
+    "help": "the number of trials of each simulated fault, at each point of the grid",
 }
 FIGURE: dict[str, Any] = {
     "type": Path,
     "metavar": "FILE",
     "help": "a new .png, .pdf or .svg file for the figure",
 }
-AS_JSON: dict[str, Any] = {"action": "store_true", "help": "print JSON"}
-LOG: dict[str, Any] = {"type": Path, "metavar": "LOG", "help": "a CSV, text, .xlsx or .mat file"}
+AS_JSON: dict[str, Any] = {"action": "store_true", "help": "print JSON in place of the report"}
+LOG: dict[str, Any] = {
+    "type": Path,
+    "metavar": "LOG",
+    "help": "a CSV, text, .xlsx, .mat or Parquet file",
+}
 
 
 def add_command(
     commands: Any,
     name: str,
     action: Callable,
-    summary: str,
     study: bool = True,
     simulates: bool = False,
     computes: bool = True,
 ) -> Callable:
     """Add a command with its usual arguments, and return the function that adds a flag to it."""
-    own = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+    described = DESCRIPTIONS[name]
+    own = commands.add_parser(
+        name,
+        help=described.summary,
+        description=textwrap.fill(described.details, 78, break_on_hyphens=False),
+        epilog=f"example:\n  zonojax {described.example}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     own.set_defaults(action=action, computes=computes)
     if study:
         own.add_argument(
-            "study", metavar="STUDY", help="a bundled name (see zonojax list) or a TOML file"
+            "study", metavar="STUDY", help="a study's TOML file, or a name from `zonojax list`"
         )
     if simulates:
-        own.add_argument("--seed", type=int, metavar="S", help="the seed of the random draws")
+        own.add_argument(
+            "--seed",
+            type=int,
+            metavar="S",
+            help="the seed of the random noise; default: the study's",
+        )
         own.add_argument(
             "--precision",
             choices=("float64", "float32"),
-            help="default: float64 where the device is fast in it",
+            help="the arithmetic; default: float64, but float32 on a GPU that is slow in it",
         )
         own.add_argument(
             "--sampling",
             choices=("uniform", "vertex", "held", "gaussian", "student"),
-            help="how the noise is drawn",
+            help="how the noise is drawn: uniform within its bounds, at them (vertex), at them "
+            "with one sign for the whole trial (held), or with no bound (gaussian, student)",
         )
     return own.add_argument

@@ -49,16 +49,14 @@ def _list(_: Arguments) -> None:
 
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
-    flag = command(
-        "init", _init, "write a commented study file to start from", study=False, computes=False
-    )
+    flag = command("init", _init, study=False, computes=False)
     flag(
         "file",
         type=Path,
         metavar="FILE",
         nargs="?",
         default=Path("study.toml"),
-        help="default: study.toml",
+        help="the new file; default: study.toml",
     )
     flag(
         "--example",
@@ -67,13 +65,8 @@ def declare(command: Callable[..., Callable]) -> None:
         help="the bundled study to copy; default: motor, with its log",
     )
 
-    flag = command(
-        "plot",
-        _plot,
-        "redraw a results folder's figures, and write its table as Markdown and LaTeX",
-        study=False,
-    )
-    flag("folder", type=Path, metavar="DIR")
-    flag("--format", choices=FORMATS, default="png")
+    flag = command("plot", _plot, study=False)
+    flag("folder", type=Path, metavar="DIR", help="a results folder that `zonojax run` wrote")
+    flag("--format", choices=FORMATS, default="png", help="the figures' format; default: png")
 
-    command("list", _list, "list the bundled studies and the methods", study=False, computes=False)
+    command("list", _list, study=False, computes=False)

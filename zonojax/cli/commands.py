@@ -7,13 +7,17 @@ from zonojax.cli import browse_commands as browsing
 from zonojax.cli import log_commands as diagnosing
 from zonojax.cli import study_commands as simulating
 from zonojax.cli.arguments import add_command
+from zonojax.cli.descriptions import FIRST_STEPS, OVERVIEW
 from zonojax.version import __version__
 
 
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     top = argparse.ArgumentParser(
-        prog="zonojax", description="Set-based fault diagnosis in JAX. Try: zonojax run four-tank"
+        prog="zonojax",
+        description=OVERVIEW,
+        epilog=FIRST_STEPS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=f"zonojax {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -61,35 +61,70 @@ def _fit(arguments: Arguments) -> None:
 def _declare_bounds(flag: Callable) -> None:
     flag("log", **LOG, nargs="+")
     flag(
-        "--margin", type=float, default=0.25, help="how much the bounds are widened; default: 0.25"
+        "--margin",
+        type=float,
+        default=0.25,
+        help="raise this for wider bounds and fewer false alarms; default: 0.25",
     )
-    flag("--outliers", type=int, metavar="N", help="the rows that may be set aside; default: 0")
+    flag("--outliers", type=int, metavar="N", help="ignore up to N rows that fit worst; default: 0")
 
 
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
-    flag = command("analyze", _analyze, "print the smallest detectable and isolable faults")
-    flag("--gain", help="a constant gain by name; sensitive tunes one for these faults")
+    flag = command("analyze", _analyze)
+    flag(
+        "--gain",
+        help="the observer's gain: steady (Kalman's, the default), sensitive (tuned for these "
+        "faults), h-infinity, monotone, w-radius or interval",
+    )
     flag("--json", **AS_JSON)
 
-    flag = command("diagnose", _diagnose, "say from a log whether something broke, when, and what")
+    flag = command("diagnose", _diagnose)
     flag("log", **LOG)
-    flag("--method", default="two-speed", help="default: two-speed")
+    flag(
+        "--method",
+        default="two-speed",
+        help="a guaranteed method from `zonojax list`; default: two-speed",
+    )
     flag("--figure", **FIGURE)
     flag("--json", **AS_JSON)
 
-    flag = command(
-        "calibrate", _calibrate, "estimate noise and disturbance bounds from healthy logs"
+    flag = command("calibrate", _calibrate)
+    _declare_bounds(flag)
+    flag(
+        "--means",
+        action="store_true",
+        help="also bound the error's moving averages, which shows smaller lasting faults",
     )
-    _declare_bounds(flag)
-    flag("--means", action="store_true", help="also bound the error's mean over several lengths")
 
-    flag = command("fit", _fit, "make a study file from healthy logs alone", study=False)
+    flag = command("fit", _fit, study=False)
     _declare_bounds(flag)
-    flag("--outputs", type=names, metavar="a,b", help="the measured columns; default: all others")
-    flag("--inputs", type=names, metavar="c,d", help="the columns that drive the plant")
-    flag("--time", metavar="t", help="the time column; default: evenly spaced rows")
-    flag("--order", type=int, metavar="N", help="the past values in each equation; default: found")
-    flag("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark; default: found")
+    flag(
+        "--outputs",
+        type=names,
+        metavar="a,b",
+        help="the sensors' columns; default: all other columns of numbers",
+    )
+    flag(
+        "--inputs",
+        type=names,
+        metavar="c,d",
+        help="the columns that drive the plant, such as commands to actuators",
+    )
+    flag(
+        "--time", metavar="t", help="the time column; without one, the rows count as evenly spaced"
+    )
+    flag(
+        "--order",
+        type=int,
+        metavar="N",
+        help="the number of past values in each of the model's equations; default: found",
+    )
+    flag(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, . or , if it cannot be told from the logs",
+    )
     flag("--out", type=Path, metavar="STUDY.toml", required=True, help="a new file for the study")
     flag("--figure", **FIGURE)

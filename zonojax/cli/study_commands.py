@@ -92,7 +92,7 @@ def _tune(arguments: Arguments) -> None:
 
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
-    flag = command("run", _run, "run a Monte Carlo study", simulates=True)
+    flag = command("run", _run, simulates=True)
     flag("--out", type=Path, metavar="DIR", help="the results folder; default: results/STUDY")
     flag("--methods", **METHODS)
     flag("--trials", **TRIALS)
@@ -105,49 +105,71 @@ def declare(command: Callable[..., Callable]) -> None:
         help="for several hosts: this process's number, from 0",
     )
 
-    flag = command("verify", _verify, "compare the batched path with exact solvers", simulates=True)
+    flag = command("verify", _verify, simulates=True)
     flag("--methods", **METHODS)
     flag("--trials", **TRIALS)
 
-    flag = command("benchmark", _benchmark, "check this device and time it", study=False)
+    flag = command("benchmark", _benchmark, study=False)
     flag("--trials", **TRIALS)
 
-    flag = command("replay", _replay, "run one trial again and show how it went", simulates=True)
-    flag("--method", help="default: the study's first")
-    flag("--injected", metavar="MODE", help="default: the study's first")
-    flag("--cell", type=_cell, help="an index, or values such as f1=0.8,f2=0.5")
-    flag("--trial", type=int, metavar="I", help="the trial's index in its cell")
+    flag = command("replay", _replay, simulates=True)
+    flag("--method", help="the method; default: the study's first")
+    flag(
+        "--injected", metavar="MODE", help="the mode to simulate; default: the study's first fault"
+    )
+    flag(
+        "--cell",
+        type=_cell,
+        help="the point of the grid: its number from 0, or values such as f1=0.8,f2=0.5",
+    )
+    flag("--trial", type=int, metavar="I", help="the trial's number at that point; default: 0")
     flag("--figure", **FIGURE)
     flag(
         "--show",
         choices=("sets", "states", "window", "residuals", "limits"),
         default="sets",
-        help="what the figure shows",
+        help="what the figure shows: each mode's output set (the default), the bounds on the state "
+        "from the observers or from the window, the residuals, or a closed loop and its limits",
     )
 
-    flag = command(
-        "tune", _tune, "design inputs, gains and test directions by gradient", simulates=True
-    )
+    flag = command("tune", _tune, simulates=True)
     flag("--out", type=Path, metavar="FILE", required=True, help="a new file for the design")
     flag(
         "--parts",
         type=names,
         metavar="a,b",
-        help="some of inputs, gain, gains, directions; default: inputs,directions",
+        help="what to tune: inputs, gain (constant), gains (one for each step) or directions "
+        "(along which the outputs are tested); default: inputs,directions",
     )
     flag(
         "--aim",
         choices=("rate", "early", "detection"),
-        help="the rate of isolation, early isolation, or detection; default: rate",
+        help="name the fault as often as possible (rate, the default), name it early, or just "
+        "raise the alarm (detection)",
     )
     flag(
         "--cost-weight",
         type=float,
         metavar="W",
-        help="the rate that a unit of input energy is worth; default: 0",
+        help="the share of successes to give up for one unit less of input energy; default: 0",
     )
-    flag("--window", type=int, metavar="N", help="the earlier outputs that the test looks at")
-    flag("--directions", type=int, metavar="N", help="test directions for each mode; default: 128")
-    flag("--starts", type=int, metavar="N", help="default: 2")
-    flag("--iterations", type=int, metavar="N", help="default: 200, or 1000 with gains")
-    flag("--trials", **TRIALS | {"help": "the fresh trials for each cell and injected mode"})
+    flag(
+        "--window",
+        type=int,
+        metavar="N",
+        help="the number of earlier steps whose outputs the test also uses",
+    )
+    flag(
+        "--directions",
+        type=int,
+        metavar="N",
+        help="the number of test directions for each mode; default: 128",
+    )
+    flag("--starts", type=int, metavar="N", help="the number of starting points; default: 2")
+    flag(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="the number of gradient steps; default: 200, or 1000 with gains",
+    )
+    flag("--trials", **TRIALS | {"help": "as for `run`, in the final comparison on new trials"})

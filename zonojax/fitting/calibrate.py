@@ -64,7 +64,7 @@ class Calibration(Record):
             "The guarantee rests on them. If the plant ever exceeds them, an alarm can be false.",
         ]
         if self.setters:
-            comments.append(f"They are set at {self.setters}.")
+            comments.append(f"The largest errors, which decide the bounds, are at {self.setters}.")
         if self.outliers:
             comments.append(f"Set aside as outliers: {self.outliers}.")
         if self.false_alarms:

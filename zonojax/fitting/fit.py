@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 from zonojax.fitting.arx import Equations, Regression, Structure
-from zonojax.fitting.margins import rounded_up
+from zonojax.fitting.margins import require_enough_rows, rounded_up
 from zonojax.fitting.mean_bounds import (
     Errors,
     MeanBounds,
@@ -25,7 +25,6 @@ from zonojax.systems.model import Model
 from zonojax.systems.plant import Means, Plant
 
 _FOLDS = 4
-_FEWEST_ROWS = 40
 _ENOUGH_ROWS = 320
 # All of the error is the disturbance. So little noise only keeps the output's set from being flat.
 _NOISE_SHARE = 1e-3
@@ -126,11 +125,7 @@ def _untested(equations: Equations, logs: Sequence[Samples]) -> Float[np.ndarray
 
 def _check(logs: Sequence[Samples], output_names: Sequence[str]) -> None:
     for samples in logs:
-        for name, count in zip(output_names, (~np.isnan(samples.outputs)).sum(axis=0)):
-            if count < _FEWEST_ROWS:
-                raise InputError(
-                    f"a log has {count} measurements of {name}. Give at least {_FEWEST_ROWS}."
-                )
+        require_enough_rows(samples.outputs, output_names)
     outputs = np.concatenate([samples.outputs for samples in logs])
     for name, values in zip(output_names, outputs.T):
         if np.nanmin(values) == np.nanmax(values):

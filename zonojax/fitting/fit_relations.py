@@ -6,9 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.errors import InputError
 from zonojax.fitting.arx import filled
-from zonojax.fitting.margins import FalseAlarms, rounded_up, widened
+from zonojax.fitting.margins import FalseAlarms, require_enough_rows, rounded_up, widened
 from zonojax.relations.checking import runs
 from zonojax.relations.means import LEAST_DEVIATIONS, lengths_for, memory, moving_means
 from zonojax.relations.relations import (
@@ -25,7 +24,6 @@ from zonojax.relations.relations import (
 )
 
 _FOLDS = 4
-_FEWEST_ROWS = 40
 # With many signals, a larger ridge keeps the relations from leaning on chance.
 _RIDGE, _RIDGE_BESIDE_A_MODEL = 1e-2, 1e-4
 # With fewer independent values, a signal enters by its changes, and a residual's bound is doubtful.
@@ -131,6 +129,27 @@ def _beside_a_model(spread: np.ndarray, inputs: int) -> np.ndarray:
     return kept.ravel()
 
 
+def _size_floors(
+    relations: Relations, lasts: np.ndarray, shares: np.ndarray, margin: float, is_driven: bool
+) -> np.ndarray:
+    """The least bound on each residual's mean size, in standard deviations of that mean.
+
+    A residual's values stay alike for `lasts` rows, and a mean takes up its `shares` of the logs.
+    """
+    is_size, lengths = relations.is_size, np.array(relations.lengths)[:, None]
+    # Among several real signals, the noise of one or another always swells for a while. With few,
+    # the larger doubt is that of the typical size itself in a short log.
+    for_short_logs = (1 + 8 * margin * np.sqrt(shares)) / 1.5
+    floors = _SIZE_DEVIATIONS * np.maximum(3 - 2 / relations.count, for_short_logs)
+    if is_driven:
+        # A model's errors grow when its inputs get livelier.
+        floors *= 1.5
+    # A mean of few independent sizes is skewed, with a long upper tail.
+    signed = np.r_[lasts[~is_size], lasts[~is_size][relations.count :]]
+    is_skewed = lengths < _SHORTEST_SIZE * np.floor(signed)
+    return floors * np.where(is_skewed, 1 + 1 / relations.count, 1)
+
+
 def _bounded(
     relations: Relations, tables: Sequence[Table], folds: _Folds, margin: float
 ) -> tuple[Relations, FalseAlarms]:
@@ -148,15 +167,7 @@ def _bounded(
     many = 1 + (1 - 1 / relations.count) / 3
     factors *= many * np.where(rows / lasts < _DRIFTS, _DRIFT_FACTOR, 1)
     deviations = spread * np.sqrt(np.minimum(1, lasts / lengths))
-    # Among several real signals, the noise of one or another always swells for a while. With few,
-    # the larger doubt is that of the typical size itself in a short log.
-    for_short_logs = (1 + 8 * margin * np.sqrt(spacing / rows)) / 1.5
-    for_sizes = _SIZE_DEVIATIONS * np.maximum(3 - 2 / relations.count, for_short_logs) / factors
-    # A model's errors grow when its inputs get livelier.
-    for_sizes *= 1.5 if is_driven else 1
-    # A mean of few independent sizes is skewed, with a long upper tail.
-    signed = np.r_[lasts[~is_size], lasts[~is_size][relations.count :]]
-    for_sizes *= np.where(lengths < _SHORTEST_SIZE * np.floor(signed), 1 + 1 / relations.count, 1)
+    for_sizes = _size_floors(relations, lasts, spacing / rows, margin, is_driven) / factors
     floors = np.where(is_size, for_sizes, LEAST_DEVIATIONS) * deviations
     largest = np.maximum(_peaks(tables, folds, relations), _LEAST_BOUND)
     factors *= np.maximum(1, floors / largest)
@@ -184,11 +195,7 @@ def fit_relations(
 ) -> tuple[Relations, FalseAlarms]:
     """The relations of these logs' signals, of which the last are `inputs`, and their risk."""
     for table in tables:
-        for name, count in zip(names, (~np.isnan(table)).sum(axis=0)):
-            if count < _FEWEST_ROWS:
-                raise InputError(
-                    f"a log has {count} measurements of {name}. Give at least {_FEWEST_ROWS}."
-                )
+        require_enough_rows(table, names)
     still = _still(tables, inputs, inputs > 0 and not alone)
     tables = [_without_gaps(table) for table in tables]
     low = np.min([table.min(axis=0) for table in tables], axis=0)

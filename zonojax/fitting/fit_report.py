@@ -11,6 +11,7 @@ from zonojax.logs.log import Log, rows_in_words
 from zonojax.relations.relations import Relations
 from zonojax.study.study import Study
 from zonojax.systems.plant import Plant
+from zonojax.wording import counted
 
 
 class Fit:
@@ -64,18 +65,24 @@ class Fit:
         fitted, logs, lines = self.fitted, self.logs, []
         first = next(iter(logs.values()))
         for index, (name, structure) in enumerate(zip(first.output_names, fitted.structures)):
-            delays = [f"{d} from {u}" for u, d in zip(first.input_names, structure.delays) if d]
-            dead_time = f", dead steps {' and '.join(delays)}" if delays else ""
-            shares = f"{self.explained['one_step'][index]:.0%} one step ahead"
-            if first.input_names:
-                shares += f", {self.explained['free_run'][index]:.0%} from the inputs alone"
-            lines += [
-                f"{name}: order {structure.order}{dead_time}.",
-                f"  Held-out variance explained: {shares}.",
-                f"  Bounds on the error's mean over {', '.join(map(str, fitted.bounds.lengths))} "
-                f"steps: {', '.join(f'{r:g}' for r in fitted.bounds.radius[:, index])}.",
+            delays = [
+                f"{counted(steps, 'step')} from {source}"
+                for source, steps in zip(first.input_names, structure.delays)
+                if steps
             ]
-        lines.append(f"The bounds are set at {rows_in_words(logs, fitted.bounds.setters)}.")
+            dead_time = f", with a dead time of {' and '.join(delays)}" if delays else ""
+            shares = f"{self.explained['one_step'][index]:.0%} of the variance one step ahead"
+            if first.input_names:
+                shares += f", and {self.explained['free_run'][index]:.0%} from the inputs alone"
+            lengths = ", ".join(map(str, fitted.bounds.lengths))
+            lines += [
+                f"{name}: a model of order {structure.order}{dead_time}.",
+                f"  On rows that it had not seen, it explains {shares}.",
+                f"  Bounds on its error, averaged over {lengths} steps: "
+                f"{', '.join(f'{r:g}' for r in fitted.bounds.radius[:, index])}.",
+            ]
+        largest = rows_in_words(logs, fitted.bounds.setters)
+        lines.append(f"The largest errors, which decide the bounds, are at {largest}.")
         if fitted.outliers:
             lines.append(f"Set aside as outliers: {rows_in_words(logs, fitted.outliers)}.")
         return lines
@@ -83,11 +90,17 @@ class Fit:
     def _relation_lines(self) -> list[str]:
         relations, names = self.relations, np.array(next(iter(self.logs.values())).signal_names)
         if self.has_model:
-            return ["Relations between the signals stand beside the model."]
-        lines = [f"Relations between {relations.count:,} signals stand in place of a model."]
+            return ["The study also has relations, which predict each signal from the others."]
+        lines = [
+            f"The study has no model. Its relations predict each of {relations.count:,} signals "
+            "from its past and from the others."
+        ]
         for chosen, what in (
-            (np.ptp(relations.ranges, axis=0) == 0, "Constant, so any change is a fault"),
-            (relations.by_change, "Wandering, so only their changes are watched"),
+            (
+                np.ptp(relations.ranges, axis=0) == 0,
+                "These were constant, so any change is a fault",
+            ),
+            (relations.by_change, "These drift slowly, so only their changes are watched"),
         ):
             lines += [f"{what}: {', '.join(names[chosen])}."] if chosen.any() else []
         return lines

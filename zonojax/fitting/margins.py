@@ -8,6 +8,8 @@ import numpy as np
 
 from zonojax.errors import InputError
 
+_FEWEST_ROWS = 40
+
 
 def checked_margin(margin: float) -> float:
     """The fraction by which a user wants the bounds widened."""
@@ -40,18 +42,19 @@ class FalseAlarms(NamedTuple):
     def lines(self) -> list[str]:
         """The rates in words."""
         light, heavy = (f"{float(f'{1 / max(rate, 1e-7):.2g}'):,.0f}" for rate in self)
+        usual = (
+            f"Expect at most one false alarm in {light} rows, "
+            "for noise with Gaussian or exponential tails."
+        )
         if light == heavy:
             rates = [f"Expect at most one false alarm in {heavy} rows."]
         elif self.any_tails > 0.2:
             rates = [
-                f"Expect at most one false alarm in {light} rows if the errors' tails are no",
-                "heavier than exponential. For heavier ones no rate can be given.",
+                usual,
+                "If very large errors are more common than that, no rate can be given.",
             ]
         else:
-            rates = [
-                f"Expect at most one false alarm in {light} rows if the errors' tails are no",
-                f"heavier than exponential, and one in {heavy} whatever they are.",
-            ]
+            rates = [usual, f"For any other noise, expect at most one in {heavy} rows."]
         return [*rates, "That rests on the plant staying as it was in these logs, with no drift."]
 
 
@@ -78,3 +81,12 @@ def widened(
         for own, samples, rows in np.broadcast(factor, count, spacing)
     ]
     return rounded_up(factor * largest), FalseAlarms.of_any(risks)
+
+
+def require_enough_rows(values: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse a log in which some column has too few values to bound its errors."""
+    for name, count in zip(names, (~np.isnan(values)).sum(axis=0)):
+        if count < _FEWEST_ROWS:
+            raise InputError(
+                f"a log has {count} measurements of {name}. Give at least {_FEWEST_ROWS}."
+            )

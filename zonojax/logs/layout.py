@@ -31,6 +31,11 @@ _FIRST_ROW = "first-row"
 _TIME_UNITS = (1, 1e3, 1e6, 1e9, 60, 3600, 86_400, 1e-3, 1 / 60, 1 / 3600, 1 / 86_400)
 
 
+def step_taken_remark(period: float) -> str:
+    """What is said of a log that gives its study the sample time."""
+    return f"The study has no sample_time, so the log's step, {period:g}, is taken."
+
+
 def _column_names(section: Section, key: str, default: list[Name]) -> list[Name]:
     """Names, or numbers from 1."""
     value = section.get(key, default)
@@ -212,7 +217,7 @@ class LogLayout:
                 remark(f"A time step of {period:g} in the log is taken as the plant's, {own:g}.")
         grid = place_on_grid(times, period, where)
         if period is None and len(times) > 1:
-            remark(f"The study has no sample_time, so the log's step, {grid.period:g}, is taken.")
+            remark(step_taken_remark(grid.period))
         return grid
 
     def _checked_units(self, units: dict[str, str]) -> tuple[str, ...]:

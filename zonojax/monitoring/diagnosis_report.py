@@ -132,23 +132,24 @@ class Diagnosis:
         first = self.first_mode
         others = ", ".join(name for name in self.consistent if name != first)
         if self.alarm_row is None:
-            lines = [f"No alarm: {first} explains all {self.rows:,} rows."]
+            lines = [f"No alarm: the mode {first} explains all {self.rows:,} rows."]
             if others:
                 lines.append(f"These modes explain them too: {others}.")
             if self.unseen:
                 lines.append(
-                    f"Not ruled out, as they may have begun unseen: {', '.join(self.unseen)}."
+                    f"These faults could have begun without showing yet: {', '.join(self.unseen)}."
                 )
             lines.append(
-                f"Margin: at its worst the log reaches {self.margin:.2f} of the bounds; "
-                "above 1 is an alarm."
+                f"Margin: the largest error is {self.margin:.2f} times what the bounds allow. "
+                "Above 1 is an alarm."
             )
         else:
             lines = [
                 f"Alarm at row {self.alarm_row:,} of {self.rows:,}"
-                f"{when(self.log, self.alarm_row)}: {first} cannot explain the log from there.",
+                f"{when(self.log, self.alarm_row)}: "
+                f"the mode {first} cannot explain the log from there.",
                 *self._after_the_alarm(),
-                f"Margin: at the alarm the log reaches {self.margin:.3f} of the bounds.",
+                f"Margin: at the alarm the error is {self.margin:.3f} times what the bounds allow.",
             ]
         if self.events and all(event.kind == "outlier" for event in self.events):
             count = counted(len(self.events), "outlier")
@@ -181,4 +182,4 @@ class Diagnosis:
             )
         remarks = [remark for remark in self.remarks if remark not in cautions]
         basis = "the model and its bounds" if self._has_model else "the fitted bounds"
-        return "\n".join([*lines, *remarks, f"This holds if {basis} do."])
+        return "\n".join([*lines, *remarks, f"This verdict holds as long as {basis} are right."])

@@ -65,7 +65,7 @@ def sizes_in_words(event: Event, log: Log, modes: Sequence[str]) -> list[str]:
         rows = f"at row {first:,}" if first == last else f"in rows {first:,} to {last:,}"
         values = " and ".join(_range_in_words(own, log) for own in ranges)
         if name in modes:
-            lines.append(f"  {name}, if steady: it began {rows}, and {values}.")
+            lines.append(f"  If {name} has kept one size, it began {rows}, and {values}.")
     return lines
 
 
@@ -73,7 +73,11 @@ def signals_in_words(event: Event, log: Log) -> list[str]:
     """A fault's signals and suspects, as far as they narrow it down."""
     if event.kind != "fault" or len(log.signal_names) < 2:
         return []
-    lines = [f"Furthest out: {', '.join(event.signals)}."] if len(log.output_names) > 1 else []
+    lines = (
+        [f"Signals furthest out of bounds: {', '.join(event.signals)}."]
+        if len(log.output_names) > 1
+        else []
+    )
     if not event.suspects:
         lines.append("No one sensor explains it: the plant itself has changed, or several sensors.")
     elif len(event.suspects) < len(log.signal_names):

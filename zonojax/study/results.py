@@ -13,6 +13,7 @@ from zonojax.diagnosis.bank import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
+from zonojax.study.legend import legend
 from zonojax.study.schedules import Batch
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import SUMS, Status
@@ -272,7 +273,8 @@ class Results:
         )
 
     def __repr__(self) -> str:
-        parts = format_table(self._rate_rows(), text_columns=2), "\n".join(self._caveats())
+        rows = self._rate_rows()
+        parts = format_table(rows, text_columns=2), legend(rows[0]), "\n".join(self._caveats())
         return "\n\n".join(filter(None, [*parts, self._difference_table()]))
 
     def _caveats(self) -> list[str]:

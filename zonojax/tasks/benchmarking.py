@@ -55,7 +55,7 @@ class Benchmark(NamedTuple):
                 "precision": found.precision,
                 "compiling": f"{found.compile_seconds:.1f} s",
                 "trials a second": f"{found.trials_a_second:,.0f}",
-                "same ending": f"{found.agreement:.1%}",
+                "same verdict as reference": f"{found.agreement:.1%}",
                 "wrong": str(found.wrong),
                 "failed": str(found.failed),
                 "check": "ok" if found.passed else "DIFFERS",

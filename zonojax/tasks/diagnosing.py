@@ -40,20 +40,22 @@ def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Lo
                 "a log needs one plant and one list of modes. "
                 "Remove [grid], or give each axis one value."
             )
-        relations = _relations_alone(study)
-        plant = None if relations else study.plant_at(0)
-        with inside("log"):
-            if relations is not None:
-                sizes = relations.inputs, relations.count - relations.inputs
+        if (relations := _relations_alone(study)) is not None:
+            has_feedthrough = False
+            sizes = relations.inputs, relations.count - relations.inputs
+            with inside("log"):
                 layout = LogLayout.of_sizes(study.log, *sizes)
-            else:
-                layout = LogLayout.of(study.log, study.plant_at(0))
+        else:
+            plant = study.plant_at(0)
+            has_feedthrough = plant.D is not None
+            with inside("log"):
+                layout = LogLayout.of(study.log, plant)
     if (log is None) == (arrays[1] is None):
         raise InputError("give either a log, or inputs and outputs.")
     with inside(log) if isinstance(log, str | Path) else nullcontext():
         if log is None:
             return study, layout.from_arrays(*arrays)
-        return study, layout.read(log, plant is not None and plant.D is not None)
+        return study, layout.read(log, has_feedthrough)
 
 
 def diagnose(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.errors import InputError, inside
+from zonojax.errors import InputError, TooLargeError, inside
 from zonojax.files.fitted_study import fitted_study
 from zonojax.files.study_file import study_from_tables
 from zonojax.files.writing import refuse_to_overwrite, replacing
@@ -21,7 +21,7 @@ from zonojax.fitting.margins import checked_margin
 from zonojax.limits import check_limit, whole_number
 from zonojax.logs.choosing import by_name_or_number, other_signals
 from zonojax.logs.formats.values import mean_direction, turn_of
-from zonojax.logs.layout import LogLayout
+from zonojax.logs.layout import LogLayout, step_taken_remark
 from zonojax.logs.log import Log, named_logs
 from zonojax.monitoring.monitor import watched_problem
 from zonojax.systems.plant import Plant
@@ -60,7 +60,9 @@ def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[
             table["sample_time"] = float(f"{log.grid.period:.3g}")
             if table["sample_time"] != log.grid.period:
                 return _read(logs, table, for_model)
-            log = log._replace(remarks=tuple(r for r in log.remarks if "no sample_time" not in r))
+            # The study is about to get this step, so there is nothing to remark on.
+            taken = step_taken_remark(log.grid.period)
+            log = log._replace(remarks=tuple(remark for remark in log.remarks if remark != taken))
         if any(log.units):
             table.setdefault("units", list(log.units))
         found[name] = log
@@ -160,8 +162,8 @@ def fit(
     rest = found, table, settings[1], notes, "the fitted study" if out is None else str(out)
     try:
         result = _written(model, not has_model, *rest)
-    except InputError as error:
-        if not has_model or "too many" not in str(error):
+    except TooLargeError as error:
+        if not has_model:
             raise
         notes.append(f"A model would have {str(error).partition('. ')[0]}.")
         result = _written(model, True, *rest)

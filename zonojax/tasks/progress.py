@@ -65,9 +65,12 @@ class RunProgress(AbstractContextManager):
 
     def add(self, span: range) -> None:
         """Count the trials of these draws."""
+        count = len(span) * self._each
         if self._bar is None:
-            self._bar = bar(self._total, "trials", self._shown, self.resumed)
-        self._bar.update(len(span) * self._each)
+            # These were done before the bar's clock started, so they must not enter its rate.
+            self._bar = bar(self._total, "trials", self._shown, self.resumed + count)
+        else:
+            self._bar.update(count)
 
     def close(self) -> None:
         """End the bar's line."""

@@ -61,11 +61,12 @@ class Tuned(Record):
     skipped: int = 0
 
     def __repr__(self) -> str:
-        lines = [f"On fresh trials:\n{self.comparison}"]
+        lines = [f"On new trials, with the method before tuning as `start`:\n{self.comparison}"]
         if self.start is self.method:
-            lines.append("Descent did not clearly improve on the start, so the start is kept.")
+            lines.append("Gradient descent found nothing clearly better, so the start is kept.")
         if self.skipped:
-            lines.append(f"Skipped as not finite: {self.skipped:,} of {self.losses.size:,} steps.")
+            steps = f"{self.skipped:,} of {self.losses.size:,} steps"
+            lines.append(f"{steps} were skipped, because their gradient was not finite.")
         return "\n\n".join(lines)
 
 

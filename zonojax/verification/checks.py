@@ -37,5 +37,5 @@ class Verification(NamedTuple):
             for method, checks in self.checks.items()
             for check in checks
         ]
-        ending = f"The fast and the exact path {'agree' if self.passed else 'DIFFER'}."
+        ending = f"The batched run and the exact solvers {'agree' if self.passed else 'DIFFER'}."
         return f"{format_table(rows, text_columns=4)}\n\n{ending}"
