@@ -10,7 +10,7 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search
   - mkdocstrings:
@@ -31,7 +31,10 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 nav:
   - index.md
-  - Start: [concepts.md, your-plant.md, methods.md]
-  - Use: [study-file.md, closed-loops.md, comparisons.md, logs.md, whole-plants.md, nonlinear.md, command-line.md, gpus.md, tuning.md, analysis.md]
-  - Extend: [api.md, adding-a-method.md, kernels.md, architecture.md]
-  - Evidence: [guarantees.md, papers.md, performance.md]
+  - install.md
+  - Tutorials: [tutorials/compare-methods.md, tutorials/probe-safely.md, tutorials/find-a-fault.md]
+  - Background: [concepts.md, guarantees.md]
+  - Guides: [methods.md, your-plant.md, closed-loops.md, comparisons.md, whole-plants.md, nonlinear.md, tuning.md, analysis.md, adding-a-method.md, gpus.md]
+  - Reference: [study-file.md, logs.md, command-line.md, api.md]
+  - Measurements: [papers.md, performance.md]
+  - For maintainers: [contributing.md, architecture.md, kernels.md]

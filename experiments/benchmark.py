@@ -1,5 +1,6 @@
 """Speed and memory, as ratios within one run. Name sections to run only those."""
 
+import functools
 import json
 import os
 import subprocess
@@ -94,10 +95,13 @@ def gauge() -> None:
     G, r = study_programmes(2048)
     jax.config.update("jax_enable_x64", True)
 
-    def ours(dtype: str, **options: Any) -> Callable:
+    def ours(dtype: str, native: bool = True, **options: Any) -> Callable:
         lower = jax.vmap(lambda G, r: zj.gauge_bounds(G, r, **options).lower)
-        solve = jax.jit(lower, compiler_options=compiler.known(compiler.FOR_BATCHES))
         data = jax.device_put((G.astype(dtype), r.astype(dtype)))
+        if not native:
+            # Exported code has the kernels' JAX twins.
+            lower = jax.export.export(jax.jit(lower))(*data).call
+        solve = jax.jit(lower, compiler_options=compiler.known(compiler.FOR_BATCHES))
         return lambda: np.asarray(solve(*data))
 
     solvers = {
@@ -107,6 +111,7 @@ def gauge() -> None:
         "zonojax, float64": ours("float64"),
         "zonojax, float32": ours("float32"),
         "zonojax, float64, verdict only": ours("float64", verdict_only=True),
+        "zonojax, float64, with no C++": ours("float64", native=False),
     } | peers(G[:128], r[:128])
     answers = {name: solve() for name, solve in solvers.items()}
     # Taking turns spreads the machine's drift evenly over the solvers.
@@ -148,41 +153,46 @@ def reference_seconds(method: str, count: int = 810) -> float:
     )
 
 
+def compiled() -> None:
+    """For `study`: prints the seconds of the study and of `window`, on this process's kernels."""
+    for methods in zj.load_study("four-tank").methods, ["window"]:
+        run = functools.partial(zj.run, "four-tank", methods=methods, progress=False)
+        run(trials=2)
+        print(seconds(run, 2))
+
+
 def study() -> None:
-    four_tank = zj.load_study("four-tank")
-    loop, window_loop = sum(map(reference_seconds, four_tank.methods)), reference_seconds("window")
-    measured = {}
-    with TemporaryDirectory() as folder:
-        for label, out in (
-            ("The command, empty cache", "cold"),
-            ("The command, warm cache", "warm"),
-        ):
-            words = ["-m", "zonojax", "run", "four-tank", "--out", Path(folder, out)]
-            measured[label] = (
-                loop,
-                *child(*words, JAX_COMPILATION_CACHE_DIR=str(Path(folder, "cache")))[:2],
-            )
-    for label, base, methods in (
-        ("The study, once compiled", loop, four_tank.methods),
-        ("`window`, once compiled", window_loop, ["window"]),
-    ):
-        zj.run(four_tank, methods=methods, trials=2)
-        measured[label] = (
-            base,
-            seconds(lambda methods=methods: zj.run(four_tank, methods=methods), 2),
-            None,
-        )
-    rows = [
-        {
+    def row(label: str, spent: float, loop: float, peak: float = 0) -> dict[str, str]:
+        return {
             "What": label,
-            "Reference loop": f"{base:.0f} s",
-            "zonojax": f"{spent:.1f} s",
-            "Ratio": f"{base / spent:.1f}×",
+            "Time": f"{spent:.1f} s",
+            "Speed against the loop": f"{loop / spent:.3g}×",
             "Peak memory": f"{peak:,.0f} MB" if peak else "",
         }
-        for label, (base, spent, peak) in measured.items()
-    ]
-    publish("study", rows)
+
+    loop = sum(map(reference_seconds, zj.load_study("four-tank").methods))
+    window_loop = reference_seconds("window")
+    rows = [row("The NumPy and HiGHS loop", loop, loop)]
+    window_rows = [row("`window` alone: the loop", window_loop, window_loop)]
+    for kernels, ending in ("native", ""), ("jax", ", with no C++"):
+        with TemporaryDirectory() as folder:
+            settings = {"ZONOJAX_KERNELS": kernels, "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            for turn in "first", "second":
+                words = "-m", "zonojax", "run", "four-tank", "--out", Path(folder, turn)
+                spent, peak, _ = child(*words, **settings)
+                rows.append(row(f"The command, {turn} run{ending}", spent, loop, peak))
+        whole, window = map(float, child(__file__, "compiled", ZONOJAX_KERNELS=kernels)[2].split())
+        rows.append(row(f"Compiled{ending}", whole, loop))
+        window_rows.append(row(f"`window` alone: compiled{ending}", window, window_loop))
+    publish("study", rows + window_rows)
+
+
+def tune() -> None:
+    with TemporaryDirectory() as folder:
+        words = "-m", "zonojax", "tune", "four-tank", "--out", "design.json"
+        spent, peak, _ = child(*words, folder=folder, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
+    cells = {"Time": f"{spent:.0f} s", "Peak memory": f"{peak:,.0f} MB"}
+    publish("tune", [{"What": "`zonojax tune four-tank`, first run"} | cells])
 
 
 def soundness() -> None:
@@ -272,7 +282,7 @@ def log() -> None:
             rows.append(
                 {
                     "Rows": f"{length:,}",
-                    "The command, empty cache": f"{spent:.1f} s",
+                    "The command, first run": f"{spent:.1f} s",
                     "Peak memory": f"{peak:,.0f} MB",
                     "Alarm": json.loads(output)["alarm_row"] or "none",
                 }
@@ -280,11 +290,13 @@ def log() -> None:
     publish("log", rows)
 
 
-SECTIONS = {section.__name__: section for section in (gauge, study, soundness, kalman, log)}
+SECTIONS = {section.__name__: section for section in (gauge, study, tune, soundness, kalman, log)}
 
 if __name__ == "__main__":
     names = sys.argv[1:]
-    if len(names) == 1:
+    if names == ["compiled"]:
+        compiled()
+    elif len(names) == 1:
         SECTIONS[names[0]]()
     else:
         # A process for each section keeps their memory and their settings apart.

@@ -131,7 +131,7 @@ def cost() -> None:
     zj.run("four-tank", trials=1, progress=False)  # Pays for what only the first run costs.
     for label, plant, u, y, applied in (
         ("Three pendulums, 6 states", swinging, [0] * 3, [0] * 3, [0.3] * 3),
-        ("The four tanks, by Runge-Kutta", tanks, [3, 3], REST[:2] / 2, [3.5, 2.5]),
+        ("The four tanks, in continuous time", tanks, [3, 3], REST[:2] / 2, [3.5, 2.5]),
     ):
         # A fault too small to end a trial. Its late onset keeps linear trials from sharing sets.
         modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.9999] * len(u))]

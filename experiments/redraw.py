@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = [
+    "tutorials",
     "four_tank",
     "tuning",
     "joint_design",

@@ -1,59 +1,84 @@
-"""The notebooks' cells that install and that time, with pip and the runs mocked."""
+"""The notebooks run, follow the tutorials, and install zonojax from an archive."""
 
 import json
+import os
+import sys
+from pathlib import Path
 from unittest import mock
 
+import pages
 import pytest
-from helpers import ROOT
 
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-REPOSITORIES = [
-    "https://example.invalid/lab/zonojax",
-    "https://example.invalid/lab/zonojax.git",
-    "http://example.invalid/lab/zonojax.git@v0.3.0",
-    "https://git.tar.invalid/lab.zip/zonojax",
-]
-AS_THEY_ARE = [
-    "git+https://example.invalid/lab/zonojax",
-    "https://example.invalid/zonojax-0.3.0.tar.gz",
-    "https://example.invalid/zonojax-0.3.0.tar.bz2",
-    "https://example.invalid/zonojax.tgz?download=1",
-    "https://example.invalid/lab/zonojax/archive/main.zip",
-    "https://example.invalid/lab/zonojax/tarball/main",
-    "https://example.invalid/zonojax-0.3.0-py3-none-any.whl#sha256=00",
-    "/content/zonojax-0.3.0.tar.gz",
-    "http-downloads/zonojax-0.3.0.zip",
-    "http-downloads/zonojax",
-]
+NOTEBOOKS = sorted(pages.NOTEBOOKS.glob("*.ipynb"))
 
 
-def code_cells(path):
+def cells_of(path):
     cells = json.loads(path.read_text("utf-8"))["cells"]
-    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    return [(cell["cell_type"], "".join(cell["source"])) for cell in cells]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_first_cell_puts_git_before_a_repository_alone(path):
-    def installed(typed):
-        with (
-            mock.patch("importlib.util.find_spec", return_value=None),
-            mock.patch("subprocess.run") as pip,
-        ):
-            exec(code_cells(path)[0], {"input": lambda _: f" {typed} "})
-        return pip.call_args.args[0][-1]
+def test_a_notebook_runs_and_draws(path, monkeypatch):
+    import nbclient
+    import nbformat
 
-    assert list(map(installed, REPOSITORIES)) == [f"git+{address}" for address in REPOSITORIES]
-    assert list(map(installed, AS_THEY_ARE)) == AS_THEY_ARE
+    monkeypatch.setenv("ZONOJAX_SMALL", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
+    for cell in notebook.cells:
+        if cell.cell_type == "code" and "zj.plot." in cell.source:
+            assert any("image/png" in output.get("data", {}) for output in cell.outputs), (
+                cell.source
+            )
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_a_run_of_the_same_size_comes_before_the_timed_one(backend):
-    (cell,) = (cell for path in NOTEBOOKS for cell in code_cells(path) if "perf_counter" in cell)
-    seen, jax = mock.MagicMock(), mock.Mock(default_backend=lambda: backend)
-    seen.perf_counter.side_effect = [0.0, 1.0]
-    seen.run.return_value = mock.MagicMock(name="results", counts={"trials": mock.Mock(sum=int)})
-    exec(cell, {"zj": seen, "time": seen, "jax": jax, "SMALL": False, "study": "", "precision": ""})
-    assert [call[0] for call in seen.mock_calls] == ["run", "perf_counter"] * 2
-    untimed, timed = seen.run.call_args_list
-    assert untimed.args == timed.args
-    assert untimed.kwargs | {"seed": 0} == timed.kwargs | {"seed": 0}
+@pytest.mark.parametrize("path", pages.TUTORIALS, ids=lambda path: path.stem)
+def test_a_tutorial_s_notebook_is_up_to_date(path):
+    """experiments/tutorials.py writes it again."""
+    assert cells_of(path) == pages.notebook_cells(pages.TUTORIALS[path].read_text("utf-8"))
+
+
+def test_every_notebook_starts_with_the_same_install():
+    assert {cells_of(path)[1] for path in NOTEBOOKS} == {("code", pages.INSTALL)}
+
+
+@pytest.fixture
+def pip():
+    """pip, on a machine that has no zonojax."""
+    with (
+        mock.patch("importlib.util.find_spec", return_value=None),
+        mock.patch("subprocess.run", return_value=mock.Mock(returncode=0)) as run,
+    ):
+        yield run
+
+
+def test_on_colab_the_first_cell_asks_for_an_archive_and_installs_it(pip):
+    colab = mock.Mock()
+    colab.files.upload.side_effect = Path("zonojax (1).zip").touch
+    with mock.patch.dict(sys.modules, {"google": mock.Mock(), "google.colab": colab}):
+        exec(pages.INSTALL, {})
+    assert pip.call_args.args[0][-1] == str(Path("zonojax (1).zip").resolve())
+
+
+def test_the_first_cell_takes_the_newest_archive(pip):
+    for seconds, name in enumerate(["zonojax.zip", "zonojax-0.3.0.tar.gz"]):
+        Path(name).touch()
+        os.utime(name, (seconds, seconds))
+    exec(pages.INSTALL, {})
+    assert pip.call_args.args[0][-1].endswith("zonojax-0.3.0.tar.gz")
+
+
+def test_the_first_cell_says_what_went_wrong(pip):
+    with pytest.raises(FileNotFoundError, match="Put zonojax.zip in"):
+        exec(pages.INSTALL, {})
+    Path("zonojax.zip").touch()
+    pip.return_value = mock.Mock(returncode=1, stderr="not a zip file")
+    with pytest.raises(RuntimeError, match="not a zip file"):
+        exec(pages.INSTALL, {})
+
+
+def test_the_first_cell_leaves_an_installed_zonojax_alone():
+    with mock.patch("subprocess.run") as pip:
+        exec(pages.INSTALL, {})
+    pip.assert_not_called()

@@ -8,11 +8,28 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the key or row, and the mend."""
+    """Bad input. The message names the file, the key or row, and what to change.
+
+    Example:
+        >>> try:
+        ...     zj.load_study("four-tank").replace(trials=0)
+        ... except zj.InputError as error:
+        ...     print(error)
+        trials is 0. Give a whole number of 1 or more.
+    """
 
 
 class InfeasibleError(InputError):
-    """A design problem has no solution. The message names the condition that fails."""
+    """A design problem has no solution. The message names the condition that fails.
+
+    Example:
+        >>> plant = zj.Plant(2, 1, 0, disturbance=1, noise=1, initial_set=1)  # Not detectable.
+        >>> try:
+        ...     zj.h_infinity_gain(zj.Nominal.of(zj.Model.of(plant)))
+        ... except zj.InfeasibleError:
+        ...     print("No gain exists.")
+        No gain exists.
+    """
 
 
 class TooLargeError(InputError):
@@ -20,7 +37,14 @@ class TooLargeError(InputError):
 
 
 class RunError(RuntimeError):
-    """A run stopped early, say on a full disk. What it had finished is kept for a resume."""
+    """A run stopped early, say on a full disk. What it had finished is kept for a resume.
+
+    Example:
+        >>> try:
+        ...     results = zj.run("four-tank", methods=["aafd"], trials=10, out="long-run")
+        ... except zj.RunError:
+        ...     print("Free some space, and call it again to resume.")
+    """
 
 
 @contextmanager

@@ -32,7 +32,7 @@ def test_two_commands_lead_from_logs_to_a_named_fault(capsys):
     words = "fit", "a.csv", "b.csv", "--inputs", "power", "--outputs", "temperature", "--time", "t"
     code, out, _ = command(capsys, *words, "--out", "heater.toml")
     assert code == 0 and Path("heater-fit.png").exists()
-    assert "order 2, dead steps 4 from power" in out and "false alarm" in out
+    assert "order 2, with a dead time of 4 steps from power" in out and "false alarm" in out
     assert "Warning" not in out
     assert command(capsys, *words, "--out", "heater.toml")[0] == 2
 

@@ -105,7 +105,7 @@ def test_with_no_alarm_the_modes_that_may_have_begun_are_named():
         ["healthy"],
         ["weak"],
     )
-    assert "begun unseen: weak" in str(found)
+    assert "without showing yet: weak" in str(found)
     assert len(zj.Monitor(plant).verdict) == 6
 
 

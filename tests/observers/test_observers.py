@@ -290,3 +290,9 @@ def test_gradient_descent_on_the_f_radius_recovers_the_kalman_gain():
     gain, _ = zj.minimise(lambda gain: zj.f_radius(step.corrected(gain)), np.zeros((1, 4, 4)))
     A, C, P = plant.A.center, plant.C.center, 0.01 * np.eye(4)
     assert_allclose(gain, A @ P @ C.T @ np.linalg.inv(C @ P @ C.T + 1e-4 * np.eye(4)), atol=1e-5)
+
+
+def test_an_unknown_input_observer_is_designed_for_a_plant_with_no_input():
+    plant = zj.Plant(np.eye(2) / 2, None, np.eye(2), disturbance=1, noise=1, initial_set=1)
+    design = zj.design_unknown_input(nominal(plant), [[1.0], [0.0]])
+    np.testing.assert_allclose(design.H, [[1, 0], [0, 0]], atol=1e-12)

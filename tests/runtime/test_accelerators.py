@@ -10,6 +10,7 @@ import pytest
 from helpers import KINDS, SAMPLES, command, lp_gauge, programme
 
 import zonojax as zj
+from zonojax.cli.descriptions import DESCRIPTIONS
 from zonojax.kernels import simplex, solvers
 from zonojax.study import engine
 from zonojax.tasks import benchmarking
@@ -95,7 +96,7 @@ def test_lanes_fit_the_study_and_rows_leave_no_remainder(on_a_gpu):
 @pytest.mark.slow
 def test_the_benchmark_passes_the_cpu_and_would_fail_a_device_that_differs(capsys, monkeypatch):
     monkeypatch.setattr(benchmarking, "_LEAST_AGREEMENT", {"aafd": 0.99})
-    code, out, _ = command(capsys, "benchmark", "--trials", 2)
+    code, out, _ = command(capsys, *DESCRIPTIONS["benchmark"].example.split())
     assert code == 0 and out.count(" ok\n") == 2 and "324 trials" in out
     results = zj.run("four-tank", methods=["aafd"], trials=2, precision="float32")
     shifted = results.trials()

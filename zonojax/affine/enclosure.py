@@ -179,6 +179,11 @@ def enclose(function: Callable, zonotope: Zonotope, domain: Any = None) -> Zonot
         function: a plain `jax.numpy` function from a vector to an array, which is flattened.
         zonotope: the set.
         domain: a pair of lower and upper bounds that x is known to keep to as well.
+
+    Example:
+        >>> roots = zj.enclose(jnp.sqrt, zj.Zonotope.box([4.0], center=[5.0]))  # x from 1 to 9
+        >>> bool(roots.contains([1])), bool(roots.contains([4]))
+        (True, False)
     """
     if not isinstance(zonotope, Zonotope):
         raise InputError("give a Zonotope, such as Zonotope.box([0.1, 0.1]).")

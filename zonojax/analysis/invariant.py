@@ -24,9 +24,14 @@ def _stable(closed_loop: Any, generators: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]:
-    """The radii of a box that the error e⁺ = Φe + Gd converges to, in closed form.
+    """The radii of a box that the error e⁺ = Φe + Gd converges to, for d with entries in [-1, 1].
 
-    With Φ = VJV⁻¹ they are |V| (I - |J|)⁻¹ |V⁻¹G| 1. Φ must be stable and diagonalisable.
+    `closed_loop` is Φ, which must be stable and diagonalisable, and `generators` is G. With Φ =
+    VJV⁻¹ the radii are |V| (I - |J|)⁻¹ |V⁻¹G| 1.
+
+    Example:
+        >>> round(float(zj.ultimate_bound([[0.5]], [[1.0]])[0]), 3)
+        2.0
     """
     closed_loop, generators = _stable(closed_loop, generators)
     values, vectors = np.linalg.eig(closed_loop)
@@ -37,9 +42,14 @@ def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]
 
 
 def invariant_set(closed_loop: Any, generators: Any, tolerance: float = 1e-8) -> Zonotope:
-    """A robust positively invariant set of e⁺ = Φe + Gd, within about `tolerance` of the least.
+    """A zonotope that the error e⁺ = Φe + Gd never leaves, for any d with entries in [-1, 1].
 
-    It is the sum of Φᵏ(G ⊕ δ) for k < s, with a box δ that holds Φˢ(G ⊕ δ).
+    It is within about `tolerance` of the smallest such set: the sum of Φᵏ(G ⊕ δ) for k < s, with a
+    box δ that holds Φˢ(G ⊕ δ). `closed_loop` is Φ, and `generators` is G.
+
+    Example:
+        >>> round(float(zj.invariant_set([[0.5]], [[1.0]]).radius[0]), 1)
+        2.0
     """
     closed_loop, generators = _stable(closed_loop, generators)
     powers = [np.eye(len(closed_loop))]

@@ -23,7 +23,17 @@ Gain = Float[Array, "n outputs"]
 
 
 class Faults(NamedTuple):
-    """Constant faults, one a column: fault j of size f adds `state[:, j] f`, `output[:, j] f`."""
+    """Constant faults for a `Sensitivity`, with one column for each.
+
+    Fault j of size f adds `state[:, j] f` to the next state and `output[:, j] f` to the output.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> nominal = zj.Nominal.of(zj.Model.of(plant))
+        >>> faults = zj.Faults.of(nominal, actuator=[[1.0]], output_sensor=[[1.0]])
+        >>> faults.state.shape
+        (1, 2)
+    """
 
     state: Float[Array, "n faults"]
     output: Float[Array, "outputs faults"]
@@ -68,6 +78,14 @@ class Sensitivity(NamedTuple):
         threshold: the threshold in use: `noise`, or more under order reduction.
         dc_noise: the largest residual that constant noise can cause.
         first, steady: each fault's residual at the first sample that it affects, and in the end.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> nominal = zj.Nominal.of(zj.Model.of(plant))
+        >>> faults = zj.Faults.of(nominal, actuator=[[1.0]])
+        >>> sensitivity = zj.Sensitivity.of(nominal, np.array([[0.9]]), faults)
+        >>> round(float(sensitivity.threshold[0]), 2)
+        0.29
     """
 
     noise: Float[Array, " outputs"]

@@ -30,6 +30,11 @@ def minimise(
         optimizer: L-BFGS by default, which suits smooth losses.
         iterations: the number of steps.
         project: a map back into the feasible set, applied after each step.
+
+    Example:
+        >>> best, loss = zj.minimise(lambda x: (x - 3) ** 2, starts=jnp.array([0.0, 10.0]))
+        >>> round(float(best), 3)
+        3.0
     """
     import optax
 

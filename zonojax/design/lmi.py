@@ -63,9 +63,16 @@ def peak_gain(closed_loop: Matrix, driven: Matrix) -> float:
 
 
 def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
-    """The gain of least H∞ norm from the noise to the estimation error.
+    """The observer gain with the smallest H∞ norm from the noise to the estimation error.
 
-    If `monotone`, A - LC is also kept non-negative, as a trajectory-based observer needs.
+    The result has the `gain` and its `cost`. If `monotone`, A - LC is also kept non-negative, as a
+    trajectory-based observer needs. It needs the `exact` extra.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> nominal = zj.Nominal.of(zj.Model.of(plant))
+        >>> zj.h_infinity_gain(nominal).gain.shape
+        (1, 1)
     """
     cvxpy = exact_solver("cvxpy")
     (A, _, C, E, F), size, outputs = _well_scaled(plant)
@@ -93,7 +100,17 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
 
 
 def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
-    """The gain of least cost for which the squared W-radius obeys r⁺ <= rate·r + cost, W ⪰ I."""
+    """The observer gain that keeps the estimate's set smallest in a weighted norm W ⪰ I.
+
+    The set's squared radius in that norm obeys r⁺ <= rate·r + cost. The result has the `gain` with
+    the smallest `cost`. It needs the `exact` extra.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> nominal = zj.Nominal.of(zj.Model.of(plant))
+        >>> zj.w_radius_gain(nominal, rate=0.5).gain.shape
+        (1, 1)
+    """
     if not 0 < rate < 1:
         raise InputError(f"rate is {rate}. Give a number between 0 and 1.")
     cvxpy = exact_solver("cvxpy")
@@ -124,6 +141,12 @@ def poly_quadratically_stable(corners: Sequence[Nominal], gains: Sequence[Matrix
     """Whether A - LC is proved stable for all mixtures of corners and of gains, in any order.
 
     This is the poly-quadratic condition of Tan et al. False means only that no proof was found.
+
+    Example:
+        >>> plants = [zj.Plant(a, 1, 1, disturbance=1, noise=1, initial_set=1) for a in (0.8, 1.2)]
+        >>> corners = [zj.Nominal.of(zj.Model.of(plant)) for plant in plants]
+        >>> zj.poly_quadratically_stable(corners, [np.array([[1.0]])] * 2)
+        True
     """
     cvxpy = exact_solver("cvxpy")
     n = len(corners[0].A)

@@ -12,7 +12,12 @@ from zonojax.sets.zonotope import Zonotope
 
 
 def f_radius(zonotope: Zonotope) -> Float[Array, ""]:
-    """The Frobenius norm of the generators, with gradient 0 at 0."""
+    """A zonotope's size, as the Frobenius norm of its generators. Its gradient at 0 is 0.
+
+    Example:
+        >>> float(zj.f_radius(zj.Zonotope.box([3, 4])))
+        5.0
+    """
     return zonotope.f_radius()
 
 
@@ -21,10 +26,17 @@ def smooth_isolation_rate(
     rivals: Bool[Array, "*trials modes"],
     temperature: Float[Array, ""] | float = 0.05,
 ) -> Float[Array, ""]:
-    """The share of trials in which every rival mode is excluded, smoothed by a sigmoid.
+    """The share of trials in which every wrong mode is ruled out, smoothed to have a gradient.
 
-    A trial counts sigmoid((t - 1) / temperature), where t is the least of its rivals' best
+    `margins` has each mode's margin at each step of each trial, and `rivals` marks the wrong modes.
+    A trial counts sigmoid((t - 1) / temperature), where t is the smallest of its rivals' largest
     margins. As the temperature falls this tends to the isolation rate.
+
+    Example:
+        >>> margins = jnp.array([[[0.5, 3.0]], [[0.5, 0.1]]])  # Two trials of one step.
+        >>> rivals = jnp.array([[False, True], [False, True]])
+        >>> round(float(zj.smooth_isolation_rate(margins, rivals)), 2)
+        0.5
     """
     return smooth_success(margins, rivals, temperature, [margins.shape[-2] - 1]).mean()
 

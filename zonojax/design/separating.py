@@ -130,6 +130,12 @@ def separating_input(
         first_output: whether y(0) counts.
         starts: the number of starts; by default 16 to 256, fewer for a larger problem.
         time_limit: the exact solver's limit, in seconds.
+
+    Example:
+        >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.1, noise=0.1, initial_set=0.1, inputs=5)
+        >>> modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])]
+        >>> zj.separating_input(zj.Problem.of(plant, modes, steps=1), starts=4).certified
+        True
     """
     if order not in (1, 2):
         raise InputError(f"order is {order!r}. Give 1 or 2.")

@@ -35,6 +35,12 @@ def design_unknown_input(
 
     H is the nearest matrix to `H0`, 0 by default, that decouples them. `M` is the identity by
     default, and `K1` the Kalman gain for what is left of the plant.
+
+    Example:
+        >>> plant = zj.Plant(np.eye(2) / 2, None, np.eye(2), disturbance=1, noise=1, initial_set=1)
+        >>> design = zj.design_unknown_input(zj.Nominal.of(zj.Model.of(plant)), [[1.0], [0.0]])
+        >>> design.H.round(6).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
     """
     A, B, C, E, F = plant
     outputs, n = C.shape
@@ -55,7 +61,7 @@ def design_unknown_input(
         raise InfeasibleError(
             "C (I - HC) = 0: the residual is 0 even under a fault. Decouple fewer inputs."
         )
-    if np.abs(C @ blind @ B).max() < 1e-10 * np.abs(C).max() * np.abs(B).max():
+    if B.size and np.abs(C @ blind @ B).max() < 1e-10 * np.abs(C).max() * np.abs(B).max():
         warnings.warn(
             "C (I - HC) B = 0: actuator faults look like the unknown inputs.", stacklevel=2
         )

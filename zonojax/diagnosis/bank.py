@@ -31,9 +31,14 @@ _BEGUN = 0
 
 
 class Method(eqx.Module):
-    """A method: an observer, with its gain rule and reduction, an input rule and a test.
+    """A diagnosis method, put together from an observer, an input rule and a test.
 
-    Under limits its inputs go through the filter that keeps them, if `filter` is true.
+    By default it is the zonotopic Kalman filter with the exact test of each new output. In a study
+    with limits, its inputs are shrunk to keep them, unless `filter` is false.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.KalmanGain()), zj.AAFDInput(), zj.WindowTest())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     observer: AbstractObserver = Predictor()

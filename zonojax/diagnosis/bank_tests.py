@@ -26,9 +26,19 @@ class BankEvidence(NamedTuple):
 
 
 class AbstractBankTest(eqx.Module):
-    """Rejects modes by comparing them. Subclass it, and give it as a `Method`'s test.
+    """A test that rejects modes by comparing them. Subclass it, and give it as a `Method`'s test.
 
-    Its verdicts count as statistical: a study's errors under it are `mistaken`, not `wrong`.
+    Its verdicts count as statistical: a study's errors under it are `mistaken`, not `wrong`. A
+    margin above 1 rejects a mode.
+
+    Example:
+        >>> class KeepAll(zj.AbstractBankTest):
+        ...     def init(self, problem, first):
+        ...         return jnp.zeros(len(problem.names))
+        ...     def __call__(self, evidence, memory):
+        ...         return memory, memory  # Each mode's margin, and the next memory.
+        >>> zj.Method(test=KeepAll()).is_certain
+        False
     """
 
     # Set this only if the true mode can never be rejected while the model's bounds hold.

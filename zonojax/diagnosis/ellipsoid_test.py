@@ -17,6 +17,10 @@ class EllipsoidTest(AbstractTest):
     """Tests the output against the image of the ellipsoid, plus the noise's own zonotope.
 
     It is sound only after an `EllipsoidObserver`, whose residual starts with that image.
+
+    Example:
+        >>> method = zj.Method(zj.EllipsoidObserver(), test=zj.EllipsoidTest())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     def __call__(

@@ -38,7 +38,12 @@ class Situation(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """An input, the rule's next memory, and advice for each mode's gain rule."""
+    """What an input rule returns: the input, its own next memory, and advice for the gain rules.
+
+    Example:
+        >>> zj.Choice(np.array([0.5, -0.5])).input.tolist()
+        [0.5, -0.5]
+    """
 
     input: Float[Array, " inputs"]
     memory: PyTree = None
@@ -46,7 +51,15 @@ class Choice(NamedTuple):
 
 
 class AbstractInputRule(eqx.Module):
-    """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`."""
+    """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`.
+
+    Example:
+        >>> class Alternating(zj.AbstractInputRule):
+        ...     def __call__(self, situation):
+        ...         return zj.Choice(jnp.array([0.5, -0.5]) * jnp.where(situation.step % 2, 1, -1))
+        >>> method = zj.Method(input_rule=Alternating())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     # Rules that read only live modes' estimates set this to False. Studies then stop advancing
     # the sets of excluded modes.
@@ -69,7 +82,12 @@ class AbstractInputRule(eqx.Module):
 
 
 class InputSequence(AbstractInputRule):
-    """Open-loop inputs, one row a step. Past its end the sequence repeats."""
+    """Inputs that are fixed in advance, with one row for each step. Past its end it repeats.
+
+    Example:
+        >>> method = zj.Method(input_rule=zj.InputSequence([[0.6, 0.0], [0.0, 0.6]]))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     inputs: Float[Array, "steps inputs"]
     reads_excluded_modes: ClassVar[bool] = False
@@ -102,10 +120,14 @@ def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outp
 
 
 class AAFDInput(AbstractInputRule):
-    """The input that spreads the live modes' next output centres farthest apart.
+    """Chooses the input that spreads the remaining modes' predicted outputs farthest apart.
 
-    From Xu's asymptotic active fault diagnosis. The centres are those under the Kalman gain, and
-    the objective is the sum of their squared distances.
+    From Xu's asymptotic active fault diagnosis. It maximises the sum of the squared distances
+    between the centres of the next output sets, as the Kalman gain predicts them.
+
+    Example:
+        >>> method = zj.Method(input_rule=zj.AAFDInput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     reads_excluded_modes: ClassVar[bool] = False

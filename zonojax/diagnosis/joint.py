@@ -78,9 +78,10 @@ class TotalDegree(NamedTuple):
 
 
 class JointInput(AbstractInputRule):
-    """Design the input and all gains together, by block ascent, and pass the gains on as advice.
+    """Designs the input and every mode's gain together, for the greatest `excluding_degree`.
 
-    With `AdvisedGain` this is the published method. With `KalmanGain` it diagnoses far better.
+    It improves the input and the gains in turn. With `AdvisedGain` this is the published method.
+    With `KalmanGain` it diagnoses far better.
 
     Attributes:
         margin: the gains keep |A - LC|²_F <= 1 - margin. With None they are the Kalman gains.
@@ -88,6 +89,10 @@ class JointInput(AbstractInputRule):
         sweeps: the rounds of block ascent.
         open_loop_set: where the open-loop sets start; the initial set by default.
         fault_box: as for a `Predictor`, in the open-loop sets.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.KalmanGain()), zj.JointInput())
+        >>> study = zj.load_study("joint-example").replace(methods={"mine": method})
     """
 
     margin: float | None = eqx.field(default=1e-3, static=True)
@@ -156,7 +161,12 @@ class JointInput(AbstractInputRule):
 
 
 class AdvisedGain(AbstractGainRule):
-    """The gain that the input rule designed with its input."""
+    """The gain that the input rule, such as `JointInput`, designed together with its input.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.AdvisedGain()), zj.JointInput())
+        >>> study = zj.load_study("joint-example").replace(methods={"mine": method})
+    """
 
     def __call__(self, forecast: Forecast) -> Any:
         return forecast.context.advice

@@ -23,7 +23,12 @@ _UNIFORM = 1 / 3
 
 
 class NoProbe(AbstractInputRule):
-    """The controller alone. With no controller, the input stays at its operating point."""
+    """Adds no test signal: the controller acts alone, or the input stays at its operating point.
+
+    Example:
+        >>> method = zj.Method(input_rule=zj.NoProbe())
+        >>> study = zj.load_study("tanks-under-pi").replace(methods={"mine": method})
+    """
 
     reads_excluded_modes: ClassVar[bool] = False
     filters_itself: ClassVar[bool] = True
@@ -78,6 +83,11 @@ class Probing(AbstractInputRule):
     Each candidate is taken as held for some steps. It is scored by how far apart it puts each pair
     of modes' predicted outputs, with most weight on the likeliest modes. That only steers: no
     exclusion rests on it. Make one with `Probing.of(problem)`.
+
+    Example:
+        >>> def method(problem):
+        ...     return zj.Method(input_rule=zj.Probing.of(problem, lookahead=5))
+        >>> study = zj.load_study("tanks-under-pi").replace(methods={"mine": method})
     """
 
     candidates: Float[Array, "count inputs"]

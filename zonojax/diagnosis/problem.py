@@ -25,7 +25,7 @@ ENDLESS = 2**31 - 1
 
 
 class Problem(eqx.Module):
-    """A diagnosis problem, as a pytree. `Problem.of(plant, modes)` makes one.
+    """The models of all modes together, for designs that need them. `Problem.of` makes one.
 
     Attributes:
         models: the watched modes' models, stacked along a leading axis.
@@ -37,6 +37,12 @@ class Problem(eqx.Module):
         names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
         loop: the controller and the limits, if there are any.
         noise_variance: the share of each noise bound's square that statistical tests assume.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])]
+        >>> zj.Problem.of(plant, modes, steps=10).names
+        ('healthy', 'weak')
     """
 
     models: Model

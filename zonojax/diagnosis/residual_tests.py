@@ -41,10 +41,19 @@ class Evidence(NamedTuple):
 
 
 class AbstractTest(eqx.Module):
-    """Decides whether a mode is refuted. Subclass it and write `__call__`.
+    """Decides whether a mode is ruled out. Subclass it and write `__call__`.
 
-    Soundness rests on this part: the margin must be a bound from `checked_bound` or
-    `gauge_bounds`, or NaN after a numerical breakdown.
+    It returns a margin, and a margin above 1 rules the mode out. The guarantee rests on this part:
+    the margin must come from `checked_bound` or `gauge_bounds`, or be NaN if the numbers broke
+    down.
+
+    Example:
+        >>> class FirstOutput(zj.AbstractTest):
+        ...     def __call__(self, evidence, memory, precise):
+        ...         generators, center = evidence.residual.generators, evidence.residual.center
+        ...         return zj.checked_bound(generators, center, jnp.eye(len(center))[0]), memory
+        >>> method = zj.Method(test=FirstOutput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     @abc.abstractmethod
@@ -87,7 +96,14 @@ def direction_margin(
 
 
 class GaugeTest(AbstractTest):
-    """Is 0 in the residual set? Exact, by linear programming where cheap bounds do not tell."""
+    """The exact test of one step: does the residual set hold 0?
+
+    It solves a linear programme wherever cheaper bounds do not decide.
+
+    Example:
+        >>> method = zj.Method(test=zj.GaugeTest())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     def __call__(
         self, evidence: Evidence, memory: None, precise: bool
@@ -99,7 +115,12 @@ class GaugeTest(AbstractTest):
 
 
 class HullTest(AbstractTest):
-    """Is 0 in the residual set's interval hull? Cheaper than `GaugeTest`, and weaker."""
+    """Tests each output against its own thresholds. It is cheaper than `GaugeTest`, and weaker.
+
+    Example:
+        >>> method = zj.Method(test=zj.HullTest())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     def __call__(
         self, evidence: Evidence, memory: None, precise: bool
@@ -109,7 +130,14 @@ class HullTest(AbstractTest):
 
 
 class DirectionTest(AbstractTest):
-    """Test the residual along given directions: one set, one a mode, or one a mode and step."""
+    """Tests the residual along given directions, one in each row, with no linear programme.
+
+    Leading axes may give each mode, and then each step, directions of its own.
+
+    Example:
+        >>> method = zj.Method(test=zj.DirectionTest(np.eye(4)))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     directions: Float[Array, "*modes_and_steps count outputs"]
 

@@ -208,16 +208,20 @@ def _repeated(tree: Any, count: int) -> Any:
 
 
 class WindowTest(AbstractTest):
-    """Test the last `length` + 1 outputs jointly, from the observer's set at the window's start.
+    """Tests the outputs of the last `length` + 1 steps together: can any noise explain them all?
 
-    Over the whole history this is the exact test: no sound method excludes a mode sooner for the
-    same inputs. A step's cost hardly grows with `length`.
+    Over the whole history, no guaranteed method rules a mode out sooner for the same inputs. The
+    cost of a step hardly grows with `length`.
 
     Args:
         length: N. By default the whole history, up to 100 steps or 500 stacked outputs. With
             `directions`, it is the whole history for up to 21 steps, and 10 for longer runs.
         directions: test along these instead of solving a linear programme. Each has an entry
             for every stacked output, oldest first; leading axes are modes, then steps.
+
+    Example:
+        >>> method = zj.Method(test=zj.WindowTest(length=5))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     length: int | None = eqx.field(static=True)

@@ -256,7 +256,13 @@ class Folder:
 
 
 def load_results(folder: str | Path) -> Results:
-    """The results in a folder that a run has finished."""
+    """The results in a folder that a run has finished.
+
+    Example:
+        >>> _ = zj.run("four-tank", methods=["aafd"], trials=10, out="first")
+        >>> zj.load_results("first").outline.methods
+        ['aafd']
+    """
     stored = Folder(Path(folder))
     record = stored.record()
     try:

@@ -53,7 +53,12 @@ _KEYS = (
 
 
 def load_study(study: Study | str | Path) -> Study:
-    """The study with this bundled name or in this TOML file. A `Study` is returned as it is."""
+    """The study with this bundled name or in this TOML file. A `Study` is returned as it is.
+
+    Example:
+        >>> zj.load_study("four-tank").injected
+        ['pump-1', 'pump-2']
+    """
     if isinstance(study, Study):
         return study
     path = find_study(study)

@@ -15,8 +15,15 @@ from zonojax.systems.relations import Instant
 class AbstractGainRule(eqx.Module):
     """Chooses an observer's gain. Subclass it and write `__call__` for one trial and one mode.
 
-    Every gain is sound. Array fields can be tuned. A rule with a memory also writes `init` and
-    `update`, and finds the memory in `forecast.memory`.
+    No gain can rule out the true mode. `tune` can optimise the rule's float and array fields. A
+    rule with a memory also writes `init` and `update`, and finds the memory in `forecast.memory`.
+
+    Example:
+        >>> class Halved(zj.AbstractGainRule):
+        ...     def __call__(self, forecast):
+        ...         return forecast.kalman_gain() / 2
+        >>> method = zj.Method(zj.Predictor(Halved()))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     # Rules that never read the outputs set this to False, which lets trials share work.
@@ -40,7 +47,12 @@ class AbstractGainRule(eqx.Module):
 
 
 class KalmanGain(AbstractGainRule):
-    """The gain of least F-radius: Combastel's zonotopic Kalman filter."""
+    """Combastel's zonotopic Kalman filter: the gain that gives the next set the least `f_radius`.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.KalmanGain()))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     reads_outputs: ClassVar[bool] = False
 
@@ -49,7 +61,12 @@ class KalmanGain(AbstractGainRule):
 
 
 class FixedGain(AbstractGainRule):
-    """Given gains: one matrix, one for each mode, or one for each mode and step."""
+    """Given gains: one matrix, one for each mode, or one for each mode and step.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.FixedGain(0.5 * np.eye(4))))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     gains: Float[Array, "*modes_and_steps n outputs"]
     reads_outputs: ClassVar[bool] = False

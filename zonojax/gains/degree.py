@@ -18,6 +18,10 @@ def excluding_degree(zonotope: Zonotope) -> Float[Array, ""]:
     """|center|² / |generators|²_F: how far the set is from the origin, for its size.
 
     It is no membership test. For a single point it is 0, so that its gradient is finite.
+
+    Example:
+        >>> float(zj.excluding_degree(zj.Zonotope.box([2.0], center=[4.0])))
+        4.0
     """
     return divide((zonotope.center**2).sum(), (zonotope.generators**2).sum())
 
@@ -31,10 +35,14 @@ def degree_ratio(forecast: Forecast) -> Ratio:
 
 
 class DegreeGain(AbstractGainRule):
-    """The gain that maximises the next residual's excluding degree, globally.
+    """The gain that gives the next residual set the greatest `excluding_degree`.
 
     Attributes:
         margin: keep |A - LC|²_F <= 1 - margin. With None the gain is free, and may be unstable.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.DegreeGain()))
+        >>> study = zj.load_study("degree-example").replace(methods={"mine": method})
     """
 
     margin: float | None = eqx.field(default=1e-3, static=True)

@@ -24,14 +24,19 @@ from zonojax.systems.relations import Instant
 
 
 class DetectionGain(AbstractGainRule):
-    """Maximise the F-radius of the faults' effect on the next state over that of the noise's.
+    """The gain that makes the faults' effect on the next state largest, relative to the noise's.
 
-    Its memory is the set of the faults' effect so far, which starts as {0}.
+    Both effects are sets, and are measured by their `f_radius`. The rule remembers the faults'
+    effect so far. Its gain can be unstable, so put a `Safeguard` around it.
 
     Args:
         state_faults, output_faults: how faults in the unit box enter the two equations.
         by_eigenvector: solve by the full pencil's generalised eigenvector. It is slower, and the
             gain is the same.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.DetectionGain(np.eye(4), np.zeros((4, 4)))))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     state_faults: Float[Array, "n faults"]

@@ -112,7 +112,14 @@ class AbstractExclusionGain(AbstractGainRule):
 
 
 class ExclusionRadiusGain(AbstractExclusionGain):
-    """Of the gains that exclude best, the one of least F-radius (principle I of Fan et al.)."""
+    """Of the gains that put y(k+1) furthest out of its predicted set, that with the smallest set.
+
+    The size is the `f_radius`. This is principle I of Fan et al.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.ExclusionRadiusGain()), zj.AAFDInput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     def along(
         self, forecast: Forecast, direction: Float[Array, " rows"]
@@ -122,7 +129,14 @@ class ExclusionRadiusGain(AbstractExclusionGain):
 
 
 class ExclusionNormGain(AbstractExclusionGain):
-    """Of the gains that exclude best, one of least |A - LC|₂ (principle II of Fan et al.)."""
+    """Of the gains that put y(k+1) furthest out of its predicted set, one with the least |A - LC|₂.
+
+    This is principle II of Fan et al.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.ExclusionNormGain()), zj.AAFDInput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     def along(
         self, forecast: Forecast, direction: Float[Array, " rows"]

@@ -44,12 +44,12 @@ class Joint(NamedTuple):
 
 
 class Forecast(eqx.Module):
-    """The next state and the present output, as functions of the same unknowns ξ.
+    """What a gain rule chooses from: the next state and the present output, before any correction.
 
         x(k+1) = state.center + state.generators ξ,    innovation = output_generators ξ
 
-    Subtracting L times the second from the first encloses x(k+1) for every gain L. So a gain
-    rule may do anything, even look at y(k+1), and cannot lose the state.
+    Both have the same unknowns ξ. Subtracting L times the second from the first encloses x(k+1) for
+    every gain L. So a gain rule may do anything, even look at y(k+1), and cannot lose the state.
 
     Attributes:
         state: the prediction without a correction.
@@ -59,6 +59,12 @@ class Forecast(eqx.Module):
         context: the step, the mode's index, and whether the result is needed.
         memory: what the gain rule returned from `init` or `update`.
         joint: the same sets in factors, which the kernels take.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> now = zj.Instant(zj.Model.of(plant), np.ones(1), np.zeros(1))
+        >>> zj.Forecast.of(plant.initial_set, now, now).kalman_gain().shape
+        (1, 1)
     """
 
     state: Zonotope

@@ -77,13 +77,20 @@ class Contraction(eqx.Module):
 
 
 class Safeguard(AbstractGainRule):
-    """Blend a rule's gain with the Kalman gain until it meets a `Contraction`.
+    """Keeps a gain rule stable, by blending its gain with the Kalman gain until A - LC contracts.
 
     Attributes:
         rule: the rule to guard.
         conditions: each mode's condition, stacked.
         steady: blend with the steady Kalman gain, which meets the default condition by
             construction, rather than with the present one.
+
+    Example:
+        >>> def method(problem):
+        ...     bold = zj.FixedGain(10 * np.eye(4))
+        ...     models = [problem.model(mode) for mode in range(len(problem.names))]
+        ...     return zj.Method(zj.Predictor(zj.Safeguard.around(bold, models)))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     rule: AbstractGainRule

@@ -82,13 +82,18 @@ def _search(
 
 
 class ExclusionStableGain(AbstractExclusionGain):
-    """The gain that excludes best subject to |T (A - LC) T⁻¹|₂ <= bound, by a local search.
+    """The gain that puts y(k+1) furthest out of its predicted set, with |T (A - LC) T⁻¹|₂ <= bound.
 
-    The result is the global optimum when the unconstrained one meets the bound.
+    This is principle III of Fan et al. The search is local, but its result is the global optimum
+    when the unconstrained one meets the bound.
 
     Args:
         bound: just below 1.
         coordinates: T, or one for each mode; the identity by default.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.ExclusionStableGain(bound=0.99)), zj.AAFDInput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     bound: float = eqx.field(static=True)

@@ -29,6 +29,10 @@ class Corrector(FactoredObserver):
         strips: treat each output as a strip, as set-membership estimators do. Cutting by the
             strips in turn, each with its least F-radius, gives the same set as one correction
             with the noise boxed, which is how it is computed.
+
+    Example:
+        >>> method = zj.Method(zj.Corrector(strips=True))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     reduction: AbstractReduction = Combastel()

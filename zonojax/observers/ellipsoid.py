@@ -45,7 +45,12 @@ def _outer_ellipsoid(states: Zonotope, round_ones: int) -> Zonotope:
 
 
 class EllipsoidObserver(AbstractObserver):
-    """x̂⁺ = A x̂ + B u + L (y - ŷ) on ellipsoids, with the gain that keeps their trace small."""
+    """x̂⁺ = A x̂ + B u + L (y - ŷ) on ellipsoids, with the gain that keeps their trace small.
+
+    Example:
+        >>> method = zj.Method(zj.EllipsoidObserver(), test=zj.EllipsoidTest())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
         generators = jnp.pad(initial_set.generators, ((0, 0), (0, 1)))

@@ -17,14 +17,33 @@ from zonojax.systems.relations import Instant, reach
 
 
 class ObserverState(NamedTuple):
-    """A set that holds the state, if the mode is right, and whatever else the observer keeps."""
+    """A set that holds the state, if the mode is right, and whatever else the observer keeps.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> first = zj.Instant(zj.Model.of(plant), np.ones(1), np.array([0.2]))
+        >>> state = zj.Predictor().init(plant.initial_set, first, max_generators=8)
+        >>> bool(state.estimate.contains([0.2]))
+        True
+    """
 
     estimate: Zonotope
     memory: PyTree = None
 
 
 class Update(NamedTuple):
-    """An observer's new state, its residual set (around 0 if the mode is right) and its gain."""
+    """What an observer's step returns: its new state, the residual set, and the gain that it used.
+
+    The residual set is the measurement less the predicted outputs. It holds 0 if the mode is right.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> observer, model = zj.Predictor(), zj.Model.of(plant)
+        >>> now, after = (zj.Instant(model, np.ones(1), np.array([y])) for y in (0.2, 1.25))
+        >>> update = observer.step(observer.init(plant.initial_set, now, 8), now, after)
+        >>> bool(update.residual.contains([0]))
+        True
+    """
 
     state: ObserverState
     residual: Zonotope
@@ -34,7 +53,18 @@ class Update(NamedTuple):
 
 
 class AbstractObserver(eqx.Module):
-    """A set-valued observer for one mode. `init` and `step` work under `jit`, `vmap` and `grad`."""
+    """An observer that keeps a set around the state, for one mode. All observers subclass it.
+
+    `init` and `step` work under `jit`, `vmap` and `grad`.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> observer, model = zj.Predictor(), zj.Model.of(plant)
+        >>> now, after = (zj.Instant(model, np.ones(1), np.array([y])) for y in (0.2, 1.25))
+        >>> update = observer.step(observer.init(plant.initial_set, now, 8), now, after)
+        >>> isinstance(observer, zj.AbstractObserver), bool(update.residual.contains([0]))
+        (True, True)
+    """
 
     @property
     def shape_follows_data(self) -> bool:

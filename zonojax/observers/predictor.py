@@ -18,15 +18,20 @@ from zonojax.systems.relations import Instant
 
 
 class Predictor(FactoredObserver):
-    """x̂⁺ = A x̂ + B u + L (y - ŷ) on zonotopes: the estimate of x(k) rests on outputs before k.
+    """The usual observer, x̂⁺ = A x̂ + B u + L (y - ŷ), on zonotopes.
 
-    It covers interval matrices, scheduling and feedthrough.
+    Its estimate of x(k) rests on the outputs before k. It covers interval matrices, scheduling and
+    feedthrough.
 
     Attributes:
         gain: the gain rule.
         reduction: the order reduction.
         fault_box: enclose uncertain actuator gains in a box, as the published methods do.
         max_generators: the size of its sets, in place of the problem's.
+
+    Example:
+        >>> method = zj.Method(zj.Predictor(zj.KalmanGain(), zj.Girard()))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
     gain: AbstractGainRule = KalmanGain()

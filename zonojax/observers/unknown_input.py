@@ -39,6 +39,13 @@ class UnknownInputObserver(FactoredObserver):
         gain: the paper's M K₁, or one for each mode.
         tight: count each step's noise once. If false, give the paper's sets, which count it thrice.
         reduction: the order reduction.
+
+    Example:
+        >>> study = zj.load_study("four-tank")
+        >>> nominal = zj.Nominal.of(zj.Model.of(study.plant_at(0)))
+        >>> design = zj.design_unknown_input(nominal, nominal.E[:, :1])
+        >>> method = zj.Method(zj.UnknownInputObserver(design.H, design.gain))
+        >>> study = study.replace(methods={"mine": method})
     """
 
     H: Float[Array, "*modes n outputs"]

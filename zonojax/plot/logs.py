@@ -39,6 +39,12 @@ def diagnosis(result: Diagnosis) -> "Figure":
     """The measurements inside the first mode's bounds, that mode's margin, and the events.
 
     A long log is thinned to the row with the largest margin in each stretch.
+
+    Example:
+        >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
+        >>> study = zj.Study(plant, [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])])
+        >>> diagnosis = zj.diagnose(study, inputs=[1, 1, 1, 1], outputs=[0, 1, 1, 1])
+        >>> zj.plot.diagnosis(diagnosis).savefig("diagnosis.pdf")
     """
     if result.survey is not None and result.survey.has_no_model:
         return signal_map(result, result.survey.margins)
@@ -104,7 +110,15 @@ def diagnosis(result: Diagnosis) -> "Figure":
 
 
 def fit(result: Fit) -> "Figure":
-    """The held-out end of each log, and what a model that has not seen it predicts."""
+    """The held-out end of each log, and what a model that has not seen it predicts.
+
+    Example:
+        >>> import pandas
+        >>> u, noise = np.random.default_rng(0).uniform(-1, 1, (2, 500))
+        >>> log = pandas.DataFrame({"u": u, "y": np.roll(u, 1) + 0.05 * noise})
+        >>> fitted = zj.fit(log, inputs="u", outputs="y")
+        >>> zj.plot.fit(fitted).savefig("fit.pdf")
+    """
     if not result.has_model:
         return tightness(result)
     logs = list(result.logs.items())[:3]

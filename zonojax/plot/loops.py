@@ -19,6 +19,10 @@ def costs(results: Results) -> "Figure":
     """Each method's share of successes against its mean input energy and tracking loss.
 
     A cross marks a method that broke a limit.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.costs(results).savefig("costs.pdf")
     """
     prices = ["energy", "tracking_loss", *(["score"] if results.outline.scored else [])]
     figure, grid = panels(1, len(prices), 3.4, 3.0, sharey=True)
@@ -51,7 +55,11 @@ def _draw_ends(ax: Any, ends: Any, label: str) -> None:
 
 
 def closed_loop(trial: Replay) -> "Figure":
-    """The true signals within their limits, and each applied input with the probe in it."""
+    """The true signals within their limits, and each applied input with the probe in it.
+
+    Example:
+        >>> zj.plot.closed_loop(zj.replay("tanks-under-pi", "passive")).savefig("loop.pdf")
+    """
     if (loop := trial.loop) is None:
         raise InputError("this study has no controller and no limits. Show sets or states instead.")
     trace = trial.trace

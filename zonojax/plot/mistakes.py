@@ -23,6 +23,10 @@ def trade_off(results: Results) -> "Figure":
     """Each method's share of successes against its share of mistakes, with 95% intervals.
 
     Methods such as `bayes:0.1` and `bayes:0.001` are joined into one curve, as their risk varies.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.trade_off(results).savefig("trade_off.pdf")
     """
     figure, ((ax,),) = panels(1, 1, 5.0, 3.4)
     families: dict[str, list[str]] = {}
@@ -65,7 +69,12 @@ def trade_off(results: Results) -> "Figure":
 
 
 def errors(results: Results) -> "Figure":
-    """The shares of successes and mistakes against the grid's first axis, such as a noise scale."""
+    """The shares of successes and mistakes against the grid's first axis, such as a noise scale.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.errors(results).savefig("errors.pdf")
+    """
     axes, trials = over_axes(results, results.counts["trials"], 1)
     if not axes:
         raise InputError("the study has no axis with several values. Draw trade_off instead.")

@@ -43,6 +43,10 @@ def success_maps(results: Results) -> "Figure":
     """The share of successes over the grid: maps for two axes, curves for one, and bars for none.
 
     Further axes are averaged over.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.success_maps(results).savefig("success_maps.pdf")
     """
     axes, successes = over_axes(results, results.successes, 2)
     trials = over_axes(results, results.counts["trials"], 2)[1]
@@ -105,7 +109,12 @@ def success_maps(results: Results) -> "Figure":
 
 
 def steps(results: Results) -> "Figure":
-    """The share of trials that have succeeded, against the step."""
+    """The share of trials that have succeeded, against the step.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.steps(results).savefig("steps.pdf")
+    """
     shown, outline = _shown(results), results.outline
     figure, grid = panels(1, len(shown), 3.8, 3.0, sharey=True)
     shares = results.by_step.cumsum(axis=2) / results.counts["trials"].sum(axis=2, keepdims=True)
@@ -131,7 +140,12 @@ def steps(results: Results) -> "Figure":
 
 
 def delays(results: Results) -> "Figure":
-    """The mean detection delay and the false alarms, against the grid's first axis."""
+    """The mean detection delay and the false alarms, against the grid's first axis.
+
+    Example:
+        >>> results = zj.run("two-tank", methods=["kalman"], trials=10)
+        >>> zj.plot.delays(results).savefig("delays.pdf")
+    """
     outline, shown = results.outline, _shown(results)
     axes = over_axes(results, results.counts["trials"], 1)[0]
     counts = {name: over_axes(results, values, 1)[1] for name, values in results.counts.items()}
@@ -162,7 +176,12 @@ def delays(results: Results) -> "Figure":
 
 
 def loss(losses: Float[np.ndarray, "iterations starts"]) -> "Figure":
-    """Each start's loss during tuning, with its running mean."""
+    """Each start's loss during tuning, with its running mean.
+
+    Example:
+        >>> losses = np.linspace([1.0, 0.9], [0.2, 0.3], 50)  # In place of zj.tune(study).losses.
+        >>> zj.plot.loss(losses).savefig("loss.pdf")
+    """
     figure, ((ax,),) = panels(1, 1, 5.0, 3.0)
     span = max(1, len(losses) // 12)
     for start, values in enumerate(np.transpose(losses)):

@@ -17,6 +17,10 @@ def zonotope(
     """Draw a zonotope, or its projection on two `dimensions`. A set on a line is drawn along x.
 
     `style` goes to the outline's `Axes.plot`, and the inside takes its colour.
+
+    Example:
+        >>> axes = zj.plot.zonotope(zj.Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]]), color="green")
+        >>> axes.figure.savefig("zonotope.pdf")
     """
     from matplotlib import pyplot
 

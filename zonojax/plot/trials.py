@@ -44,9 +44,13 @@ def _clearest_pair(residuals: list[Zonotope], outputs: int) -> tuple[int, int]:
 
 
 def replay(trial: Replay) -> "Figure":
-    """Each live mode's output set with the measurement, at the steps that decided the trial.
+    """Each remaining mode's output set with the measurement, at the steps that decided the trial.
 
-    A projection can hide an exclusion, and so can a test over a window: dashes mark them all.
+    Dashes mark a mode that is ruled out, even where the drawn set holds the measurement. That can
+    happen with more than two outputs, or with a test over several steps.
+
+    Example:
+        >>> zj.plot.replay(zj.replay("four-tank", "aafd")).savefig("sets.pdf")
     """
     trace, outputs = trial.trace, trial.trace.outputs.shape[1]
     if outputs == 1:
@@ -150,7 +154,11 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
 
 
 def state_bounds(trial: Replay, window: bool = False) -> "Figure":
-    """The true state within each live mode's bounds: those of its observer, or of its `window`."""
+    """The true state within each remaining mode's bounds, from its observer or from its `window`.
+
+    Example:
+        >>> zj.plot.state_bounds(zj.replay("four-tank", "aafd")).savefig("states.pdf")
+    """
     if window:
         lower, upper = trial.window_bounds()
         return _over_time(
@@ -161,7 +169,13 @@ def state_bounds(trial: Replay, window: bool = False) -> "Figure":
 
 
 def residuals(trial: Replay) -> "Figure":
-    """Each live mode's residual and thresholds over time. The exact test may alarm inside."""
+    """Each remaining mode's residual and its thresholds over time.
+
+    The exact test takes all outputs together, so it may raise an alarm within the thresholds.
+
+    Example:
+        >>> zj.plot.residuals(zj.replay("four-tank", "aafd")).savefig("residuals.pdf")
+    """
     return _over_time(
         trial, "residual", None, trial.trace.residuals.center, trial.trace.residuals.radius
     )

@@ -73,9 +73,15 @@ def checked_bound(
     directions: Float[Array, "*count n"],
     slack: Float[Array, " n"] | None = None,
 ) -> Float[Array, "*count"]:
-    """The lower bound on the gauge that each direction proves, net of all rounding errors.
+    """The lower bound on a point's `gauge` that each direction proves, with rounding allowed for.
 
-    It holds for every point within `slack` of the given one. Every exclusion rests on it.
+    It holds for every point within `slack` of the given one. A mode is ruled out only when such a
+    bound is above 1.
+
+    Example:
+        >>> bound = zj.checked_bound(np.eye(2), np.array([3.0, 1.0]), np.array([1.0, 0.0]))
+        >>> round(float(bound), 3)
+        3.0
     """
     support = row_sums(absolute(directions @ generators))
     widths = row_sums(absolute(generators))
@@ -157,7 +163,7 @@ def gauge_bounds(
     verdict_only: bool = False,
     needed: Bool[Array, ""] | bool = True,
 ) -> GaugeBounds:
-    """Checked bounds on the gauge of `point` in the zonotope <0, generators>.
+    """A `lower` and an `upper` bound on the `gauge` of a point, with rounding allowed for.
 
     Batch it with `jax.vmap`: each problem takes only the iterations that it needs. The result has
     no gradient; `gauge` has one.
@@ -170,6 +176,11 @@ def gauge_bounds(
         slack: how far each coordinate of the point may be off. `lower` allows for it.
         verdict_only: stop as soon as the bounds tell on which side of 1 the gauge lies.
         needed: if false, skip the work and return zeros.
+
+    Example:
+        >>> bounds = zj.gauge_bounds(np.eye(2), np.array([3.0, 1.0]))
+        >>> bool(1 < bounds.lower <= 3)
+        True
     """
     dtype = jnp.result_type(jnp.asarray(generators), jnp.asarray(point), float)
     generators, point = jnp.asarray(generators, dtype), jnp.asarray(point, dtype)
@@ -239,10 +250,14 @@ def gauge(
     point: Float[Array, " n"],
     slack: Float[Array, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """The least t for which <0, t·generators> holds `point`; `inf` off a flat set's span.
+    """The factor by which a zonotope about 0 must be scaled to just reach `point`.
 
-    Its gradient comes from the primal and dual solutions. A point within `slack` of the span
-    counts as on it.
+    Above 1 the point is outside. If the set is flat and the point is further than `slack` from its
+    span, the gauge is `inf`. Its gradient comes from the linear programme's solutions.
+
+    Example:
+        >>> round(float(zj.gauge(np.eye(2), np.array([3.0, 1.0]))), 3)
+        3.0
     """
     point = point.astype(jnp.result_type(generators, point, float))
     bounds = gauge_bounds(generators, point, tolerance=tight_tolerance(point), slack=slack)

@@ -25,7 +25,12 @@ def _onto_simplex(values: Float[Array, " count"]) -> Float[Array, " count"]:
 
 
 class Polytope(eqx.Module):
-    """The convex hull of `vertices`, one a row, as a set of admissible inputs."""
+    """The convex hull of `vertices`, one a row, as a set of admissible inputs.
+
+    Example:
+        >>> zj.Polytope([[0, 0], [1, 0], [0, 1]]).holds(np.array([0.2, 0.2]))
+        True
+    """
 
     vertices: Float[Array, "count n"]
     is_box: Bool[Array, ""]
@@ -145,7 +150,12 @@ class Polytope(eqx.Module):
 
 
 class Ball(eqx.Module):
-    """The inputs u with |u - center|₂ <= radius."""
+    """The inputs u with |u - center|₂ <= radius.
+
+    Example:
+        >>> zj.Ball([0, 0], 1).holds(np.array([0.9, 0.9]))
+        False
+    """
 
     center: Float[Array, " n"]
     radius: Float[Array, ""]

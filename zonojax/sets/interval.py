@@ -12,9 +12,14 @@ from zonojax.numerics.user_arrays import as_real
 
 
 class Interval(eqx.Module):
-    """Each entry lies within `radius` of `center`. One number as the radius serves all entries.
+    """A vector or matrix whose entries each lie within `radius` of `center`.
 
-    With no radius the entries are exact, and observers spend no generators on them.
+    One number as the radius serves all entries. With no radius the entries are exact.
+
+    Example:
+        >>> gain = zj.Interval([0.75, 1], [0.25, 0])  # From 0.5 to 1, and exactly 1.
+        >>> (gain.center - gain.radius).tolist()
+        [0.5, 1.0]
     """
 
     center: Float[Array, "*shape"]

@@ -17,7 +17,19 @@ from zonojax.numerics.user_arrays import as_real
 
 
 class AbstractReduction(eqx.Module):
-    """An enclosing order reduction. Subclass it and write `__call__`."""
+    """An order reduction: it encloses a zonotope in one with fewer generators.
+
+    Subclass it and write `__call__`, which returns exactly `count` generators.
+
+    Example:
+        >>> class BoxAll(zj.AbstractReduction):
+        ...     def __call__(self, generators, count):
+        ...         box = jnp.diag(1.0001 * jnp.abs(generators).sum(axis=1))  # Room for rounding.
+        ...         return jnp.pad(box, ((0, 0), (0, count - len(box))))
+        >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
+        >>> z.reduce(3, BoxAll()).generators.shape
+        (2, 3)
+    """
 
     @abc.abstractmethod
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
@@ -41,10 +53,15 @@ def _parallelotope(
 
 
 class Combastel(AbstractReduction):
-    """Keep the longest generators and box the rest.
+    """An order reduction that keeps the longest generators, and encloses the rest in a box.
 
     From Combastel, "A state bounding observer based on zonotopes". With a positive definite
     `weight` W, a generator g has the squared length gᵀWg.
+
+    Example:
+        >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
+        >>> z.reduce(3, zj.Combastel()).generators.shape
+        (2, 3)
     """
 
     weight: Float[Array, "n n"] | None
@@ -57,9 +74,14 @@ class Combastel(AbstractReduction):
 
 
 class Girard(AbstractReduction):
-    """Box the generators nearest to an axis, those of least |g|₁ - |g|∞.
+    """An order reduction that boxes the generators nearest to an axis, those of least |g|₁ - |g|∞.
 
     From Girard, "Reachability of uncertain linear systems using zonotopes".
+
+    Example:
+        >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
+        >>> z.reduce(3, zj.Girard()).generators.shape
+        (2, 3)
     """
 
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
@@ -67,7 +89,13 @@ class Girard(AbstractReduction):
 
 
 class PCA(AbstractReduction):
-    """Keep the longest generators and box the rest along their principal axes."""
+    """An order reduction that keeps the longest generators, and boxes the rest on their own axes.
+
+    Example:
+        >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
+        >>> z.reduce(3, zj.PCA()).generators.shape
+        (2, 3)
+    """
 
     @full_precision
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
@@ -78,10 +106,15 @@ class PCA(AbstractReduction):
 
 
 class Scott(AbstractReduction):
-    """Absorb generators into a parallelotope of n others, cheapest in volume first.
+    """An order reduction that merges generators into n others, adding the least volume each time.
 
     The rule of Chisci et al., as Scott et al. extend it in "Constrained zonotopes: a new tool for
     set-based estimation and fault detection". A set too flat for a basis gets `Combastel`.
+
+    Example:
+        >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
+        >>> z.reduce(3, zj.Scott()).generators.shape
+        (2, 3)
     """
 
     @full_precision

@@ -126,10 +126,16 @@ def _directions(
 
 
 class BoundedRiskTest(AbstractBankTest):
-    """The exact test, and directions that reject the true mode with a chance of at most the risk.
+    """A statistical test that finds smaller faults than the exact one, at a stated risk.
 
-    The risk is a theorem for given inputs, and for noise that is independent between its entries
-    and its steps, and follows the law. Make one with `BoundedRiskTest.of(problem)`.
+    It rejects a mode if the exact test does, or if the outputs pass a threshold along a fixed
+    direction. The risk of rejecting the true mode is proved for given inputs, and for noise that is
+    independent between its entries and its steps, and follows the `law`.
+
+    Example:
+        >>> def method(problem):
+        ...     return zj.Method(test=zj.BoundedRiskTest.of(problem, risk=0.01))
+        >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
     """
 
     directions: Float[Array, "steps modes count rows"]

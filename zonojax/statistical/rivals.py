@@ -44,9 +44,15 @@ def _settings(problem: Problem, variance: float | None, threshold: Any) -> tuple
 
 
 class BayesTest(AbstractBankTest):
-    """Rejects a mode once the others' mean likelihood is 1 / risk times its own.
+    """A statistical test on Kalman filters, which rejects a mode far less likely than the rest.
 
-    By Ville's inequality, that bounds the error over all steps together.
+    That is, once their mean likelihood is 1 / risk times its own. By Ville's inequality, that
+    bounds the error over all steps together.
+
+    Example:
+        >>> def method(problem):
+        ...     return zj.Method(test=zj.BayesTest.of(problem, risk=0.01))
+        >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
     """
 
     variance: Float[Array, ""]
@@ -80,9 +86,15 @@ class BayesTest(AbstractBankTest):
 
 
 class CusumTest(AbstractBankTest):
-    """Page's cumulative sum of log-likelihood ratios, for each pair of modes.
+    """A statistical test: Page's cumulative sum of log-likelihood ratios, for each pair of modes.
 
-    It rejects a mode once some other has been far likelier over some latest stretch.
+    It rejects a mode once another has been far likelier over the last few steps, for any number of
+    them.
+
+    Example:
+        >>> def method(problem):
+        ...     return zj.Method(test=zj.CusumTest.of(problem, risk=0.01))
+        >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
     """
 
     variance: Float[Array, ""]
@@ -116,7 +128,13 @@ class _Squares(NamedTuple):
 
 
 class ChiSquareTest(AbstractBankTest):
-    """Rejects a mode whose squared, whitened innovations sum to more than chance allows."""
+    """A statistical test that rejects a mode whose Kalman filter errs more than chance allows.
+
+    Example:
+        >>> def method(problem):
+        ...     return zj.Method(test=zj.ChiSquareTest.of(problem, risk=0.01))
+        >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
+    """
 
     variance: Float[Array, ""]
     # By the number of outputs in the sum, from 0.

@@ -73,11 +73,12 @@ class Scenario(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A Monte Carlo study: `trials` trials for each method, injected mode and cell of a grid.
+    """A plant, its modes, and the simulations to run on them.
 
-    `plant`, `modes`, `inputs`, `onset`, `controller`, `limits` and `simulation` may each be a
-    function of the cell, a dict from the grid's axes to their values. The other attributes are the
-    keys of a study file.
+    Each method gets `trials` trials of each injected (simulated) mode in each cell, which is one
+    point of the `grid`. `plant`, `modes`, `inputs`, `onset`, `controller`, `limits` and
+    `simulation` may each be a function of the cell, a dict from the grid's axes to their values.
+    The other attributes are the keys of a study file.
 
     Attributes:
         plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
@@ -99,6 +100,14 @@ class Study:
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
         relations: what `fit` has found to hold between the signals. `diagnose` checks them.
         source, document: the file that the study came from, and its tables as they were read.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> def modes(cell):
+        ...     return [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[cell["gain"]])]
+        >>> study = zj.Study(plant, modes, inputs=[1], grid={"gain": [0.5, 0.8]}, trials=200)
+        >>> len(study.cells), study.injected
+        (2, ['weak'])
     """
 
     plant: Plant | Callable[[Cell], Plant]

@@ -53,6 +53,12 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
 
     Disturbances and fault signals may vary at will within a sample, and a fault may start within
     one: the sets grow by what that can add.
+
+    Example:
+        >>> plant = zj.Plant(-1, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)  # dx/dt = -x + u
+        >>> sampled, modes = zj.discretise(plant, [zj.Mode("healthy")], sample_time=1)
+        >>> round(float(sampled.A.center[0, 0]), 3)
+        0.368
     """
     if plant.equations is not None:
         raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
@@ -77,6 +83,13 @@ def from_state_space(system: Any, *, sample_time: float | None = None, **bounds:
     A continuous-time system is sampled every `sample_time`, as `discretise` does, and so are the
     matrices of the modes that it is used with. `bounds` are the other arguments of `Plant`:
     `disturbance`, `noise`, `initial_set` and so on.
+
+    Example:
+        >>> from scipy.signal import StateSpace
+        >>> bounds = {"disturbance": 0.1, "noise": 0.1, "initial_set": 1}
+        >>> plant = zj.from_state_space(StateSpace(-1, 1, 1, 0), sample_time=1, **bounds)
+        >>> round(float(plant.A.center[0, 0]), 3)
+        0.368
     """
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         raise InputError(

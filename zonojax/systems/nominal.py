@@ -25,6 +25,12 @@ class Nominal(_Matrices):
     """A model at the centre of its intervals: x⁺ = A x + B u + E ξ, y = C x + F ξ, |ξ|∞ <= 1.
 
     It is the tuple (A, B, C, E, F). One from `of` also has the plant's feedthrough as `D`.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> nominal = zj.Nominal.of(zj.Model.of(plant))
+        >>> round(float(nominal.kalman_gain()[0, 0]), 2)
+        0.54
     """
 
     D: Matrix | None = None

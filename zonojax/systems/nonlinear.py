@@ -103,6 +103,18 @@ def nonlinear_plant(
         operating_input: a typical input, by default the centre of `inputs`. One of the two says
             how many inputs there are; with neither, there is none.
         **bounds: as for a `Plant`: `initial_set`, `disturbance`, `noise`, `inputs`, `E` and so on.
+
+    Example:
+        >>> tank = zj.nonlinear_plant(
+        ...     next=lambda x, u: x + u - 0.2 * jnp.sqrt(x),
+        ...     outputs=lambda x, u: x,
+        ...     initial_set=zj.Zonotope.box([0.1], center=[1]),
+        ...     operating_input=[0.2],
+        ...     disturbance=0.001,
+        ...     noise=0.005,
+        ... )
+        >>> tank.sizes
+        (1, 1, 1)
     """
     if (next is None) == (rates is None) or (rates is None) != (sample_time is None):
         raise InputError("give either next, or rates with a sample_time.")

@@ -84,6 +84,12 @@ class Signal:
     """An unknown signal f within `bounds`, which adds E f to the next state and F f to the output.
 
     Leave out the matrix of an equation that it does not enter.
+
+    Example:
+        >>> bias = zj.Signal(zj.Zonotope.box([0.5], center=[2]), F=[[1]])  # Adds 1.5 to 2.5 to y.
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> zj.Model.of(plant, zj.Mode("biased", fault=bias)).sizes
+        (1, 1, 1)
     """
 
     bounds: Zonotope
@@ -108,6 +114,12 @@ class Scheduling(eqx.Module):
 
     The state matrix is A + Σ θ[i] `A`[i], and likewise for `B`, `C` and `D`. A study draws θ anew
     at each step, or cycles through the rows of `values`, which makes a time-varying plant.
+
+    Example:
+        >>> varying = zj.Scheduling(lower=[0], upper=[1], A=[[[0.3]]])  # A is 0.5 + 0.3 θ.
+        >>> plant = zj.Plant(0.5, 1, 1, disturbance=1, noise=1, initial_set=1, scheduling=varying)
+        >>> round(float(zj.Model.of(plant).at(np.array([1.0])).A.center[0, 0]), 3)
+        0.8
     """
 
     lower: Float[Array, " p"]
@@ -148,9 +160,10 @@ class Scheduling(eqx.Module):
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """Bounds that know that errors average out. `fit` and `calibrate` estimate them.
+    """Bounds on the moving averages of a predictor's error. `fit` and `calibrate` estimate them.
 
-    The error e is that of the plant's predictor with this gain K, given every measurement:
+    Errors average out, so these bounds show a small lasting fault that a bound on each step hides.
+    The error e is that of the plant's predictor with the gain K, given every measurement:
 
         x⁺ = A x + B u + K e,    y = C x + D u + e
 
@@ -160,6 +173,12 @@ class Means:
         lengths: numbers of consecutive steps, ascending from 1.
         radius: for each length and output, a bound on the size of e's mean over so many steps.
         gain: K.
+
+    Example:
+        >>> means = zj.Means(lengths=(1, 16), radius=[[0.3], [0.1]], gain=[[0.5]])
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1, means=means)
+        >>> plant.means.lengths
+        (1, 16)
     """
 
     lengths: Any
@@ -199,6 +218,12 @@ class Plant:
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
         equations: set by `nonlinear_plant`. The matrices are then only a linearisation.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
+
+    Example:
+        >>> A, B, C = [[0.9, 0.1], [0, 0.8]], [[0], [1]], [[1, 0]]
+        >>> plant = zj.Plant(A, B, C, disturbance=0.02, noise=0.05, initial_set=0.1)
+        >>> plant.sizes  # States, inputs and outputs.
+        (2, 1, 1)
     """
 
     A: Any
@@ -324,6 +349,11 @@ class Profile:
         ramp: the steps over which it drifts in.
         lasts: the steps after which it ends.
         every: the steps after which it starts again.
+
+    Example:
+        >>> drifting = zj.Mode("wear", actuator_gain=[0.5], profile=zj.Profile(ramp=10))
+        >>> drifting.profile.ramp
+        10
     """
 
     ramp: int = 1
@@ -361,6 +391,12 @@ class Mode:
         continuous: for a plant that zonojax has sampled, whether A, B and the fault's E are in
             continuous time. By default they are, unless A is plainly a sampled one.
         origin: set by `discretise`, to the mode that this one was sampled from.
+
+    Example:
+        >>> weak = zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.1]))  # 60 to 80% is left.
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> zj.Study(plant, [zj.Mode("healthy"), weak], inputs=[1]).injected
+        ['weak']
     """
 
     name: str

@@ -82,6 +82,12 @@ class Instant(eqx.Module):
         output: the measurement.
         measured: which outputs were measured; all by default. The others are ignored.
         doubt: for a log, what it leaves open about the step from here.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> now = zj.Instant(zj.Model.of(plant), input=np.ones(1), output=np.array([0.2]))
+        >>> now.output.tolist()
+        [0.2]
     """
 
     model: Model

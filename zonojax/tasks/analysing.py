@@ -21,13 +21,20 @@ from zonojax.systems.plant import shaped
 
 
 def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
-    """The smallest detectable and isolable faults of a study's first mode, in its first cell.
+    """The smallest constant faults that an observer is sure to detect and to isolate.
+
+    It takes the study's first mode, at the first point of its grid. Print the result for a table.
 
     Args:
         study: a bundled name, a TOML file or a `Study`. Its [analysis] table may name the gain
             and the faults; by default they are the steady Kalman gain, the columns of B and the
             output axes.
         gain: a matrix, or the name of a constant gain. "sensitive" tunes one for these faults.
+
+    Example:
+        >>> analysis = zj.analyze("two-tank")
+        >>> analysis.names[0], round(float(analysis.sizes["guaranteed"][0]), 2)
+        ('actuator-1', 0.48)
     """
     study = load_study(study)
     with study.naming_errors():

@@ -67,7 +67,9 @@ def diagnose(
     parameters: Any = None,
     method: Any = "two-speed",
 ) -> Diagnosis:
-    """Did something break, when, and what? The fault may start at any row.
+    """Check a log against a study: did something break, when, and what?
+
+    The fault may start at any row. Print the result for the verdict in words.
 
     Args:
         study: a bundled name, a TOML file or a `Study`, whose first mode is the healthy one.
@@ -75,6 +77,13 @@ def diagnose(
         inputs, outputs, parameters: arrays with one sample a row, in place of a log. A NaN output
             is a missing measurement.
         method: a name or a `Method`. Its input rule is not used.
+
+    Example:
+        >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
+        >>> study = zj.Study(plant, [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])])
+        >>> diagnosis = zj.diagnose(study, inputs=[1, 1, 1, 1], outputs=[0, 1, 1, 1])
+        >>> diagnosis.alarm_row, diagnosis.consistent
+        (2, ['weak'])
     """
     return _watch(*_load(study, log, (inputs, outputs, parameters)), method)
 
@@ -129,6 +138,13 @@ def calibrate(
         margin: the fraction by which the bounds are widened.
         outliers: the number of rows that may be set aside.
         means: also bound the error's `Means`, as is done anyway for a plant that has them.
+
+    Example:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> readings = np.random.default_rng(0).uniform(-0.5, 0.5, 200)
+        >>> bounds = zj.calibrate(zj.Study(plant), inputs=np.zeros(200), outputs=readings)
+        >>> round(float(bounds.noise.radius[0]), 1)
+        0.6
     """
     study, settings = (
         load_study(study),

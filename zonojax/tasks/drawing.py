@@ -69,7 +69,13 @@ def draw_all(results: Results, example: Replay | None, folder: Path, format: str
 
 
 def redraw(folder: str | Path, format: str = "png") -> list[Path]:
-    """Draw a results folder's figures again, as "png", "pdf" or "svg", and return their paths."""
+    """Draw a results folder's figures again, as "png", "pdf" or "svg", and return their paths.
+
+    Example:
+        >>> _ = zj.run("four-tank", methods=["aafd"], trials=10, out="for-the-paper")
+        >>> zj.redraw("for-the-paper", "pdf")[0].name
+        'success-maps.pdf'
+    """
     if format.lower() not in FORMATS:
         raise unknown("figure format", format, FORMATS)
     results, example = load_results(folder), None

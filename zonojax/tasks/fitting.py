@@ -122,9 +122,10 @@ def fit(
     outliers: int = 0,
     decimal: str | None = None,
 ) -> Fit:
-    """A study from healthy logs alone: relations between their signals, with bounds.
+    """A study from healthy logs alone, for `diagnose`. Print the result for a report.
 
-    A small plant gets a model and default fault modes too. The bounds are estimates, and every
+    The study predicts each signal from its past and from the others, and bounds the errors. A small
+    plant gets a linear model and default fault modes too. The bounds are estimates, and every
     guarantee rests on them.
 
     Args:
@@ -137,6 +138,14 @@ def fit(
         margin: widens the bounds. By default they are 1.3 to 3 times the largest error.
         outliers: the number of rows that may be set aside.
         decimal: "." or ",", for logs in which that cannot be told.
+
+    Example:
+        >>> import pandas
+        >>> u, noise = np.random.default_rng(0).uniform(-1, 1, (2, 500))
+        >>> log = pandas.DataFrame({"u": u, "y": np.roll(u, 1) + 0.05 * noise})
+        >>> fitted = zj.fit(log, inputs="u", outputs="y")
+        >>> [mode.name for mode in fitted.study.modes_at(0)]
+        ['healthy', 'u-weak', 'y-reads-low', 'y-reads-high']
     """
     if out is not None:
         refuse_to_overwrite(Path(out))

@@ -33,6 +33,8 @@ def bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
         disable=not shown,
         mininterval=interval,
         smoothing=0.05,
+        # Trials finish in bursts between compilations, so a rate would mislead.
+        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt}{unit} [{elapsed}<{remaining}]",
     )
 
 
@@ -67,7 +69,7 @@ class RunProgress(AbstractContextManager):
         """Count the trials of these draws."""
         count = len(span) * self._each
         if self._bar is None:
-            # These were done before the bar's clock started, so they must not enter its rate.
+            # These were done before the bar's clock started, so they must not enter its estimate.
             self._bar = bar(self._total, "trials", self._shown, self.resumed + count)
         else:
             self._bar.update(count)

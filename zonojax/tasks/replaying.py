@@ -32,6 +32,11 @@ def replay(
         cell: the cell's index, or its value on each axis.
         trial: the trial's index in its cell.
         **changes: attributes of the `Study` to change, such as `seed`.
+
+    Example:
+        >>> trial = zj.replay("four-tank", "aafd", injected="pump-2", cell={"f1": 0.5, "f2": 0.3})
+        >>> trial.status.name
+        'ISOLATED'
     """
     study = load_study(study).replace(**changes)
     is_own = method is None or (isinstance(method, str) and method in study.methods)

@@ -78,7 +78,9 @@ def run(
     progress: bool = True,
     **changes: Any,
 ) -> Results:
-    """Run a study on all local devices, and on all hosts if `jax.distributed` is set up.
+    """Simulate a study's trials under each of its methods. Print the result for a table of rates.
+
+    It uses all local devices, and all hosts if `jax.distributed` is set up.
 
     Args:
         study: a bundled name, a TOML file or a `Study`.
@@ -86,6 +88,11 @@ def run(
             call resumes a run that was cut short. Other results there are never overwritten.
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `methods`, `trials` or `seed`.
+
+    Example:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> round(results.rate("aafd"), 1)
+        0.7
     """
     return run_and_show(study, out, progress, changes, lambda _: None)
 

@@ -127,6 +127,12 @@ def tune(
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
             float32 unless `precision` says otherwise; the design runs in either.
+
+    Example:
+        >>> study = zj.load_study("four-tank").replace(steps=3, grid={"f1": [0.2], "f2": [0.2]})
+        >>> tuned = zj.tune(study, parts=["gain"], iterations=10, starts=1)
+        >>> tuned.method.is_certain
+        True
     """
     asks_for_a_design = (out, parts, window) != (None,) * 3
     if method is not None and (asks_for_a_design or not isinstance(method, Method)):

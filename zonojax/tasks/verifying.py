@@ -98,6 +98,10 @@ def verify(
         trials: the trials for each cell and injected mode. By default a sample of the study's.
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `methods` or `precision`.
+
+    Example:
+        >>> zj.verify("four-tank", methods=["aafd"], trials=1).passed
+        True
     """
     study, batches = study_and_batches(study, changes)
     pairs = len(study.cells) * len(study.injected)
