@@ -10,7 +10,11 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+extra_css: [site.css]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: { pygments_lang_class: true }
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -30,7 +34,7 @@ plugins:
             # One entry of a docstring may describe several arguments.
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
 nav:
-  - index.md
+  - Overview: index.md
   - install.md
   - Tutorials: [tutorials/compare-methods.md, tutorials/probe-safely.md, tutorials/find-a-fault.md]
   - Background: [concepts.md, guarantees.md]

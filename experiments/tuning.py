@@ -1,4 +1,4 @@
-"""How much gradient descent improves on its start, for each part and aim. Designs are judged on another seed."""
+"""How much gradient descent improves on its start, judged on another seed."""
 
 import numpy as np
 from common import ROOT, mishaps, publish

@@ -10,7 +10,7 @@ from types import ModuleType
 class InputError(ValueError):
     """Bad input. The message names the file, the key or row, and what to change.
 
-    Example:
+    Examples:
         >>> try:
         ...     zj.load_study("four-tank").replace(trials=0)
         ... except zj.InputError as error:
@@ -22,7 +22,7 @@ class InputError(ValueError):
 class InfeasibleError(InputError):
     """A design problem has no solution. The message names the condition that fails.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(2, 1, 0, disturbance=1, noise=1, initial_set=1)  # Not detectable.
         >>> try:
         ...     zj.h_infinity_gain(zj.Nominal.of(zj.Model.of(plant)))
@@ -39,7 +39,7 @@ class TooLargeError(InputError):
 class RunError(RuntimeError):
     """A run stopped early, say on a full disk. What it had finished is kept for a resume.
 
-    Example:
+    Examples:
         >>> try:
         ...     results = zj.run("four-tank", methods=["aafd"], trials=10, out="long-run")
         ... except zj.RunError:

@@ -3,6 +3,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
+from zonojax.study.results import Outline, Results
 
 
 def test_a_zonotope_is_drawn_through_its_vertices():
@@ -10,3 +11,13 @@ def test_a_zonotope_is_drawn_through_its_vertices():
     (patch,) = zj.plot.zonotope(zonotope).patches
     drawn = np.unique(patch.get_xy(), axis=0)
     assert drawn == pytest.approx(np.unique(zonotope.vertices(), axis=0))
+
+
+def test_a_figure_says_which_methods_are_statistical():
+    grid = {"loss": [0.1, 0.2]}
+    outline = Outline(["window", "bayes"], ["weak"], grid, 1, 3, [False], [False], False)
+    results = Results(outline._replace(statistical=["bayes"]), list)
+    results.counts["trials"] += 1
+    for draw in zj.plot.success_maps, zj.plot.steps, zj.plot.delays, zj.plot.errors, zj.plot.costs:
+        labels = [text.get_text() for text in draw(results).legends[0].get_texts()]
+        assert labels == ["window", "bayes (statistical)"]

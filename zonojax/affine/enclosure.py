@@ -180,7 +180,7 @@ def enclose(function: Callable, zonotope: Zonotope, domain: Any = None) -> Zonot
         zonotope: the set.
         domain: a pair of lower and upper bounds that x is known to keep to as well.
 
-    Example:
+    Examples:
         >>> roots = zj.enclose(jnp.sqrt, zj.Zonotope.box([4.0], center=[5.0]))  # x from 1 to 9
         >>> bool(roots.contains([1])), bool(roots.contains([4]))
         (True, False)

@@ -29,7 +29,7 @@ def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]
     `closed_loop` is Φ, which must be stable and diagonalisable, and `generators` is G. With Φ =
     VJV⁻¹ the radii are |V| (I - |J|)⁻¹ |V⁻¹G| 1.
 
-    Example:
+    Examples:
         >>> round(float(zj.ultimate_bound([[0.5]], [[1.0]])[0]), 3)
         2.0
     """
@@ -47,7 +47,7 @@ def invariant_set(closed_loop: Any, generators: Any, tolerance: float = 1e-8) ->
     It is within about `tolerance` of the smallest such set: the sum of Φᵏ(G ⊕ δ) for k < s, with a
     box δ that holds Φˢ(G ⊕ δ). `closed_loop` is Φ, and `generators` is G.
 
-    Example:
+    Examples:
         >>> round(float(zj.invariant_set([[0.5]], [[1.0]]).radius[0]), 1)
         2.0
     """

@@ -27,7 +27,7 @@ class Faults(NamedTuple):
 
     Fault j of size f adds `state[:, j] f` to the next state and `output[:, j] f` to the output.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> nominal = zj.Nominal.of(zj.Model.of(plant))
         >>> faults = zj.Faults.of(nominal, actuator=[[1.0]], output_sensor=[[1.0]])
@@ -79,7 +79,7 @@ class Sensitivity(NamedTuple):
         dc_noise: the largest residual that constant noise can cause.
         first, steady: each fault's residual at the first sample that it affects, and in the end.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> nominal = zj.Nominal.of(zj.Model.of(plant))
         >>> faults = zj.Faults.of(nominal, actuator=[[1.0]])

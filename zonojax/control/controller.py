@@ -40,7 +40,7 @@ class Controller:
             u_c. Write it in `jax.numpy`. No limit can be promised under it.
         initial_state: that function's first state.
 
-    Example:
+    Examples:
         >>> zj.Controller(kp=2.0, ki=0.1, reference=[1.5]).kp
         2.0
     """

@@ -24,7 +24,7 @@ class Limits:
         outputs: for the true outputs, which have no noise and no sensor's gain.
         states: for the states.
 
-    Example:
+    Examples:
         >>> zj.Limits(outputs=(-0.1, [0.1, float("inf")])).states is None
         True
     """

@@ -31,7 +31,7 @@ def minimise(
         iterations: the number of steps.
         project: a map back into the feasible set, applied after each step.
 
-    Example:
+    Examples:
         >>> best, loss = zj.minimise(lambda x: (x - 3) ** 2, starts=jnp.array([0.0, 10.0]))
         >>> round(float(best), 3)
         3.0

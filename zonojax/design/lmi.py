@@ -68,7 +68,7 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
     The result has the `gain` and its `cost`. If `monotone`, A - LC is also kept non-negative, as a
     trajectory-based observer needs. It needs the `exact` extra.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> nominal = zj.Nominal.of(zj.Model.of(plant))
         >>> zj.h_infinity_gain(nominal).gain.shape
@@ -105,7 +105,7 @@ def w_radius_gain(plant: Nominal, rate: float = 0.8) -> GainDesign:
     The set's squared radius in that norm obeys r⁺ <= rate·r + cost. The result has the `gain` with
     the smallest `cost`. It needs the `exact` extra.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> nominal = zj.Nominal.of(zj.Model.of(plant))
         >>> zj.w_radius_gain(nominal, rate=0.5).gain.shape
@@ -142,7 +142,7 @@ def poly_quadratically_stable(corners: Sequence[Nominal], gains: Sequence[Matrix
 
     This is the poly-quadratic condition of Tan et al. False means only that no proof was found.
 
-    Example:
+    Examples:
         >>> plants = [zj.Plant(a, 1, 1, disturbance=1, noise=1, initial_set=1) for a in (0.8, 1.2)]
         >>> corners = [zj.Nominal.of(zj.Model.of(plant)) for plant in plants]
         >>> zj.poly_quadratically_stable(corners, [np.array([[1.0]])] * 2)

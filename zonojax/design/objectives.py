@@ -14,7 +14,7 @@ from zonojax.sets.zonotope import Zonotope
 def f_radius(zonotope: Zonotope) -> Float[Array, ""]:
     """A zonotope's size, as the Frobenius norm of its generators. Its gradient at 0 is 0.
 
-    Example:
+    Examples:
         >>> float(zj.f_radius(zj.Zonotope.box([3, 4])))
         5.0
     """
@@ -32,7 +32,7 @@ def smooth_isolation_rate(
     A trial counts sigmoid((t - 1) / temperature), where t is the smallest of its rivals' largest
     margins. As the temperature falls this tends to the isolation rate.
 
-    Example:
+    Examples:
         >>> margins = jnp.array([[[0.5, 3.0]], [[0.5, 0.1]]])  # Two trials of one step.
         >>> rivals = jnp.array([[False, True], [False, True]])
         >>> round(float(zj.smooth_isolation_rate(margins, rivals)), 2)

@@ -131,7 +131,7 @@ def separating_input(
         starts: the number of starts; by default 16 to 256, fewer for a larger problem.
         time_limit: the exact solver's limit, in seconds.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.1, noise=0.1, initial_set=0.1, inputs=5)
         >>> modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])]
         >>> zj.separating_input(zj.Problem.of(plant, modes, steps=1), starts=4).certified

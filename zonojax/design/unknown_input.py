@@ -36,7 +36,7 @@ def design_unknown_input(
     H is the nearest matrix to `H0`, 0 by default, that decouples them. `M` is the identity by
     default, and `K1` the Kalman gain for what is left of the plant.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(np.eye(2) / 2, None, np.eye(2), disturbance=1, noise=1, initial_set=1)
         >>> design = zj.design_unknown_input(zj.Nominal.of(zj.Model.of(plant)), [[1.0], [0.0]])
         >>> design.H.round(6).tolist()

@@ -36,7 +36,7 @@ class Method(eqx.Module):
     By default it is the zonotopic Kalman filter with the exact test of each new output. In a study
     with limits, its inputs are shrunk to keep them, unless `filter` is false.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.KalmanGain()), zj.AAFDInput(), zj.WindowTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

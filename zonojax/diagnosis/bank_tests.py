@@ -31,7 +31,7 @@ class AbstractBankTest(eqx.Module):
     Its verdicts count as statistical: a study's errors under it are `mistaken`, not `wrong`. A
     margin above 1 rejects a mode.
 
-    Example:
+    Examples:
         >>> class KeepAll(zj.AbstractBankTest):
         ...     def init(self, problem, first):
         ...         return jnp.zeros(len(problem.names))

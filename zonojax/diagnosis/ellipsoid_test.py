@@ -18,7 +18,7 @@ class EllipsoidTest(AbstractTest):
 
     It is sound only after an `EllipsoidObserver`, whose residual starts with that image.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.EllipsoidObserver(), test=zj.EllipsoidTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -40,7 +40,7 @@ class Situation(NamedTuple):
 class Choice(NamedTuple):
     """What an input rule returns: the input, its own next memory, and advice for the gain rules.
 
-    Example:
+    Examples:
         >>> zj.Choice(np.array([0.5, -0.5])).input.tolist()
         [0.5, -0.5]
     """
@@ -53,7 +53,7 @@ class Choice(NamedTuple):
 class AbstractInputRule(eqx.Module):
     """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`.
 
-    Example:
+    Examples:
         >>> class Alternating(zj.AbstractInputRule):
         ...     def __call__(self, situation):
         ...         return zj.Choice(jnp.array([0.5, -0.5]) * jnp.where(situation.step % 2, 1, -1))
@@ -84,7 +84,7 @@ class AbstractInputRule(eqx.Module):
 class InputSequence(AbstractInputRule):
     """Inputs that are fixed in advance, with one row for each step. Past its end it repeats.
 
-    Example:
+    Examples:
         >>> method = zj.Method(input_rule=zj.InputSequence([[0.6, 0.0], [0.0, 0.6]]))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
@@ -125,7 +125,7 @@ class AAFDInput(AbstractInputRule):
     From Xu's asymptotic active fault diagnosis. It maximises the sum of the squared distances
     between the centres of the next output sets, as the Kalman gain predicts them.
 
-    Example:
+    Examples:
         >>> method = zj.Method(input_rule=zj.AAFDInput())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -90,7 +90,7 @@ class JointInput(AbstractInputRule):
         open_loop_set: where the open-loop sets start; the initial set by default.
         fault_box: as for a `Predictor`, in the open-loop sets.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.KalmanGain()), zj.JointInput())
         >>> study = zj.load_study("joint-example").replace(methods={"mine": method})
     """
@@ -163,7 +163,7 @@ class JointInput(AbstractInputRule):
 class AdvisedGain(AbstractGainRule):
     """The gain that the input rule, such as `JointInput`, designed together with its input.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.AdvisedGain()), zj.JointInput())
         >>> study = zj.load_study("joint-example").replace(methods={"mine": method})
     """

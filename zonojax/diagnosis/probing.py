@@ -25,7 +25,7 @@ _UNIFORM = 1 / 3
 class NoProbe(AbstractInputRule):
     """Adds no test signal: the controller acts alone, or the input stays at its operating point.
 
-    Example:
+    Examples:
         >>> method = zj.Method(input_rule=zj.NoProbe())
         >>> study = zj.load_study("tanks-under-pi").replace(methods={"mine": method})
     """
@@ -84,7 +84,7 @@ class Probing(AbstractInputRule):
     of modes' predicted outputs, with most weight on the likeliest modes. That only steers: no
     exclusion rests on it. Make one with `Probing.of(problem)`.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     return zj.Method(input_rule=zj.Probing.of(problem, lookahead=5))
         >>> study = zj.load_study("tanks-under-pi").replace(methods={"mine": method})

@@ -38,7 +38,7 @@ class Problem(eqx.Module):
         loop: the controller and the limits, if there are any.
         noise_variance: the share of each noise bound's square that statistical tests assume.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])]
         >>> zj.Problem.of(plant, modes, steps=10).names

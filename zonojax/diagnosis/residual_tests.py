@@ -47,7 +47,7 @@ class AbstractTest(eqx.Module):
     the margin must come from `checked_bound` or `gauge_bounds`, or be NaN if the numbers broke
     down.
 
-    Example:
+    Examples:
         >>> class FirstOutput(zj.AbstractTest):
         ...     def __call__(self, evidence, memory, precise):
         ...         generators, center = evidence.residual.generators, evidence.residual.center
@@ -100,7 +100,7 @@ class GaugeTest(AbstractTest):
 
     It solves a linear programme wherever cheaper bounds do not decide.
 
-    Example:
+    Examples:
         >>> method = zj.Method(test=zj.GaugeTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
@@ -117,7 +117,7 @@ class GaugeTest(AbstractTest):
 class HullTest(AbstractTest):
     """Tests each output against its own thresholds. It is cheaper than `GaugeTest`, and weaker.
 
-    Example:
+    Examples:
         >>> method = zj.Method(test=zj.HullTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
@@ -134,7 +134,7 @@ class DirectionTest(AbstractTest):
 
     Leading axes may give each mode, and then each step, directions of its own.
 
-    Example:
+    Examples:
         >>> method = zj.Method(test=zj.DirectionTest(np.eye(4)))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -219,7 +219,7 @@ class WindowTest(AbstractTest):
         directions: test along these instead of solving a linear programme. Each has an entry
             for every stacked output, oldest first; leading axes are modes, then steps.
 
-    Example:
+    Examples:
         >>> method = zj.Method(test=zj.WindowTest(length=5))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -258,7 +258,7 @@ class Folder:
 def load_results(folder: str | Path) -> Results:
     """The results in a folder that a run has finished.
 
-    Example:
+    Examples:
         >>> _ = zj.run("four-tank", methods=["aafd"], trials=10, out="first")
         >>> zj.load_results("first").outline.methods
         ['aafd']

@@ -55,7 +55,7 @@ _KEYS = (
 def load_study(study: Study | str | Path) -> Study:
     """The study with this bundled name or in this TOML file. A `Study` is returned as it is.
 
-    Example:
+    Examples:
         >>> zj.load_study("four-tank").injected
         ['pump-1', 'pump-2']
     """

@@ -18,7 +18,7 @@ class AbstractGainRule(eqx.Module):
     No gain can rule out the true mode. `tune` can optimise the rule's float and array fields. A
     rule with a memory also writes `init` and `update`, and finds the memory in `forecast.memory`.
 
-    Example:
+    Examples:
         >>> class Halved(zj.AbstractGainRule):
         ...     def __call__(self, forecast):
         ...         return forecast.kalman_gain() / 2
@@ -49,7 +49,7 @@ class AbstractGainRule(eqx.Module):
 class KalmanGain(AbstractGainRule):
     """Combastel's zonotopic Kalman filter: the gain that gives the next set the least `f_radius`.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.KalmanGain()))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
@@ -63,7 +63,7 @@ class KalmanGain(AbstractGainRule):
 class FixedGain(AbstractGainRule):
     """Given gains: one matrix, one for each mode, or one for each mode and step.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.FixedGain(0.5 * np.eye(4))))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -19,7 +19,7 @@ def excluding_degree(zonotope: Zonotope) -> Float[Array, ""]:
 
     It is no membership test. For a single point it is 0, so that its gradient is finite.
 
-    Example:
+    Examples:
         >>> float(zj.excluding_degree(zj.Zonotope.box([2.0], center=[4.0])))
         4.0
     """
@@ -40,7 +40,7 @@ class DegreeGain(AbstractGainRule):
     Attributes:
         margin: keep |A - LC|²_F <= 1 - margin. With None the gain is free, and may be unstable.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.DegreeGain()))
         >>> study = zj.load_study("degree-example").replace(methods={"mine": method})
     """

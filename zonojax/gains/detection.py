@@ -34,7 +34,7 @@ class DetectionGain(AbstractGainRule):
         by_eigenvector: solve by the full pencil's generalised eigenvector. It is slower, and the
             gain is the same.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.DetectionGain(np.eye(4), np.zeros((4, 4)))))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

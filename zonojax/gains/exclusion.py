@@ -116,7 +116,7 @@ class ExclusionRadiusGain(AbstractExclusionGain):
 
     The size is the `f_radius`. This is principle I of Fan et al.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.ExclusionRadiusGain()), zj.AAFDInput())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
@@ -133,7 +133,7 @@ class ExclusionNormGain(AbstractExclusionGain):
 
     This is principle II of Fan et al.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.ExclusionNormGain()), zj.AAFDInput())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

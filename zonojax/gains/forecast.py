@@ -60,7 +60,7 @@ class Forecast(eqx.Module):
         memory: what the gain rule returned from `init` or `update`.
         joint: the same sets in factors, which the kernels take.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> now = zj.Instant(zj.Model.of(plant), np.ones(1), np.zeros(1))
         >>> zj.Forecast.of(plant.initial_set, now, now).kalman_gain().shape

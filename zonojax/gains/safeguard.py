@@ -85,7 +85,7 @@ class Safeguard(AbstractGainRule):
         steady: blend with the steady Kalman gain, which meets the default condition by
             construction, rather than with the present one.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     bold = zj.FixedGain(10 * np.eye(4))
         ...     models = [problem.model(mode) for mode in range(len(problem.names))]

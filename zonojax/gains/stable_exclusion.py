@@ -91,7 +91,7 @@ class ExclusionStableGain(AbstractExclusionGain):
         bound: just below 1.
         coordinates: T, or one for each mode; the identity by default.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.ExclusionStableGain(bound=0.99)), zj.AAFDInput())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

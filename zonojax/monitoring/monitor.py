@@ -68,7 +68,7 @@ class Monitor:
         controller, limits: as for a `Study`. `update` then proposes the controller's input with a
             safe probe, by default that of `Probing`.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
         >>> monitor = zj.Monitor(plant, [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])])
         >>> for output in (0.0, 1.0, 1.0):  # A healthy plant would give 1.5 at the end.

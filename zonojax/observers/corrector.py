@@ -30,7 +30,7 @@ class Corrector(FactoredObserver):
             strips in turn, each with its least F-radius, gives the same set as one correction
             with the noise boxed, which is how it is computed.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Corrector(strips=True))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -47,7 +47,7 @@ def _outer_ellipsoid(states: Zonotope, round_ones: int) -> Zonotope:
 class EllipsoidObserver(AbstractObserver):
     """x̂⁺ = A x̂ + B u + L (y - ŷ) on ellipsoids, with the gain that keeps their trace small.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.EllipsoidObserver(), test=zj.EllipsoidTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

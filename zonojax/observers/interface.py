@@ -19,7 +19,7 @@ from zonojax.systems.relations import Instant, reach
 class ObserverState(NamedTuple):
     """A set that holds the state, if the mode is right, and whatever else the observer keeps.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> first = zj.Instant(zj.Model.of(plant), np.ones(1), np.array([0.2]))
         >>> state = zj.Predictor().init(plant.initial_set, first, max_generators=8)
@@ -36,7 +36,7 @@ class Update(NamedTuple):
 
     The residual set is the measurement less the predicted outputs. It holds 0 if the mode is right.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> observer, model = zj.Predictor(), zj.Model.of(plant)
         >>> now, after = (zj.Instant(model, np.ones(1), np.array([y])) for y in (0.2, 1.25))
@@ -57,7 +57,7 @@ class AbstractObserver(eqx.Module):
 
     `init` and `step` work under `jit`, `vmap` and `grad`.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> observer, model = zj.Predictor(), zj.Model.of(plant)
         >>> now, after = (zj.Instant(model, np.ones(1), np.array([y])) for y in (0.2, 1.25))

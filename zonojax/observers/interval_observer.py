@@ -31,7 +31,7 @@ class IntervalObserver(AbstractObserver):
         two_sided: bound the effect of an interval on A as the trajectory-based observer does, by
             rad(A) (upper⁺ + lower⁻). The default, rad(A) max(|upper|, |lower|), is tighter.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.IntervalObserver(0.5 * np.eye(4)))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

@@ -29,7 +29,7 @@ class Predictor(FactoredObserver):
         fault_box: enclose uncertain actuator gains in a box, as the published methods do.
         max_generators: the size of its sets, in place of the problem's.
 
-    Example:
+    Examples:
         >>> method = zj.Method(zj.Predictor(zj.KalmanGain(), zj.Girard()))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """

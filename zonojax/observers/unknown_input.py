@@ -40,7 +40,7 @@ class UnknownInputObserver(FactoredObserver):
         tight: count each step's noise once. If false, give the paper's sets, which count it thrice.
         reduction: the order reduction.
 
-    Example:
+    Examples:
         >>> study = zj.load_study("four-tank")
         >>> nominal = zj.Nominal.of(zj.Model.of(study.plant_at(0)))
         >>> design = zj.design_unknown_input(nominal, nominal.E[:, :1])

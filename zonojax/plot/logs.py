@@ -40,7 +40,7 @@ def diagnosis(result: Diagnosis) -> "Figure":
 
     A long log is thinned to the row with the largest margin in each stretch.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
         >>> study = zj.Study(plant, [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])])
         >>> diagnosis = zj.diagnose(study, inputs=[1, 1, 1, 1], outputs=[0, 1, 1, 1])
@@ -112,7 +112,7 @@ def diagnosis(result: Diagnosis) -> "Figure":
 def fit(result: Fit) -> "Figure":
     """The held-out end of each log, and what a model that has not seen it predicts.
 
-    Example:
+    Examples:
         >>> import pandas
         >>> u, noise = np.random.default_rng(0).uniform(-1, 1, (2, 500))
         >>> log = pandas.DataFrame({"u": u, "y": np.roll(u, 1) + 0.05 * noise})

@@ -6,7 +6,8 @@ import numpy as np
 
 from zonojax.control.limits import FAR, signal_names
 from zonojax.errors import InputError
-from zonojax.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.plot.figures import MAX_PANELS, colour, legend_below, panels
+from zonojax.plot.rates import method_labels
 from zonojax.plot.trials import title_of
 from zonojax.study.replay import Replay
 from zonojax.study.results import Results, wilson_interval
@@ -20,7 +21,7 @@ def costs(results: Results) -> "Figure":
 
     A cross marks a method that broke a limit.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.costs(results).savefig("costs.pdf")
     """
@@ -31,7 +32,8 @@ def costs(results: Results) -> "Figure":
         ends = wilson_interval(
             results.successes[index].sum(), results.counts["trials"][index].sum()
         )
-        label = f"{literal(method)}: {broken:,} broke a limit" if broken > 0 else literal(method)
+        name = method_labels(results)[index]
+        label = f"{name}: {broken:,} broke a limit" if broken > 0 else name
         for ax, price in zip(grid[0], prices):
             errors, marker = np.abs(np.subtract(ends, rate))[:, None], "X" if broken > 0 else "o"
             ax.errorbar(
@@ -57,7 +59,7 @@ def _draw_ends(ax: Any, ends: Any, label: str) -> None:
 def closed_loop(trial: Replay) -> "Figure":
     """The true signals within their limits, and each applied input with the probe in it.
 
-    Example:
+    Examples:
         >>> zj.plot.closed_loop(zj.replay("tanks-under-pi", "passive")).savefig("loop.pdf")
     """
     if (loop := trial.loop) is None:

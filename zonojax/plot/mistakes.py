@@ -6,7 +6,7 @@ import numpy as np
 
 from zonojax.errors import InputError
 from zonojax.plot.figures import legend_below, line_style, literal, panels
-from zonojax.plot.rates import over_axes
+from zonojax.plot.rates import method_labels, over_axes
 from zonojax.study.results import Results, wilson_interval
 
 if TYPE_CHECKING:
@@ -24,11 +24,11 @@ def trade_off(results: Results) -> "Figure":
 
     Methods such as `bayes:0.1` and `bayes:0.001` are joined into one curve, as their risk varies.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.trade_off(results).savefig("trade_off.pdf")
     """
-    figure, ((ax,),) = panels(1, 1, 5.0, 3.4)
+    figure, ((ax,),) = panels(1, 1, 6.0, 4.2)
     families: dict[str, list[str]] = {}
     for name in results.outline.methods:
         family = name.partition(":")[0] if name in results.outline.statistical else name
@@ -56,7 +56,8 @@ def trade_off(results: Results) -> "Figure":
             ax.annotate(
                 name.removeprefix(family)[1:],
                 at,
-                (3, 4 if index % 2 else -10),
+                (0, 5 if index % 2 == 0 else -11),
+                ha="center",
                 color=line_style(index)["color"],
                 textcoords="offset points",
                 fontsize="x-small",
@@ -71,7 +72,7 @@ def trade_off(results: Results) -> "Figure":
 def errors(results: Results) -> "Figure":
     """The shares of successes and mistakes against the grid's first axis, such as a noise scale.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.errors(results).savefig("errors.pdf")
     """
@@ -82,9 +83,9 @@ def errors(results: Results) -> "Figure":
     figure, grid = panels(1, 2, 3.8, 3.0)
     for ax, counts in zip(grid[0], (results.successes, results.counts["mistaken"])):
         counts = over_axes(results, counts, 1)[1].sum(axis=1)
-        for index, method in enumerate(results.outline.methods):
+        for index, method in enumerate(method_labels(results)):
             style, shares = line_style(index), counts[index] / trials[index]
-            ax.plot(values, shares, marker="o", markersize=3, label=literal(method), **style)
+            ax.plot(values, shares, marker="o", markersize=3, label=method, **style)
             ends = wilson_interval(counts[index], trials[index])
             ax.fill_between(values, *ends, color=style["color"], alpha=0.12, linewidth=0)
         ax.set_xlabel(literal(name))

@@ -26,6 +26,15 @@ def _goal(results: Results) -> str:
     return "isolated or detected" if len(ends) > 1 else "detected" if True in ends else "isolated"
 
 
+def method_labels(results: Results) -> list[str]:
+    """Each method's name in a figure, which says so if its verdicts are not certain."""
+    statistical = results.outline.statistical
+    return [
+        f"{literal(name)} (statistical)" if name in statistical else literal(name)
+        for name in results.outline.methods
+    ]
+
+
 def over_axes(
     results: Results, counts: np.ndarray, kept: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -44,14 +53,14 @@ def success_maps(results: Results) -> "Figure":
 
     Further axes are averaged over.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.success_maps(results).savefig("success_maps.pdf")
     """
     axes, successes = over_axes(results, results.successes, 2)
     trials = over_axes(results, results.counts["trials"], 2)[1]
     shown = _shown(results)
-    methods = results.outline.methods
+    methods = method_labels(results)
     rates, label = successes / trials, f"share {_goal(results)}"
     if len(axes) == 2:
         figure, grid = panels(len(shown), len(methods), 2.7, 2.5, sharex=True, sharey=True)
@@ -64,7 +73,7 @@ def success_maps(results: Results) -> "Figure":
                 aspect="auto",
                 interpolation="nearest",
             )
-            names = literal(methods[method]), literal(results.outline.injected[shown[row]])
+            names = methods[method], literal(results.outline.injected[shown[row]])
             ax.set_title(
                 f"{names[0]}\n{names[1]}: {rates[method, shown[row]].mean():.1%}", fontsize="medium"
             )
@@ -84,11 +93,12 @@ def success_maps(results: Results) -> "Figure":
         for method, name in enumerate(methods):
             at, style = (method, injected), line_style(method)
             for axis, values in axes.items():
-                ax.plot(values, rates[at], marker="o", markersize=3, label=literal(name), **style)
+                ax.plot(values, rates[at], marker="o", markersize=3, label=name, **style)
                 ax.fill_between(
                     values, low[at], high[at], color=style["color"], alpha=0.15, linewidth=0
                 )
                 ax.set(xlabel=literal(axis), ylabel=label, ylim=(-0.02, 1.02))
+                ax.locator_params(axis="x", nbins=6)
             if not axes:
                 ax.barh(
                     -method,
@@ -100,7 +110,7 @@ def success_maps(results: Results) -> "Figure":
                     xlabel=label,
                     xlim=(0, 1),
                     yticks=-np.arange(len(methods)),
-                    yticklabels=list(map(literal, methods)),
+                    yticklabels=methods,
                 )
         ax.label_outer()
     if axes:
@@ -111,7 +121,7 @@ def success_maps(results: Results) -> "Figure":
 def steps(results: Results) -> "Figure":
     """The share of trials that have succeeded, against the step.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.steps(results).savefig("steps.pdf")
     """
@@ -119,12 +129,12 @@ def steps(results: Results) -> "Figure":
     figure, grid = panels(1, len(shown), 3.8, 3.0, sharey=True)
     shares = results.by_step.cumsum(axis=2) / results.counts["trials"].sum(axis=2, keepdims=True)
     for ax, injected in zip(grid[0], shown):
-        for method, name in enumerate(outline.methods):
+        for method, name in enumerate(method_labels(results)):
             ax.step(
                 range(outline.steps + 1),
                 shares[method, injected],
                 where="post",
-                label=literal(name),
+                label=name,
                 **line_style(method),
             )
         ax.set(
@@ -142,7 +152,7 @@ def steps(results: Results) -> "Figure":
 def delays(results: Results) -> "Figure":
     """The mean detection delay and the false alarms, against the grid's first axis.
 
-    Example:
+    Examples:
         >>> results = zj.run("two-tank", methods=["kalman"], trials=10)
         >>> zj.plot.delays(results).savefig("delays.pdf")
     """
@@ -162,7 +172,7 @@ def delays(results: Results) -> "Figure":
                 np.ravel(height),
                 marker="o",
                 markersize=4,
-                label=literal(outline.methods[method]),
+                label=method_labels(results)[method],
                 **line_style(method),
             )
         top = max(1.0, np.nan_to_num(heights).max())
@@ -178,7 +188,7 @@ def delays(results: Results) -> "Figure":
 def loss(losses: Float[np.ndarray, "iterations starts"]) -> "Figure":
     """Each start's loss during tuning, with its running mean.
 
-    Example:
+    Examples:
         >>> losses = np.linspace([1.0, 0.9], [0.2, 0.3], 50)  # In place of zj.tune(study).losses.
         >>> zj.plot.loss(losses).savefig("loss.pdf")
     """

@@ -18,7 +18,7 @@ def zonotope(
 
     `style` goes to the outline's `Axes.plot`, and the inside takes its colour.
 
-    Example:
+    Examples:
         >>> axes = zj.plot.zonotope(zj.Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]]), color="green")
         >>> axes.figure.savefig("zonotope.pdf")
     """

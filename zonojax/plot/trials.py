@@ -49,7 +49,7 @@ def replay(trial: Replay) -> "Figure":
     Dashes mark a mode that is ruled out, even where the drawn set holds the measurement. That can
     happen with more than two outputs, or with a test over several steps.
 
-    Example:
+    Examples:
         >>> zj.plot.replay(zj.replay("four-tank", "aafd")).savefig("sets.pdf")
     """
     trace, outputs = trial.trace, trial.trace.outputs.shape[1]
@@ -156,7 +156,7 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
 def state_bounds(trial: Replay, window: bool = False) -> "Figure":
     """The true state within each remaining mode's bounds, from its observer or from its `window`.
 
-    Example:
+    Examples:
         >>> zj.plot.state_bounds(zj.replay("four-tank", "aafd")).savefig("states.pdf")
     """
     if window:
@@ -173,7 +173,7 @@ def residuals(trial: Replay) -> "Figure":
 
     The exact test takes all outputs together, so it may raise an alarm within the thresholds.
 
-    Example:
+    Examples:
         >>> zj.plot.residuals(zj.replay("four-tank", "aafd")).savefig("residuals.pdf")
     """
     return _over_time(

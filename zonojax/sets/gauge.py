@@ -78,7 +78,7 @@ def checked_bound(
     It holds for every point within `slack` of the given one. A mode is ruled out only when such a
     bound is above 1.
 
-    Example:
+    Examples:
         >>> bound = zj.checked_bound(np.eye(2), np.array([3.0, 1.0]), np.array([1.0, 0.0]))
         >>> round(float(bound), 3)
         3.0
@@ -177,7 +177,7 @@ def gauge_bounds(
         verdict_only: stop as soon as the bounds tell on which side of 1 the gauge lies.
         needed: if false, skip the work and return zeros.
 
-    Example:
+    Examples:
         >>> bounds = zj.gauge_bounds(np.eye(2), np.array([3.0, 1.0]))
         >>> bool(1 < bounds.lower <= 3)
         True
@@ -255,7 +255,7 @@ def gauge(
     Above 1 the point is outside. If the set is flat and the point is further than `slack` from its
     span, the gauge is `inf`. Its gradient comes from the linear programme's solutions.
 
-    Example:
+    Examples:
         >>> round(float(zj.gauge(np.eye(2), np.array([3.0, 1.0]))), 3)
         3.0
     """

@@ -27,7 +27,7 @@ def _onto_simplex(values: Float[Array, " count"]) -> Float[Array, " count"]:
 class Polytope(eqx.Module):
     """The convex hull of `vertices`, one a row, as a set of admissible inputs.
 
-    Example:
+    Examples:
         >>> zj.Polytope([[0, 0], [1, 0], [0, 1]]).holds(np.array([0.2, 0.2]))
         True
     """
@@ -152,7 +152,7 @@ class Polytope(eqx.Module):
 class Ball(eqx.Module):
     """The inputs u with |u - center|₂ <= radius.
 
-    Example:
+    Examples:
         >>> zj.Ball([0, 0], 1).holds(np.array([0.9, 0.9]))
         False
     """

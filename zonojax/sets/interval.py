@@ -16,7 +16,7 @@ class Interval(eqx.Module):
 
     One number as the radius serves all entries. With no radius the entries are exact.
 
-    Example:
+    Examples:
         >>> gain = zj.Interval([0.75, 1], [0.25, 0])  # From 0.5 to 1, and exactly 1.
         >>> (gain.center - gain.radius).tolist()
         [0.5, 1.0]

@@ -21,7 +21,7 @@ class AbstractReduction(eqx.Module):
 
     Subclass it and write `__call__`, which returns exactly `count` generators.
 
-    Example:
+    Examples:
         >>> class BoxAll(zj.AbstractReduction):
         ...     def __call__(self, generators, count):
         ...         box = jnp.diag(1.0001 * jnp.abs(generators).sum(axis=1))  # Room for rounding.
@@ -58,7 +58,7 @@ class Combastel(AbstractReduction):
     From Combastel, "A state bounding observer based on zonotopes". With a positive definite
     `weight` W, a generator g has the squared length gᵀWg.
 
-    Example:
+    Examples:
         >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
         >>> z.reduce(3, zj.Combastel()).generators.shape
         (2, 3)
@@ -78,7 +78,7 @@ class Girard(AbstractReduction):
 
     From Girard, "Reachability of uncertain linear systems using zonotopes".
 
-    Example:
+    Examples:
         >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
         >>> z.reduce(3, zj.Girard()).generators.shape
         (2, 3)
@@ -91,7 +91,7 @@ class Girard(AbstractReduction):
 class PCA(AbstractReduction):
     """An order reduction that keeps the longest generators, and boxes the rest on their own axes.
 
-    Example:
+    Examples:
         >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
         >>> z.reduce(3, zj.PCA()).generators.shape
         (2, 3)
@@ -111,7 +111,7 @@ class Scott(AbstractReduction):
     The rule of Chisci et al., as Scott et al. extend it in "Constrained zonotopes: a new tool for
     set-based estimation and fault detection". A set too flat for a basis gets `Combastel`.
 
-    Example:
+    Examples:
         >>> z = zj.Zonotope([0, 0], [[1, 0, 1, 1], [0, 1, 1, -1]])
         >>> z.reduce(3, zj.Scott()).generators.shape
         (2, 3)

@@ -39,7 +39,7 @@ class Zonotope(eqx.Module):
     `a + b` is the Minkowski sum or a shift, `M @ z` the linear image, and `2 * z` and `-z` scale.
     All methods but `vertices` and `volume` work under `jit`, `vmap` and `grad`.
 
-    Example:
+    Examples:
         >>> z = zj.Zonotope([0, 0], [[1, 0, 1], [0, 1, 1]])
         >>> z.radius.tolist(), bool(z.contains([2, 2])), bool(z.contains([2, -1]))
         ([2.0, 2.0], True, False)

@@ -132,7 +132,7 @@ class BoundedRiskTest(AbstractBankTest):
     direction. The risk of rejecting the true mode is proved for given inputs, and for noise that is
     independent between its entries and its steps, and follows the `law`.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     return zj.Method(test=zj.BoundedRiskTest.of(problem, risk=0.01))
         >>> study = zj.load_study("who-wins").replace(methods={"mine": method})

@@ -49,7 +49,7 @@ class BayesTest(AbstractBankTest):
     That is, once their mean likelihood is 1 / risk times its own. By Ville's inequality, that
     bounds the error over all steps together.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     return zj.Method(test=zj.BayesTest.of(problem, risk=0.01))
         >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
@@ -91,7 +91,7 @@ class CusumTest(AbstractBankTest):
     It rejects a mode once another has been far likelier over the last few steps, for any number of
     them.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     return zj.Method(test=zj.CusumTest.of(problem, risk=0.01))
         >>> study = zj.load_study("who-wins").replace(methods={"mine": method})
@@ -130,7 +130,7 @@ class _Squares(NamedTuple):
 class ChiSquareTest(AbstractBankTest):
     """A statistical test that rejects a mode whose Kalman filter errs more than chance allows.
 
-    Example:
+    Examples:
         >>> def method(problem):
         ...     return zj.Method(test=zj.ChiSquareTest.of(problem, risk=0.01))
         >>> study = zj.load_study("who-wins").replace(methods={"mine": method})

@@ -101,7 +101,7 @@ class Study:
         relations: what `fit` has found to hold between the signals. `diagnose` checks them.
         source, document: the file that the study came from, and its tables as they were read.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> def modes(cell):
         ...     return [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[cell["gain"]])]

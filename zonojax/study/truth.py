@@ -39,7 +39,7 @@ class Simulation:
         sampler: your own `sampler(key, step, last)`. It returns this step's disturbance and noise
             as one vector like `last`, the step before's, in which ±1 are the bounds.
 
-    Example:
+    Examples:
         >>> zj.Simulation(noise_scale=1.5).noise_scale
         1.5
     """

@@ -54,7 +54,7 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
     Disturbances and fault signals may vary at will within a sample, and a fault may start within
     one: the sets grow by what that can add.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(-1, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)  # dx/dt = -x + u
         >>> sampled, modes = zj.discretise(plant, [zj.Mode("healthy")], sample_time=1)
         >>> round(float(sampled.A.center[0, 0]), 3)
@@ -84,7 +84,7 @@ def from_state_space(system: Any, *, sample_time: float | None = None, **bounds:
     matrices of the modes that it is used with. `bounds` are the other arguments of `Plant`:
     `disturbance`, `noise`, `initial_set` and so on.
 
-    Example:
+    Examples:
         >>> from scipy.signal import StateSpace
         >>> bounds = {"disturbance": 0.1, "noise": 0.1, "initial_set": 1}
         >>> plant = zj.from_state_space(StateSpace(-1, 1, 1, 0), sample_time=1, **bounds)

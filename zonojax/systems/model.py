@@ -28,7 +28,7 @@ class Model(eqx.Module):
     The three zonotopes already include the matrices through which they enter. The
     disturbance and the bias also take off what the centres of B and D make of `operating_input`.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> zj.Model.of(plant, zj.Mode("weak", actuator_gain=[0.5])).actuator_gain.center.tolist()
         [0.5]

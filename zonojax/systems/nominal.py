@@ -26,7 +26,7 @@ class Nominal(_Matrices):
 
     It is the tuple (A, B, C, E, F). One from `of` also has the plant's feedthrough as `D`.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> nominal = zj.Nominal.of(zj.Model.of(plant))
         >>> round(float(nominal.kalman_gain()[0, 0]), 2)

@@ -104,7 +104,7 @@ def nonlinear_plant(
             how many inputs there are; with neither, there is none.
         **bounds: as for a `Plant`: `initial_set`, `disturbance`, `noise`, `inputs`, `E` and so on.
 
-    Example:
+    Examples:
         >>> tank = zj.nonlinear_plant(
         ...     next=lambda x, u: x + u - 0.2 * jnp.sqrt(x),
         ...     outputs=lambda x, u: x,

@@ -85,7 +85,7 @@ class Signal:
 
     Leave out the matrix of an equation that it does not enter.
 
-    Example:
+    Examples:
         >>> bias = zj.Signal(zj.Zonotope.box([0.5], center=[2]), F=[[1]])  # Adds 1.5 to 2.5 to y.
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> zj.Model.of(plant, zj.Mode("biased", fault=bias)).sizes
@@ -115,7 +115,7 @@ class Scheduling(eqx.Module):
     The state matrix is A + Σ θ[i] `A`[i], and likewise for `B`, `C` and `D`. A study draws θ anew
     at each step, or cycles through the rows of `values`, which makes a time-varying plant.
 
-    Example:
+    Examples:
         >>> varying = zj.Scheduling(lower=[0], upper=[1], A=[[[0.3]]])  # A is 0.5 + 0.3 θ.
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=1, noise=1, initial_set=1, scheduling=varying)
         >>> round(float(zj.Model.of(plant).at(np.array([1.0])).A.center[0, 0]), 3)
@@ -174,7 +174,7 @@ class Means:
         radius: for each length and output, a bound on the size of e's mean over so many steps.
         gain: K.
 
-    Example:
+    Examples:
         >>> means = zj.Means(lengths=(1, 16), radius=[[0.3], [0.1]], gain=[[0.5]])
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1, means=means)
         >>> plant.means.lengths
@@ -219,7 +219,7 @@ class Plant:
         equations: set by `nonlinear_plant`. The matrices are then only a linearisation.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
 
-    Example:
+    Examples:
         >>> A, B, C = [[0.9, 0.1], [0, 0.8]], [[0], [1]], [[1, 0]]
         >>> plant = zj.Plant(A, B, C, disturbance=0.02, noise=0.05, initial_set=0.1)
         >>> plant.sizes  # States, inputs and outputs.
@@ -350,7 +350,7 @@ class Profile:
         lasts: the steps after which it ends.
         every: the steps after which it starts again.
 
-    Example:
+    Examples:
         >>> drifting = zj.Mode("wear", actuator_gain=[0.5], profile=zj.Profile(ramp=10))
         >>> drifting.profile.ramp
         10
@@ -392,7 +392,7 @@ class Mode:
             continuous time. By default they are, unless A is plainly a sampled one.
         origin: set by `discretise`, to the mode that this one was sampled from.
 
-    Example:
+    Examples:
         >>> weak = zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.1]))  # 60 to 80% is left.
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> zj.Study(plant, [zj.Mode("healthy"), weak], inputs=[1]).injected

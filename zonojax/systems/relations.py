@@ -83,7 +83,7 @@ class Instant(eqx.Module):
         measured: which outputs were measured; all by default. The others are ignored.
         doubt: for a log, what it leaves open about the step from here.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> now = zj.Instant(zj.Model.of(plant), input=np.ones(1), output=np.array([0.2]))
         >>> now.output.tolist()

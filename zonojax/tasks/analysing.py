@@ -31,7 +31,7 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
             output axes.
         gain: a matrix, or the name of a constant gain. "sensitive" tunes one for these faults.
 
-    Example:
+    Examples:
         >>> analysis = zj.analyze("two-tank")
         >>> analysis.names[0], round(float(analysis.sizes["guaranteed"][0]), 2)
         ('actuator-1', 0.48)

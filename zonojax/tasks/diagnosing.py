@@ -78,7 +78,7 @@ def diagnose(
             is a missing measurement.
         method: a name or a `Method`. Its input rule is not used.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
         >>> study = zj.Study(plant, [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])])
         >>> diagnosis = zj.diagnose(study, inputs=[1, 1, 1, 1], outputs=[0, 1, 1, 1])
@@ -139,7 +139,7 @@ def calibrate(
         outliers: the number of rows that may be set aside.
         means: also bound the error's `Means`, as is done anyway for a plant that has them.
 
-    Example:
+    Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
         >>> readings = np.random.default_rng(0).uniform(-0.5, 0.5, 200)
         >>> bounds = zj.calibrate(zj.Study(plant), inputs=np.zeros(200), outputs=readings)

@@ -71,7 +71,7 @@ def draw_all(results: Results, example: Replay | None, folder: Path, format: str
 def redraw(folder: str | Path, format: str = "png") -> list[Path]:
     """Draw a results folder's figures again, as "png", "pdf" or "svg", and return their paths.
 
-    Example:
+    Examples:
         >>> _ = zj.run("four-tank", methods=["aafd"], trials=10, out="for-the-paper")
         >>> zj.redraw("for-the-paper", "pdf")[0].name
         'success-maps.pdf'

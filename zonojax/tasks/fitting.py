@@ -139,7 +139,7 @@ def fit(
         outliers: the number of rows that may be set aside.
         decimal: "." or ",", for logs in which that cannot be told.
 
-    Example:
+    Examples:
         >>> import pandas
         >>> u, noise = np.random.default_rng(0).uniform(-1, 1, (2, 500))
         >>> log = pandas.DataFrame({"u": u, "y": np.roll(u, 1) + 0.05 * noise})

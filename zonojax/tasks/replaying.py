@@ -33,7 +33,7 @@ def replay(
         trial: the trial's index in its cell.
         **changes: attributes of the `Study` to change, such as `seed`.
 
-    Example:
+    Examples:
         >>> trial = zj.replay("four-tank", "aafd", injected="pump-2", cell={"f1": 0.5, "f2": 0.3})
         >>> trial.status.name
         'ISOLATED'

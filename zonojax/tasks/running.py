@@ -89,7 +89,7 @@ def run(
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `methods`, `trials` or `seed`.
 
-    Example:
+    Examples:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> round(results.rate("aafd"), 1)
         0.7

@@ -128,7 +128,7 @@ def tune(
         **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
             float32 unless `precision` says otherwise; the design runs in either.
 
-    Example:
+    Examples:
         >>> study = zj.load_study("four-tank").replace(steps=3, grid={"f1": [0.2], "f2": [0.2]})
         >>> tuned = zj.tune(study, parts=["gain"], iterations=10, starts=1)
         >>> tuned.method.is_certain

@@ -99,7 +99,7 @@ def verify(
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `methods` or `precision`.
 
-    Example:
+    Examples:
         >>> zj.verify("four-tank", methods=["aafd"], trials=1).passed
         True
     """
