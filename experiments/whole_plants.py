@@ -16,10 +16,10 @@ import zonojax as zj
 
 BENCHMARKS = {
     "Tennessee Eastman, 11 faults": logs.tennessee_eastman,
-    "SKAB, 8 sensors, 17": logs.skab,
-    "SKAB's flow alone, 10": logs.skab_flow,
-    "BATADAL, 7": logs.batadal,
-    "Cranfield, 9": logs.cranfield,
+    "SKAB, 8 sensors, 17 faults": logs.skab,
+    "SKAB's flow alone, 10 faults": logs.skab_flow,
+    "BATADAL, 7 faults": logs.batadal,
+    "Cranfield, 9 faults": logs.cranfield,
 }
 
 

@@ -106,7 +106,7 @@ def live_loop(seed, steps=150):
     verdict = monitor.verdict
     assert "weak" in (*verdict.consistent, *verdict.unseen) and np.abs(inputs).max() <= true.most
     assert np.abs(inputs - alone).max() > 1e-3
-    if len(verdict.consistent) == 1:
+    if verdict.alarm_row is not None:
         np.testing.assert_allclose(inputs[-1], alone[-1], atol=1e-9)
     return np.abs(outputs / room).max()
 

@@ -89,7 +89,7 @@ def check_certified(starts: Sequence[Start], precision: str = "float64") -> None
         )
     raise InfeasibleError(
         f"limits: the controller alone cannot be shown to keep them without saturating in "
-        f"{where}. The least limits that would do are: {'; '.join(needs)}. {otherwise}"
+        f"{where}. The narrowest limits that can be proved are: {'; '.join(needs)}. {otherwise}"
     )
 
 

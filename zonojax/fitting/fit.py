@@ -161,7 +161,10 @@ def _warnings(
         if crossed[:, index].mean() > 1.5 * fitted[:, index].mean():
             warnings.append(f"The model of {name} is much worse on rows that it has not seen.")
         if fitted[:, index].max() > 3 * np.sort(fitted[:, index])[-max(10, len(fitted) // 200)]:
-            warnings.append(f"A few rows set the bounds of {name}. Try setting outliers aside.")
+            warnings.append(
+                f"A few rows set the bounds of {name}. If they are outliers, ignore them with "
+                "--outliers N, or outliers=N in Python."
+            )
     if spectral_radius(np.asarray(plant.A.center)) > 1.001:
         warnings.append("The model is unstable. If the plant is not, the logs are too poor.")
     return list(dict.fromkeys(warnings))

@@ -115,8 +115,10 @@ def _live_row(bank: Layout, arguments: Layout) -> PackedCall:
 
 
 @eqx.filter_jit
-def _propose(bank: Bank, state: BankState, counted: Bool[Array, " modes"]) -> Choice:
-    return bank.choose(state, among=counted)
+def _propose(
+    bank: Bank, state: BankState, counted: Bool[Array, " modes"], probes: Bool[Array, ""]
+) -> Choice:
+    return bank.choose(state, probes=probes, among=counted)
 
 
 def _one_step(bank: Bank, reading: Reading, input: Float[Array, " inputs"]) -> Any:
@@ -269,10 +271,11 @@ class Stream:
         state, (lower, upper, margin) = step(bank, self.state, self.choice, *sample)
         return state, Band(lower[None], upper[None], margin[None])
 
-    def propose(self, counted: Bool[np.ndarray, " observers"]) -> Choice:
-        """The method's choice of input, to tell these observers' modes apart."""
+    def propose(self, counted: Bool[np.ndarray, " observers"], probes: bool) -> Choice:
+        """The input to tell these observers apart, or the controller's unless it `probes`."""
         with sequentially():
-            choice = jax.device_get(_propose(self.bank, self.state, counted))  # type: ignore[arg-type]
+            choice = _propose(self.bank, self.state, counted, np.asarray(probes))  # type: ignore[arg-type]
+            choice = jax.device_get(choice)
         if (choice.advice is None) != (self.choice.advice is None):
             self._live = None
         return choice

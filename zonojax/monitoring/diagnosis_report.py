@@ -151,7 +151,8 @@ class Diagnosis:
                 *self._after_the_alarm(),
                 f"Margin: at the alarm the error is {self.margin:.3f} times what the bounds allow.",
             ]
-        if self.events and all(event.kind == "outlier" for event in self.events):
+        # An outlier that a fault mode explains too may be that fault.
+        if {(event.kind, len(event.consistent)) for event in self.events} == {("outlier", 1)}:
             count = counted(len(self.events), "outlier")
             lines[0] = (
                 f"No lasting fault: but for {count}, {first} explains all {self.rows:,} rows. "

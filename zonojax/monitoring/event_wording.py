@@ -95,6 +95,8 @@ def in_words(event: Event, log: Log, has_modes: bool = True) -> list[str]:
     if event.kind == "outlier":
         rows = ", ".join(f"{row:,}" for row in event.outliers)
         what = f"an outlier. Without {plural(len(event.outliers), 'row')} {rows}, {first} goes on."
+        if others:
+            what += f" It can also be a lasting fault: {', '.join(others)}."
     elif event.kind == "recovery":
         what = f"a recovery. From here {first} explains the log again"
         what += f", as does {', '.join(others)}." if others else "."

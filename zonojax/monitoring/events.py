@@ -109,6 +109,8 @@ class Suspect:
     # The watch that goes on without the `outliers`.
     watch: Watch
     outliers: list[int]
+    # The alarm as a lasting fault, which has to explain the same rows with none set aside.
+    lasting: Episode
 
     @classmethod
     def at_alarm(cls, before_alarm: Watch, findings: Findings) -> "Suspect":
@@ -116,7 +118,7 @@ class Suspect:
         episode = Episode(before_alarm, findings.takeovers, findings.sizer)
         watch = before_alarm.fork()
         watch.blank(episode.row)
-        return cls(before_alarm, episode, watch, [episode.row])
+        return cls(before_alarm, episode, watch, [episode.row], episode.fork())
 
     def step(self, findings: Findings) -> State | None:
         stop = self.outliers[-1] + 1 + _QUIET_ROWS
@@ -144,8 +146,10 @@ class Suspect:
         return bool(stays_out) or self.before_alarm.means_stay_out(_QUIET_ROWS)
 
     def _as_outlier(self, findings: Findings) -> Event:
-        first_mode = findings.takeovers.names[:1]
-        return Event(self.episode.row, "outlier", first_mode, (), {}, (*self.outliers,), False)
+        self.lasting.extend(self.watch.position)
+        fault = self.lasting.event()
+        explaining = (findings.takeovers.names[0], *fault.consistent)
+        return Event(fault.row, "outlier", explaining, fault.unsure, {}, (*self.outliers,), False)
 
     def open_event(self, findings: Findings) -> Event | None:
         has_gone_on = self.watch.position > self.outliers[-1] + 1

@@ -162,11 +162,14 @@ class Monitor:
             ),
         )
 
-    def update(self, output: Any, input: Any = None, parameters: Any = None) -> Verdict:
+    def update(
+        self, output: Any, input: Any = None, parameters: Any = None, *, probe: bool = True
+    ) -> Verdict:
         """Take in one sample. A NaN or None in `output` is a missing measurement.
 
         `input` is what is applied from this sample on. If it is left out, the monitor proposes
-        one from the plant's input set: apply the verdict's `input`.
+        one from the plant's input set: apply the verdict's `input`. In a closed loop that has a
+        probe in it for as long as a fault could hide, unless `probe` is false.
         """
         bank, self._stream.is_live = self._stream.bank, True
         input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
@@ -175,6 +178,8 @@ class Monitor:
             raise InputError(
                 "give the input. Proposing one takes an input set or a controller, and no D."
             )
+        if not probe and input is None and bank.problem.loop is None:
+            raise InputError("without a controller or limits, give the input in place of a probe.")
         given = np.zeros(self._sizes[1]) if input is None else input
         output, given = as_numbers(output, "output").ravel(), as_numbers(given, "input").ravel()
         is_plain = self._has_plain_inputs and self._scheduling is None and not self._step_doubt
@@ -186,7 +191,7 @@ class Monitor:
         stream = self._stream
         can_propose = input is None or not (bank.has_feedthrough or self._has_plain_inputs)
         if has_choice and can_propose and stream.state is not None:
-            choice = stream.propose(self._takeovers.counted(stream.state))
+            choice = stream.propose(self._takeovers.to_tell_apart(stream.state), bool(probe))
             stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
             self._watch.rows.apply(stream.choice.input)
         self._last_verdict = self.verdict

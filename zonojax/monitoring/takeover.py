@@ -40,6 +40,16 @@ class Takeovers:
         """The observers that speak for their modes: the further ones once there is an alarm."""
         return self._takes_over == (alarm_row(state) is not None)
 
+    def to_tell_apart(self, state: BankState) -> Bool[np.ndarray, " observers"]:
+        """The observers that the next input should drive apart.
+
+        Once the first mode alone explains the past, a fault can still begin, so the search goes on.
+        """
+        counted = self.counted(state)
+        if alarm_row(state) is None and (np.asarray(state.alive) & counted).sum() == 1:
+            return self._takes_over | (self._modes == 0)
+        return counted
+
     def verdict(self, stream: Stream, margin: float = 0, input: Any = None) -> Verdict:
         """The verdict in the stream's present state."""
         state = stream.state

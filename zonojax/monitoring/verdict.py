@@ -17,7 +17,8 @@ class Event(Record):
         row: where it showed.
         kind: "outlier" for a few rows after which the first mode explains the log again, "fault"
             for a lasting departure, and "recovery" for its end.
-        consistent: the modes that explain a fault, or the rows after an outlier or a recovery.
+        consistent: the modes that explain a fault, or the rows after an outlier or a recovery. For
+            an outlier, the fault modes among them explain the outlier's own rows too.
         unsure: those of them that are kept only because their numbers broke down.
         sizes: for a fault's modes, if they have kept one size: the first and last row at which
             each may have `began`, and the `ranges` of its gains or its signal.

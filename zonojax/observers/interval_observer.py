@@ -27,12 +27,12 @@ class IntervalObserver(AbstractObserver):
     trajectories where A - LC >= 0, and stays bounded only if |A - LC| is stable.
 
     Attributes:
-        gain: the constant gain, or one for each mode.
+        gain: the gain rule, usually a `FixedGain`.
         two_sided: bound the effect of an interval on A as the trajectory-based observer does, by
             rad(A) (upper⁺ + lower⁻). The default, rad(A) max(|upper|, |lower|), is tighter.
 
     Examples:
-        >>> method = zj.Method(zj.IntervalObserver(0.5 * np.eye(4)))
+        >>> method = zj.Method(zj.IntervalObserver(zj.FixedGain(0.5 * np.eye(4))))
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 

@@ -30,9 +30,11 @@ def _title(result: Diagnosis) -> str:
     if kinds == ["fault"]:
         remaining = ", ".join(map(literal, result.consistent)) or "no mode"
         return f"Alarm at row {result.alarm_row:,}; remaining: {remaining}"
-    return (
-        ", ".join(f"{kind}: {kinds.count(kind)}" for kind in _MARKS if kind in kinds) or "No alarm"
-    )
+    counts = [f"{kind}: {kinds.count(kind)}" for kind in _MARKS if kind in kinds]
+    faults = [event for event in result.events if event.kind == "fault"]
+    if len(faults) == 1 and len(faults[0].consistent) == 1:
+        counts[counts.index("fault: 1")] = f"fault: {literal(faults[0].consistent[0])}"
+    return ", ".join(counts) or "No alarm"
 
 
 def diagnosis(result: Diagnosis) -> "Figure":
@@ -88,10 +90,13 @@ def diagnosis(result: Diagnosis) -> "Figure":
         np.where(valid, np.minimum(band.margin[rows], 1.45), np.nan),
         color=colour(0),
         linewidth=0.8,
+        label="margin of the model",
     )
     if result.survey is not None:
         by_relations = np.minimum(result.survey.margins[rows].max(axis=1), 1.45)
-        ax.plot(times, by_relations, color=colour(3), linewidth=0.8, label="relations")
+        ax.plot(
+            times, by_relations, color=colour(3), linewidth=0.8, label="margin of the relations"
+        )
     ax.axhline(1, color="0.4", linestyle=":", label="alarm level")
     unit = "row" if log.times is None else literal(log.time_name)
     if log.time_labels is not None:
@@ -133,7 +138,7 @@ def fit(result: Fit) -> "Figure":
                 ax.plot(
                     steps, free_run, color=colour(1), linewidth=1, label="from the inputs alone"
                 )
-            ax.plot(steps, measured, "k.", markersize=1.5, label="measured")
+            ax.plot(steps, measured, ".", color="0.5", markersize=2, zorder=1, label="measured")
             ax.set_ylabel(literal(name))
             _frame(ax, measured, 3 * np.abs(free_run - measured))
         axes[0].set_title(f"Held-out rows of {literal(title)}", fontsize="medium")

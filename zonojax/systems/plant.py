@@ -1,6 +1,7 @@
 """Plants and fault modes, as users describe them."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -293,6 +294,14 @@ class Plant:
                 f"inputs has {len(self.inputs.center)} entries. "
                 f"Give {inputs}, one for each column of B."
             )
+        if self.inputs is not None and self.operating_input.any():
+            beyond = np.abs(self.operating_input - self.inputs.center) - self.inputs.radius
+            if (beyond > 1e-4 * np.abs(self.operating_input)).any():
+                warnings.warn(
+                    "operating_input lies outside inputs. With an operating point the inputs are "
+                    "absolute values, so centre their set on it.",
+                    stacklevel=4,
+                )
         if self.initial_state is not None and not _holds(self.initial_set, self.initial_state):
             raise InputError("initial_state lies outside initial_set. Move it, or widen the set.")
         if self.shared_noise is not None:
@@ -377,7 +386,8 @@ class Mode:
     Attributes:
         name: what tables and figures call it.
         actuator_gain, sensor_gain: g and s, as numbers or an `Interval`; 1 by default.
-        A, B, C: replacements for the plant's matrices, as numbers or an `Interval`.
+        A, B, C: replacements for the plant's matrices, as numbers or an `Interval`. With an
+            operating point, A and C multiply the state's deviation from it.
         fault: a bounded `Signal` that is added to the plant.
         parameters: for a nonlinear plant, numbers or an `Interval` for its named parameters.
         actual: values within the mode's bounds for simulations to use, by attribute name. What

@@ -1,0 +1,49 @@
+"""A monitor keeps probing for a fault that starts late, and does not dismiss one it has found."""
+
+import numpy as np
+import pytest
+from helpers import box
+
+import zonojax as zj
+
+TANK = zj.Plant(0.9, 0.1, 1, disturbance=0.005, noise=0.02, initial_set=0.02, inputs=1)
+MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.02]))]
+LOOP = {"controller": zj.Controller(kp=2, ki=0.3), "limits": zj.Limits(outputs=(-0.3, 0.3))}
+
+
+def live(onset, probe=True):
+    """The last verdict, and the levels, the measurements and the inputs of 150 steps."""
+    monitor, random = zj.Monitor(TANK, MODES, **LOOP), np.random.default_rng(0)
+    level, rows = 0.0, []
+    for step in range(150):
+        measured = level + random.uniform(-0.02, 0.02)
+        (u,) = monitor.update(measured, probe=probe).input
+        rows.append((level, measured, u))
+        level = 0.9 * level + 0.1 * (0.7 if step >= onset else 1) * u
+        level += random.uniform(-0.005, 0.005)
+    return monitor.verdict, *np.transpose(rows)
+
+
+def test_a_fault_that_starts_late_is_probed_for_and_stays_named():
+    verdict, levels, measured, inputs = live(onset=60)
+    assert 60 < verdict.alarm_row < 90 and verdict.consistent == ("weak",)
+    assert np.abs(levels).max() <= 0.3
+    # Once it is named the probing stops, and the quiet rows after it look healthy too.
+    assert np.abs(inputs[-30:]).max() < 0.2
+    assert "weak" in verdict.events[0].consistent
+    diagnosis = zj.diagnose(zj.Study(TANK, MODES), inputs=inputs, outputs=measured)
+    assert "No lasting fault" not in str(diagnosis) and "weak" in str(diagnosis)
+
+
+def test_with_no_probe_the_input_is_the_controller_s():
+    _, _, measured, inputs = live(onset=150, probe=False)
+    earlier = np.cumsum(measured) - measured
+    np.testing.assert_allclose(inputs, -2 * measured - 0.3 * earlier, atol=1e-9)
+    with pytest.raises(zj.InputError, match="give the input"):
+        zj.Monitor(TANK, MODES).update(0.0, probe=False)
+
+
+def test_inputs_that_miss_the_operating_point_are_warned_of():
+    bounds = {"disturbance": 1, "noise": 1, "initial_set": 1, "operating_input": [40]}
+    with pytest.warns(UserWarning, match="operating_input lies outside inputs"):
+        zj.Plant(0.9, 0.1, 1, inputs=box([10]), **bounds)
