@@ -93,7 +93,7 @@ def test_the_headline_figures_are_those_of_the_manual():
         rates = [float(rate) for rate in methods[name][0].split(" / ")]
         assert 100 * sum(rates) / 2 == pytest.approx(int(percent), abs=0.5)
         assert cost == methods[name][-1]
-    times = measured("performance", "study")
+    times, readme = measured("performance", "study"), " ".join(readme.split())
     assert f"takes {times['The command, first run'][0]} with" in readme
     assert f"it is {times['Compiled'][1]} as fast" in readme
     for trials, *cells in list(measured("guarantees", "soundness").values())[2:]:
