@@ -115,7 +115,7 @@ def test_the_commands_take_constants_switches_gaps_and_any_name(capsys):
         log.loc[400:, "s2"] += 30 * (name == "night.csv.gz")
         log.drop(range(100, 110)).rename(columns={"s2": 'a "b"\x7f'}).to_csv(name, index=False)
     status, out, _ = command(capsys, "fit", "week.csv.gz", "--time", "time", "--out", "s.toml")
-    assert status == 0 and "between 16 signals" in out and "fault: spare" in out
+    assert status == 0 and "each of 16 signals" in out and "fault: spare" in out
     _, out, _ = command(capsys, "diagnose", "s.toml", "night.csv.gz", "--json", "--figure", "f.png")
     (event,) = json.loads(out)["events"]
     assert (event["row"], event["time"], event["suspects"]) == (390, 400, ['a "b"\x7f'])
