@@ -25,7 +25,7 @@ def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
         capsys, "tune", THREE_PUMPS, "--out", "design.json", "--iterations", 20, "--starts", 1
     )
     assert code == 0
-    assert all(word in out for word in ("fresh trials", "kalman", "start", "tuned", "mean step"))
+    assert all(word in out for word in ("new trials", "kalman", "start", "tuned", "mean step"))
     assert Path("design-loss.png").exists()
     results = zj.run(STUDY, methods=["tuned:design.json", "exclusion-radius"], seed=77, trials=500)
     assert results.rate("tuned:design.json") > results.rate("exclusion-radius") + 0.02
