@@ -152,7 +152,8 @@ class Diagnosis:
                 f"Margin: at the alarm the error is {self.margin:.3f} times what the bounds allow.",
             ]
         # An outlier that a fault mode explains too may be that fault.
-        if {(event.kind, len(event.consistent)) for event in self.events} == {("outlier", 1)}:
+        harmless = [event.kind == "outlier" and len(event.consistent) == 1 for event in self.events]
+        if harmless and all(harmless):
             count = counted(len(self.events), "outlier")
             lines[0] = (
                 f"No lasting fault: but for {count}, {first} explains all {self.rows:,} rows. "

@@ -73,11 +73,9 @@ def signals_in_words(event: Event, log: Log) -> list[str]:
     """A fault's signals and suspects, as far as they narrow it down."""
     if event.kind != "fault" or len(log.signal_names) < 2:
         return []
-    lines = (
-        [f"Signals furthest out of bounds: {', '.join(event.signals)}."]
-        if len(log.output_names) > 1
-        else []
-    )
+    lines = []
+    if len(log.output_names) > 1:
+        lines.append(f"Signals furthest out of bounds: {', '.join(event.signals)}.")
     if not event.suspects:
         lines.append("No one sensor explains it: the plant itself has changed, or several sensors.")
     elif len(event.suspects) < len(log.signal_names):

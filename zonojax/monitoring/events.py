@@ -26,6 +26,7 @@ _MOST_OUTLIERS = 4
 _QUIET_ROWS = 32
 # A mode that explains the same rows holds a recovery back for up to this many such stretches.
 _PATIENCE = 8
+# A nonlinear restart says nothing while its bounds are this many times those before the alarm.
 _STILL_WIDE = 5
 _BLOCK_ROWS = 1024
 
@@ -253,10 +254,8 @@ class Chronicle:
         """The stretches after a fault in which the bounds of its restarts have said nothing."""
         state, found = self._state, self._findings.unwatched
         if isinstance(state, Recovering):
-            is_blind, state = (
-                self._findings.is_blind(state.probe, state.fault.before_alarm),
-                state.fault,
-            )
+            is_blind = self._findings.is_blind(state.probe, state.fault.before_alarm)
+            state = state.fault
         else:
             is_blind = isinstance(state, Fault) and state.tried > state.proved
         if is_blind and isinstance(state, Fault):

@@ -30,11 +30,11 @@ def _title(result: Diagnosis) -> str:
     if kinds == ["fault"]:
         remaining = ", ".join(map(literal, result.consistent)) or "no mode"
         return f"Alarm at row {result.alarm_row:,}; remaining: {remaining}"
-    counts = [f"{kind}: {kinds.count(kind)}" for kind in _MARKS if kind in kinds]
+    told = {kind: str(kinds.count(kind)) for kind in _MARKS if kind in kinds}
     faults = [event for event in result.events if event.kind == "fault"]
     if len(faults) == 1 and len(faults[0].consistent) == 1:
-        counts[counts.index("fault: 1")] = f"fault: {literal(faults[0].consistent[0])}"
-    return ", ".join(counts) or "No alarm"
+        told["fault"] = literal(faults[0].consistent[0])
+    return ", ".join(f"{kind}: {what}" for kind, what in told.items()) or "No alarm"
 
 
 def diagnosis(result: Diagnosis) -> "Figure":

@@ -27,12 +27,11 @@ def costs(results: Results) -> "Figure":
     """
     prices = ["energy", "tracking_loss", *(["score"] if results.outline.scored else [])]
     figure, grid = panels(1, len(prices), 3.4, 3.0, sharey=True)
-    for index, method in enumerate(results.outline.methods):
+    for index, (method, name) in enumerate(zip(results.outline.methods, method_labels(results))):
         rate, broken = results.rate(method), int(results.counts["violations"][index].sum())
         ends = wilson_interval(
             results.successes[index].sum(), results.counts["trials"][index].sum()
         )
-        name = method_labels(results)[index]
         label = f"{name}: {broken:,} broke a limit" if broken > 0 else name
         for ax, price in zip(grid[0], prices):
             errors, marker = np.abs(np.subtract(ends, rate))[:, None], "X" if broken > 0 else "o"

@@ -163,16 +163,17 @@ def delays(results: Results) -> "Figure":
     figure, grid = panels(1, len(shown) + 1, 3.4, 3.0)
     delay = counts["delay_sum"] / np.where(counts["detected"] > 0, counts["detected"], np.nan)
     curves = [(outline.injected[i], "mean delay, in steps", delay[:, i]) for i in shown]
+    labels = method_labels(results)
     curves.append(("all trials", "false alarms", counts["false_alarms"].sum(axis=1)))
     for ax, (title, label, heights) in zip(grid[0], curves):
-        for method, height in enumerate(heights):
+        for method, (height, legend) in enumerate(zip(heights, labels)):
             place = [method] if values is None else values
             ax.plot(
                 place,
                 np.ravel(height),
                 marker="o",
                 markersize=4,
-                label=method_labels(results)[method],
+                label=legend,
                 **line_style(method),
             )
         top = max(1.0, np.nan_to_num(heights).max())
