@@ -14,9 +14,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from zonojax.errors import InputError, unknown
 from zonojax.numerics.linear_algebra import applied
-from zonojax.systems.continuous import positive_time
 from zonojax.systems.dynamics import continuous_sample_time
-from zonojax.systems.plant import Plant, shaped
+from zonojax.systems.plant import Plant, positive_time, shaped
 
 
 @dataclass(frozen=True, eq=False)

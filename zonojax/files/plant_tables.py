@@ -187,7 +187,9 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     modes = [
         _mode(entry, number, document.cell, plant) for number, entry in enumerate(entries, start=1)
     ]
-    return discretise(plant, modes, sample_time) if continuous else (plant, modes)  # type: ignore[arg-type]
+    if continuous:
+        return discretise(plant, modes, sample_time)  # type: ignore[arg-type]
+    return dataclasses.replace(plant, sample_time=sample_time) if timed else plant, modes
 
 
 def read_sequence(parent: Section, key: str, width: int, steps: int) -> np.ndarray | None:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zonojax.control.refusals import Start, check_certified, warn_of_no_promise
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import StudyInput
 from zonojax.errors import InputError, inside
@@ -20,6 +19,7 @@ from zonojax.runtime.identity import has_users_code, program_digest
 from zonojax.statistical.bounded_risk import BoundedRiskTest
 from zonojax.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.study.cell_table import Table
+from zonojax.study.loops import check_loops
 from zonojax.study.schedules import Batch
 from zonojax.study.study import MethodLike, Study
 from zonojax.study.trial import Trace, seed_words
@@ -82,18 +82,6 @@ def _with_leaves_of(table: Table[Method], design: Method) -> Table[Method]:
     return dataclasses.replace(table, constants=constants)
 
 
-def _check_loop(study: Study, precision: str) -> None:
-    """Refuse limits that the controller alone does not keep, and warn of those with no promise."""
-    problem, starts = study.scenarios[0].problem, []
-    if problem.loop is None:
-        return
-    for cell, (own, *_) in zip(study.cells, study.scenarios):
-        values = ", ".join(f"{axis} = {value:g}" for axis, value in cell.items())
-        starts.append(Start(own.loop, own.initial_set, own.names, values and f" at {values}"))  # type: ignore[arg-type]
-    check_certified(starts, precision)
-    warn_of_no_promise(problem.loop, problem.models)
-
-
 def _warn_of_modes_beyond_the_filters(study: Study, method: str) -> None:
     """A Kalman filter takes a gain's range for white noise, which these faults are far from."""
 
@@ -114,6 +102,7 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
     """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
     precision, batches = precision_of(study), {}
     scenarios = Table.of(study.scenarios, precision)
+    problems = [scenario.problem for scenario in study.scenarios]
     for name, method in methods.items():
         if isinstance(method, Method):
             designs = [method]
@@ -135,7 +124,6 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
             batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
             is_users = has_users_code([designs, study.scenarios[0]])
             batches[name] = _identified(batch, designs, study) if is_users else batch
-        if designs[0].filter:
-            with study.naming_errors():
-                _check_loop(study, precision)
+        with study.naming_errors():
+            check_loops(study.cells, problems, precision, designs[0].filter)
     return batches

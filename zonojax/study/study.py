@@ -22,7 +22,7 @@ from zonojax.limits import check_limit, whole_number
 from zonojax.numerics.pytrees import as_bytes
 from zonojax.relations.relations import Relations
 from zonojax.sets.input_bounds import InputBounds
-from zonojax.sets.input_sets import Polytope
+from zonojax.study.loops import with_equal_shapes
 from zonojax.study.prices import Course, Pricing
 from zonojax.study.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 from zonojax.systems.combining import with_combinations
@@ -344,7 +344,9 @@ class Study:
                     check_limit(
                         "numbers in a study's tables", numbers * len(cells), "Use a coarser grid."
                     )
-        return _with_equal_facet_counts(_with_equal_vertex_counts(scenarios))
+        problems = with_equal_shapes([scenario.problem for scenario in scenarios])
+        scenarios = [one._replace(problem=own) for one, own in zip(scenarios, problems)]
+        return _with_equal_facet_counts(scenarios)
 
 
 def _is_function_of_cell(controller: Any) -> bool:
@@ -366,20 +368,4 @@ def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
 
     return [
         eqx.tree_at(lambda s: s.pricing.bounds.facets, one, replace_fn=padded) for one in scenarios
-    ]
-
-
-def _with_equal_vertex_counts(scenarios: list[Scenario]) -> list[Scenario]:
-    """Repeat vertices where a cell's input set has fewer than another's."""
-    sets = [inputs for s in scenarios if isinstance(inputs := s.problem.input_set, Polytope)]
-    if len(sets) < len(scenarios) or len({inputs.vertices.shape for inputs in sets}) == 1:
-        return scenarios
-    shape = max(inputs.vertices.shape for inputs in sets)
-    return [
-        scenario._replace(
-            problem=dataclasses.replace(
-                scenario.problem, input_set=Polytope(np.resize(inputs.vertices, shape))
-            )
-        )
-        for scenario, inputs in zip(scenarios, sets)
     ]

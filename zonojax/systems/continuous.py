@@ -10,17 +10,8 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.systems.combining import with_combinations
 from zonojax.systems.dynamics import Flowing, exact
-from zonojax.systems.plant import Mode, Plant, Signal
+from zonojax.systems.plant import Mode, Plant, Signal, positive_time
 from zonojax.systems.sampling import Sampling
-
-
-def positive_time(sample_time: Any) -> float:
-    """The sample time, if it is one."""
-    step = np.asarray(sample_time)
-    if step.ndim or step.dtype.kind not in "fiu" or not 0 < step < np.inf:
-        raise InputError(f"sample_time is {sample_time!r}. Give a positive number.")
-    # A float32 stands for the decimal number that it prints as.
-    return float(str(step))
 
 
 def _sampled_mode(plant: Plant, sampling: Sampling, mode: Mode) -> Mode:
@@ -68,6 +59,7 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
         exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
     )
     changes: dict[str, Any] = sampling.matrices()
+    changes["sample_time"] = sampling.sample_time
     changes["B"] = changes["B"] if plant.sizes[1] else None
     changes["disturbance"] = sampling.disturbance(plant.disturbance)
     sampled, sampled_modes = dataclasses.replace(plant, sampling=sampling, **changes), []
@@ -109,7 +101,8 @@ def from_state_space(system: Any, *, sample_time: float | None = None, **bounds:
             raise InputError(
                 f"the system is already sampled every {system.dt}. Leave sample_time out."
             )
-        return plant
+        step = sample_time if system.dt is True else system.dt
+        return dataclasses.replace(plant, sample_time=step)
     if sample_time is None:
         raise InputError("the system is in continuous time. Give a sample_time.")
     return discretise(plant, [], sample_time)[0]

@@ -10,10 +10,9 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.limits import whole_number
 from zonojax.sets.zonotope import Zonotope
-from zonojax.systems.continuous import positive_time
 from zonojax.systems.equations import Equations, Functions, Maps, differences
 from zonojax.systems.integration import FINEST_SPLIT
-from zonojax.systems.plant import Plant, shaped
+from zonojax.systems.plant import Plant, positive_time, shaped
 
 _MOST_SUBSTEPS = 100
 

@@ -1,6 +1,7 @@
 """Plants and fault modes, as users describe them."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -217,6 +218,8 @@ class Plant:
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
+        sample_time: the time between samples, if it is known. The matrices are in discrete time
+            all the same. A controller's sample time must agree with it.
         equations: set by `nonlinear_plant`. The matrices are then only a linearisation.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
 
@@ -244,6 +247,7 @@ class Plant:
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
     means: Means | None = None
+    sample_time: float | None = None
     equations: Equations | None = dataclasses.field(default=None, repr=False)
     sampling: Sampling | None = dataclasses.field(default=None, repr=False)
 
@@ -265,6 +269,7 @@ class Plant:
         checked["sampling"] = sampling = (
             self.sampling if _describes(self.sampling, checked) else None
         )
+        checked["sample_time"] = _sample_time(self.sample_time, sampling or self.equations)
         checked["disturbance"] = _disturbance(self.disturbance, E, sampling)
         checked["noise"] = _sized(self.noise, "noise", F.shape[1], "one for each column of F")
         checked["initial_set"] = _sized(self.initial_set, "initial_set", n, "one for each state")
@@ -323,6 +328,28 @@ class Plant:
         if self.equations is None:
             return self
         return dataclasses.replace(self, equations=self.equations.with_varying(names))
+
+
+def positive_time(sample_time: Any) -> float:
+    """The sample time, if it is one."""
+    step = np.asarray(sample_time)
+    if step.ndim or step.dtype.kind not in "fiu" or not 0 < step < np.inf:
+        raise InputError(f"sample_time is {sample_time!r}. Give a positive number.")
+    # A float32 stands for the decimal number that it prints as.
+    return float(str(step))
+
+
+def _sample_time(given: Any, continuous: Sampling | Equations | None) -> float | None:
+    """A continuous plant's is the one at which it was sampled."""
+    sampled = None if continuous is None else continuous.sample_time
+    if given is None:
+        return sampled
+    if sampled is not None and not math.isclose(positive_time(given), sampled, rel_tol=1e-6):
+        raise InputError(
+            f"sample_time is {given:g}, but the plant was sampled every {sampled:g}. "
+            "Sample the continuous plant again."
+        )
+    return positive_time(given)
 
 
 def _describes(sampling: Sampling | None, matrices: dict[str, Any]) -> bool:
