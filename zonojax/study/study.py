@@ -22,10 +22,12 @@ from zonojax.limits import check_limit, whole_number
 from zonojax.numerics.pytrees import as_bytes
 from zonojax.relations.relations import Relations
 from zonojax.sets.input_bounds import InputBounds
+from zonojax.study.fault_course import FaultCourse
 from zonojax.study.loops import with_equal_shapes
 from zonojax.study.prices import Course, Pricing
 from zonojax.study.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 from zonojax.systems.combining import with_combinations
+from zonojax.systems.dynamics import TrueMode
 from zonojax.systems.model import Model, stack_models
 from zonojax.systems.plant import Mode, Plant
 
@@ -288,7 +290,7 @@ class Study:
         by_name, simulated = {mode.name: mode for mode in modes}, []
         for name in (modes[0].name, *self.injected):
             with inside(f"mode {name!r}"):
-                simulated.append(by_name[name].as_simulated(plant))
+                simulated.append(TrueMode(**vars(by_name[name].as_simulated(plant))))
         models, given = (
             [Model.of(plant, mode) for mode in simulated],
             self._at(self.simulation, cell),
@@ -301,7 +303,9 @@ class Study:
                 before, models = models, [Model.of(plant, mode) for mode in changed]
                 is_the_model = as_bytes(before) == as_bytes(models)
             truths = stack_models(models)
-            return truths, Truth.of(given, self.sampling, simulated[1:], truths, is_the_model)
+            course = FaultCourse.of(plant, changed, truths, self.steps, own.onset_lead)
+            truth = Truth.of(given, self.sampling, simulated[1:], truths, is_the_model, course)
+            return truths, truth
 
     def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
         plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
@@ -346,7 +350,7 @@ class Study:
                     )
         problems = with_equal_shapes([scenario.problem for scenario in scenarios])
         scenarios = [one._replace(problem=own) for one, own in zip(scenarios, problems)]
-        return _with_equal_facet_counts(scenarios)
+        return _with_equal_levels(_with_equal_facet_counts(scenarios))
 
 
 def _is_function_of_cell(controller: Any) -> bool:
@@ -355,6 +359,17 @@ def _is_function_of_cell(controller: Any) -> bool:
         return False
     parameters = inspect.signature(controller).parameters.values()
     return sum(parameter.default is parameter.empty for parameter in parameters) == 1
+
+
+def _with_equal_levels(scenarios: list[Scenario]) -> list[Scenario]:
+    """Pad the tables of true steps where a cell's ramp is shorter than another's."""
+    most = max(one.truth.course.levels for one in scenarios)
+    return [
+        one._replace(
+            truth=dataclasses.replace(one.truth, course=one.truth.course.with_levels(most))
+        )
+        for one in scenarios
+    ]
 
 
 def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:

@@ -143,10 +143,15 @@ class Trial(eqx.Module):
 
     def _plant(self, draws: Draws, step: Int[Array, ""], onset: Int[Array, ""]) -> Realisation:
         truth = self.scenario.truth
-        return realise(
-            truth.model(self.scenario.truths, self.injection, step - onset),
-            truth.scaled(draws),
-            step,
+        model = truth.course.model(self.scenario.truths, self.injection, step - onset)
+        return realise(model, truth.scaled(draws), step)
+
+    def _moved(self, state: TrialState, input: Float[Array, " inputs"]) -> Float[Array, " n"]:
+        truth = self.scenario.truth
+        times = state.bank.step, state.outcome.onset
+        draws = truth.scaled(state.draws)
+        return truth.course.next_state(
+            self.scenario.truths, self.injection, self.key, times, draws, state.x, input
         )
 
     @full_precision
@@ -205,7 +210,7 @@ class Trial(eqx.Module):
         pending = state.pending
         if bank.has_feedthrough:
             choice, pending = choice._replace(input=state.pending), choice.input
-        x = self._plant(state.draws, step, onset).next_state(state.x, choice.input)
+        x = self._moved(state, choice.input)
         draws = later_draws(self.scenario, self.key, step + 1)
         draws = self.scenario.truth.drawn(draws, state.draws, self.key, step + 1, self.injection)
         plant = self._plant(draws, step + 1, onset)

@@ -9,23 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from zonojax.errors import InputError, unknown
-from zonojax.numerics.pytrees import take
 from zonojax.numerics.random import fold_in
 from zonojax.sets.interval import Interval
+from zonojax.study.fault_course import NEVER, FaultCourse
 from zonojax.systems.combining import usual_matrix
 from zonojax.systems.dynamics import in_continuous_time
 from zonojax.systems.model import Model
-from zonojax.systems.plant import Mode, Plant, Profile, shaped
+from zonojax.systems.plant import Mode, Plant, shaped
 from zonojax.systems.simulation import Draws
 
 SAMPLINGS = ("uniform", "vertex", "held", "gaussian", "student")
 UNBOUNDED = ("gaussian", "student")
 _NOISES = ("disturbance", "noise", "shared")
 _STUDENT_DEGREES = 3
-_NEVER = 2**30
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +33,14 @@ class Simulation:
 
     Attributes:
         noise_scale: a factor on the disturbance and the noise. Past 1 they leave their bounds.
-        A, B, C: the plant's true matrices, in continuous time if the model's were.
+        A, B, C: the plant's true matrices, in continuous time if the model's were. Like the
+            model's, they act on the deviations from an operating point.
         parameters: the true values of some of a nonlinear plant's parameters.
         sampler: your own `sampler(key, step, last)`. It returns this step's disturbance and noise
             as one vector like `last`, the step before's, in which ±1 are the bounds.
+        onset_lead: for a continuous plant, the share of a sample by which a fault begins before
+            its onset step, or a list from which each trial draws one. A profile's later changes
+            come as much before their steps.
 
     Examples:
         >>> zj.Simulation(noise_scale=1.5).noise_scale
@@ -51,6 +54,7 @@ class Simulation:
     C: Any = None
     parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
     sampler: Callable | None = None
+    onset_lead: Any = None
 
     @classmethod
     def of(cls, given: Any) -> "Simulation":
@@ -94,16 +98,21 @@ class Truth(eqx.Module):
 
     within_model: Bool[Array, ""]
     noise_scale: Float[Array, ""] | None
-    # For each injected mode: whether it is steady, and its profile's ramp, length and period.
     steady: Bool[Array, " injected"] | None
-    profiles: Int[Array, "injected 3"] | None
+    course: FaultCourse
     law: str = eqx.field(static=True)
     shared_noises: int = eqx.field(static=True)
     sampler: Callable | None = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, given: Any, sampling: str, injected: Sequence[Mode], truths: Model, is_the_model: bool
+        cls,
+        given: Any,
+        sampling: str,
+        injected: Sequence[Mode],
+        truths: Model,
+        is_the_model: bool,
+        course: FaultCourse,
     ) -> "Truth":
         """The truth for a `Simulation` or None, whose matrices may be those of the model."""
         own = Simulation.of(given)
@@ -111,21 +120,21 @@ class Truth(eqx.Module):
         if scale < 0:
             raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
         within = is_the_model and scale <= 1 and sampling not in UNBOUNDED and own.sampler is None
-        steady = np.array([mode.steady for mode in injected])
-        profiles = [mode.profile or Profile() for mode in injected]
-        table = np.array([[one.ramp, one.lasts or _NEVER, one.every or _NEVER] for one in profiles])
-        arrays: list[Any] = [np.array(within), None if given is None else np.array(scale)]
-        arrays += [
-            steady if steady.any() else None,
-            table if any(m.profile for m in injected) else None,
-        ]
-        law = "bounded" if sampling in ("uniform", "vertex") else sampling
-        return cls(*arrays, law, truths.shared_noises, own.sampler)  # type: ignore[call-arg,arg-type]
+        steady: Any = np.array([mode.steady for mode in injected])
+        return cls(
+            within_model=np.array(within),  # type: ignore[arg-type]
+            noise_scale=None if given is None else np.array(scale),  # type: ignore[arg-type]
+            steady=steady if steady.any() else None,
+            course=course,
+            law="bounded" if sampling in ("uniform", "vertex") else sampling,
+            shared_noises=truths.shared_noises,
+            sampler=own.sampler,
+        )
 
     @property
     def is_plain(self) -> bool:
         """Whether every step draws everything anew, as the model has it."""
-        parts = self.noise_scale, self.steady, self.profiles, self.sampler
+        parts = self.noise_scale, self.steady, self.course.ramps, self.sampler
         return self.law == "bounded" and all(part is None for part in parts)
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:
@@ -160,9 +169,7 @@ class Truth(eqx.Module):
         if self.sampler is not None or self.law in UNBOUNDED:
             last = 0 * self._noise(plain) if before is None else self._noise(before)
             # Counting down keeps these keys apart from those of the plain draws.
-            plain = self._with_noise(
-                plain, self._own_noise(fold_in(key, _NEVER - step), step, last)
-            )
+            plain = self._with_noise(plain, self._own_noise(fold_in(key, NEVER - step), step, last))
         if self.steady is None or before is None:
             return plain
         kept = {
@@ -180,18 +187,3 @@ class Truth(eqx.Module):
         if self.noise_scale is None:
             return draws
         return self._with_noise(draws, self.noise_scale * self._noise(draws))
-
-    def model(self, truths: Model, injection: Array, since_onset: Int[Array, ""]) -> Model:
-        """The true model at a step. `truths` are the first mode's and then the injected ones'."""
-        if self.profiles is None:
-            return take(truths, jnp.where(since_onset < 0, 0, 1 + injection))
-        ramp, lasts, every = self.profiles[injection]
-        phase, first, faulty = since_onset % every, take(truths, 0), take(truths, 1 + injection)
-        share = jnp.where(
-            (since_onset >= 0) & (phase < lasts), jnp.minimum((phase + 1) / ramp, 1), 0
-        )
-
-        def between(one: Array, other: Array) -> Array:
-            return jnp.where(share >= 1, other, one + share.astype(one.dtype) * (other - one))
-
-        return jax.tree.map(between, first, faulty)

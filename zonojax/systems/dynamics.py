@@ -9,8 +9,9 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
+from zonojax.systems.drift import drifting_switch, midway
 from zonojax.systems.flow import Matrix
-from zonojax.systems.onset import even_switch, step_slope, uneven_switch
+from zonojax.systems.onset import Switch, even_switch, step_slope, uneven_switch
 from zonojax.systems.plant import Mode, Plant
 from zonojax.systems.sampling import Sampling
 
@@ -53,8 +54,13 @@ def fault_effect(plant: Plant, mode: Mode) -> Zonotope:
         return mode.fault.effect(states, outputs)
 
 
+class TrueMode(Mode):
+    """A mode as a study simulates it. Its own B multiplies u - u₀, as the plant's does."""
+
+
 def _moves_rest(plant: Plant, mode: Mode) -> bool:
-    return mode.B is not None and bool(np.any(plant.operating_input))
+    is_open = mode.B is not None and not isinstance(mode, TrueMode)
+    return is_open and bool(np.any(plant.operating_input))
 
 
 def _additions(plant: Plant, mode: Mode, own: Interval, usual: Matrix) -> Zonotope:
@@ -153,7 +159,8 @@ class Flowing(NamedTuple):
         return Dynamics(A, B, gain, disturbance, self.sampled_fault(), None, slope)
 
 
-def _flowing(plant: Plant, mode: Mode) -> Flowing | None:
+def flowing_of(plant: Plant, mode: Mode) -> Flowing | None:
+    """The mode's flow, if both it and the plant are in continuous time."""
     continuous = in_continuous_time(plant, mode)
     if continuous is None or plant.sampling is None:
         return None
@@ -164,13 +171,13 @@ def disturbance_matrix(plant: Plant, mode: Mode) -> Matrix:
     """How the disturbance enters the next state; for a sampled plant, one held over the sample."""
     if plant.sampling is None:
         return plant.E * ((plant.equations and plant.equations.sample_time) or 1)
-    flowing = _flowing(plant, mode)
+    flowing = flowing_of(plant, mode)
     return (flowing.sampling if flowing else plant.sampling).flow.held @ plant.sampling.E
 
 
 def dynamics_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Dynamics:
     """The step in one mode. Only a mode in continuous time can allow for `unevenness`."""
-    given, flowing = mode.intervals(plant), _flowing(plant, mode)
+    given, flowing = mode.intervals(plant), flowing_of(plant, mode)
     if flowing is not None:
         return flowing.dynamics(plant, given["actuator_gain"], unevenness)
     fault = _additions(plant, mode, given["B"], plant.B.center)
@@ -178,13 +185,51 @@ def dynamics_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Dynamics:
     return Dynamics(given["A"], given["B"], given["actuator_gain"], disturbance, fault)
 
 
+class _Passage(NamedTuple):
+    """A `switch`, the step `base` that it corrects, and the `change` of gain for its lag."""
+
+    switch: Switch
+    base: Dynamics
+    change: Matrix
+
+
+def _with_one_change(
+    plant: Plant,
+    before: Flowing,
+    after: Flowing,
+    gains: list[Interval],
+    either: Interval,
+    unevenness: float,
+) -> _Passage:
+    sides = before.sampling, after.sampling, before.drive
+    change = abs(gains[1].center - gains[0].center) + gains[0].spread + gains[1].spread
+    if not unevenness:
+        return _Passage(even_switch(*sides), before.dynamics(plant, either, 0), change)
+    longest = (1 + unevenness) * before.sampling.sample_time
+    base = before.dynamics(plant, gains[0], unevenness)
+    return _Passage(uneven_switch(*sides, longest), base, change)
+
+
+def _with_any_course(
+    plant: Plant, before: Flowing, after: Flowing, either: Interval, unevenness: float
+) -> _Passage:
+    middle = before._replace(sampling=midway(before.sampling, after.sampling))
+    longest = (1 + unevenness) * before.sampling.sample_time if unevenness else None
+    switch = drifting_switch(before.sampling, after.sampling, before.drive, longest)
+    gain = Interval(either.center) if unevenness else either
+    return _Passage(switch, middle.dynamics(plant, gain, unevenness), either.spread)
+
+
 def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> Dynamics:
-    """A step in either mode or, in continuous time, with a change from the first to the second."""
+    """A step in either mode or, in continuous time, with a change from the first to the second.
+
+    If the second has a profile, the step may take any course between the two.
+    """
     gains = [mode.intervals(plant)["actuator_gain"] for mode in (first, second)]
     gain = (
         gains[0] if first.actuator_gain is second.actuator_gain is None else gains[0].hull(gains[1])
     )
-    before, after = _flowing(plant, first), _flowing(plant, second)
+    before, after = flowing_of(plant, first), flowing_of(plant, second)
     adds = any(mode.fault is not None or _moves_rest(plant, mode) for mode in (first, second))
 
     def either_fault(one: Zonotope, other: Zonotope) -> Zonotope:
@@ -203,13 +248,10 @@ def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float
     same = all(mode.A is None and mode.B is None for mode in (first, second))
     if first is second or (same and gain.radius is None):
         return before.dynamics(plant, gains[0], unevenness)
-    sides = before.sampling, after.sampling, before.drive
-    if unevenness:
-        longest = (1 + unevenness) * before.sampling.sample_time
-        switch, base = uneven_switch(*sides, longest), before.dynamics(plant, gains[0], unevenness)
+    if second.profile:
+        switch, base, change = _with_any_course(plant, before, after, gain, unevenness)
     else:
-        switch, base = even_switch(*sides), before.dynamics(plant, gain, 0)
-    change = abs(gains[1].center - gains[0].center) + gains[0].spread + gains[1].spread
+        switch, base, change = _with_one_change(plant, before, after, gains, gain, unevenness)
     fault = base.fault
     if first.A is not None or second.A is not None:
         fault += np.eye(len(fault.center), len(switch.extra.center)) @ switch.extra

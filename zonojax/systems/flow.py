@@ -92,11 +92,20 @@ class Flow:
             factors = np.asarray(np.linalg.qr(both.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
 
     def _pieces(self, columns: Matrix, steady: Matrix | float) -> Iterator[np.ndarray]:
-        """For each piece and column, F with ∫|d·(h - steady / span)| <= |dᵀF|₂ for every d."""
+        """For each piece and column, F with ∫|d·(h - steady / span)| <= |dᵀF|₂ for every d.
+
+        With an axis of pieces, `steady` says how much to take off each.
+        """
+        shares = self.lengths[:, None, None] / self.span
+        amounts = steady * shares if np.ndim(steady) < 3 else np.asarray(steady)
         variations = [V for _, V in zip(range(max(self._levels) + 1), self._variations(columns))]
-        for start, level, length in zip(self.at, self._levels, self.lengths):
-            mean = start @ (self._steps[level][1] @ columns) - steady * (length / self.span)
+        for start, level, mean in zip(self.at, self._levels, self._integrals(columns) - amounts):
             yield np.concatenate([mean.T[:, :, None], start @ variations[level]], axis=2)
+
+    def _integrals(self, columns: Matrix) -> Float[np.ndarray, "pieces n columns"]:
+        """∫exp(As) columns on each piece."""
+        pieces = zip(self.at, self._levels)
+        return np.array([start @ (self._steps[level][1] @ columns) for start, level in pieces])
 
     def profile(
         self, columns: Matrix, rows: Matrix | None = None, steady: Matrix | float = 0
@@ -110,6 +119,19 @@ class Flow:
     ) -> Float[np.ndarray, " rows"]:
         """How far signals within ±1, which enter by these columns, can drive each of the rows."""
         return self.profile(columns, rows, steady).sum(axis=(0, 2))
+
+    def beyond_a_constant(self, columns: Matrix) -> Matrix:
+        """How far each signal within ±1 can drive the states from where some constant one would.
+
+        That constant is a mean of the signal, weighted by how much each piece tells.
+        """
+        whole = self.held @ columns
+        parts = self._integrals(columns)
+        scale = np.abs(parts).sum(axis=0) + 1e-300
+        weights = np.maximum(((parts / scale) * (whole / scale)).sum(axis=1), 0)
+        weights += 1e-12 * self.lengths[:, None] / self.span
+        amounts = whole * (weights / weights.sum(axis=0))[:, None]
+        return self.profile(columns, steady=amounts).sum(axis=0)
 
     def extremes(self, columns: Matrix, rows: Matrix | None = None) -> tuple[Matrix, Matrix]:
         """Lower and upper bounds on rows exp(As) columns over the span."""
@@ -162,6 +184,12 @@ class Flow:
         turned[np.ix_(moved, moved)] = reach[moved, None] * axes * radii
         better = excess(turned).max() < excess(box).max()
         return turned if better and excess(turned)[len(axes) :].max() <= 1.75 else box
+
+
+def convolved(left: Norms, right: Norms) -> Matrix:
+    """A bound on ∫|left(s)| |right(t - s)| ds, by Hölder's inequality."""
+    pairs = zip(left, right[::-1])
+    return np.min([one @ other for one, other in pairs], axis=0)
 
 
 def between(values: np.ndarray, travel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

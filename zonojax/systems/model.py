@@ -65,7 +65,10 @@ class Model(eqx.Module):
 
     @classmethod
     def covering(cls, plant: Plant, first: Mode, second: Mode) -> "Model":
-        """A model that holds both modes, and so any change from one to the other at any time."""
+        """A model that holds both modes, and a change from the first to the second at any time.
+
+        If the second has a profile, it holds every course between the two.
+        """
         return cover_of(plant, first, second)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from zonojax.sets.interval import Interval
 from zonojax.sets.zonotope import Zonotope
-from zonojax.systems.flow import Flow, Matrix, Norms, between, halvings
+from zonojax.systems.flow import Flow, Matrix, between, convolved, halvings
 from zonojax.systems.sampling import Sampling
 
 
@@ -82,19 +82,11 @@ def even_switch(before: Sampling, after: Sampling, drive: Zonotope) -> Switch:
     )
 
 
-def _convolved(left: Norms, right: Norms) -> Matrix:
-    """A bound on ∫|left(s)| |right(t - s)| ds, by Hölder's inequality."""
-    pairs = zip(left, right[::-1])
-    return np.min([one @ other for one, other in pairs], axis=0)
-
-
 def uneven_switch(before: Sampling, after: Sampling, drive: Zonotope, longest: float) -> Switch:
     """The change within a step of any length up to `longest`, as a bound on what it alters."""
     n, (first, second) = len(before.A), _with_constants(before, after, drive)
     taken_in = Flow(first, longest).norms(np.eye(len(first)), (second - first)[:n])
-    A, B, lag, center = _parts(
-        _convolved(Flow(after.A, longest).norms(np.eye(n)), taken_in), before
-    )
+    A, B, lag, center = _parts(convolved(Flow(after.A, longest).norms(np.eye(n)), taken_in), before)
     sampled = before.matrices()
     extra = Zonotope.box(center[:, 0] + _stray_drive(before, after, drive, longest))
     moved = [Interval(sampled[name], r if r.any() else None) for name, r in zip("AB", (A, B))]
