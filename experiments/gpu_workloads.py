@@ -20,7 +20,7 @@ from loop_trips import labelled
 from zonojax.kernels import dispatch
 from zonojax.kernels.dispatch import Kernel
 from zonojax.study import engine
-from zonojax.tasks.running import study_and_batches
+from zonojax.tasks.preparing import study_and_batches
 
 Workload = tuple[Callable, list[tuple]]
 

@@ -1,7 +1,11 @@
 """Plurals and tables for printed reports."""
 
 import re
+import textwrap
 from collections.abc import Iterable
+
+# A row of LaTeX does not break by itself.
+_NOTE_WIDTH = 90
 
 
 def format_table(rows: list[dict[str, str]], text_columns: int) -> str:
@@ -53,6 +57,7 @@ def latex_table(rows: list[dict[str, str]], text_columns: int, notes: list[str])
         return " & ".join(" ".join(cell.split()).translate(table) for cell in cells) + r" \\"
 
     count = len(rows[0])
+    notes = [part for note in notes for part in textwrap.wrap(note, _NOTE_WIDTH)]
     lines = [
         rf"\begin{{tabular}}{{{'l' * text_columns}{'r' * (count - text_columns)}}}",
         r"\toprule",

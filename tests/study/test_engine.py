@@ -13,7 +13,7 @@ from zonojax.design.starts import Design
 from zonojax.design.tuning import Descents, prepare_descent
 from zonojax.numerics.precision import float64_enabled
 from zonojax.study import engine
-from zonojax.study.results import wilson_interval
+from zonojax.study.intervals import wilson_interval
 from zonojax.study.schedules import Block
 from zonojax.tasks.preparing import study_and_batches
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from zonojax.affine.curves import Curve
-from zonojax.affine.forms import ULPS, Forms, Linearisation, Row
+from zonojax.affine.forms import Forms, Linearisation, Row, curve_error
 from zonojax.numerics.rounding import epsilon, settled, smallest
 from zonojax.numerics.safe_gradients import larger, smaller
 
@@ -64,7 +64,7 @@ def on_curves(
         logarithm = sum(jnp.abs(jnp.log(jnp.where(end > 0, end, 1))) for end in (low, high))
         growth = jnp.where(places["power"], logarithm * (jnp.abs(p) + x.error[1] / eps), 0)
         size = lax.stop_gradient(size * (1 + growth))
-        room = jnp.where(places["power"], ULPS * eps * size, 0)
+        room = jnp.where(places["power"], curve_error(size) * size, 0)
         least, most = least - room, most + room
     below, above = (jnp.where(gap <= most - least, gap, most - least) for gap in (below, above))
     ends, flat_end = (first - slope * low, last - slope * high), first - slope * start

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from zonojax.affine.forms import curve_error
 from zonojax.numerics.rounding import epsilon
 from zonojax.numerics.safe_gradients import absolute, divide, larger, root, smaller
 
@@ -78,7 +79,7 @@ def _sine_gaps(low: Array, high: Array, _: Array) -> Ends:
 
 
 def _tanh_gaps(low: Array, high: Array, _: Array) -> Ends:
-    flattening = 1 + 16 * epsilon(low) - jnp.tanh(_nearest_zero(low, high)) ** 2
+    flattening = 1 + curve_error(low) - jnp.tanh(_nearest_zero(low, high)) ** 2
     return _by_curvature(low, high, *(-2 * flattening * jnp.tanh(end) for end in (high, low)))
 
 
@@ -96,7 +97,9 @@ def _power_gaps(low: Array, high: Array, p: Array) -> Ends:
     most_bent = jnp.where(p < 2, low, high)
     usable = (most_bent > 0) & (high > low)
     log_end, log_width = (jnp.log(jnp.where(usable, v, 1)) for v in (most_bent, high - low))
-    bend = 1.01 * absolute(p * (p - 1)) / 8 * jnp.exp((p - 2) * log_end + 2 * log_width)
+    terms = (p - 2) * log_end, 2 * log_width
+    exponent = terms[0] + terms[1] + curve_error(low) * (absolute(terms[0]) + absolute(terms[1]))
+    bend = 1.01 * absolute(p * (p - 1)) / 8 * jnp.exp(exponent)
     # At 0 the curvature may have no bound. No gap passes that of the chord from 0.
     from_zero = absolute(p - 1) / larger(p, 1) * _power(jnp, high, absolute(p))
     gap = jnp.where(usable, bend, jnp.inf)

@@ -12,7 +12,15 @@ from jaxtyping import Array, Float
 
 from zonojax.affine.chords import in_any, on_curves
 from zonojax.affine.combinations import COMBINATIONS
-from zonojax.affine.forms import LOST, ULPS, Forms, Linearisation, Row, no_wider_than_its_range
+from zonojax.affine.forms import (
+    LOST,
+    ULPS,
+    Forms,
+    Linearisation,
+    Row,
+    curve_error,
+    no_wider_than_its_range,
+)
 from zonojax.affine.graph import Graph
 from zonojax.affine.refusals import explaining_slips
 from zonojax.affine.tape import Tape
@@ -22,6 +30,8 @@ from zonojax.numerics.pytrees import select
 from zonojax.numerics.rounding import epsilon, settled, smallest
 from zonojax.numerics.safe_gradients import absolute, larger, smaller
 from zonojax.sets.zonotope import Zonotope
+
+_EXACT = ("square", "abs")
 
 
 class Enclosure(NamedTuple):
@@ -98,13 +108,26 @@ class _Run:
             found = select(here, own, found)
         return no_wider_than_its_range(found)
 
+    def _relative_error(self, slots: Array) -> Array | float:
+        """Of each slot's operation. Products and comparisons are as accurate on any device."""
+        plain = ULPS * self.eps
+        coarse = curve_error(self.generators)
+        if coarse == plain:
+            return plain
+        kinds = enumerate(self.tape.kinds)
+        curves = [
+            slots == i for i, kind in kinds if kind in self.tape.curves and kind not in _EXACT
+        ]
+        return jnp.where(in_any(curves), coarse, plain).astype(self.generators.dtype)
+
     def level(self, atoms: Float[Array, "atoms columns"], entry: tuple) -> tuple[Array, None]:
         """The packed atoms, with one more level's."""
         first, weights, doubts, slots = entry
         x = self.sums(Forms.unpacked(atoms), weights, doubts)
         # The operations decide by these ends: which branch, and whether they are defined.
         low, high = settled(jnp.stack([x.low, x.high]))
-        line, ulps = self._linearised(x._replace(low=low, high=high), slots), ULPS * self.eps
+        line = self._linearised(x._replace(low=low, high=high), slots)
+        ulps = self._relative_error(slots)
         unsigned = absolute(line.weights)
         carried = (unsigned * x.size).sum(axis=0)
         rounding = lax.stop_gradient(ulps * (carried + line.size) + self.tiny)

@@ -6,15 +6,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zonojax.numerics.pytrees import select
-from zonojax.numerics.rounding import settled
+from zonojax.numerics.rounding import epsilon, settled
 from zonojax.numerics.safe_gradients import larger
+from zonojax.runtime.devices import has_coarse_curves
 
 # Twice the error, in units of the last place, that JAX documents for the curves on CPUs and GPUs:
 # once for the enclosure, and once for a simulated plant.
 ULPS = 16
+# JAX's own tests allow a TPU's exp, log and tanh 116, 4,030 and 1,365 units.
+_COARSE_ULPS = 16_384
 # In packed forms, the column after the five numbers and before the slopes.
 LOST = 5
 Row = Float[Array, "*rows"]
+
+
+def curve_error(like: Float[Array, "..."]) -> float:
+    """A bound on the relative error of a curve's value on this device."""
+    return (_COARSE_ULPS if has_coarse_curves() else ULPS) * epsilon(like)
 
 
 class Forms(NamedTuple):

@@ -59,7 +59,7 @@ class Analysis:
                 real._replace(threshold=real.noise).detectable(),
                 real.dc_estimate(),
             )
-            return real.noise, sizes, real.isolable(), real.isolable(one_step=True)
+            return real.threshold, sizes, real.isolable(), real.isolable(one_step=True)
 
         self.names, self.gain, self.max_generators = names, gain, counts[0]
         self.thresholds, sizes, self.isolable, self.isolable_in_one_step = call_in_own_precision(

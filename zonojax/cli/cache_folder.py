@@ -1,13 +1,14 @@
 """The command's folder of compiled code: bounded in size, and healed where an entry is damaged."""
 
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from zonojax.runtime.cache import keep_programs_in
+from zonojax.runtime.cache import is_private, keep_programs_in
 
 _MAX_BYTES = 500_000_000
 
@@ -43,6 +44,16 @@ def _replace_damaged_entries(folder: Path) -> None:
         compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
 
 
+def _pass_over(folder: Path, named: bool) -> None:
+    """The entries are code that will be run. JAX itself still uses a folder that the user names."""
+    unused = "zonojax keeps no traced programs there" if named else "it is not used"
+    print(
+        f"Others can write to the cache {folder}, so {unused}. "
+        "For quicker starts, make it yours alone, as with chmod go-w.",
+        file=sys.stderr,
+    )
+
+
 def keep_compiled_code() -> None:
     """Turn the caches on. A folder that the user names is the user's to bound."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -54,6 +65,9 @@ def keep_compiled_code() -> None:
             named or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "zonojax")
         )
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not is_private(folder.stat()):
+            _pass_over(folder, bool(named))
+            return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         keep_programs_in(folder)
         _replace_damaged_entries(folder)

@@ -5,6 +5,7 @@ diagnosis using zonotopes". Descent runs on the input and one test direction for
 """
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,10 @@ from zonojax.sets.input_sets import InputSet
 
 _ITERATIONS = 800
 _PENALTY = 4.0
+NOT_IN_A_LOOP = (
+    "a separating input guarantees isolation only in an open loop. A controller adds to it and "
+    "limits shrink it, so use probing here."
+)
 
 
 class SeparatingInput(NamedTuple):
@@ -141,6 +146,8 @@ def separating_input(
         raise InputError(f"order is {order!r}. Give 1 or 2.")
     if solver not in ("gradient", "exact"):
         raise unknown("solver", solver, ("gradient", "exact"))
+    if problem.loop is not None:
+        warnings.warn(NOT_IN_A_LOOP, stacklevel=2)
     inputs, horizon = problem.admissible_inputs(), horizon or problem.steps
     if len(problem.names) == 1:
         return SeparatingInput(np.tile(inputs.center, (horizon, 1)), 0.0, np.inf)

@@ -1,5 +1,6 @@
 """Tunes any method's arrays by stochastic gradient descent through simulated trials."""
 
+import dataclasses
 import itertools
 import operator
 from collections.abc import Callable, Sequence
@@ -137,11 +138,12 @@ class Descent(eqx.Module):
         method, progress = self.method(scaled), jnp.minimum(batch / self.iterations, 1)
         if _has_directions(method):
             test = BestDirection(method.test, self.shared_sets)
-            method = Method(method.observer, method.input_rule, test)
+            method = dataclasses.replace(method, test=test)
         rollout = self.sampler(method, batch, *self.shape, progress)
         if self.paired and self.constraints.stability is not None:
             steady = Predictor(FixedGain(self.constraints.stability.anchor))
-            partner = Method(steady, method.input_rule, jax.lax.stop_gradient(method.test))
+            test = jax.lax.stop_gradient(method.test)
+            partner = dataclasses.replace(method, observer=steady, test=test)
             theirs = self.sampler(partner, batch, *self.shape).trace.margins
             margins = jnp.where(
                 theirs > 1, larger(theirs, rollout.trace.margins), rollout.trace.margins

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.diagnosis.inputs import AbstractInputRule, Choice, Situation
-from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.problem import Problem, resting_input
 from zonojax.gains.forecast import Forecast, factored
 from zonojax.numerics.linear_algebra import applied, gram_inverse, transformed
 from zonojax.sets.input_bounds import InputBounds
@@ -36,7 +36,7 @@ class NoProbe(AbstractInputRule):
     def __call__(self, situation: Situation) -> Choice:
         if situation.steering is not None:
             return Choice(situation.steering.alone)
-        return Choice(jnp.asarray(situation.problem.models.operating_input)[0])
+        return Choice(resting_input(situation.problem))
 
     def is_open_loop(self, problem: Problem) -> bool:
         return True
@@ -140,7 +140,7 @@ class Probing(AbstractInputRule):
         steering, alive, modes = situation.steering, situation.alive, situation.modes
         inputs = situation.problem.admissible_inputs()
         if steering is None:
-            alone = jnp.asarray(situation.problem.models.operating_input)[0]
+            alone = resting_input(situation.problem)
             tried, base = jax.vmap(inputs.project)(self.candidates), 0 * alone
         else:
             base = alone = steering.alone

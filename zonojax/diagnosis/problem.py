@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -17,6 +18,7 @@ from zonojax.numerics.pytrees import on_host, take
 from zonojax.sets.input_sets import InputSet, Polytope
 from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.combining import with_combinations
+from zonojax.systems.dynamics import in_continuous_time
 from zonojax.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
 from zonojax.systems.plant import Mode, Plant, shaped
 
@@ -37,6 +39,9 @@ class Problem(eqx.Module):
         names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
         loop: the controller and the limits, if there are any.
         noise_variance: the share of each noise bound's square that statistical tests assume.
+        noise_bounds: the sets of the shared noise, the disturbance and the noise, before any
+            matrix or sampling.
+        operating_input: the input at rest; by default that of the first model.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -55,6 +60,8 @@ class Problem(eqx.Module):
     max_generators: int = eqx.field(static=True)
     loop: Loop | None = None
     noise_variance: float = eqx.field(default=1 / 3, static=True)
+    noise_bounds: tuple[Zonotope, Zonotope, Zonotope] | None = None
+    operating_input: Float[Array, " inputs"] | None = None
 
     @classmethod
     def of(
@@ -74,10 +81,13 @@ class Problem(eqx.Module):
         """The problem of telling the watched `modes` of `plant` apart.
 
         For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
-        one, `varying` names the parameters that stay data even if no mode changes them.
+        one, `varying` names the parameters that stay data even if no mode changes them. In a closed
+        loop a D of zeros is no feedthrough, unless `varying` has "D".
         """
         check_modes(modes)
         modes = with_combinations(plant, modes)
+        if (controller is not None or limits is not None) and "D" not in varying:
+            plant = plant if has_feedthrough(plant) else dataclasses.replace(plant, D=None)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
         plant = plant.with_varying(
@@ -90,6 +100,7 @@ class Problem(eqx.Module):
             for mode in watched
         ]
         _warn_of_twins(watched, models)
+        _warn_of_a_point_left_at_rest(plant, modes)
         if max_generators is None:
             max_generators = enough_generators(models[0])
         if max_generators < states:
@@ -128,6 +139,8 @@ class Problem(eqx.Module):
             steps,
             max_generators,
             loop,
+            noise_bounds=_noise_bounds(plant),
+            operating_input=None if plant.equations is None else plant.operating_input,
         )
 
     def model(self, mode: int) -> Model:
@@ -143,6 +156,31 @@ class Problem(eqx.Module):
                 "the inputs in an [inputs] table."
             )
         return self.input_set
+
+
+def has_feedthrough(plant: Plant) -> bool:
+    """Whether the plant's D can be anything but zero."""
+    if plant.D is None:
+        return False
+    if plant.equations is not None or not on_host(plant.D):
+        return True
+    return bool(np.any(plant.D.magnitude)) or getattr(plant.scheduling, "D", None) is not None
+
+
+def resting_input(problem: Problem) -> Float[Array, " inputs"]:
+    """The input from which probes and energy count. A nonlinear model's equations need none."""
+    if problem.operating_input is not None:
+        return jnp.asarray(problem.operating_input)
+    return jnp.asarray(problem.models.operating_input)[0]
+
+
+def _noise_bounds(plant: Plant) -> tuple[Zonotope, Zonotope, Zonotope]:
+    shared = Zonotope(np.zeros(1), []) if plant.shared_noise is None else plant.shared_noise.bounds
+    disturbance = plant.disturbance
+    if plant.sampling is not None:
+        count = plant.sampling.E.shape[1]
+        disturbance = Zonotope(disturbance.center[:count], disturbance.generators[:count])
+    return shared, disturbance, plant.noise
 
 
 def check_modes(modes: Sequence[Mode]) -> None:
@@ -176,6 +214,24 @@ def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
                     "apart. Change or remove one.",
                     stacklevel=3,
                 )
+
+
+def _warn_of_a_point_left_at_rest(plant: Plant, modes: Sequence[Mode]) -> None:
+    """A real leak also moves the operating point, which a mode's own A or C does not."""
+    point = plant.operating_input, plant.operating_output
+    if plant.equations is not None or not on_host(point) or not any(map(np.any, point)):
+        return
+    for mode in modes[1:]:
+        given = in_continuous_time(plant, mode) if mode.origin else mode
+        given = given or mode
+        own = " and ".join(name for name in "AC" if getattr(given, name) is not None)
+        if own and given.fault is None:
+            warnings.warn(
+                f"mode {mode.name!r} has its own {own}, which acts only on the deviation from the "
+                "operating point. If the fault also moves that point, as a leak does, add that "
+                "as the mode's fault signal. If it does not, add a signal of 0.",
+                stacklevel=3,
+            )
 
 
 def _input_set(plant: Plant) -> InputSet | None:

@@ -1,5 +1,6 @@
 """Keeps any gain rule stable, by blending its gain with a safe one."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -53,7 +54,11 @@ class Contraction(eqx.Module):
         anchor, matrices = nominal.kalman_gain(), stack(corners(model))
         closed = nominal.A - anchor @ nominal.C
         norm = contraction(closed) if bound is None else (np.eye(len(anchor)), bound)
-        return cls(*map(np.asarray, (matrices.A, matrices.C, *norm, anchor)))  # type: ignore[arg-type]
+        own = cls(*map(np.asarray, (matrices.A, matrices.C, *norm, anchor)))  # type: ignore[arg-type]
+        if bound is not None or model.scheduling is None or (rate := rates_of(own)[1]) >= 1:
+            return own
+        # Leave the gain room at the worst corner too.
+        return dataclasses.replace(own, bound=np.asarray(max(own.bound, (1 + rate) / 2)))  # type: ignore[arg-type]
 
     def rate(self, gain: Gain) -> Float[Array, ""]:
         """The largest norm over the corners."""
@@ -74,6 +79,17 @@ class Contraction(eqx.Module):
 
         share = jnp.where(allowed(1), 1, lax.fori_loop(0, 26, halve, jnp.zeros((), safe.dtype)))
         return safe + lax.stop_gradient(share) * (bold - safe)
+
+
+def rates_of(condition: Contraction) -> tuple[float, float]:
+    """At the worst corner: a norm that no gain gets below, and the anchor's. Runs on the host."""
+    T = np.asarray(condition.coordinates)
+    A = T @ condition.A @ np.linalg.inv(T)
+    C = condition.C @ np.linalg.inv(T)
+    # No gain changes what A does to the states that C does not see.
+    least = np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, 2, axis=(1, 2))
+    anchored = np.linalg.norm(A - T @ condition.anchor @ C, 2, axis=(1, 2))
+    return float(least.max()), float(anchored.max())
 
 
 class Safeguard(AbstractGainRule):

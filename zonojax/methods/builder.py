@@ -26,9 +26,15 @@ def least_norm(A: np.ndarray, C: np.ndarray, order: Any) -> float:
 
 
 class Builder:
-    """Builds the parts of one method for one problem. `designs` is shared by a grid's cells."""
+    """Builds the parts of one method for one problem.
 
-    def __init__(self, problem: Problem, settings: Section, parts: "Source", designs: dict) -> None:
+    A grid's cells share the `designs`, and the `remarks` on what could not be built as asked.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Section, parts: "Source", designs: dict, remarks: dict
+    ) -> None:
+        self._remarks = remarks
         self._parts = parts
         self.problem, self.settings, self._designs = problem, settings, designs
         self.states, _, self.outputs = problem.models.sizes
@@ -37,6 +43,12 @@ class Builder:
     def models(self) -> list[Model]:
         """Each mode's model."""
         return [self.problem.model(mode) for mode in range(len(self.problem.names))]
+
+    def remark(self, text: str, topic: str | None = None) -> None:
+        """Warn of a fallback or a lost promise, and keep it for the report, once for a topic."""
+        if (topic or text) not in self._remarks:
+            self._remarks[topic or text] = text
+            warnings.warn(text, stacklevel=2)
 
     def choice(self, key: str, default: str, among: Mapping[str, Any] | None = None) -> str:
         """The name of the observer, gain, input, test or reduction that the settings ask for."""
@@ -94,6 +106,7 @@ class Source:
         settings: the further keys that its parts read from `Builder.settings`.
         linear_only: the names of its parts that cannot take a nonlinear plant.
         observers, gains, constant_gains, inputs, tests, reductions: its parts, by name.
+        twins: for a method, another whose table of settings it takes if it has none.
         checks: the exact comparisons that `verify` runs for a method; none for another source's.
     """
 
@@ -106,6 +119,7 @@ class Source:
     inputs: Parts = field(default_factory=dict)
     tests: Parts = field(default_factory=dict)
     reductions: Parts = field(default_factory=dict)
+    twins: Mapping[str, str] = field(default_factory=dict)
     checks: Callable[[Method], list[Comparison]] = lambda _: []
 
     def table(self, key: str) -> Parts:
@@ -121,9 +135,8 @@ def unless_passive(
     def checked(build: Builder) -> AbstractInputRule:
         if build.problem.input_set is not None or build.problem.given_inputs is None:
             return rule(build)
-        warnings.warn(
-            "the plant has no input set, so methods that would choose inputs use the given ones.",
-            stacklevel=2,
+        build.remark(
+            "the plant has no input set, so methods that would choose inputs use the given ones."
         )
         build.settings.asked.update(build.settings.values)
         return StudyInput()

@@ -1,7 +1,6 @@
 """All methods by name. Each is a choice of parts, which a [method.NAME] table can change."""
 
 import dataclasses
-import functools
 import importlib
 import pkgutil
 import re
@@ -53,20 +52,28 @@ _ALL = _merged(_sources())
 PRESETS, SETTINGS = _ALL.methods, _ALL.settings
 
 
-def _build(
-    preset: Mapping[str, Any], own: Mapping[str, Any], designs: dict, problem: Problem
-) -> Method:
-    settings = Section({**preset, **own}, SETTINGS)
-    settings.asked.update(preset.keys() - own.keys())
-    build = Builder(problem, settings, _ALL, designs)
-    method = Method(
-        build.part("observer", "predictor"),
-        build.part("input", "study"),
-        build.part("test", "gauge"),
-        settings.flag("filter", True),
-    )
-    settings.refuse_unread("this method's parts")
-    return method
+class NamedMethod:
+    """Builds a preset with some settings changed, for each problem that it is called with."""
+
+    def __init__(self, preset: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+        self._preset = preset
+        self._own = own
+        self._designs: dict = {}
+        # By topic, what it had to fall back on so far, and which promises it has lost.
+        self.remarks: dict[str, str] = {}
+
+    def __call__(self, problem: Problem) -> Method:
+        settings = Section({**self._preset, **self._own}, SETTINGS)
+        settings.asked.update(self._preset.keys() - self._own.keys())
+        build = Builder(problem, settings, _ALL, self._designs, self.remarks)
+        method = Method(
+            build.part("observer", "predictor"),
+            build.part("input", "study"),
+            build.part("test", "gauge"),
+            settings.flag("filter", True),
+        )
+        settings.refuse_unread("this method's parts")
+        return method
 
 
 def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
@@ -89,12 +96,13 @@ def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = N
     except InputError as error:
         raise InputError(f"{error} There are also window:N, bayes:RISK and tuned:FILE.") from None
     with inside(f"method.{name}"):
-        own = Section(tables.get(name, {}), SETTINGS)
+        table = name if name in tables else _ALL.twins.get(name, name)
+        own = Section(tables.get(table, {}), SETTINGS)
         base = own.choice("base", PRESETS, name if name in PRESETS else "kalman")
     changes = {key: value for key, value in own.values.items() if key != "base"}
     if has_risk:
         changes["risk"] = float(argument)
-    return functools.partial(_build, PRESETS[base], changes, {})
+    return NamedMethod(PRESETS[base], changes)
 
 
 def designed_gain_name(name: str) -> str:
@@ -104,7 +112,7 @@ def designed_gain_name(name: str) -> str:
 
 def designed_gain(name: str, problem: Problem) -> Any:
     """That gain, for the problem's first mode."""
-    return Builder(problem, Section({}, SETTINGS), _ALL, {}).constant_gain(name).gains[0]
+    return Builder(problem, Section({}, SETTINGS), _ALL, {}, {}).constant_gain(name).gains[0]
 
 
 def exact_checks(moments: list[Moment], tolerance: float) -> list[Check]:

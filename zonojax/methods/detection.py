@@ -7,13 +7,27 @@ import numpy as np
 from zonojax.analysis.sensitivity import default_faults
 from zonojax.gains.base import AbstractGainRule
 from zonojax.gains.detection import DetectionGain
-from zonojax.gains.safeguard import Safeguard
+from zonojax.gains.safeguard import Safeguard, rates_of
 from zonojax.methods.builder import Builder, Source
 from zonojax.numerics.pytrees import take
 from zonojax.systems.nominal import Nominal
 from zonojax.systems.plant import shaped
 from zonojax.verification.checks import Check
 from zonojax.verification.moments import Moment, gain_rule
+
+
+def _remark_on_the_bound(build: Builder, guarded: Safeguard) -> None:
+    """The safeguard falls back on the Kalman gain wherever no blend with it meets the bound."""
+    for mode, name in enumerate(build.problem.names):
+        condition = take(guarded.conditions, mode)
+        least, kalman = rates_of(condition)
+        bound = f"the bound of {condition.bound:.3g} on |A - LC| in mode {name!r}"
+        if least >= condition.bound:
+            text = f"no gain meets {bound}, so the Kalman gain runs instead."
+            build.remark(f"{text} The least is {least:.3g}.", "no gain")
+        elif kalman > condition.bound:
+            text = f"even the steady Kalman gain, with {kalman:.3g}, misses {bound}."
+            build.remark(f"{text} The Kalman gain runs wherever no blend meets it.", "no blend")
 
 
 def _detection(build: Builder, by_eigenvector: bool) -> AbstractGainRule:
@@ -27,8 +41,9 @@ def _detection(build: Builder, by_eigenvector: bool) -> AbstractGainRule:
     rule = DetectionGain(faults[0], faults[1], by_eigenvector)
     if not settings.flag("safeguard", True):
         return rule
-    usual = None if build.models[0].scheduling is None else 0.3
-    return Safeguard.around(rule, build.models, settings.number("bound", usual, below=1))
+    guarded = Safeguard.around(rule, build.models, settings.number("bound", None, below=1))
+    _remark_on_the_bound(build, guarded)
+    return guarded
 
 
 def _safeguarded(moments: list[Moment], tolerance: float) -> list[Check]:
@@ -59,5 +74,6 @@ SOURCE = Source(
         "eigenvector": lambda build: _detection(build, by_eigenvector=True),
     },
     checks=lambda method: [_safeguarded] if isinstance(gain_rule(method), Safeguard) else [],
+    twins={"eigenvector": "detection"},
     linear_only=("detection", "eigenvector"),
 )

@@ -2,8 +2,6 @@
 diagnosis".
 """
 
-import warnings
-
 import numpy as np
 
 from zonojax.diagnosis.bank import Method
@@ -36,7 +34,7 @@ def _stability_margin(build: Builder, instead: str) -> float | None:
     )
     if stable:
         raise InfeasibleError(f"{empty} Remove stable = true, and then {instead}.")
-    warnings.warn(f"{empty} Instead, {instead}.", stacklevel=2)
+    build.remark(f"{empty} Instead, {instead}.", instead)
     return None
 
 
@@ -63,8 +61,10 @@ def _joint_margin(build: Builder) -> float | None:
 def _joint_gain(build: Builder) -> AbstractGainRule:
     if normal_form(str(build.settings.get("input", "study"))) != "joint":
         raise InputError('gain = "joint" needs input = "joint".')
-    designed = build.problem.input_set is not None and _joint_margin(build) is not None
-    return AdvisedGain() if designed else KalmanGain()
+    if build.problem.input_set is None:
+        build.remark("with no input set to design for, the joint design keeps the Kalman gain.")
+        return KalmanGain()
+    return KalmanGain() if _joint_margin(build) is None else AdvisedGain()
 
 
 def _joint_input(build: Builder) -> AbstractInputRule:

@@ -2,8 +2,6 @@
 diagnosis", with its baseline.
 """
 
-import warnings
-
 import numpy as np
 
 from zonojax.diagnosis.bank import Method
@@ -39,10 +37,9 @@ def _exclusion_stable(build: Builder) -> AbstractGainRule:
                         "Raise the bound, or use another method."
                     )
                 bound = float(1 + least) / 2
-    warnings.warn(
+    build.remark(
         "no gain brings |A - LC|₂ below the bound, so exclusion-stable bounds it in the Kalman "
-        "filter's Lyapunov norm.",
-        stacklevel=2,
+        "filter's Lyapunov norm."
     )
     return ExclusionStableGain(bound, coordinates)
 

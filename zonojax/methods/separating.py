@@ -1,10 +1,10 @@
 """The test of a whole window of outputs, and the input after which only one mode passes it."""
 
-import warnings
+import dataclasses
 
 import numpy as np
 
-from zonojax.design.separating import SeparatingSequence, separating_input
+from zonojax.design.separating import NOT_IN_A_LOOP, SeparatingSequence, separating_input
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AbstractInputRule
 from zonojax.diagnosis.separation import pair_differences
@@ -25,14 +25,17 @@ def _horizon(build: Builder) -> int:
     return min(build.settings.whole("horizon", WHOLE_HISTORY_STEPS), build.problem.steps)
 
 
-def _for_separating(build: Builder) -> AbstractObserver:
-    """The observer whose sets are within those that the separating design assumed.
-
-    They matter only where an interval on A or C, or on a sensor's gain, multiplies the state.
-    """
+def _sets_matter(build: Builder) -> bool:
+    """Whether an interval on A or C, or on a sensor's gain, multiplies the observer's set."""
     models = build.problem.models
     on_the_state = (models.A, models.C, models.sensor_gain)
-    if models.scheduling is None and all(part.radius is None for part in on_the_state):
+    return models.scheduling is not None or any(part.radius is not None for part in on_the_state)
+
+
+def _for_separating(build: Builder) -> AbstractObserver:
+    """The observer whose sets are within those that the separating design assumed."""
+    models = build.problem.models
+    if not _sets_matter(build):
         return Predictor(KalmanGain())
     signals = sum(part.generators.shape[-1] for part in (models.disturbance, models.shared))
     fresh = signals + models.sizes[1] + 2 * build.states
@@ -40,11 +43,33 @@ def _for_separating(build: Builder) -> AbstractObserver:
     return Predictor(FixedGain(np.zeros((build.states, build.outputs))), max_generators=size)
 
 
+def _remark_on_the_certificate(build: Builder, certified: bool) -> None:
+    """Say what keeps the input from guaranteeing isolation."""
+    horizon = _horizon(build)
+    if not certified:
+        build.remark(
+            f"in some cells no input was found that guarantees isolation within {horizon} steps. "
+            "There the nearest is used, without a guarantee."
+        )
+    if build.problem.covers is not None:
+        build.remark(
+            "a separating input guarantees isolation only of a fault that is there from step 0."
+        )
+    if build.problem.loop is not None:
+        build.remark(NOT_IN_A_LOOP)
+    is_window = build.choice("test", "gauge") == "window"
+    has_its_observer = build.choice("observer", "predictor") == "separating"
+    if not (is_window and build.settings.whole("length", horizon) >= horizon):
+        build.remark(f"a separating input guarantees isolation only with a window of {horizon}.")
+    elif _sets_matter(build) and not has_its_observer:
+        build.remark('a separating input guarantees isolation only with observer = "separating".')
+
+
 def _separating(build: Builder) -> AbstractInputRule:
     settings = build.settings
     order, first_output = settings.whole("order", 2), settings.flag("first_output", True)
     design = separating_input(
-        build.problem,
+        dataclasses.replace(build.problem, loop=None),
         _horizon(build),
         order=order,
         solver=settings.choice("solver", ("gradient", "exact"), "gradient"),
@@ -53,17 +78,7 @@ def _separating(build: Builder) -> AbstractInputRule:
         starts=settings.whole("starts", None),
         time_limit=settings.number("time_limit", 60.0),
     )
-    if not design.certified:
-        warnings.warn(
-            "in some cells no input was found that guarantees isolation within "
-            f"{_horizon(build)} steps. There the nearest is used, without a guarantee.",
-            stacklevel=2,
-        )
-    if build.problem.covers is not None:
-        warnings.warn(
-            "a separating input guarantees isolation only of a fault that is there from step 0.",
-            stacklevel=2,
-        )
+    _remark_on_the_certificate(build, design.certified)
     return SeparatingSequence(design, _horizon(build), order, first_output)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from zonojax.methods.builder import Builder, Source
-from zonojax.statistical.bounded_risk import LAWS, BoundedRiskTest
+from zonojax.statistical.bounded_risk import BoundedRiskTest
+from zonojax.statistical.noise_terms import LAWS
 from zonojax.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 
 _RISK = 1e-3

@@ -10,7 +10,7 @@ from zonojax.plot.figures import MAX_PANELS, colour, legend_below, panels
 from zonojax.plot.rates import method_labels
 from zonojax.plot.trials import title_of
 from zonojax.study.replay import Replay
-from zonojax.study.results import Results, wilson_interval
+from zonojax.study.results import Results, pooled_ends
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,11 +27,10 @@ def costs(results: Results) -> "Figure":
     """
     prices = ["energy", "tracking_loss", *(["score"] if results.outline.scored else [])]
     figure, grid = panels(1, len(prices), 3.4, 3.0, sharey=True)
+    intervals = np.array(pooled_ends(results, "successes", lambda counts: counts.sum(axis=1)))
     for index, (method, name) in enumerate(zip(results.outline.methods, method_labels(results))):
         rate, broken = results.rate(method), int(results.counts["violations"][index].sum())
-        ends = wilson_interval(
-            results.successes[index].sum(), results.counts["trials"][index].sum()
-        )
+        ends = intervals[:, index]
         label = f"{name}: {broken:,} broke a limit" if broken > 0 else name
         for ax, price in zip(grid[0], prices):
             errors, marker = np.abs(np.subtract(ends, rate))[:, None], "X" if broken > 0 else "o"

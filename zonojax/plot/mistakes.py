@@ -7,7 +7,7 @@ import numpy as np
 from zonojax.errors import InputError
 from zonojax.plot.figures import legend_below, line_style, literal, panels
 from zonojax.plot.rates import method_labels, over_axes
-from zonojax.study.results import Results, wilson_interval
+from zonojax.study.results import Results, pooled_ends
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,12 +81,18 @@ def errors(results: Results) -> "Figure":
         raise InputError("the study has no axis with several values. Draw trade_off instead.")
     ((name, values),), trials = axes.items(), trials.sum(axis=1)
     figure, grid = panels(1, 2, 3.8, 3.0)
-    for ax, counts in zip(grid[0], (results.successes, results.counts["mistaken"])):
-        counts = over_axes(results, counts, 1)[1].sum(axis=1)
+
+    def along_the_axis(counts: np.ndarray) -> np.ndarray:
+        return over_axes(results, counts[:, None], 1)[1][:, 0]
+
+    kinds = {"successes": results.successes, "mistaken": results.counts["mistaken"]}
+    for ax, (kind, counts) in zip(grid[0], kinds.items()):
+        counts = along_the_axis(counts.sum(axis=1))
+        intervals = np.array(pooled_ends(results, kind, along_the_axis))
         for index, method in enumerate(method_labels(results)):
             style, shares = line_style(index), counts[index] / trials[index]
             ax.plot(values, shares, marker="o", markersize=3, label=method, **style)
-            ends = wilson_interval(counts[index], trials[index])
+            ends = intervals[:, index]
             ax.fill_between(values, *ends, color=style["color"], alpha=0.12, linewidth=0)
         ax.set_xlabel(literal(name))
     grid[0, 0].set(ylabel="share of successes", ylim=(-0.02, 1.02))

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.plot.figures import MAX_PANELS, legend_below, line_style, literal, panels
-from zonojax.study.results import Results, wilson_interval
+from zonojax.study.intervals import wilson_interval
+from zonojax.study.results import Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import pickle
+import stat
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,6 +31,13 @@ def keep_programs_in(folder: Path | None) -> None:
     """Turn the cache on for this process. Like JAX's, the folder holds code that will be run."""
     global _folder
     _folder = folder
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether nobody else can write to this file or folder. Windows has no such bits to read."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def is_on() -> bool:
@@ -72,7 +80,8 @@ def _export(function: Callable, arguments: tuple) -> tuple[bytes, Any]:
 
 def _load_or_make(path: Path, make: Callable[[], T]) -> T:
     with suppress(OSError):
-        stored = path.read_bytes()
+        with path.open("rb") as file:
+            stored = file.read() if is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return pickle.loads(stored[32:])
     entry = make()
@@ -81,6 +90,7 @@ def _load_or_make(path: Path, make: Callable[[], T]) -> T:
         path.with_suffix(f".{os.getpid()}-{threading.get_ident()}"),
     )
     with suppress(OSError):  # With a full disk, trace each time.
+        partial.touch(mode=0o600, exist_ok=False)
         partial.write_bytes(hashlib.sha256(stored).digest() + stored)
         partial.replace(path)
     return entry

@@ -20,10 +20,19 @@ _DEVICE_FILES = Path("/dev")
 _WSL_DRIVER = Path("/usr/lib/wsl/lib/libcuda.so.1")
 
 
+def _platform() -> str:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def on_cpu() -> bool:
     """Whether batches run on a CPU, which wants them to fit its cache, or on an accelerator."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+    return _platform() == "cpu"
+
+
+def has_coarse_curves() -> bool:
+    """Whether exp, log and their like may be far less accurate than on a CPU or a GPU."""
+    return _platform() not in ("cpu", "gpu", "cuda", "rocm")
 
 
 def has_float64() -> bool:

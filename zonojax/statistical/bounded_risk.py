@@ -1,17 +1,19 @@
 """The exact test, and beside it fixed directions with thresholds from a Chernoff bound.
 
-Under a mode, the stacked outputs are y = μ + R ξ + X η. The entries of the noise ξ are independent,
-lie in [-1, 1] and have mean 0. Those of η, the initial state and the fault, may be anywhere in it.
-For a w that is fixed before the trial, and any λ > 0, Markov's inequality gives
+Under a mode, the stacked outputs are y = μ + R ξ + X η. The entries of the noise ξ lie in [-1, 1].
+Those of η, the initial state and the fault, may be anywhere in it. For a w that is fixed before the
+trial, w·Rξ is a sum of the independent terms of noise_terms.py, of sizes a and biases β. For any
+λ > 0, Markov's inequality gives
 
-    P( w·(y - μ) > |Xᵀw|₁ + t ) <= exp( Σ ψ(λ aₗ) - λ t ),    a = |Rᵀw|,
+    P( w·(y - μ) > |Xᵀw|₁ + t ) <= exp( Σ ψ(λ aₗ, βₗ) - λ t ),
 
-where ψ bounds the log of each entry's moment-generating function. Each step and direction gets an
+where ψ bounds the log of each term's moment-generating function. Each step and direction gets an
 equal share of the risk. The inputs must be fixed too, since μ and w depend on them.
 """
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -25,34 +27,13 @@ from zonojax.errors import InputError, unknown
 from zonojax.limits import check_limit
 from zonojax.numerics.pytrees import take
 from zonojax.numerics.rounding import epsilon
+from zonojax.sets.zonotope import Zonotope
+from zonojax.statistical.noise_terms import LAWS, independent_terms, threshold
 from zonojax.statistical.rivals import checked_risk
 from zonojax.systems.relations import Instant
 
 _ONSETS = 6
 _NEVER = 1e30
-
-
-def _log_cosh(s: np.ndarray) -> np.ndarray:
-    return np.where(s < 1e-3, s**2 / 2, np.logaddexp(s, -s) - np.log(2))
-
-
-def _log_sinhc(s: np.ndarray) -> np.ndarray:
-    safe = np.maximum(s, 1e-2)
-    return np.where(s < 1e-2, s**2 / 6, safe + np.log(-np.expm1(-2 * safe) / (2 * safe)))
-
-
-# The worst noise of mean 0 is ±1. The worst that is symmetric and unimodal is uniform.
-LAWS = {"zero-mean": _log_cosh, "unimodal": _log_sinhc}
-
-
-def threshold(sizes: Float[np.ndarray, "*count terms"], chance: float, law: str) -> Any:
-    """A t that Σ sizes·ξ passes with at most this chance. It is never more than their sum."""
-    level, norm = -np.log(chance), np.linalg.norm(sizes, axis=-1) + 1e-300
-    best = sizes.sum(axis=-1)
-    for factor in np.geomspace(1, 60, 40):
-        slope = factor * np.sqrt(2 * level) / norm
-        best = np.minimum(best, (LAWS[law](slope[..., None] * sizes).sum(axis=-1) + level) / slope)
-    return best
 
 
 class _Outputs(NamedTuple):
@@ -125,12 +106,23 @@ def _directions(
     return found / (np.abs(found) @ scales + 1e-300)[..., None]
 
 
+def _terms(problem: Problem, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes and biases of the independent terms, from the effects of `_Outputs.noise`."""
+    first = problem.model(0)
+    shared = Zonotope(0 * first.shared.center, first.shared.generators[:, : first.shared_noises])
+    in_the_model = shared, first.disturbance, first.noise
+    counts = [own.generators.shape[1] for own in in_the_model]
+    by_step = effects.reshape(*effects.shape[:-1], problem.steps + 1, sum(counts))
+    return independent_terms(by_step, problem.noise_bounds or in_the_model, counts)
+
+
 class BoundedRiskTest(AbstractBankTest):
     """A statistical test that finds smaller faults than the exact one, at a stated risk.
 
     It rejects a mode if the exact test does, or if the outputs pass a threshold along a fixed
     direction. The risk of rejecting the true mode is proved for given inputs, and for noise that is
-    independent between its entries and its steps, and follows the `law`.
+    independent between its entries and its steps, and follows the `law`. Each entry's mean is the
+    centre of its bounds, or 0 if they hold that, or anything between.
 
     Examples:
         >>> def method(problem):
@@ -142,6 +134,7 @@ class BoundedRiskTest(AbstractBankTest):
     centers: Float[Array, "modes rows"]
     thresholds: Float[Array, "steps modes count"]
     exact: AbstractTest = WindowTest()
+    law: str = eqx.field(default="zero-mean", static=True)
 
     @classmethod
     def of(
@@ -186,15 +179,15 @@ class BoundedRiskTest(AbstractBankTest):
                 problem, [take(problem.covers or problem.models, mode)] * (steps + 1), inputs
             )
             directions = _directions(own, np.vstack(centers[:mode] + centers[mode + 1 :]), outputs)
-            sizes = np.abs(directions @ own.noise)
-            room = threshold(sizes, checked_risk(risk) / (steps * count), law)
+            sizes, biases = _terms(problem, directions @ own.noise)
+            room = threshold(sizes, checked_risk(risk) / (steps * count), law, biases)
             ends = (room + np.abs(directions @ own.others).sum(axis=-1)) * (1 + 1e-4)
             # At the worst case itself, the exact test does better, and is certain.
             tables.append(
                 (directions, own.center, np.where(room < sizes.sum(axis=-1), ends, _NEVER))
             )
         stacked: list[Any] = [np.stack(part, axis) for part, axis in zip(zip(*tables), (1, 0, 1))]
-        return cls(*stacked, WindowTest(length))  # type: ignore[call-arg,arg-type]
+        return cls(*stacked, WindowTest(length), law)  # type: ignore[call-arg,arg-type]
 
     def for_each_mode(self) -> AbstractTest:
         return self.exact

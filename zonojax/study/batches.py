@@ -1,14 +1,12 @@
 """From a study and its methods to the arrays that compiled trials take."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import StudyInput
@@ -17,7 +15,6 @@ from zonojax.numerics.precision import float64_enabled
 from zonojax.runtime.devices import has_float64, slow_in_float64
 from zonojax.runtime.identity import has_users_code, program_digest
 from zonojax.statistical.bounded_risk import BoundedRiskTest
-from zonojax.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.study.cell_table import Table
 from zonojax.study.loops import check_loops
 from zonojax.study.schedules import Batch
@@ -82,22 +79,6 @@ def _with_leaves_of(table: Table[Method], design: Method) -> Table[Method]:
     return dataclasses.replace(table, constants=constants)
 
 
-def _warn_of_modes_beyond_the_filters(study: Study, method: str) -> None:
-    """A Kalman filter takes a gain's range for white noise, which these faults are far from."""
-
-    def is_beyond(mode: Any) -> bool:
-        has_range = np.any(getattr(mode.sensor_gain, "radius", None))
-        return mode.watched and bool(mode.profile or (mode.steady and has_range))
-
-    if names := [mode.name for mode in study.modes_at(0) if is_beyond(mode)]:
-        warnings.warn(
-            f"the risk of {method} does not hold for {', '.join(names)}: its filters allow for "
-            "neither a profile nor a steady range of sensor gains. For a fair rival, use modes "
-            "that each have one size.",
-            stacklevel=2,
-        )
-
-
 def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
     """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
     precision, batches = precision_of(study), {}
@@ -118,8 +99,6 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
             raise InputError(
                 f"method {name!r}: its risk is proved only for the study's given inputs."
             )
-        if isinstance(designs[0].test, BayesTest | CusumTest | ChiSquareTest):
-            _warn_of_modes_beyond_the_filters(study, name)
         with inside(f"method {name!r}"):
             batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
             is_users = has_users_code([designs, study.scenarios[0]])

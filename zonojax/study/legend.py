@@ -1,6 +1,6 @@
-"""What the columns of a study's printed table mean."""
+"""The lines below a study's printed table: what its columns mean, and what ran."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 _MEANINGS = {
     "isolated": "the share of trials in which only the injected (simulated) mode was left",
@@ -18,3 +18,12 @@ _MEANINGS = {
 def legend(columns: Iterable[str]) -> str:
     """A line for each column whose name does not explain itself."""
     return "\n".join(f"{name}: {_MEANINGS[name]}." for name in columns if name in _MEANINGS)
+
+
+def by_method(methods: Iterable[str], remarks: Mapping[str, Sequence[str]]) -> list[str]:
+    """A line for each remark, after the names of those methods that it is for."""
+    names: dict[str, list[str]] = {}
+    for method in methods:
+        for remark in remarks.get(method, ()):
+            names.setdefault(remark, []).append(method)
+    return [f"For {', '.join(own)}: {remark}" for remark, own in names.items()]

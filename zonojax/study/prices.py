@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.diagnosis.problem import Problem
+from zonojax.diagnosis.problem import Problem, resting_input
 from zonojax.errors import InputError
 from zonojax.sets.input_bounds import InputBounds
 
@@ -43,7 +43,7 @@ class Pricing(eqx.Module):
         """The price at step 0, with this state and true output."""
         zero, course = jnp.zeros((), x.dtype), None
         if self.score is not None:
-            rows, rest = problem.steps + 1, jnp.asarray(problem.models.operating_input)[0]
+            rows, rest = problem.steps + 1, resting_input(problem)
             states = jnp.zeros((rows, len(x)), x.dtype).at[0].set(x)
             outputs = jnp.tile(self.operating_output.astype(x.dtype), (rows, 1)).at[0].set(y)
             inputs = jnp.tile(rest.astype(x.dtype), (problem.steps, 1))
@@ -67,7 +67,7 @@ class Pricing(eqx.Module):
         reference = (
             self.operating_output if problem.loop is None else problem.loop.law.reference(step)
         )
-        effort, miss = u - jnp.asarray(problem.models.operating_input)[0], y - reference
+        effort, miss = u - resting_input(problem), y - reference
         sums = price.energy + (effort**2).sum(), price.tracking_loss + (miss**2).sum()
         course = price.course
         if course is not None:

@@ -71,6 +71,8 @@ class Replay(Record):
     loop: Loop | None = None
     # Whether the method is guaranteed, and the truth lies within the model.
     is_certain: bool = True
+    # Who chose the inputs, what the method fell back on, and which promises do not hold.
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -129,4 +131,5 @@ class Replay(Record):
             lines.append("  No guarantee covers this trial, so its exclusions are not certain.")
         if self.trace.outcome.violated > 0:
             lines.append("  A limit was broken, or an input left the input set.")
+        lines += [f"  {remark[0].upper()}{remark[1:]}" for remark in self.remarks]
         return "\n".join(lines)

@@ -13,7 +13,8 @@ from zonojax.diagnosis.bank import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.numerics.pytrees import take
 from zonojax.study.engine import Part
-from zonojax.study.legend import legend
+from zonojax.study.intervals import Z95, pooled_interval, wilson_interval
+from zonojax.study.legend import by_method, legend
 from zonojax.study.schedules import Batch
 from zonojax.study.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
 from zonojax.study.trial import SUMS, Status
@@ -22,7 +23,6 @@ from zonojax.wording import TABLE_FORMATS, format_table
 if TYPE_CHECKING:
     import pandas
 
-_Z95 = 1.959964
 _COUNTS = (
     "trials",
     "isolated",
@@ -54,6 +54,9 @@ class Outline(NamedTuple):
     # The methods whose verdicts carry a risk, and whether some cell's truth may leave the model.
     statistical: Sequence[str] = ()
     beyond_model: bool = False
+    # By method: who chose its inputs; and its fallbacks, and the promises that do not hold.
+    inputs: Mapping[str, str] = {}
+    remarks: Mapping[str, Sequence[str]] = {}
 
     @classmethod
     def of(cls, study: Study, batches: Mapping[str, Batch]) -> "Outline":
@@ -74,13 +77,6 @@ class Outline(NamedTuple):
             [name for name, batch in batches.items() if not batch.methods[0].is_certain],
             not all(scenario.truth.within_model for scenario in study.scenarios),
         )
-
-
-def wilson_interval(successes: Any, trials: Any) -> tuple[Any, Any]:
-    """The 95% Wilson interval of a rate."""
-    middle = (successes + _Z95**2 / 2) / (trials + _Z95**2)
-    half = _Z95 * np.sqrt(successes * (1 - successes / trials) + _Z95**2 / 4) / (trials + _Z95**2)
-    return np.maximum(middle - half, 0), np.minimum(middle + half, 1)
 
 
 def mean_of(total: Any, count: Any) -> float:
@@ -115,6 +111,11 @@ class Results:
         # Successes by the step that they took, and trials that one method won and another lost.
         self.by_step = np.zeros((methods, injected, outline.steps + 1), np.int64)
         self.wins = np.zeros((methods, methods, injected), np.int64)
+        # Sums of each draw's squared number of such trials, over its injected modes.
+        self._squares = {
+            name: np.zeros((methods, len(self.cells)), np.int64)
+            for name in ("successes", "mistaken")
+        }
 
     def add(self, part: Part) -> None:
         """Count a part's trials."""
@@ -142,6 +143,9 @@ class Results:
         succeeded = isolated | (status == Status.DETECTED)
         np.add.at(self.by_step, (*np.nonzero(succeeded)[:2], step[succeeded]), 1)
         self.wins += (succeeded[:, None] & ~succeeded).sum(axis=-1)
+        for name, values in ("successes", succeeded), ("mistaken", status == Status.MISTAKEN):
+            squares = values.sum(axis=1) ** 2
+            self._squares[name][:, cells] += np.add.reduceat(squares, starts, axis=1)
 
     @property
     def successes(self) -> Int[np.ndarray, "methods injected cells"]:
@@ -181,13 +185,14 @@ class Results:
         """The share of a method's trials that were mistaken, and the ends of its 95% interval."""
         index = self._index("method", method)
         mistaken, trials = (self.counts[name][index].sum() for name in ("mistaken", "trials"))
-        return np.array([mistaken / trials, *wilson_interval(mistaken, trials)])
+        ends = pooled_ends(self, "mistaken", lambda counts: counts[index].sum())
+        return np.array([mistaken / trials, *ends])
 
     def table(self, format: str = "markdown") -> str:
         """The table of rates, with its intervals, as "markdown" or "latex"."""
         if format not in TABLE_FORMATS:
             raise unknown("table format", format, TABLE_FORMATS)
-        return TABLE_FORMATS[format](self._rate_rows(), 2, self._caveats())
+        return TABLE_FORMATS[format](self._rate_rows(), 2, self._notes())
 
     def mean(self, price: str, method: str) -> float:
         """A method's mean "energy", "tracking_loss" or "score" over all its trials."""
@@ -214,7 +219,7 @@ class Results:
         trials = self.counts["trials"][a, mode].sum()
         # Agresti and Min add half a trial to each cell, so the interval holds for few trials too.
         middle = (won - lost) / (trials + 2)
-        half = _Z95 * np.sqrt(((won + lost + 1) / (trials + 2) - middle**2) / (trials + 2))
+        half = Z95 * np.sqrt(((won + lost + 1) / (trials + 2) - middle**2) / (trials + 2))
         return np.array([(won - lost) / trials, max(middle - half, -1), min(middle + half, 1)])
 
     def summary_rows(self) -> Iterator[list[Any]]:
@@ -274,8 +279,14 @@ class Results:
 
     def __repr__(self) -> str:
         rows = self._rate_rows()
-        parts = format_table(rows, text_columns=2), legend(rows[0]), "\n".join(self._caveats())
+        inputs = {name: [text] for name, text in self.outline.inputs.items() if text}
+        notes = [*by_method(self.outline.methods, inputs), *self._notes()]
+        parts = format_table(rows, text_columns=2), legend(rows[0]), "\n".join(notes)
         return "\n\n".join(filter(None, [*parts, self._difference_table()]))
+
+    def _notes(self) -> list[str]:
+        """What no table of these results may go without."""
+        return [*self._caveats(), *by_method(self.outline.methods, self.outline.remarks)]
 
     def _caveats(self) -> list[str]:
         """What makes some verdicts less than certain."""
@@ -359,3 +370,16 @@ class Results:
                         | {"rate": f"{value:+.3f}", "95% interval": f"{low:+.3f} to {high:+.3f}"}
                     )
         return format_table(rows, text_columns=2)
+
+
+def pooled_ends(
+    results: Results, name: str, summed: Callable[[Int[np.ndarray, "methods cells"]], Any]
+) -> tuple[Any, Any]:
+    """The 95% interval of the "successes" or the "mistaken" of all injected modes together.
+
+    `summed` picks the methods, and sums over the cells that are wanted.
+    """
+    counts = results.successes if name == "successes" else results.counts[name]
+    trials = results.counts["trials"]
+    totals = map(summed, (counts.sum(axis=1), results._squares[name], trials.sum(axis=1)))
+    return pooled_interval(*totals, trials.shape[1])  # type: ignore[call-arg]

@@ -5,6 +5,7 @@ import functools
 import inspect
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.diagnosis.bank import Method
-from zonojax.diagnosis.problem import Problem, check_modes
+from zonojax.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.errors import InputError, inside, unknown
 from zonojax.limits import check_limit, whole_number
 from zonojax.numerics.pytrees import as_bytes
@@ -49,6 +50,8 @@ SUMMARY_COLUMNS = (
     "mean_delay",
 )
 TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
+_BY_CELL = ("plant", "modes", "inputs", "onset", "controller", "limits", "simulation")
+_REMOVABLE = ("controller", "limits", "inputs", "simulation", "score", "relations")
 _CHOICES = {
     "sampling": SAMPLINGS,
     "stop": ("isolated", "alarm"),
@@ -175,37 +178,33 @@ class Study:
         )
 
     def replace(self, **changes: Any) -> "Study":
-        """A copy with some attributes changed. A change to None is ignored."""
-        changes = {name: value for name, value in changes.items() if value is not None}
+        """A copy with some attributes changed. A change to None is ignored: see `without`."""
+        for name in _REMOVABLE:
+            if changes.get(name, True) is None and getattr(self, name) is not None:
+                warnings.warn(
+                    f"{name}=None changes nothing, so the study keeps its {name}. "
+                    f"Use study.without({name!r}) to remove that.",
+                    stacklevel=2,
+                )
+        return self._changed({name: value for name, value in changes.items() if value is not None})
+
+    def without(self, *names: str) -> "Study":
+        """A copy with no "controller", "limits", "inputs", "simulation", "score" or "relations"."""
+        for name in names:
+            if name not in _REMOVABLE:
+                raise unknown("part to remove", name, _REMOVABLE)
+        return self._changed(dict.fromkeys(names))
+
+    def _changed(self, changes: dict[str, Any]) -> "Study":
         for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
             raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
-        if changes.keys() & {
-            "plant",
-            "modes",
-            "inputs",
-            "onset",
-            "controller",
-            "limits",
-            "simulation",
-        }:
+        if changes.keys() & set(_BY_CELL):
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
         not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
         # A user's function of the cell may have been edited since.
-        is_fixed = self.document is not None or not any(
-            map(
-                callable,
-                (
-                    self.plant,
-                    self.modes,
-                    self.inputs,
-                    self.onset,
-                    self.controller,
-                    self.limits,
-                    self.simulation,
-                ),
-            )
-        )
+        has_functions = any(callable(getattr(self, name)) for name in _BY_CELL)
+        is_fixed = self.document is not None or not has_functions
         if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
             vars(copy)["scenarios"] = self.scenarios
         return copy
@@ -273,9 +272,11 @@ class Study:
 
     @functools.cached_property
     def _varying(self) -> list[str]:
-        """The named parameters that differ between cells or modes."""
-        if (equations := self.plant_at(0).equations) is None:
-            return []
+        """The named parameters that differ between cells or modes, or a D that some cell has."""
+        first = self.plant_at(0)
+        if (equations := first.equations) is None:
+            plants = map(self.plant_at, range(len(self.cells)))
+            return ["D"] if first.D is not None and any(map(has_feedthrough, plants)) else []
         names = set()
         for cell in range(len(self.cells)):
             with self.naming_errors(cell):

@@ -97,6 +97,8 @@ class Truth(eqx.Module):
     """How a study's draws are made, and how its faults come and go. None stands for the usual."""
 
     within_model: Bool[Array, ""]
+    # Whether the matrices and parameters are the model's, whatever the noise.
+    same_dynamics: Bool[Array, ""]
     noise_scale: Float[Array, ""] | None
     steady: Bool[Array, " injected"] | None
     course: FaultCourse
@@ -123,6 +125,7 @@ class Truth(eqx.Module):
         steady: Any = np.array([mode.steady for mode in injected])
         return cls(
             within_model=np.array(within),  # type: ignore[arg-type]
+            same_dynamics=np.array(is_the_model),  # type: ignore[arg-type]
             noise_scale=None if given is None else np.array(scale),  # type: ignore[arg-type]
             steady=steady if steady.any() else None,
             course=course,

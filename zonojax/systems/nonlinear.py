@@ -99,8 +99,9 @@ def nonlinear_plant(
         parameters: the values of named numbers, on which modes may put intervals.
         sample_time, substeps: for `rates`, the sample, and the least number of steps within it.
         domain: lower and upper bounds that the state is known never to leave.
-        operating_input: a typical input, by default the centre of `inputs`. One of the two says
-            how many inputs there are; with neither, there is none.
+        operating_input: the input at rest, from which a controller, probes and energy count; 0
+            by default. The plant is linearised there, or else at the centre of `inputs`. One of
+            the two says how many inputs there are; with neither, there is none.
         **bounds: as for a `Plant`: `initial_set`, `disturbance`, `noise`, `inputs`, `E` and so on.
 
     Examples:
@@ -143,6 +144,8 @@ def nonlinear_plant(
         _warn_of_long_steps(maps, x, u)
     A, B, C, D = _linearised(maps, x, u)
     feeds_through = maps.sensing.reads(slice(len(x), None))
+    if operating_input is not None and len(u):
+        bounds["operating_input"] = u
     return Plant(
         A, B if len(u) else None, C, D if feeds_through else None, equations=equations, **bounds
     )

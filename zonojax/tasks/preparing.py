@@ -2,20 +2,31 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from zonojax.errors import InputError
 from zonojax.files.methods import resolve_methods
 from zonojax.files.study_file import load_study
+from zonojax.methods.catalogue import NamedMethod
+from zonojax.methods.remarks import input_remark, promise_remarks
 from zonojax.study.batches import prepare
 from zonojax.study.schedules import Batch
 from zonojax.study.study import Study
 
 
-def study_and_batches(
-    study: Study | str | Path, changes: Mapping[str, Any]
-) -> tuple[Study, dict[str, Batch]]:
-    """The study with these changes, and its methods' batches. All input is checked here."""
+class Prepared(NamedTuple):
+    """A study that is ready to run, and what its report must say of each method."""
+
+    study: Study
+    batches: dict[str, Batch]
+    # Who chooses the inputs.
+    inputs: dict[str, str]
+    # What the method falls back on, and which of its promises do not hold.
+    remarks: dict[str, list[str]]
+
+
+def prepared(study: Study | str | Path, changes: Mapping[str, Any]) -> Prepared:
+    """The study with these changes. All input is checked here."""
     study = load_study(study).replace(**changes)
     with study.naming_errors():
         methods = resolve_methods(study)
@@ -25,4 +36,17 @@ def study_and_batches(
     if problem.given_inputs is None and problem.loop is None:
         with study.naming_errors():
             problem.admissible_inputs()
-    return study, prepare(study, methods)
+    ready = Prepared(study, prepare(study, methods), {}, {})
+    for name, method in methods.items():
+        first = ready.batches[name].methods[0]
+        fallbacks = method.remarks.values() if isinstance(method, NamedMethod) else ()
+        ready.inputs[name] = input_remark(first, problem)
+        ready.remarks[name] = [*fallbacks, *promise_remarks(name, first, study)]
+    return ready
+
+
+def study_and_batches(
+    study: Study | str | Path, changes: Mapping[str, Any]
+) -> tuple[Study, dict[str, Batch]]:
+    """The `prepared` study and its methods' batches."""
+    return prepared(study, changes)[:2]

@@ -11,7 +11,7 @@ from zonojax.files.study_file import load_study
 from zonojax.limits import whole_number
 from zonojax.study.replay import Replay
 from zonojax.study.study import Study
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.tasks.preparing import prepared
 
 
 def replay(
@@ -62,12 +62,7 @@ def replay(
         or whole_number(trial, "trial", 0) >= 2**31
     ):
         raise InputError(f"give a cell below {len(study.cells)}, and a trial below 2**31.")
-    batch = study_and_batches(study, {"methods": {name: own.get(name, method)}})[1][name]
-    return Replay.of(
-        batch,
-        name,
-        study.injected,
-        cell,
-        study.injected.index(injected or study.injected[0]),
-        trial,
-    )
+    ready = prepared(study, {"methods": {name: own.get(name, method)}})
+    injection = study.injected.index(injected or study.injected[0])
+    found = Replay.of(ready.batches[name], name, study.injected, cell, injection, trial)
+    return found._replace(remarks=tuple(filter(None, [ready.inputs[name], *ready.remarks[name]])))

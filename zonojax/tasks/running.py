@@ -19,7 +19,7 @@ from zonojax.study.engine import Engine, Part
 from zonojax.study.results import Outline, Results
 from zonojax.study.study import Study
 from zonojax.tasks.drawing import draw_all, example_meanwhile, example_trial
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.tasks.preparing import prepared
 from zonojax.tasks.progress import RunProgress, say
 
 # Asks `run` for a folder under ./results that is free, or that holds the same study.
@@ -106,8 +106,10 @@ def run_and_show(
 ) -> Results:
     """`run`, which hands the results to `show` before it draws them."""
     started = time.perf_counter()
-    study, batches = study_and_batches(study, changes)
-    engine, outline, leads = Engine(study, batches), Outline.of(study, batches), hosts.is_leader()
+    study, batches, inputs, remarks = prepared(study, changes)
+    outline = Outline.of(study, batches)._replace(inputs=inputs, remarks=remarks)
+    engine = Engine(study, batches)
+    leads = hosts.is_leader()
     digest, progress, kept = fingerprint(outline, batches), progress and leads, list[Part]()
     folder = _folder(study, out, digest) if leads else None
     results = (
