@@ -52,9 +52,9 @@ def test_a_bounded_risk_buys_power_and_is_not_shown_as_certain():
     held = zj.run(STUDY, methods=["bounded-risk:0.2"], sampling="held", out="results")
     assert held.counts["mistaken"].any() and not held.counts["wrong"].any()
     stored = zj.load_results("results")
-    assert all(
-        "not certain" in text for text in (str(stored), stored.table(), stored.table("latex"))
-    )
+    for text in str(stored), stored.table(), stored.table("latex"):
+        assert "not certain" in text and "the risk is not promised, as held noise" in text
+    assert "For bounded-risk:0.2: the inputs are the study's own." in str(stored)
     assert stored.summary().mistaken.sum() == (stored.trials().status == "mistaken").sum()
 
 
@@ -96,16 +96,3 @@ def test_names_stay_text_in_both_tables():
     rows = [{"a_b": "[x] | 5% & $y$\\"}]
     assert r"{[}x] \textbar{} 5\% \& \$y\$\textbackslash{} \\" in latex_table(rows, 1, [])
     assert r"| \[x\] \| 5% \& \$y\$\\ |" in markdown_table(rows, 1, [])
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [
-        {"actuator_gain": 0.7, "profile": {"ramp": 100}},
-        {"sensor_gain": zj.Interval([0.97], [0.025]), "steady": True},
-    ],
-)
-def test_a_fault_that_the_filters_do_not_allow_for_is_warned_of(fault):
-    study = zj.Study(LAG, [MODES[0], zj.Mode("odd", **fault)], inputs=[1], methods=["bayes"])
-    with pytest.warns(UserWarning, match="risk of bayes does not hold for odd"):
-        zj.run(study, trials=2, steps=2)

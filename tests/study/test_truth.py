@@ -9,6 +9,7 @@ from helpers import assert_sound, box
 from scipy import stats
 
 import zonojax as zj
+from zonojax.study.cell_table import Table
 
 STILL = zj.Plant(0, 1, 1, disturbance=0, noise=1, initial_set=box([0]))
 LAG = zj.Plant(0.8, 0.2, 1, disturbance=0.01, noise=0.02, initial_set=box([0.02]), inputs=box([1]))
@@ -60,6 +61,30 @@ def test_a_profile_shapes_the_fault_and_its_mode_is_never_excluded():
     assert trace.alive[-1].tolist() == [False, True]
 
 
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_profile_may_outlast_any_trial(precision):
+    lasting = zj.Mode("dead", actuator_gain=0, profile={"lasts": 2**32, "every": 1e30})
+    study = zj.Study(LAG, [HEALTHY, lasting], inputs=[1], precision=precision)
+    scenario = Table.of(study.scenarios, precision)[0]
+    model = scenario.truth.course.model(scenario.truths, np.int32(0), np.int32(10**6))
+    assert model.actuator_gain.center.tolist() == [0]
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("own", [{"simulation": {"B": 0.22}}, {"B": zj.Interval([[0.22]], 0)}])
+def test_a_true_B_multiplies_the_deviation_and_adds_no_noise(own, sampled):
+    plant = dataclasses.replace(LAG, inputs=None, operating_input=[50])
+    modes = [
+        HEALTHY,
+        zj.Mode("other", B=0.22 if sampled and "B" in own else own.get("B"), sensor_gain=2),
+    ]
+    if sampled:
+        plant, modes = zj.discretise(plant, modes, 1)
+    truths = zj.Study(plant, modes, simulation=own.get("simulation")).scenarios[0].truths
+    at_rest = truths.B.center[1] @ [50] + truths.disturbance.center[1] + truths.shared.center[1, :1]
+    assert not truths.shared.generators.any() and at_rest == pytest.approx(0, abs=1e-12)
+
+
 def test_combined_modes_multiply_their_gains_and_add_the_rest():
     parts = [
         zj.Mode(
@@ -96,6 +121,8 @@ def test_a_steady_size_tells_apart_what_could_mimic_each_other(onset):
         results = zj.run(study, sampling=sampling, trials=300)
         assert_sound(results)
         assert results.rate("window:9", "weak") > 0.95
+    # One steady mode says nothing of the others.
+    assert_sound(zj.run(study, modes=[*modes(False)[:2], modes(True)[2]], sampling="vertex"))
     if onset:
         assert zj.run(study, modes=modes(False)).rate("window:9", "weak") == 0
         assert zj.verify(study, trials=3).passed

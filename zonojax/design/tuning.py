@@ -142,8 +142,8 @@ class Descent(eqx.Module):
         rollout = self.sampler(method, batch, *self.shape, progress)
         if self.paired and self.constraints.stability is not None:
             steady = Predictor(FixedGain(self.constraints.stability.anchor))
-            test = jax.lax.stop_gradient(method.test)
-            partner = dataclasses.replace(method, observer=steady, test=test)
+            fixed = jax.lax.stop_gradient(method.test)
+            partner = dataclasses.replace(method, observer=steady, test=fixed)
             theirs = self.sampler(partner, batch, *self.shape).trace.margins
             margins = jnp.where(
                 theirs > 1, larger(theirs, rollout.trace.margins), rollout.trace.margins

@@ -80,7 +80,7 @@ def _is_beyond_the_filters(mode: Mode, plant: Plant, knows_steady: bool) -> bool
 
 
 def _modes_beyond_the_filters(study: Study) -> list[str]:
-    names = {}
+    names: dict[str, None] = {}
     for cell, scenario in enumerate(study.scenarios):
         plant = study.plant_at(cell)
         knows_steady = scenario.problem.models.steady is not None
@@ -124,7 +124,7 @@ def _risk_remarks(name: str, method: Method, study: Study) -> Iterator[str]:
     test = method.test
     if not isinstance(test, BayesTest | CusumTest | ChiSquareTest | BoundedRiskTest):
         return
-    failed = {}
+    failed: dict[str, None] = {}
     for scenario in study.scenarios:
         if isinstance(test, BoundedRiskTest):
             premises = _bounded_premises(test.law, scenario, study.sampling)

@@ -47,16 +47,19 @@ class FaultCourse(eqx.Module):
     # The steps that each fault lasts, and after which it starts again.
     periods: Int[Array, "injected 2"] | None
     leads: Float[Array, " leads"] | None
-    # For a linear continuous plant, the steps of the modes that are `tabled`, where a mix of the
-    # sampled matrices is no step that the plant can take.
+    # For a linear continuous plant, the steps of the modes that are `tabled`. A cover holds what
+    # the plant can do, but not a mix of sampled matrices, nor all of another A's disturbance set.
     steps: Step | None = None
     tabled: Bool[Array, " injected"] | None = None
 
     @classmethod
     def of(
-        cls, plant: Plant, modes: Sequence[Mode], truths: Model, steps: int, lead: Any
+        cls, plant: Plant, modes: Sequence[Mode], truths: Model, steps: int, late: bool, lead: Any
     ) -> "FaultCourse":
-        """The course of the `modes` after the first, whose models are the `truths`."""
+        """The course of the `modes` after the first, whose models are the `truths`.
+
+        They may start `late`, and by the `lead` before their onset.
+        """
         first, *injected = modes
         profiles = [mode.profile or Profile() for mode in injected]
         ramps: Any = np.array([float(min(one.ramp, _LONGEST_RAMP)) for one in profiles])
@@ -64,14 +67,15 @@ class FaultCourse(eqx.Module):
             [[min(count or NEVER, NEVER) for count in (one.lasts, one.every)] for one in profiles]
         )
         leads: Any = _leads(lead, plant)
-        if leads is None and not any(mode.profile for mode in injected):
-            return cls(None, None, None)
         course = cls(ramps, periods, leads)
 
         def changes_A(mode: Mode) -> bool:
-            return mode.profile is not None and (mode.A is not None or first.A is not None)
+            has_own = mode.A is not None or first.A is not None
+            return plant.sampling is not None and has_own and (late or mode.profile is not None)
 
-        if plant.sampling is None or (leads is None and not any(map(changes_A, injected))):
+        if leads is None and not any(map(changes_A, injected)):
+            return course if any(mode.profile for mode in injected) else cls(None, None, None)
+        if plant.sampling is None:
             return course
         flowing = [flowing_of(plant, mode) for mode in modes]
         if leads is not None and None in flowing:
@@ -142,7 +146,9 @@ class FaultCourse(eqx.Module):
             after = self._level(injection, step + 1 - onset)
             kind = jnp.where(after == level, STAYS, jnp.where(after > level, RISES, ENDS))
             # No step's draws use this key.
-            lead = (random_bits(fold_in(key, NEVER + 1), 1)[0] % len(self.leads)).astype(int)
+            lead = (random_bits(fold_in(key, jnp.int32(NEVER + 1)), 1)[0] % len(self.leads)).astype(
+                int
+            )
             if self.steps is None:
                 return in_two_parts(now, late, self.leads[lead] * (kind != STAYS), x, u)
         assert self.tabled is not None

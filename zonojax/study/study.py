@@ -286,7 +286,9 @@ class Study:
                 names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
 
-    def _truths(self, cell: int, plant: Plant, modes: Sequence[Mode]) -> tuple[Model, Truth]:
+    def _truths(
+        self, cell: int, plant: Plant, modes: Sequence[Mode], late: bool
+    ) -> tuple[Model, Truth]:
         """The simulated models, stacked, and how they are drawn."""
         by_name, simulated = {mode.name: mode for mode in modes}, []
         for name in (modes[0].name, *self.injected):
@@ -304,7 +306,7 @@ class Study:
                 before, models = models, [Model.of(plant, mode) for mode in changed]
                 is_the_model = as_bytes(before) == as_bytes(models)
             truths = stack_models(models)
-            course = FaultCourse.of(plant, changed, truths, self.steps, own.onset_lead)
+            course = FaultCourse.of(plant, changed, truths, self.steps, late, own.onset_lead)
             truth = Truth.of(given, self.sampling, simulated[1:], truths, is_the_model, course)
             return truths, truth
 
@@ -322,7 +324,7 @@ class Study:
         )
         if self.sampling in UNBOUNDED:
             problem = dataclasses.replace(problem, noise_variance=1 / 9)
-        truths, truth = self._truths(cell, plant, modes)
+        truths, truth = self._truths(cell, plant, modes, late_onset)
         injected = [
             problem.names.index(name) if name in problem.names else UNWATCHED
             for name in self.injected

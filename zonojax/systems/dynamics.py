@@ -190,7 +190,7 @@ class _Passage(NamedTuple):
 
     switch: Switch
     base: Dynamics
-    change: Matrix
+    change: Any
 
 
 def _with_one_change(

@@ -114,7 +114,7 @@ class Model(eqx.Module):
 def _assemble(plant: Plant, dynamics: Dynamics, C: Interval, sensor_gain: Interval) -> Model:
     states, inputs, outputs = plant.sizes
     # Equations take the absolute input.
-    rest = plant.operating_input if plant.equations is None else np.zeros(inputs)
+    rest: Any = plant.operating_input if plant.equations is None else np.zeros(inputs)
     shared = dynamics.fault
     if plant.shared_noise is not None:
         shared = plant.shared_noise.effect(states, outputs) + shared
