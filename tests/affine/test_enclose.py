@@ -176,6 +176,16 @@ def test_hundreds_of_expressions_of_every_operation_in_both_precisions():
     assert samples > 300 * 1000
 
 
+def test_a_tpu_s_coarse_curves_are_allowed_for(monkeypatch):
+    """Its logarithm may be off by 4,030 units in the last place, as this mock's is."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jnp, "log", lambda t: jax.lax.log(t) * (1 + 4030 * 2.0**-23))
+    point = zj.Zonotope(jnp.float32([7]), jnp.zeros((1, 1), jnp.float32))
+    found = zj.enclose(lambda x: jnp.r_[jax.lax.log(x), x * x], point)
+    assert 1e-4 < abs(found.center[0] - np.log(7)) <= found.radius[0] < 0.05
+    assert found.radius[1] < 1e-3
+
+
 def test_the_reachable_set_of_six_tanks():
     outflow = np.sqrt(19.62) * np.array([0.015, 1, 0.015, 0.015, 0.015, 0.015])
     flows, first = outflow[:, None] * (np.eye(6, k=-1) - np.eye(6)), np.eye(6)[0]

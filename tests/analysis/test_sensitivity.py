@@ -29,7 +29,7 @@ def test_the_four_tanks():
         [[0.363215, 0.270392, 0.269124, 0.253717], [0.271038, 0.360531, 0.244639, 0.274333]],
         atol=1e-6,
     )
-    assert_allclose(analysis.thresholds, [0.482718, 0.484160], atol=1e-6)
+    assert_allclose(analysis.noise, [0.482718, 0.484160], atol=1e-6)
     assert_allclose(
         analysis.sizes["dc_estimate"][picked], [0.122543, 0.985525, 0.389613, 0.556532], atol=1e-6
     )
@@ -147,6 +147,20 @@ def test_a_fault_just_above_the_guaranteed_size_is_detected_in_every_run():
     assert results.counts["delay_sum"][0, 1] == 0
 
 
+@pytest.mark.parametrize("name", ["two-tank", "four-tank-detection"])
+def test_a_fault_s_size_means_the_same_in_a_run_and_in_the_analysis(name):
+    study = zj.load_study(name)
+    _, actuator, sensor = study.modes_at(0)
+    assert np.array_equal(actuator.fault.E, np.array(study.analysis["actuator_faults"])[:, :1])
+    assert np.array_equal(sensor.fault.F, np.array(study.analysis["output_sensor_faults"])[:, :1])
+
+
+def test_the_four_tanks_detection_gain_is_for_the_eight_faults_of_the_thesis():
+    B, table = FOUR_TANK.plant_at(0).B.center, FOUR_TANK.settings["detection"]
+    assert_allclose(table["state_faults"], np.c_[10 * B, 0.3 * np.eye(4), np.zeros((4, 2))])
+    assert_allclose(table["output_faults"], 10 * np.eye(2, 8, 6))
+
+
 def test_invariant_sets():
     closed, driven = np.array([[0.5, 0.3], [0.1, 0.7]]), np.array([[0.1, 0], [0.05, 0.2]])
     assert_allclose(zj.ultimate_bound(closed, driven), [1.375, 1.166667], atol=1e-6)
@@ -203,8 +217,9 @@ def test_the_figure_for_one_step_allows_for_the_order_reduction():
     study = zj.Study(zj.Plant(A, [1, 0], [1, 0], disturbance=0.001, noise=0.1, initial_set=0.001))
     analysis = zj.analyze(study)
     band = zj.diagnose(study, inputs=np.zeros(1500), outputs=np.zeros(1500), method="steady").band
-    assert band.upper[-1] > 1.1 * analysis.thresholds
-    assert analysis.sizes["one_step"][1] >= band.upper[-1] + analysis.thresholds
+    assert band.upper[-1] > 1.1 * analysis.noise
+    assert band.upper[-1] <= analysis.thresholds <= 1.03 * band.upper[-1000:].max()
+    assert analysis.sizes["one_step"][1] >= band.upper[-1] + analysis.noise
 
 
 def test_modes_that_differ_only_in_b_get_sensitive_gains_of_their_own(monkeypatch):

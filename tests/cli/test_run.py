@@ -11,14 +11,17 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import pytest
 from helpers import SAMPLES, command
 
 import zonojax as zj
+from zonojax.cli.cache_folder import keep_compiled_code
 from zonojax.design.aims import AIMS
 from zonojax.files.folder import Folder
 from zonojax.methods.catalogue import PRESETS
 from zonojax.methods.summaries import SUMMARIES
+from zonojax.runtime import cache
 
 STUDY = SAMPLES / "three-pumps.toml"
 LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
@@ -228,6 +231,23 @@ for attempt in range(2):
         check=True,
         env=os.environ | {"XDG_CACHE_HOME": str(Path.cwd())},
     )
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs the permissions of POSIX")
+def test_a_cache_that_others_can_write_to_is_not_read(capsys, monkeypatch):
+    entry = Path("entry.program")
+    assert cache._load_or_make(entry, lambda: "first") == cache._load_or_make(entry, str) == "first"
+    entry.chmod(0o666)
+    assert cache._load_or_make(entry, lambda: "second") == "second"
+    monkeypatch.setattr(os, "getuid", lambda: entry.stat().st_uid + 1)
+    assert cache._load_or_make(entry, lambda: "third") == "third"
+
+    settings = {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd()))
+    keep_compiled_code()
+    assert "Others can write to the cache" in capsys.readouterr().err
+    assert not cache.is_on() and "jax_compilation_cache_dir" not in settings
 
 
 @pytest.mark.parametrize("word", ["--help", "--version", "list"])

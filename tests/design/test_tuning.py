@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from zonojax.design.aims import AIMS
 from zonojax.design.choosing import best_by_losses
 from zonojax.design.rollout import Sampler
 from zonojax.design.starts import Design
+from zonojax.design.tuning import prepare_descent
 from zonojax.numerics.linear_algebra import spectral_radius
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
@@ -102,6 +104,15 @@ def test_a_gain_for_detection_loses_no_trial_to_kalman_and_watches_a_log():
     monitor = zj.Monitor(study.plant_at(0), study.modes_at(0), tuned.method)
     live = [monitor.update(y, 0) for y in outputs][-1]
     assert stored.alarm_row == live.alarm_row == 30
+
+
+def test_a_method_is_tuned_with_its_filter_off():
+    study, seen = zj.load_study("tanks-under-pi"), []
+    method = zj.Method(test=zj.DirectionTest(np.eye(study.plant_at(0).sizes[2])), filter=False)
+    descent = prepare_descent(study, method, lambda _: 0.0, None, 1, "float64")
+    descent = dataclasses.replace(descent, sampler=lambda method, *_: seen.append(method.filter))
+    descent.value(descent.scaled(method), 0)
+    assert seen == [False]
 
 
 def test_an_unknown_aim_is_named():

@@ -85,6 +85,9 @@ def test_the_time_base():
         zj.from_state_space(control.ss(0.9, 1, 1, 0, None), sample_time=0.1, **BOUNDS)
     with pytest.raises(zj.InputError, match="already sampled"):
         zj.from_state_space(control.ss(0.9, 1, 1, 0, 1e-9), sample_time=5e-9, **BOUNDS)
+    assert zj.from_state_space(control.ss(0.9, 1, 1, 0, 0.02), **BOUNDS).sample_time == 0.02
+    with pytest.raises(zj.InputError, match="was sampled every 1"):
+        dataclasses.replace(zj.from_state_space(TANK, sample_time=1, **BOUNDS), sample_time=2)
     for step in (np.float32(0.1), np.int64(1)):
         plant = zj.from_state_space(TANK, sample_time=step, **BOUNDS)
         assert plant.A.center.item() == pytest.approx(

@@ -36,6 +36,7 @@ class Analysis:
     Attributes:
         names: the faults' names.
         gain, thresholds: the gain, and the steady threshold on each output.
+        noise: the largest residual that noise can cause. Order reduction adds to it.
         sizes: for each figure of the table, its value for each fault; `inf` if no size suffices.
         isolable, isolable_in_one_step: the least size of the row's fault against the column's.
     """
@@ -59,12 +60,11 @@ class Analysis:
                 real._replace(threshold=real.noise).detectable(),
                 real.dc_estimate(),
             )
-            return real.threshold, sizes, real.isolable(), real.isolable(one_step=True)
+            return real.noise, real.threshold, sizes, real.isolable(), real.isolable(one_step=True)
 
         self.names, self.gain, self.max_generators = names, gain, counts[0]
-        self.thresholds, sizes, self.isolable, self.isolable_in_one_step = call_in_own_precision(
-            jax.jit(figures), plant, gain, faults
-        )
+        found = call_in_own_precision(jax.jit(figures), plant, gain, faults)
+        self.noise, self.thresholds, sizes, self.isolable, self.isolable_in_one_step = found
         self.sizes = dict(zip(_COLUMNS, sizes))
         # With no rival, to detect a fault is to isolate it.
         self.sizes["isolable"] = np.maximum(self.sizes["isolable"], self.sizes["guaranteed"])
@@ -92,19 +92,23 @@ class Analysis:
         return {
             "gain": self.gain.tolist(),
             "thresholds": list(map(_finite, self.thresholds)),
+            "noise": list(map(_finite, self.noise)),
             "max_generators": self.max_generators,
             "faults": faults,
         }
 
     def __repr__(self) -> str:
+        def shown(value: float) -> str:
+            return f"{value:.6g}".replace("inf", "never")
+
         def cell(figure: str, row: int) -> str:
-            return f"{self.sizes[figure][row]:.6g}".replace("inf", "never")
+            return shown(self.sizes[figure][row])
 
         rows = [
             {"fault": name, **{title: cell(figure, row) for figure, title in _COLUMNS.items()}}
             for row, name in enumerate(self.names)
         ]
-        thresholds = ", ".join(f"{value:.6g}" for value in self.thresholds)
+        thresholds = ", ".join(map(shown, self.thresholds))
         notes = [
             f"The residuals' thresholds, once settled: {thresholds}",
             "guaranteed: any larger constant fault raises an alarm once its effect has settled.",
