@@ -10,10 +10,12 @@ from zonojax.methods.catalogue import PRESETS, SETTINGS
 
 RELEASED_METHODS = """aafd exclusion-radius exclusion-norm exclusion-stable degree joint joint-input
     separating window kalman hull detection eigenvector steady h-infinity monotone w-radius
-    sensitive two-speed current strips interval trajectory unknown-input"""
+    sensitive two-speed current strips interval trajectory unknown-input passive probing ellipsoid
+    bounded-risk bayes cusum chi-square"""
 RELEASED_SETTINGS = """base observer gain input test reduction fault_box weight length matrix bound
     stable stability_margin widening sweeps open_loop_set rate state_faults output_faults safeguard
-    unknown_inputs H0 M K1 tight horizon order solver margin first_output starts time_limit"""
+    unknown_inputs H0 M K1 tight horizon order solver margin first_output starts time_limit
+    filter lookahead softness risk law variance"""
 
 
 def takes_every_call(released, present):

@@ -218,7 +218,7 @@ def test_the_figure_for_one_step_allows_for_the_order_reduction():
     analysis = zj.analyze(study)
     band = zj.diagnose(study, inputs=np.zeros(1500), outputs=np.zeros(1500), method="steady").band
     assert band.upper[-1] > 1.1 * analysis.noise
-    assert band.upper[-1] <= analysis.thresholds <= 1.03 * band.upper[-1000:].max()
+    assert band.upper[-1] <= analysis.thresholds <= 1.1 * band.upper[-1]
     assert analysis.sizes["one_step"][1] >= band.upper[-1] + analysis.noise
 
 

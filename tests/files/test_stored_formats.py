@@ -9,6 +9,8 @@ from helpers import SAMPLES, assert_sound
 
 import zonojax as zj
 from zonojax.files.bundled import BUNDLED
+from zonojax.files.study_file import study_from_tables
+from zonojax.numerics.pytrees import as_bytes
 
 
 def test_results_of_format_1():
@@ -61,3 +63,50 @@ def test_a_design_of_08e3943():
     method = f"tuned:{SECOND / 'design.json'}"
     results = zj.run(SAMPLES / "three-pumps.toml", methods=[method])
     assert results.summary().isolated.tolist() == [147, 2, 150, 149, 150, 46, 150, 125]
+
+
+THIRD = SAMPLES / "71f5948"
+
+
+@pytest.mark.parametrize("name", ["loop", "rivals"])
+def test_results_and_studies_of_71f5948_open_whole(name):
+    results = zj.load_results(THIRD / f"{name}-results")
+    for table, stored in (results.summary(), "summary"), (results.trials(), "trials"):
+        stored = pandas.read_csv(THIRD / f"{name}-results" / f"{stored}.csv")
+        pandas.testing.assert_frame_equal(
+            table[stored.columns], stored, check_dtype=False, rtol=1e-5
+        )
+    assert all(method in str(results) for method in results.outline.methods)
+    from_record = study_from_tables(results.info["study"], name, THIRD)
+    assert as_bytes(from_record.scenarios) == as_bytes(
+        zj.load_study(THIRD / f"{name}.toml").scenarios
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the risk of bayes")
+@pytest.mark.parametrize("name", ["loop", "rivals"])
+def test_studies_of_71f5948_give_their_trials_again(name):
+    stored = pandas.read_csv(THIRD / f"{name}-results" / "trials.csv")
+    again = zj.run(THIRD / f"{name}.toml").trials()[stored.columns]
+    pandas.testing.assert_frame_equal(again, stored, check_dtype=False, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_closed_loop_s_design_of_71f5948():
+    (row,) = (
+        zj.run(THIRD / "loop.toml", methods=[f"tuned:{THIRD / 'loop-design.json'}"])
+        .summary()
+        .itertuples()
+    )
+    assert (row.isolated, row.violations, row.mean_energy) == (5, 0, pytest.approx(2.175, rel=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("name", "log"), [("relations", THIRD / "relations-log.csv"), ("fitted", BUNDLED / "motor.csv")]
+)
+def test_fitted_studies_of_71f5948_give_their_verdicts(name, log):
+    stored = json.loads((THIRD / f"{name}-verdict.json").read_text("utf-8"))
+    found = zj.diagnose(THIRD / f"{name}.toml", log).to_dict()
+    assert found["margin"] == pytest.approx(stored.pop("margin"), rel=1e-5)
+    assert stored.items() <= found.items()
