@@ -44,9 +44,7 @@ def _is_blank(line: str) -> bool:
 
 def _joined_dates(line: str) -> str:
     """A date and a clock time are one cell, though a space parts them."""
-    return (
-        re.sub(r'(?<!")(\d+[-/.]\d+[-/.]\d+) (\d+:\d\d)', r"\1T\2", line) if ":" in line else line
-    )
+    return re.sub(r'(?<!")(\d+[-/.]\d+[-/.]\d+) (\d+:\d)', r"\1T\2", line) if ":" in line else line
 
 
 def _as_sample(index: int, line: str, wanted: int) -> Row:

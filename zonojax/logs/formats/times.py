@@ -9,12 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.logs.formats.zones import has_zone, split_zones
 from zonojax.logs.time_grid import typical_step
 from zonojax.parsing.cells import parse_numbers
 
 Times = Float[np.ndarray, " rows"]
 _HOUR, _DAY = 3600.0, 86_400.0
-_CLOCK = r"^(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)\s*([AaPp])?\.?(?:[Mm]\.?)?$"
+_CLOCK = r"^(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)\s*([AaPp])?\.?(?:[Mm]\.?)?$"
+_DAYS = r"\d days?\b"
+_COLON_BEFORE_MILLISECONDS = r"(\d:\d\d?:\d\d?):(\d{3})\b"
 
 
 def is_clock_or_date(column: Any) -> bool:
@@ -48,10 +51,10 @@ def _clock_readings(column: Any) -> list[Times]:
 def _date_readings(column: Any) -> list[Times]:
     import pandas
 
-    text = column.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    text = column.str.replace(r"(:\d\d?),(\d)", r"\1.\2", regex=True)
     if re.fullmatch(r"[\d/.-]+ \d\d?", text.iloc[0]):  # A date and an hour.
         text = text + ":00"
-    if text.str.contains(r"\d days?\b").any():
+    if text.str.contains(_DAYS).any():
         return [pandas.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()]
     readings = []
     choices: list[dict[str, Any]] = [{"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}]
@@ -75,9 +78,12 @@ def _readings(column: Any, decimal: str) -> list[Times]:
     """Each way to read the column."""
     if not is_clock_or_date(column):
         return [parse_numbers(column, decimal)]
+    if re.search(_COLON_BEFORE_MILLISECONDS, column.iloc[0]):
+        column = column.str.replace(_COLON_BEFORE_MILLISECONDS, r"\1.\2", regex=True)
+    column, offsets = split_zones(column)
     is_clock = column.head(1).str.match(_CLOCK).all() and "day" not in column.iloc[-1]
     readings = _clock_readings(column) if is_clock else _date_readings(column)
-    return [times - times[0] for times in readings]
+    return [times - times[0] - (offsets - offsets[0]) for times in readings]
 
 
 def unordered_times(column: Any) -> Times:
@@ -90,7 +96,7 @@ def _is_when_clocks_change(cell: str, forward: bool) -> bool:
     """Whether a local time lies in the small hours and, for a step forward, on a likely Sunday."""
     import pandas
 
-    if not re.search(r"(?<![\d:])0?[0-4]:\d\d(:[\d.,]+)?( ?[Aa][Mm])?$", cell):
+    if not re.search(r"(?<![\d:])0?[0-4]:\d\d?(:[\d.,:]+)?( ?[Aa][Mm])?$", cell):
         return False
     with warnings.catch_warnings(action="ignore"):
         dates = [pandas.to_datetime(cell, errors="coerce", dayfirst=way) for way in (False, True)]
@@ -130,7 +136,8 @@ def read_times(
             f"{where(row)}: the time is {column.iloc[row]!r}. "
             "Give a number, a clock time or a date."
         )
-    if is_clock_or_date(column):
+    is_duration = re.search(_DAYS, column.iloc[-1])
+    if is_clock_or_date(column) and not has_zone(column) and not is_duration:
         times = _through_clock_changes(times, column, remark)
     backward = np.diff(times) <= 0
     if backward.any():
