@@ -136,3 +136,13 @@ def test_a_damaged_archive_gets_an_error():
     Path("log.csv.gz").write_bytes(gzip.compress(oven().to_csv().encode())[:200])
     with pytest.raises(zj.InputError, match="cannot be unpacked"):
         read("log.csv.gz")
+
+
+@pytest.mark.parametrize("mark", " \u00a0\u202f\u2009\u2007'’`")
+@pytest.mark.parametrize(("decimal", "unit"), [(".", ""), (",", ""), (",", "\u00a0rpm")])
+def test_any_space_or_apostrophe_may_set_off_thousands(mark, decimal, unit):
+    speeds = [1450.25, 999.5, -12_345_678.5, 1450.25]
+    cells = [f"{speed:,}".replace(",", mark).replace(".", decimal) + unit for speed in speeds]
+    Path("log.csv").write_text("n;y1\n" + "".join(f"5;{cell}\n" for cell in cells), "utf-8")
+    assert other_signals("log.csv", ["n"], pytest.fail) == ["y1"]
+    assert LogLayout.of_sizes({}, 0, 1).read("log.csv", False).outputs[:, 0].tolist() == speeds

@@ -12,10 +12,12 @@ from zonojax.logs.formats.columns import column_names, read_columns
 from zonojax.logs.formats.headers import Name, Remark, find_header
 from zonojax.logs.formats.times import is_clock_or_date
 from zonojax.logs.formats.values import MISSING, is_text, plain_cells
+from zonojax.parsing.cells import GROUP_MARKS
 
 _COUNTER = re.compile(
     r"(?i)\W*(t|time.*|date.*|seconds?|index|row|sample|step|unnamed.*)\W*(\(.*|\[.*)?"
 )
+_NUMBER = rf"[-+−]?[\d.,{GROUP_MARKS}]+([eE][-+−]?\d+)?"
 _SAMPLE_ROWS = 1000
 
 
@@ -31,7 +33,7 @@ def _is_signal(column: Any, name: Name) -> bool:
     if is_text(cells):
         cells = plain_cells(cells, "", lambda _: None)[0]
         cells = cells[~cells.str.lower().isin(MISSING)]
-        numbers = cells[cells.str.fullmatch(r"[-+−]?[\d.,' ]+([eE][-+]?\d+)?").astype(bool)]
+        numbers = cells[cells.str.fullmatch(_NUMBER).astype(bool)]
         if 2 * len(numbers) <= len(cells) or is_clock_or_date(numbers):
             return False
     elif cells.isna().all():

@@ -11,9 +11,11 @@ from zonojax.errors import InputError
 # A spreadsheet's error code, in any language, or its mark for a cell that is too narrow.
 _ERROR_CODE = r"#(N/[AD]\b|NV\b|[^\sa-z,;]+[!?]|#+\s*[,;|\t]|#+ +[-+.\d])"
 _COMMENT = re.compile(rf"\s*(%|//|(?!{_ERROR_CODE})#)")
+# What sets off thousands besides a point or a comma: spaces of any width, and apostrophes.
+GROUP_MARKS = " \u00a0\u2000-\u200a\u202f\u205f\u3000'‘’ʼ′´`"
 # A number that reads either way, such as 1,234.
 _GROUPED = r"[-+−]?[1-9]\d{{0,2}}{mark}\d{{3}}"
-_DECIMAL = r"[-+−]?(?:\d*|\d{{1,3}}(?:[ '\u00a0\u202f{other}]\d{{3}})+){mark}\d*(?:[eE][-+]?\d+)?"
+_DECIMAL = r"[-+−]?(?:\d*|\d{{1,3}}(?:[{others}]\d{{3}})+){mark}\d*(?:[eE][-+]?\d+)?"
 
 
 def guess_separator(rows: str) -> str:
@@ -40,7 +42,7 @@ def detect_decimal(columns: list[Any], mend: str) -> str:
         mark, other = (character.replace(".", r"\.") for character in (mark, other))
         for column in columns:
             cells = column.drop_duplicates()
-            as_decimal = cells.str.fullmatch(_DECIMAL.format(mark=mark, other=other))
+            as_decimal = cells.str.fullmatch(_DECIMAL.format(mark=mark, others=GROUP_MARKS + other))
             cells = cells[as_decimal & ~cells.str.fullmatch(_GROUPED.format(mark=mark))]
             if len(cells):
                 return cells.iloc[0]
@@ -67,11 +69,9 @@ def parse_numbers(column: Any, decimal: str) -> Float[np.ndarray, " rows"]:
     group, mark = (r"\.", ",") if decimal == "," else (",", r"\.")
     text = column.str.replace("−", "-", regex=False)
     grouped = text.str.fullmatch(
-        rf"[-+]?[1-9]\d{{0,2}}(?:[ '\u00a0\u202f{group}]\d{{3}})+(?:{mark}\d*)?"
+        rf"[-+]?[1-9]\d{{0,2}}(?:[{GROUP_MARKS}{group}]\d{{3}})+(?:{mark}\d*)?"
     )
-    text = text.mask(
-        grouped, text[grouped].str.replace(rf"[ '\u00a0\u202f{group}]", "", regex=True)
-    )
+    text = text.mask(grouped, text[grouped].str.replace(f"[{GROUP_MARKS}{group}]", "", regex=True))
     if decimal == ",":
         text = text.mask(text.str.contains(".", regex=False), "?").str.replace(
             ",", ".", regex=False

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from zonojax.errors import InputError, unknown
+from zonojax.parsing.cells import GROUP_MARKS
 
 # A column's name, or its number from 1.
 Name = str | int
@@ -15,7 +16,7 @@ HEADER_WITHIN_LINES = 1000
 _BRACKET = re.compile(r"[(\[].*[)\]]$")
 # In a unit such as [mV] or (MW), the letter case is the meaning.
 _MEGA = re.compile(r"(?<=[(\[])M(?=[A-Z]\w?[)\]/])")
-_VALUE = r"(?i)[-+−]?[.,]?\d[\d.,:/e+\-T ]*\W?\w?\w?|nan|true|false|on|off"
+_VALUE = rf"(?i)[-+−]?[.,]?\d[\d.,:/e+\-T{GROUP_MARKS}]*\W?\w?\w?|nan|true|false|on|off"
 
 
 class NoHeader(InputError):

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.logs.formats.headers import Remark
+from zonojax.parsing.cells import GROUP_MARKS
 
 Values = Float[np.ndarray, " rows"]
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
@@ -14,7 +15,9 @@ _SWITCHES = {
     for digit, words in (("1", "true on yes open running"), ("0", "false off no closed stopped"))
     for word in words.split()
 }
-_WITH_UNIT = r"^([-+−]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*(?![eE][-+−]?\d)([^\d\s.,:+\-−].*)$"
+_WITH_UNIT = (
+    rf"^([-+−]?[\d.,{GROUP_MARKS}]*\d(?:[eE][-+]?\d+)?)\s*(?![eE][-+−]?\d)([^\d\s.,:+\-−].*)$"
+)
 _CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999)
 _HUGE_CODE = 1e30
 _TURNS = (360.0, 2 * np.pi)
