@@ -1,7 +1,7 @@
 """Logs from a plant, as arrays of inputs and outputs."""
 
 import dataclasses
-import re
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,18 +9,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from zonojax.errors import InputError
+from zonojax.logs.formats.codes import without_codes
 from zonojax.logs.formats.columns import read_columns
-from zonojax.logs.formats.headers import Name, Remark, bracket
+from zonojax.logs.formats.header_rows import NEW_HEADER_MEND, below_header, holds_a_value
+from zonojax.logs.formats.headers import Name, Remark
 from zonojax.logs.formats.times import is_clock_or_date, read_times
 from zonojax.logs.formats.values import (
     MISSING,
+    as_written,
     is_text,
     last_digits,
     plain_cells,
     unwrapped,
-    without_codes,
 )
 from zonojax.logs.log import Log, as_samples
+from zonojax.logs.machines import advice_on_disorder, remarks_on_machines
 from zonojax.logs.time_grid import Grid, fits, place_on_grid
 from zonojax.parsing.cells import detect_decimal, parse_numbers
 from zonojax.parsing.section import Section, normal_form
@@ -49,35 +52,30 @@ def _label(name: Name) -> str:
     return name.strip() if isinstance(name, str) else f"column {name}"
 
 
-def _below_units(columns: list[Any], names: list[Name], timed: bool, remark: Remark) -> list[Any]:
-    """The columns without their first row, if that gives their units."""
-    if not all(map(is_text, columns)):
-        return columns
-    first = [column.iloc[0] for column in columns if len(column)]
-    if not first or any(re.search(r"^[-+−]?[.,]?\d|^#", cell) for cell in first):
-        return columns
-    if not timed and all(cell.lower() in MISSING for cell in first):
-        return columns
-    for name, cell in zip(names, first):
-        unit = bracket(cell) or bracket(f"[{cell}]")
-        if cell.lower() not in MISSING and bracket(name) not in ("", unit):
-            remark(f"The column {name!r} has the unit {cell!r} below its name.")
-    if not timed:
-        remark(f"The first row, {', '.join(first)}, is taken to give units.")
-    return [column.iloc[1:] for column in columns]
-
-
-def _numbers(column: Any, name: str, decimal: str, where: Callable[[int], str]) -> np.ndarray:
-    """A column's values, with NaN for the missing ones."""
+def _numbers(
+    columns: list[Any], index: int, name: str, decimal: str, where: Callable[[int], str]
+) -> np.ndarray:
+    """One column's values, with NaN for the missing ones."""
+    column = columns[index]
     values = parse_numbers(column, decimal) if is_text(column) else column.to_numpy()
     unread = np.flatnonzero(~np.isfinite(values))
     cells = column.iloc[unread].map(str).astype(object)
     for row in unread[[cell.lower() not in MISSING for cell in cells]][:1]:
-        raise InputError(
-            f"{where(row)}: {name} is {str(column.iloc[row])!r}. "
-            "Give a number, or leave the cell empty."
-        )
+        mend = "Give a number, or leave the cell empty."
+        if not holds_a_value([str(other.iloc[row]) for other in columns]):
+            mend += f" The row has no number at all. {NEW_HEADER_MEND}"
+        raise InputError(f"{where(row)}: {name} is {str(column.iloc[row])!r}. {mend}")
     return values
+
+
+def _restore_decimals(table: np.ndarray, given: Any) -> np.ndarray:
+    """Undo the rounding of the columns that were `given` as short floats. Return what is left."""
+    types = given.dtypes if hasattr(given, "columns") else [getattr(given, "dtype", None)]
+    steps = np.zeros(table.shape[1])
+    for index, dtype in zip(range(table.shape[1]), itertools.cycle(types)):
+        stored = getattr(dtype, "numpy_dtype", dtype)
+        table[:, index], steps[index] = as_written(table[:, index], stored)
+    return steps
 
 
 @dataclass(frozen=True)
@@ -100,6 +98,8 @@ class LogLayout:
     units: Any = None
     # Only relations can do without an input's value.
     needs_inputs: bool = True
+    # In a log that is known to be healthy, no sensor is stuck at the end of its integer type.
+    healthy: bool = False
 
     KEYS: ClassVar = (
         "time",
@@ -176,8 +176,13 @@ class LogLayout:
         parameters: Any = None,
     ) -> Log:
         """The log of these arrays, with one sample a row."""
+        given_inputs = inputs
+        given_outputs = outputs
         outputs = as_samples(outputs, "outputs", len(self.outputs), None, missing_allowed=True)
         inputs = as_samples(inputs, "inputs", len(self.inputs), len(outputs), not self.needs_inputs)
+        float_steps = np.r_[
+            _restore_decimals(outputs, given_outputs), _restore_decimals(inputs, given_inputs)
+        ]
         digits = last_digits(
             np.c_[outputs[:: 1 + len(outputs) // 2000], inputs[:: 1 + len(outputs) // 2000]]
         )
@@ -206,7 +211,7 @@ class LogLayout:
             None,
             None,
             input_names=tuple(map(_label, self.inputs)),
-            last_digits=digits,
+            last_digits=np.maximum(digits, float_steps),
         )
 
     def _grid(self, times: Any, where: Callable[[int], str], remark: Remark) -> Grid:
@@ -237,12 +242,12 @@ class LogLayout:
         wanted = [*self.inputs, *self.parameters, *self.outputs]
         names, only_outputs = list(map(_label, wanted)), not timed and wanted == self.outputs
         wanted = wanted if self.time is None else [self.time, *wanted]
-        columns = read_columns(log, wanted, remarks.append, only_outputs, as_text=int(timed))
+        columns, others = read_columns(log, wanted, remarks.append, only_outputs, timed)
+        columns = below_header(columns, wanted, timed, remarks.append)
         units = {}
         for index, name in enumerate(names, start=timed):
             columns[index], units[name] = plain_cells(columns[index], name, remarks.append)
         found_units = self._checked_units(units)
-        columns = _below_units(columns, wanted, timed, remarks.append)
         if len(columns[0]) == 0:
             raise InputError("has no rows below its header.")
         lines = columns[0].index
@@ -253,8 +258,8 @@ class LogLayout:
         breaks = np.flatnonzero(np.diff(lines) > 1)
         if not timed and 0 < len(breaks) < len(lines) - 1:
             remarks.append(
-                f"Blank lines or comments, the first on line {lines[breaks[0]] + 1}, are passed "
-                "over. They do not count as samples."
+                f"Blank lines, comments or headers, the first on line {lines[breaks[0]] + 1}, are "
+                "passed over. They do not count as samples."
             )
         time = columns.pop(0) if timed else None
         numeric = list(filter(is_text, columns)) + (
@@ -262,11 +267,13 @@ class LogLayout:
         )
         mend = 'Set decimal = "," or "." in the study\'s [log] table.'
         decimal = self.decimal or detect_decimal(numeric, mend)
-        values = np.empty((len(lines), len(columns)))
-        for index, (name, column) in enumerate(zip(names, columns)):
-            numbers = _numbers(column, name, decimal, where)
-            values[:, index] = without_codes(numbers, name, remarks.append)
         known = len(names) - len(self.outputs)
+        values = np.empty((len(lines), len(columns)))
+        float_steps = np.zeros(len(columns))
+        for index, name in enumerate(names):
+            numbers = _numbers(columns, index, name, decimal, where)
+            numbers = without_codes(numbers, name, remarks.append, self.healthy, index < known)
+            values[:, index], float_steps[index] = as_written(numbers, numbers.dtype)
         if self.needs_inputs and not last_input_matters:
             last = values[-2:, : len(self.inputs)]
             last[-1] = np.where(np.isnan(last[-1]), np.nan_to_num(last[0]), last[-1])
@@ -280,13 +287,25 @@ class LogLayout:
                 raise InputError(f"{name} has no measurement at all. Check the column.")
         inputs, parameters, outputs = np.split(values, [len(self.inputs), known], axis=1)
         found = self.from_arrays(inputs, outputs, parameters if self.parameters else None)
+        float_steps = np.r_[float_steps[known:], float_steps[: len(self.inputs)]]
+        found = found._replace(last_digits=np.maximum(found.last_digits, float_steps))
+        of_machines = remarks_on_machines(others)
         if time is not None and self.time is not None:
             step = self.sample_time or self.plant_sample_time
             times = read_times(time, decimal, step, where, remarks.append)
+            for row in 1 + np.flatnonzero(np.diff(times) <= 0)[:1]:
+                raise InputError(
+                    f"{where(row)}: the time goes from {time.iloc[row - 1]} to {time.iloc[row]}, "
+                    f"which is not later. {advice_on_disorder(times, values, [*others, *columns])}"
+                )
+            try:
+                grid = self._grid(times, where, remarks.append)
+            except InputError as error:
+                raise type(error)(" ".join([str(error), *of_machines])) from None
             found = found._replace(
                 time_name=_label(self.time),
                 times=times,
                 time_labels=time.to_numpy(object) if is_clock_or_date(time) else None,
-                grid=self._grid(times, where, remarks.append),
+                grid=grid,
             )
-        return found._replace(remarks=tuple(remarks), units=found_units)
+        return found._replace(remarks=(*remarks, *of_machines), units=found_units)

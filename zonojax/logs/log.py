@@ -104,13 +104,24 @@ class Log(NamedTuple):
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 
 
+def _with_nan(values: Any) -> np.ndarray:
+    try:
+        return np.array(values, float)
+    except TypeError:
+        import pandas
+
+        # NumPy does not know pandas.NA.
+        cells = np.array(values, object)
+        return np.where(pandas.isna(cells), np.nan, cells).astype(float)
+
+
 def as_numbers(values: Any, name: str) -> np.ndarray:
-    """A copy in float64, with NaN for None and for a masked entry."""
+    """A copy in float64, with NaN for None, for pandas.NA and for a masked entry."""
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.array(np.ma.filled(values.astype(float), np.nan))
         if not np.iscomplexobj(values):
-            return np.array(values, float)
+            return _with_nan(values)
     except (TypeError, ValueError):
         pass
     raise InputError(f"{name} must be numbers, one sample a row.")

@@ -64,7 +64,7 @@ def numeric_arrays(data: bytes) -> dict[str, np.ndarray]:
     def add(name: str, value: Any) -> None:
         value = np.asarray(value)
         if value.dtype.kind in "fiub":
-            arrays[name] = value.astype(float)
+            arrays[name] = value if value.dtype.kind == "f" else value.astype(float)
         elif value.dtype.names and value.size == 1:
             for field in value.dtype.names:
                 add(f"{name}.{field}", value.ravel()[0][field])

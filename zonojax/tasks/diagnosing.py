@@ -1,5 +1,6 @@
 """Diagnosing a log, and calibrating bounds on a healthy one."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -32,7 +33,9 @@ def _relations_alone(study: Study) -> Relations | None:
     return study.relations if study.relations is not None and study.relations.alone else None
 
 
-def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Log]:
+def _load(
+    study: Study | str | Path, log: Any, arrays: tuple, healthy: bool = False
+) -> tuple[Study, Log]:
     study = load_study(study)
     with study.naming_errors():
         if len(study.cells) > 1:
@@ -55,7 +58,7 @@ def _load(study: Study | str | Path, log: Any, arrays: tuple) -> tuple[Study, Lo
     with inside(log) if isinstance(log, str | Path) else nullcontext():
         if log is None:
             return study, layout.from_arrays(*arrays)
-        return study, layout.read(log, has_feedthrough)
+        return study, dataclasses.replace(layout, healthy=healthy).read(log, has_feedthrough)
 
 
 def diagnose(
@@ -151,7 +154,8 @@ def calibrate(
         (checked_margin(margin), whole_number(outliers, "outliers", 0)),
     )
     logs = {
-        name: _load(study, one, (inputs, outputs, None))[1] for name, one in named_logs(log).items()
+        name: _load(study, one, (inputs, outputs, None), healthy=True)[1]
+        for name, one in named_logs(log).items()
     }
     with study.naming_errors():
         plant = study.plant_at(0)

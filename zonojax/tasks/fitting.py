@@ -54,8 +54,9 @@ def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[
     found, sizes = {}, (len(table["inputs"]), len(table["outputs"]))
     for name, source in logs.items():
         layout = LogLayout.of_sizes({k: v for k, v in table.items() if v is not None}, *sizes)
+        layout = dataclasses.replace(layout, needs_inputs=for_model, healthy=True)
         with _naming(name, source):
-            log = dataclasses.replace(layout, needs_inputs=for_model).read(source, False)
+            log = layout.read(source, False)
         if log.grid is not None and table["sample_time"] is None:
             table["sample_time"] = float(f"{log.grid.period:.3g}")
             if table["sample_time"] != log.grid.period:

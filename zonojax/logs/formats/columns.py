@@ -1,21 +1,29 @@
 """Finds the wanted columns in a log, however it was saved, and gives their cells."""
 
 import gzip
-import io
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zonojax.errors import InputError
 from zonojax.logs.formats.delimited import text_header, text_table
+from zonojax.logs.formats.frames import as_frame, cells_of, frame_header, frame_table, parquet_frame
 from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
 from zonojax.logs.formats.tags import by_tag, long_columns
 from zonojax.logs.formats.xlsx import workbook_header, workbook_table
 from zonojax.parsing.encodings import decode, read_bytes
 from zonojax.parsing.matlab import is_matlab, numeric_arrays
+
+
+class Columns(NamedTuple):
+    """A log's columns, as pandas series indexed by line."""
+
+    wanted: list[Any]
+    # As the file has them.
+    others: list[Any]
 
 
 def _matlab_tables(data: bytes) -> dict[str, np.ndarray]:
@@ -57,42 +65,13 @@ def _matlab_table(data: bytes, names: Sequence[Name], remark: Remark) -> tuple[A
     if len({len(column) for column in chosen}) > 1:
         lengths = ", ".join(f"{name} {len(column):,}" for name, column in zip(names, chosen))
         raise InputError(f"has variables of different lengths: {lengths}. Give each as many.")
-    return pandas.DataFrame(np.transpose(chosen), [0] * len(chosen[0])), list(range(len(names)))
-
-
-def _as_frame(log: Any) -> Any:
-    import pandas
-
-    try:
-        frame = pandas.DataFrame(np.asarray(log) if hasattr(log, "devices") else log)
-    except (TypeError, ValueError):
-        raise InputError(
-            "the log must be a path or a data frame. Pass arrays as inputs= and outputs=."
-        ) from None
-    if frame.index.name is None or frame.index.name in frame:
-        return frame.set_axis([0] * len(frame))
-    return frame.reset_index().set_axis([0] * len(frame))
-
-
-def _has_header(frame: Any) -> bool:
-    return type(frame.columns).__name__ != "RangeIndex"
-
-
-def _parquet_frame(data: bytes) -> Any:
-    import pandas
-
-    try:
-        return _as_frame(pandas.read_parquet(io.BytesIO(data)))
-    except ImportError:
-        raise InputError('is a Parquet file. To read it: pip install ".[parquet]"') from None
-    except Exception as error:  # The reader has many errors for a damaged file.
-        raise InputError(f"cannot be read as Parquet ({error}). Save it again.") from None
+    return pandas.DataFrame(dict(enumerate(chosen)), [0] * len(chosen[0])), list(range(len(names)))
 
 
 def _opened(log: Any) -> tuple[str, Any]:
     """The log's kind, and its content: a data frame, text or bytes."""
     if not isinstance(log, str | Path):
-        return "frame", _as_frame(log)
+        return "frame", as_frame(log)
     data = read_bytes(Path(log), limited=False)
     if data.startswith(b"\x1f\x8b"):
         try:
@@ -102,7 +81,7 @@ def _opened(log: Any) -> tuple[str, Any]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old .xls workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PAR1\x15"):
-        return "frame", _parquet_frame(data)
+        return "frame", parquet_frame(data)
     if data.startswith(b"PK\x03\x04"):
         return "workbook", data
     if is_matlab(data) or Path(log).suffix.lower() == ".mat":
@@ -110,20 +89,18 @@ def _opened(log: Any) -> tuple[str, Any]:
     return "text", decode(data)
 
 
-def _header(kind: str, content: Any) -> list[Name]:
+def _header(kind: str, content: Any, known: Sequence[Name]) -> list[Name]:
     if kind == "text":
-        return text_header(content)
+        return text_header(content, known)
     if kind == "workbook":
-        return workbook_header(content)
+        return workbook_header(content, known)
     if kind == "matlab":
         return [
             name if table.shape[1] == 1 else f"{name}{index + 1}"
             for name, table in _matlab_tables(content).items()
             for index in range(table.shape[1])
         ]
-    if _has_header(content):
-        return list(map(str, content.columns))
-    return list(range(1, content.shape[1] + 1))
+    return frame_header(content, known)
 
 
 def _table(
@@ -135,40 +112,34 @@ def _table(
         return workbook_table(content, names, remark, blank)
     if kind == "matlab":
         return _matlab_table(content, names, remark)
-    if _has_header(content):
-        return content, find_header([(None, list(content.columns))], names, remark)[1]
-    return content, places_without_header(content.shape[1], names, remark)
+    return frame_table(content, names, remark, as_text > 0)
 
 
-def _cells(frame: Any, places: list[int], names: Sequence[Name], as_text: int) -> list[Any]:
-    columns = []
-    for index, (name, place) in enumerate(zip(names, places)):
-        column = frame.iloc[:, place].rename(name)
-        if index >= as_text and isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-            columns.append(column.astype(float))
-        else:
-            text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
-            columns.append(text.astype(object))
-    return columns
+def _cells(table: Any, places: list[int], as_text: int) -> list[Any]:
+    return [cells_of(table.iloc[:, place], index < as_text) for index, place in enumerate(places)]
 
 
 def _long_form(kind: str, content: Any) -> list[Any]:
     """The columns of times, tags and values, if the log has one row for each tag; else none."""
     try:
-        names = long_columns(_header(kind, content))
+        levels = content.index.names if kind == "frame" else []
+        names = long_columns(_header(kind, content, [name for name in levels if name]))
     except InputError:
         return []
     if not names:
         return []
-    return _cells(*_table(kind, content, names, lambda _: None, False, 3), names, 3)
+    return _cells(*_table(kind, content, names, lambda _: None, False, 3), 3)
 
 
-def column_names(log: Any) -> list[Name]:
-    """The names of all a log's columns or tags, or their numbers if it has no header."""
+def column_names(log: Any, known: Sequence[Name] = ()) -> list[Name]:
+    """The names of all a log's columns or tags, or their numbers if it has no header.
+
+    The `known` names, with the time's first, tell which of several rows has the names.
+    """
     kind, content = _opened(log)
     if long := _long_form(kind, content):
         return [long[0].name, *long[1].unique()]
-    return _header(kind, content)
+    return _header(kind, content, known)
 
 
 def read_columns(
@@ -176,19 +147,20 @@ def read_columns(
     names: Sequence[Name],
     remark: Remark = lambda _: None,
     blank_is_missing: bool = False,
-    as_text: int | None = None,
-) -> list[Any]:
-    """The named columns of a file or a data frame, as pandas series indexed by line.
+    timed: bool = False,
+) -> Columns:
+    """The named columns of a file or a data frame, which hold text or floats.
 
-    The first `as_text` of them, by default all, hold text; the others may hold floats. `remark` is
-    told of whatever had to be assumed. A blank row is passed over, unless it stands for missing
-    values.
+    If the log is `timed`, the first is its time, and holds text. `remark` is told of whatever had
+    to be assumed. A blank row is passed over, unless it stands for missing values.
     """
-    (kind, content), as_text = _opened(log), len(names) if as_text is None else as_text
+    kind, content = _opened(log)
+    as_text = int(timed)
     try:
-        table = _table(kind, content, names, remark, blank_is_missing, as_text)
+        table, places = _table(kind, content, names, remark, blank_is_missing, as_text)
     except NoHeader:
         if not (long := _long_form(kind, content)):
             raise
-        table = by_tag(long[0], long[1], long[2], names, remark)
-    return _cells(*table, names, as_text)
+        table, places = by_tag(long[0], long[1], long[2], names, remark)
+    others = [table.iloc[:, place] for place in range(table.shape[1]) if place not in places]
+    return Columns(_cells(table, places, as_text), others)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from zonojax.errors import InputError
+from zonojax.logs.formats.header_rows import NEW_HEADER_MEND, repeated_headers
 from zonojax.logs.formats.headers import (
     HEADER_WITHIN_LINES,
     Name,
@@ -25,6 +26,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _MANY_CELLS = 500_000
 _HEAD_CHARACTERS = 2_000_000
 _MOST_HEADER_BREAKS = 1000
+_LAST_ROWS = 21
 _NUMBER = re.compile(r"\s*[-+−]?[.,]?\d")
 # A word is what only a title or a header has: more than a number, a time or a missing value does.
 _WORD = re.compile(r"(?i)(?<![\w.])(?!(nan?|null|none|[ap]m|days?|n/a)\b)(?<!n/)[^\W\d]")
@@ -102,24 +104,27 @@ def _lines(text: str) -> list[str]:
     return lines
 
 
-def text_header(text: str) -> list[Name]:
+def text_header(text: str, known: Sequence[Name]) -> list[Name]:
     """The names of all columns, or their numbers if there is no header."""
     lines = _lines(text[:_HEAD_CHARACTERS])[:HEADER_WITHIN_LINES]
     lines = [line for line in lines[: max(2, len(lines) - 1)] if not _is_blank(line)]
     rows = [line for line in lines if not is_comment(line) and re.search(r"\d", line)]
     if not rows:
         raise InputError("has no row with a number. Give a header and one sample a row.")
+    # The very last lines may be the header again.
+    last = sorted(rows[-_LAST_ROWS:], key=lambda line: len(re.findall(r"\b\d+", line)))
+    typical = last[len(last) // 2]
     for mark in ";\t|, ":
-        sample = _split(_joined_dates(rows[-1]) if mark == " " else rows[-1], mark)
+        sample = _split(_joined_dates(typical) if mark == " " else typical, mark)
         width = len(sample)
         if width > 1 or mark == " ":
             splits = [
                 _split(line.lstrip("#%/ "), mark if width > 1 else ",")
                 for line in sorted(lines, key=is_comment)
             ]
-            if header := header_among(splits, sample):
+            if header := header_among(splits, sample, known):
                 return header
-    return list(range(1, len(_as_sample(0, rows[-1], 1)[1]) + 1))
+    return list(range(1, len(_as_sample(0, typical, 1)[1]) + 1))
 
 
 def _read_cells(body: list[str], separator: str, width: int, numeric: Sequence[int]) -> Any:
@@ -149,6 +154,16 @@ def _read_cells(body: list[str], separator: str, width: int, numeric: Sequence[i
     return read(io.BytesIO(data), dtype=object, na_filter=False)
 
 
+def _repeats(
+    lines: list[str], start: int, separator: str, header: Sequence[str], remark: Remark
+) -> set[int]:
+    """The lines that repeat the header. Columns that are taken by number may have one too."""
+    if set(header) == {"?"}:
+        above = (n + 1 for n in range(start) if not _is_blank(lines[n]))
+        start = max((n for n in above if _WORD.search(lines[n - 1])), default=0)
+    return repeated_headers(lines, start, separator, remark)
+
+
 def text_table(
     text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool, as_text: int
 ) -> tuple[Any, list[int]]:
@@ -164,6 +179,8 @@ def text_table(
     ((start, separator), header), places = _find_table(lines, names, remark)
     width = len(header)
     numbers = [n for n in range(start, len(lines)) if _is_row(lines[n], separator, width)]
+    if repeats := _repeats(lines, start, separator, header, remark):
+        numbers = [n for n in numbers if n not in repeats]
     if not numbers:
         raise InputError("has no rows below its header.")
     body = [_joined_dates(lines[n]) if separator == " " else lines[n] for n in numbers]
@@ -182,8 +199,8 @@ def text_table(
     frame = frame.set_axis([n + 1 for n in numbers[: len(frame)]])
     if blank_is_missing:
         blank = [n + 1 for n in range(numbers[0], numbers[-1]) if _is_blank(lines[n])]
-        frame = with_blank_rows(frame, blank)
-    return frame, places
+        frame = with_blank_rows(frame, [line for line in blank if line - 1 not in repeats])
+    return frame.set_axis([cell.strip() for cell in header], axis=1), places
 
 
 def with_blank_rows(frame: Any, blank: Sequence[int]) -> Any:
@@ -218,6 +235,8 @@ def _check_widths(
         cells = _split(line, separator)
         least = width if separator == " " else needed
         if len(cells) < least or any(cell.strip() for cell in cells[width:]):
+            if len(cells) > 1 and all(_WORD.match(cell.strip()) for cell in cells if cell.strip()):
+                raise InputError(f"line {number + 1} has words and no numbers. {NEW_HEADER_MEND}")
             raise _wrong_width(number, len(cells), width, separator)
         if len(cells) < (shortest[1] if shortest else named):
             shortest = (number, len(cells))

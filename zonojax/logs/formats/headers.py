@@ -17,6 +17,8 @@ _BRACKET = re.compile(r"[(\[].*[)\]]$")
 # In a unit such as [mV] or (MW), the letter case is the meaning.
 _MEGA = re.compile(r"(?<=[(\[])M(?=[A-Z]\w?[)\]/])")
 _VALUE = rf"(?i)[-+−]?[.,]?\d[\d.,:/e+\-T{GROUP_MARKS}]*\W?\w?\w?|nan|true|false|on|off"
+# Campbell's loggers begin with a title that may be as wide as the table.
+_FORMAT_MARKS = ("TOA5", "TOACI1")
 
 
 class NoHeader(InputError):
@@ -53,6 +55,11 @@ def _places(header: Sequence[Any], name: Name) -> list[int]:
         if places := [index for index, cell in enumerate(header) if matches(cell)]:
             return places
     return []
+
+
+def has_all(header: Sequence[Any], names: Sequence[Name]) -> bool:
+    """Whether the header has a column for each name."""
+    return all(_places(header, name) for name in names)
 
 
 def _confirmed(header: Sequence[Any], names: Sequence[Name], remark: Remark) -> list[int]:
@@ -138,11 +145,19 @@ def are_tag_numbers(cells: Sequence[str], sample: Sequence[str]) -> bool:
     return len(whole) == len(cells) == len(sample) > 2 and 2 * decimals > len(sample)
 
 
-def header_among(rows: Sequence[Sequence[str]], sample: Sequence[str]) -> list[Name]:
-    """The names in the first row that is as wide as the `sample` of data and unlike it; or none."""
+def header_among(
+    rows: Sequence[Sequence[str]], sample: Sequence[str], known: Sequence[Name]
+) -> list[Name]:
+    """The names in a row that is as wide as the `sample` of data and unlike it; or none.
+
+    Of several such rows, it is the first that has the `known` names and no name twice.
+    """
+    candidates: list[list[Name]] = []
     for index, row in enumerate(rows):
         names = [cell.strip() for cell in row if cell.strip()]
-        if len(row) != len(sample) or 2 * len(names) < len(row):
+        if len(row) != len(sample) or 2 * len(names) < len(row) or not names:
+            continue
+        if names[0] in _FORMAT_MARKS:
             continue
         above_values = any(
             cell.strip()
@@ -152,5 +167,9 @@ def header_among(rows: Sequence[Sequence[str]], sample: Sequence[str]) -> list[N
         )
         is_words = not any(re.fullmatch(_VALUE, name) for name in names)
         if is_words or (index == 0 and (above_values or are_tag_numbers(row, sample))):
-            return list(names)
-    return []
+            candidates.append(list(names))
+        elif candidates:
+            break
+    fitting = [names for names in candidates if has_all(names, known)] or candidates
+    different = [names for names in fitting if len(set(names)) == len(names)]
+    return next(iter(different or fitting), [])

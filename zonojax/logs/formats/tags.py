@@ -52,7 +52,10 @@ def by_tag(time: Any, tag: Any, value: Any, names: Sequence[Name], remark: Remar
     rows = pandas.DataFrame({"time": time.array, "tag": tag.array, "value": value.array})
     rows = rows.drop_duplicates()
     for twice in rows[rows.duplicated(["time", "tag"])].head(1).itertuples():
-        raise InputError(f"has two values of {twice.tag} at {twice.time}. Remove one.")
+        raise InputError(
+            f"has two values of {twice.tag} at {twice.time}. If the log is of several "
+            "machines, give each a log of its own; else remove one."
+        )
     scans = _scans(rows)
     rows = rows.assign(time=rows.time.map(scans))
     if (

@@ -1,4 +1,4 @@
-"""A log's time column: numbers, clock times or dates, checked for disorder."""
+"""A log's time column: numbers, clock times or dates."""
 
 import re
 import warnings
@@ -139,11 +139,4 @@ def read_times(
     is_duration = re.search(_DAYS, column.iloc[-1])
     if is_clock_or_date(column) and not has_zone(column) and not is_duration:
         times = _through_clock_changes(times, column, remark)
-    backward = np.diff(times) <= 0
-    if backward.any():
-        row = 1 + int(backward.argmax())
-        raise InputError(
-            f"{where(row)}: the time goes from {column.iloc[row - 1]} to {column.iloc[row]}, "
-            "which is not later. Sort the rows and remove repeats."
-        )
     return times

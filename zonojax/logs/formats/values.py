@@ -1,4 +1,4 @@
-"""What exports put in a cell besides a plain number: units, on and off, and codes for no value."""
+"""What exports put in a cell besides a plain number: units, on and off, and rounding."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from zonojax.parsing.cells import GROUP_MARKS
 
 Values = Float[np.ndarray, " rows"]
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
-_SWITCHES = {
+SWITCHES = {
     word: digit
     for digit, words in (("1", "true on yes open running"), ("0", "false off no closed stopped"))
     for word in words.split()
@@ -18,8 +18,7 @@ _SWITCHES = {
 _WITH_UNIT = (
     rf"^([-+−]?[\d.,{GROUP_MARKS}]*\d(?:[eE][-+]?\d+)?)\s*(?![eE][-+−]?\d)([^\d\s.,:+\-−].*)$"
 )
-_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999)
-_HUGE_CODE = 1e30
+_MOST_PLACES = 6
 _TURNS = (360.0, 2 * np.pi)
 _SAMPLE_ROWS = 50
 
@@ -34,9 +33,9 @@ def plain_cells(column: Any, name: str, remark: Remark) -> tuple[Any, str]:
     if not is_text(column):
         return column, ""
     head = column[column != ""].iloc[:_SAMPLE_ROWS]
-    if head.str.lower().isin(_SWITCHES).any():
+    if head.str.lower().isin(SWITCHES).any():
         remark(f"In {name}, words such as on and off are read as 1 and 0.")
-        digits = column.str.lower().map(_SWITCHES).astype(object)
+        digits = column.str.lower().map(SWITCHES).astype(object)
         return digits.where(digits.notna(), column), ""
     if not head.str.match(_WITH_UNIT).any():
         return column, ""
@@ -49,18 +48,20 @@ def plain_cells(column: Any, name: str, remark: Remark) -> tuple[Any, str]:
     return parts[0].where(parts[0].notna(), column), units.iloc[0]
 
 
-def without_codes(values: Values, name: str, remark: Remark) -> Values:
-    """NaN in place of a code such as -9999, if it lies far from all other values."""
-    is_code = np.isin(values, _CODES) | (np.abs(values) >= _HUGE_CODE)
-    if not is_code.any() or not len(others := values[~is_code & ~np.isnan(values)]):
-        return values
-    is_code &= np.abs(values - np.median(others)) > 5 * np.ptp(others)
-    if is_code.any():
-        codes = ", ".join(f"{code:g}" for code in np.unique(values[is_code])[:3])
-        remark(
-            f"In {name}, {codes} is taken as a code for no value, in {is_code.sum():,} of the rows."
-        )
-    return np.where(is_code, np.nan, values)
+def as_written(values: Values, stored: Any) -> tuple[Values, float]:
+    """In float64, the decimals that were `stored` as short floats, such as 350.1 for 350.100006.
+
+    Also the type's own step, if it is too coarse to tell them and shows in the signal; else 0.
+    """
+    values = values.astype(float, copy=False)
+    if stored not in (np.float16, np.float32) or np.isnan(values).all():
+        return values, 0
+    step = float(np.spacing(np.nanmax(np.abs(values)).astype(stored)))
+    for places in range(_MOST_PLACES + 1):
+        decimals = np.round(values, places)
+        if step < 10.0**-places and np.array_equal(decimals.astype(stored), values, equal_nan=True):
+            return decimals, 0
+    return values, step if step > 1e-3 * np.nanstd(values) > 0 else 0
 
 
 def turn_of(values: Values) -> float:
@@ -96,7 +97,7 @@ def last_digits(table: Float[np.ndarray, "rows signals"]) -> Float[np.ndarray, "
     found, telling = np.zeros(table.shape[1]), np.zeros(table.shape[1], bool)
     for index, column in enumerate(table[:: max(1, len(table) // 2000)].T):
         values = np.unique(column[~np.isnan(column)])
-        scaled = values[:, None] * 10.0 ** np.arange(7)
+        scaled = values[:, None] * 10.0 ** np.arange(_MOST_PLACES + 1)
         is_whole = (np.abs(scaled - np.round(scaled)) < 1e-5).all(axis=0)
         found[index] = 10.0 ** -np.argmax(is_whole) if is_whole.any() else 0
         telling[index] = len(values) > 2 or found[index] < 1

@@ -8,6 +8,7 @@ from typing import Any
 
 from zonojax.errors import InputError
 from zonojax.logs.formats.delimited import with_blank_rows
+from zonojax.logs.formats.header_rows import repeated_headers
 from zonojax.logs.formats.headers import HEADER_WITHIN_LINES, Name, Remark, find_table, header_among
 
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
@@ -59,12 +60,12 @@ def _find_table(
     return sheet, start, places
 
 
-def workbook_header(data: bytes) -> list[Name]:
+def workbook_header(data: bytes, known: Sequence[Name]) -> list[Name]:
     """The names of all columns of the longest sheet, or their numbers if it has no header."""
     rows = max(_sheets(data, False).values(), key=len)[:HEADER_WITHIN_LINES]
     width = max(map(len, rows), default=0)
     cells = [[*map(_text, row), *[""] * (width - len(row))] for row in rows]
-    return header_among(cells, cells[-1] if cells else []) or list(range(1, width + 1))
+    return header_among(cells, cells[-1] if cells else [], known) or list(range(1, width + 1))
 
 
 def workbook_table(
@@ -82,6 +83,8 @@ def workbook_table(
     width = max(map(len, sheets[sheet]))
     cells = [row + [""] * (width - len(row)) for row in sheets[sheet]]
     frame = pandas.DataFrame(cells, range(1, len(cells) + 1), dtype=object).iloc[start:]
+    repeats = repeated_headers(["\t".join(row) for row in cells], start, "\t", remark)
+    frame = frame.drop([index + 1 for index in repeats])
     if (frame[places] == "").any(axis=None):
         formulas = _sheets(data, True)[sheet]
         for row, place in (frame[places] == "").stack().loc[lambda empty: empty].index:
@@ -96,4 +99,4 @@ def workbook_table(
     if blank_is_missing and len(filled):
         inner = frame.loc[filled.index[0] : filled.index[-1]]
         filled = with_blank_rows(filled, inner.index.difference(filled.index))
-    return filled, places
+    return filled.set_axis(cells[start - 1], axis=1) if start else filled, places
