@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside
+from zonojax.files.descriptor import descriptor_inverse, solved_system
 from zonojax.files.equation_tables import named_numbers, read_equations
 from zonojax.parsing.section import SET_KEYS, Section
 from zonojax.systems.continuous import discretise
@@ -25,6 +26,7 @@ PLANT_KEYS = (
     "means",
     "equations",
     "domain",
+    "descriptor",
     "continuous",
     "sample_time",
 )
@@ -181,12 +183,15 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
             plant, continuous = _nonlinear(table, sample_time if continuous else None), False
         else:
             plant = _plant(table)
+        inverse = descriptor_inverse(table, plant.sizes[0])
     entries = document.get("modes", [{"name": "healthy"}])
     if not isinstance(entries, list):
         raise InputError("modes must be a list. Start each mode with [[modes]].")
     modes = [
         _mode(entry, number, document.cell, plant) for number, entry in enumerate(entries, start=1)
     ]
+    if inverse is not None:
+        plant, modes = solved_system(inverse, plant, modes)
     if continuous:
         return discretise(plant, modes, sample_time)  # type: ignore[arg-type]
     return dataclasses.replace(plant, sample_time=sample_time) if timed else plant, modes

@@ -12,15 +12,16 @@ import numpy as np
 from zonojax.errors import InputError, inside
 from zonojax.files.bundled import find_study
 from zonojax.files.control_tables import read_controller, read_limits
+from zonojax.files.descriptor import descriptor_inverse, solved
 from zonojax.files.equation_tables import named_numbers
 from zonojax.files.formats import check_format
+from zonojax.files.matrix_files import with_files_read
 from zonojax.files.methods import named_method
 from zonojax.files.plant_tables import PLANT_KEYS, read_sequence, read_system
 from zonojax.files.relation_tables import read_relations
 from zonojax.limits import check_limit
 from zonojax.logs.layout import LogLayout
 from zonojax.parsing.encodings import decode, read_bytes
-from zonojax.parsing.matrices import names_a_file, read_matrix
 from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.relations.relations import Relations
 from zonojax.study.study import Cell, Study
@@ -74,20 +75,6 @@ def load_study(study: Study | str | Path) -> Study:
     return study_from_tables(tables, str(study), path.parent)
 
 
-def _with_files_read(value: Any, key: str, folder: Path) -> Any:
-    """The value with each matrix file's name replaced by its numbers."""
-    if normal_form(key) == "equations":
-        return value
-    if isinstance(value, dict):
-        return {name: _with_files_read(entry, name, folder) for name, entry in value.items()}
-    if isinstance(value, list):
-        return [_with_files_read(entry, key, folder) for entry in value]
-    if isinstance(value, str) and normal_form(key) != "name" and names_a_file(value):
-        with inside(key):
-            return read_matrix(value, folder, key)
-    return value
-
-
 def _grid(document: Section) -> dict[str, list[float]]:
     tables = document.get("grid", {})
     if not isinstance(tables, Mapping):
@@ -109,12 +96,14 @@ def _grid(document: Section) -> dict[str, list[float]]:
     return grid
 
 
-def _simulation(document: Section) -> Simulation | None:
+def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
     table = document.section("simulation", ("noise_scale", *"ABC", "parameters"))
     with inside("simulation"):
         matrices = {name: table.array(name, None) for name in "ABC"}
+        inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
+        matrices |= {name: solved(inverse, matrices[name], name) for name in "AB"}
         parameters = named_numbers(table, intervals=False)
         return Simulation(
             noise_scale=table.number("noise_scale", 1.0), parameters=parameters, **matrices
@@ -147,17 +136,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         relations = read_relations(document)
         if relations is not None and relations.alone:
             return _without_a_model(document, relations, source)
-        for key in {
-            "plant",
-            "modes",
-            "inputs",
-            "controller",
-            "simulation",
-            "method",
-            "analysis",
-        } & document.values.keys():
-            with inside(key):
-                document.values[key] = _with_files_read(document.values[key], key, folder)
+        document.values = with_files_read(document.values, folder)
         grid = _grid(document)
         options = {key: document.get(key) for key in _NUMBERS if key in document}
         options |= {
@@ -177,7 +156,7 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
                 inputs,
                 read_controller(tables, plant.sizes[2], steps),
                 read_limits(tables),
-                _simulation(tables),
+                _simulation(tables, plant.sizes[0]),
             )
 
         def onset(cell: Cell) -> Any:

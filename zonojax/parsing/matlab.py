@@ -1,10 +1,11 @@
 """The numeric variables of a MATLAB file, whatever else it holds."""
 
+import contextlib
 import io
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,56 @@ from zonojax.errors import InputError
 from zonojax.limits import check_limit
 
 TOO_LARGE = "bytes in a study, design or matrix file"
+Loader = Callable[[], Any]
+
+
+def _loader_of(value: Any) -> Loader:
+    def load() -> Any:
+        if not hasattr(value, "toarray"):
+            return value
+        check_limit(TOO_LARGE, 8 * math.prod(value.shape))
+        return value.toarray()
+
+    return load
+
+
+def _is_opaque(value: Any) -> bool:
+    return type(value).__name__ == "MatlabOpaque"
+
+
+def _leaves(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """What is not a structure or a cell array within the value, by its path in MATLAB."""
+    if _is_opaque(value):
+        yield path, value
+    elif value.dtype.names:
+        for number, entry in enumerate(value.ravel(order="F"), start=1):
+            own = path if value.size == 1 else f"{path}({number})"
+            for field in value.dtype.names:
+                yield from _leaves(f"{own}.{field}", entry[field])
+    elif value.dtype == object:
+        for number, entry in enumerate(value.ravel(order="F"), start=1):
+            yield from () if entry is None else _leaves(f"{path}{{{number}}}", entry)
+    else:
+        yield path, value
+
+
+class Contents(NamedTuple):
+    """A loader for each variable, and the names of those that hold others or cannot be read."""
+
+    loaders: dict[str, Loader]
+    containers: list[str]
+    objects: list[str]
+
+    def fields(self) -> dict[str, Loader]:
+        """What the containers hold, by paths such as `model.A`. Objects join `objects`."""
+        found = {}
+        for name in self.containers:
+            for path, value in _leaves(name, self.loaders[name]()):
+                if _is_opaque(value):
+                    self.objects.append(path)
+                else:
+                    found[path] = _loader_of(value)
+        return found
 
 
 def is_matlab(data: bytes) -> bool:
@@ -19,8 +70,17 @@ def is_matlab(data: bytes) -> bool:
     return data.startswith((b"MATLAB 5.0", b"MATLAB 7.3", b"# Created by Octave", b"Octave-1-"))
 
 
-def variables(data: bytes) -> dict[str, Callable[[], Any]]:
-    """A loader for each variable. An object, such as a model from `ss`, is left out."""
+def _object_name(file: io.BytesIO) -> str:
+    """Some releases of SciPy give an object's name only as the first field of its value."""
+    import scipy.io
+
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
+        return scipy.io.loadmat(file)["None"][0][0].decode()
+    return "in it"
+
+
+def contents(data: bytes) -> Contents:
+    """The file's variables. An object, such as a model from `ss`, is known only by its name."""
     import scipy.io
 
     try:
@@ -33,7 +93,7 @@ def variables(data: bytes) -> dict[str, Callable[[], Any]]:
     if data.startswith(b"MATLAB 7.3"):
         raise InputError("is a MATLAB 7.3 file. Save it with save(..., '-v7').")
 
-    def loader(file: io.BytesIO, name: str, shape: tuple) -> Callable[[], Any]:
+    def loader(file: io.BytesIO, name: str, shape: tuple) -> Loader:
         def load() -> Any:
             check_limit(TOO_LARGE, 8 * math.prod(shape))
             array = scipy.io.loadmat(file, variable_names=[name])[name]
@@ -41,34 +101,33 @@ def variables(data: bytes) -> dict[str, Callable[[], Any]]:
 
         return load
 
-    whole, found = io.BytesIO(data), dict[str, Callable[[], Any]]()
+    whole = io.BytesIO(data)
+    found = Contents({}, [], [])
     apart = data.startswith(b"MATLAB")  # Version 4 has no header, and no objects.
     for _, file in varmats_from_mat(whole) if apart else [("", whole)]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 listed = scipy.io.whosmat(file)
         except TypeError:  # An object has no shape.
+            found.objects.append(_object_name(file))
             continue
-        found |= {
-            name: loader(file, name, shape)
-            for name, shape, kind in listed
-            if kind != "opaque" and not name.startswith("__")
-        }
+        for name, shape, kind in listed:
+            if kind == "opaque":
+                found.objects.append(name)
+            elif not name.startswith("__"):
+                found.loaders[name] = loader(file, name, shape)
+                if kind in ("struct", "object", "cell"):
+                    found.containers.append(name)
     return found
 
 
 def numeric_arrays(data: bytes) -> dict[str, np.ndarray]:
     """Every real array, and those in the fields of single structures as `name.field`."""
-    arrays = {}
-
-    def add(name: str, value: Any) -> None:
-        value = np.asarray(value)
-        if value.dtype.kind in "fiub":
-            arrays[name] = value if value.dtype.kind == "f" else value.astype(float)
-        elif value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                add(f"{name}.{field}", value.ravel()[0][field])
-
-    for name, load in variables(data).items():
-        add(name, load())
-    return arrays
+    return {
+        path: value if value.dtype.kind == "f" else value.astype(float)
+        for name, load in contents(data).loaders.items()
+        for path, value in _leaves(name, load())
+        if isinstance(value, np.ndarray)
+        and value.dtype.kind in "fiub"
+        and not set("({") & set(path)
+    }
