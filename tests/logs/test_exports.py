@@ -146,3 +146,21 @@ def test_any_space_or_apostrophe_may_set_off_thousands(mark, decimal, unit):
     Path("log.csv").write_text("n;y1\n" + "".join(f"5;{cell}\n" for cell in cells), "utf-8")
     assert other_signals("log.csv", ["n"], pytest.fail) == ["y1"]
     assert LogLayout.of_sizes({}, 0, 1).read("log.csv", False).outputs[:, 0].tolist() == speeds
+
+
+@pytest.mark.parametrize("cell", ["(1 250.5)", "1 250.5-", "–1250.5"])
+def test_negative_numbers_as_ledgers_and_typesetters_write_them(cell):
+    log = pandas.DataFrame({"y1": [cell, cell, "3"]})
+    assert other_signals(log, [], pytest.fail) == ["y1"]
+    found = LogLayout.of_sizes({}, 0, 1).read(log.assign(y1=["3", cell, cell]), False)
+    assert found.outputs[:, 0].tolist() == [3, -1250.5, -1250.5]
+
+
+def test_brackets_beside_minus_signs_are_refused():
+    with pytest.raises(zj.InputError, match=r"oven is '\(2\)'"):
+        read(oven(rows=3).assign(oven=["-1", "(2)", "3"]))
+
+
+def test_a_row_of_totals_is_no_sample_in_a_log_with_no_time():
+    log = pandas.DataFrame({"label": ["", "", "Total"], "y1": [1, 2, 3]})
+    assert LogLayout.of_sizes({}, 0, 1).read(log, False).outputs[:, 0].tolist() == [1, 2]

@@ -86,7 +86,8 @@ class _Reader:
         uses: dict[tuple, list[str]] = {}
         for keys, found in self.found:
             source = _source(found)
-            if source is not None and not found.is_named and keys[1:] in zip("abcd"):
+            is_matrix = len(keys) == 2 and keys[1] in ("a", "b", "c", "d")
+            if source is not None and is_matrix and not found.is_named:
                 uses.setdefault((keys[0], *source), []).append(keys[1].upper())
         for (table, file, path), names in uses.items():
             if len(set(names)) > 1:

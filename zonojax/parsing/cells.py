@@ -10,7 +10,7 @@ from zonojax.errors import InputError
 
 # A spreadsheet's error code, in any language, or its mark for a cell that is too narrow.
 _ERROR_CODE = r"#(N/[AD]\b|NV\b|[^\sa-z,;]+[!?]|#+\s*[,;|\t]|#+ +[-+.\d])"
-_COMMENT = re.compile(rf"\s*(%|//|(?!{_ERROR_CODE})#)")
+_COMMENT = re.compile(rf"\s*(%|//|```|(?!{_ERROR_CODE})#)")
 # What sets off thousands besides a point or a comma: spaces of any width, and apostrophes.
 GROUP_MARKS = " \u00a0\u2000-\u200a\u202f\u205f\u3000'‘’ʼ′´`"
 # A number that reads either way, such as 1,234.
@@ -67,7 +67,7 @@ def parse_numbers(column: Any, decimal: str) -> Float[np.ndarray, " rows"]:
         except ValueError:
             pass
     group, mark = (r"\.", ",") if decimal == "," else (",", r"\.")
-    text = column.str.replace("−", "-", regex=False)
+    text = column.reset_index(drop=True).str.replace("−", "-", regex=False)
     grouped = text.str.fullmatch(
         rf"[-+]?[1-9]\d{{0,2}}(?:[{GROUP_MARKS}{group}]\d{{3}})+(?:{mark}\d*)?"
     )

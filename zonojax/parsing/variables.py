@@ -85,7 +85,7 @@ class Variables:
             return InputError(
                 f"has no variable {wanted!r}, and the object {', '.join(objects)} cannot be read. "
                 + SAVE_THE_MATRICES
-                + (f" Or name a variable, as in {self.file}:{paths[0]}." if paths else "")
+                + (f" What can be read is: {', '.join(paths[:30])}." if paths else "")
             )
         if not paths:
             return InputError(f"must hold real numbers. {SAVE_THE_MATRICES}")

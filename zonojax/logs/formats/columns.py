@@ -11,6 +11,7 @@ import numpy as np
 from zonojax.errors import InputError
 from zonojax.logs.formats.delimited import text_header, text_table
 from zonojax.logs.formats.frames import as_frame, cells_of, frame_header, frame_table, parquet_frame
+from zonojax.logs.formats.header_rows import count_totals
 from zonojax.logs.formats.headers import Name, NoHeader, Remark, find_header, places_without_header
 from zonojax.logs.formats.tags import by_tag, long_columns
 from zonojax.logs.formats.xlsx import workbook_header, workbook_table
@@ -162,5 +163,6 @@ def read_columns(
         if not (long := _long_form(kind, content)):
             raise
         table, places = by_tag(long[0], long[1], long[2], names, remark)
+    table = table.iloc[: len(table) - count_totals(table.iloc[:, 0], remark)]
     others = [table.iloc[:, place] for place in range(table.shape[1]) if place not in places]
     return Columns(_cells(table, places, as_text), others)

@@ -1,4 +1,4 @@
-"""The rows of a header besides its names: those below them, and its repeats after a restart."""
+"""The rows of a table that are no samples: units below the names, repeated headers and totals."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,8 @@ from zonojax.logs.formats.values import MISSING, SWITCHES, is_text
 NEW_HEADER_MEND = "If it is a header with other columns or units, split the log there."
 _MOST_ROWS_BELOW_NAMES = 20
 # A unit such as 1/min is no number, and a spreadsheet's error code stands for one.
-_VALUE = re.compile(r"(?!1/[^\W\d]+$)[-+−]?[.,]?\d|#.")
+_VALUE = re.compile(r"(?!1/[^\W\d]+$)[-+−–－]?[.,]?\d|\(\d*[.,]\d+\)|#.")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|average|mean|median|min(imum)?|max(imum)?):?")
 _PADDING = "\ufeff \t,;|"
 
 
@@ -55,6 +56,17 @@ def below_header(columns: list[Any], names: list[Name], timed: bool, remark: Rem
     elif not timed and rows:
         remark(f"The first {len(rows)} rows hold no numbers, and are taken as part of the header.")
     return [column.iloc[len(rows) :] for column in columns]
+
+
+def count_totals(labels: Any, remark: Remark) -> int:
+    """How many rows at the end have a label such as Total, which no row above them has."""
+    count = 0
+    for label in labels.iloc[:0:-1]:
+        if not _TOTAL.fullmatch(str(label).strip()) or labels.isin([label]).sum() > 1:
+            break
+        remark(f"The row {label!r} at the end is passed over.")
+        count += 1
+    return count
 
 
 def _without_digits(row: str) -> str:

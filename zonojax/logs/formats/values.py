@@ -1,5 +1,6 @@
 """What exports put in a cell besides a plain number: units, on and off, and rounding."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ SWITCHES = {
 _WITH_UNIT = (
     rf"^([-+−]?[\d.,{GROUP_MARKS}]*\d(?:[eE][-+]?\d+)?)\s*(?![eE][-+−]?\d)([^\d\s.,:+\-−].*)$"
 )
+_PLAIN_FORMS = str.maketrans("０１２３４５６７８９．，＋－–‐‑", "0123456789.,+----")
+_ODD_FORM = re.compile(r"[０-９]|[–‐‑][.,]?\d")
+_UNSIGNED = rf"[\d.,{GROUP_MARKS}]*\d"
+_LEDGER_NEGATIVE = rf"^(?:\(({_UNSIGNED})\)|({_UNSIGNED})[-−])$"
 _MOST_PLACES = 6
 _TURNS = (360.0, 2 * np.pi)
 _SAMPLE_ROWS = 50
@@ -28,10 +33,28 @@ def is_text(column: Any) -> bool:
     return bool(column.dtype == object)
 
 
+def _with_plain_signs(column: Any, name: str, remark: Remark) -> Any:
+    """The column with plain digits, and with -2 for a ledger's (2) or 2-."""
+    # One search through all cells clears most columns, far faster than one for each.
+    whole = "\n".join(column) + "\n"
+    if not whole.isascii() and _ODD_FORM.search(whole):
+        column = column.str.translate(_PLAIN_FORMS).astype(object)
+    if not any(end in whole for end in (")\n", "-\n", "−\n")):
+        return column
+    signed = column.str.replace(_LEDGER_NEGATIVE, r"-\1\2", regex=True).astype(object)
+    changed = column[signed != column]
+    # Beside numbers with a minus in front, brackets must mean something else.
+    if changed.empty or column.str.match(r"[-−][.,]?\d").any():
+        return column
+    remark(f"In {name}, numbers such as {changed.iloc[0]} are read as negative.")
+    return signed
+
+
 def plain_cells(column: Any, name: str, remark: Remark) -> tuple[Any, str]:
     """The column with on and off as 1 and 0 and without its cells' common unit, and that unit."""
     if not is_text(column):
         return column, ""
+    column = _with_plain_signs(column, name, remark)
     head = column[column != ""].iloc[:_SAMPLE_ROWS]
     if head.str.lower().isin(SWITCHES).any():
         remark(f"In {name}, words such as on and off are read as 1 and 0.")
