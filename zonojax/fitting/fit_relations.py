@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.fitting.arx import filled
+from zonojax.fitting.fleet import with_offsets_apart
 from zonojax.fitting.margins import FalseAlarms, require_enough_rows, rounded_up, widened
 from zonojax.relations.checking import runs
 from zonojax.relations.means import LEAST_DEVIATIONS, lengths_for, memory, moving_means
@@ -182,6 +183,10 @@ def _bounded(
         (factors[is_tested], np.maximum(1, rows / spacing[is_tested])),
     )
     bounds[is_tested], risk = widened(largest[is_tested], *arguments, 0, spacing[is_tested])
+    if not is_driven:
+        levels = bounds[:, : relations.count]
+        levels[:], added = with_offsets_apart(levels, tables, relations.lengths, margin, many)
+        risk = FalseAlarms.of_any([risk, added])
     return dataclasses.replace(relations, bounds=bounds), risk
 
 
