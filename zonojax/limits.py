@@ -9,6 +9,7 @@ LIMITS = {
     "states": 200,
     "inputs": 200,
     "outputs": 200,
+    "states of a controller": 1_000,
     "signals in a fit": 1_000,
     "modes": 256,
     "generators": 10_000,
@@ -26,6 +27,7 @@ LIMITS = {
     "determinants for a volume": 5_000_000,
     "stacked outputs of a window": 1_000,
     "numbers in one trial's sets": 20_000_000,
+    "numbers in a proof of the limits": 2_000_000_000,
     "numbers in a study's tables": 100_000_000,
     "bytes in a study, design or matrix file": 64_000_000,
 }

@@ -1,26 +1,27 @@
-"""A controller as users describe it, and as the arrays that a loop runs."""
+"""A controller as users describe it, and its checks against a plant."""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
+from zonojax.control.foreign import arguments_of_system
+from zonojax.control.hidden_modes import without_hidden_modes
+from zonojax.control.law import Law
+from zonojax.control.matrices import Matrices, well_conditioned
+from zonojax.control.sampling import by_bilinear_rule, by_hold, warn_if_the_hold_distorts
 from zonojax.errors import InputError, unknown
-from zonojax.numerics.linear_algebra import applied
-from zonojax.systems.dynamics import continuous_sample_time
+from zonojax.limits import check_limit
 from zonojax.systems.plant import Plant, positive_time, shaped
 
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """A controller that acts on the error e = reference - y. Give PI gains, matrices or a function.
+    """A controller that acts on the error e = reference - y. Give gains, matrices or a function.
 
         c⁺ = A c + B e + B_applied u,    u_c = C c + D e
 
@@ -30,11 +31,16 @@ class Controller:
     Attributes:
         A, B, C, D: the matrices. D may be left out, or be the only one.
         B_applied: how the applied input enters. With it, the controller does not wind up.
-        kp, ki: PI gains, which stand for c⁺ = c + e and u_c = kp e + ki c.
+        kp, ki, kd: the gains on the error, on the sum of the earlier errors, and on the error's
+            last change. If `continuous`, they stand for kp + ki / s + kd s / (kd_filter s + 1).
+        kd_filter: the time constant of the derivative's filter, which a continuous kd needs.
+            For a discrete kd it counts in samples, and is 0 by default.
         reference: one value for each output, or one row a step, of which the last is held. By
             default it is the plant's operating output.
         continuous: whether the matrices or gains give dc/dt. They are then sampled.
-        sample_time: the time between samples; by default that of a continuous plant.
+        bilinear: true to sample by the bilinear (Tustin) rule, and false to hold the error over
+            each sample. By default gains with a kd take the bilinear rule, and all others the hold.
+        sample_time: the time between samples. By default it is the plant's, and it must agree.
         function: your own `function(state, error, last_input)`, which returns the next state and
             u_c. Write it in `jax.numpy`. No limit can be promised under it.
         initial_state: that function's first state.
@@ -42,6 +48,7 @@ class Controller:
     Examples:
         >>> zj.Controller(kp=2.0, ki=0.1, reference=[1.5]).kp
         2.0
+        >>> pid = zj.Controller(kp=8, ki=1, kd=2, kd_filter=0.01, continuous=True)
     """
 
     A: Any = None
@@ -52,142 +59,163 @@ class Controller:
     B_applied: Any = None
     kp: Any = None
     ki: Any = None
+    kd: Any = None
+    kd_filter: Any = None
     reference: Any = None
     continuous: bool = False
+    bilinear: bool | None = None
     sample_time: float | None = None
     function: Callable | None = None
     initial_state: Any = 0.0
 
     @classmethod
     def of(cls, given: Any, **more: Any) -> "Controller":
-        """The controller of a python-control or SciPy system, of a dict of arguments, or itself."""
-        if isinstance(given, Controller | Mapping):
-            arguments = {**(vars(given) if isinstance(given, Controller) else given), **more}
-            for key in arguments.keys() - (names := [field.name for field in fields(cls)]):
-                raise unknown("key", key, names)
-            return cls(**arguments)
-        if not hasattr(given, "dt"):
-            if callable(given):
-                return cls(function=given, **more)
+        """The controller of a python-control or SciPy system, of a dict of arguments, or itself.
+
+        A system may be in state-space form, a transfer function or matrix, or zeros and poles.
+        `more` are further arguments of `Controller`, such as `reference` or `bilinear`.
+        """
+        if isinstance(given, Controller):
+            arguments = vars(given) | more
+        elif isinstance(given, Mapping):
+            arguments = {**given, **more}
+        elif hasattr(given, "dt"):
+            arguments = arguments_of_system(given, more)
+        elif callable(given):
+            arguments = {"function": given, **more}
+        else:
             raise InputError("give a Controller, or a python-control or SciPy system.")
-        if given.dt is None and hasattr(given, "isdtime"):
-            raise InputError("its time base is not specified. Give it dt=0, or its sample time.")
-        system = given if hasattr(given, "A") else given.to_ss()
-        timing: dict[str, Any] = {"continuous": not system.dt}
-        if system.dt and system.dt is not True:
-            timing["sample_time"] = system.dt
-        if not np.size(system.A):
-            return cls(D=system.D, **timing | more)
-        return cls(system.A, system.B, system.C, system.D, **timing | more)
+        names = [field.name for field in fields(cls)]
+        for key in arguments.keys() - names:
+            raise unknown("key", key, names)
+        return cls(**arguments)
 
 
-class Law(eqx.Module):
-    """A controller in discrete time, with absolute inputs."""
+def _matrix(given: Controller, name: str, rows: int, columns: int) -> Float[np.ndarray, "r c"]:
+    """One of the controller's matrices, which is zero if it was left out."""
+    values = getattr(given, name)
+    return np.zeros((rows, columns)) if values is None else shaped(values, name, rows, columns)
 
-    A: Float[Array, "c c"]
-    B: Float[Array, "c outputs"]
-    C: Float[Array, "inputs c"]
-    D: Float[Array, "inputs outputs"]
-    B_applied: Float[Array, "c inputs"]
-    references: Float[Array, "steps outputs"]
-    rest: Float[Array, " inputs"]
-    first_state: PyTree
-    function: Callable | None = eqx.field(default=None, static=True)
 
-    def reference(self, step: Int[Array, ""] | int) -> Float[Array, " outputs"]:
-        """The reference at a step."""
-        if len(self.references) == 1:
-            return jnp.asarray(self.references)[0]
-        return jnp.asarray(self.references)[jnp.minimum(step, len(self.references) - 1)]
-
-    def output(self, state: PyTree, error: Float[Array, " outputs"]) -> Float[Array, " inputs"]:
-        """What the controller asks for, before saturation."""
-        if self.function is None:
-            return self.rest + applied(self.C, state) + applied(self.D, error)
-        return self.rest + jnp.ravel(
-            jnp.asarray(self.function(state[0], error, state[1])[1], error.dtype)
+def _filter_time(given: Controller, kd: Float[np.ndarray, "inputs outputs"]) -> float:
+    """The time constant of the derivative's filter."""
+    time = 0.0 if given.kd_filter is None else float(shaped(given.kd_filter, "kd_filter", 1)[0])
+    if time < 0:
+        raise InputError(f"kd_filter is {time:g}. Give the filter's time constant, above 0.")
+    if given.continuous and time == 0 and kd.any():
+        raise InputError(
+            "a continuous kd needs a filter, as in kd s / (kd_filter s + 1). Give kd_filter, its "
+            "time constant, such as a tenth of kd / kp."
         )
-
-    def next_state(self, state: PyTree, error: Array, input: Float[Array, " inputs"]) -> PyTree:
-        """The state after this input has been applied."""
-        if self.function is None:
-            moved = applied(self.A, state) + applied(self.B, error)
-            return moved + applied(self.B_applied, input - self.rest)
-        own = self.function(state[0], error, state[1])[0]
-        return jax.tree.map(
-            lambda new, old: jnp.asarray(new, old.dtype), own, state[0]
-        ), input - self.rest
+    return time
 
 
-def _gains(values: Any, name: str, inputs: int, outputs: int) -> np.ndarray:
-    return np.zeros((inputs, outputs)) if values is None else shaped(values, name, inputs, outputs)
+def _of_gains(given: Controller, inputs: int, outputs: int) -> Matrices:
+    """A PID controller, whose states are the error's sum or integral and the filtered error."""
+    kp, ki, kd = (_matrix(given, name, inputs, outputs) for name in ("kp", "ki", "kd"))
+    time = _filter_time(given, kd)
+    # The filtered error f moves by rate (e - f), which is also the derivative that kd multiplies.
+    if given.continuous:
+        rate = 1 / time if time else 0.0
+        poles = [0.0, -rate]
+    else:
+        rate = 1 / (time + 1)
+        poles = [1.0, 1 - rate]
+    A = np.diag(np.repeat(poles, outputs))
+    B = np.vstack([np.eye(outputs), rate * np.eye(outputs)])
+    C = np.hstack([ki, -rate * kd])
+    return Matrices(A, B, C, kp + rate * kd, np.zeros((len(A), inputs)))
 
 
-def _matrices(given: Controller, inputs: int, outputs: int) -> list[np.ndarray]:
-    """A, B, C, D and B_applied."""
-    if given.kp is not None or given.ki is not None:
-        kp, ki = (_gains(getattr(given, name), name, inputs, outputs) for name in ("kp", "ki"))
-        A = np.zeros((outputs, outputs)) if given.continuous else np.eye(outputs)
-        return [A, np.eye(outputs), ki, kp, np.zeros((outputs, inputs))]
-    D = _gains(given.D, "D", inputs, outputs)
+def _of_matrices(given: Controller, inputs: int, outputs: int) -> Matrices:
+    size = getattr(given.D, "shape", ())
+    if len(size) == 2 and size != (inputs, outputs):
+        raise InputError(
+            f"D has size {size[0]}×{size[1]}. Give a controller that takes the errors of the "
+            f"plant's {outputs} outputs, and gives its {inputs} inputs."
+        )
+    D = _matrix(given, "D", inputs, outputs)
     if given.A is given.B is given.C is given.B_applied is None:
-        return [
-            np.zeros((0, 0)),
-            np.zeros((0, outputs)),
-            np.zeros((inputs, 0)),
-            D,
-            np.zeros((0, inputs)),
-        ]
+        return Matrices.static(D)
     for name in "ABC":
         if getattr(given, name) is None:
             raise InputError(f"{name} is missing. A controller with a state needs A, B and C.")
     count = len(shaped(given.A, "A", None, None))
-    shapes = {"A": (count, count), "B": (count, outputs), "C": (inputs, count)}
-    A, B, C = (shaped(getattr(given, name), name, *shape) for name, shape in shapes.items())
-    return [A, B, C, D, _gains(given.B_applied, "B_applied", count, inputs)]
+    check_limit("states of a controller", count, "Lower its order.")
+    A = _matrix(given, "A", count, count)
+    B = _matrix(given, "B", count, outputs)
+    C = _matrix(given, "C", inputs, count)
+    return Matrices(A, B, C, D, _matrix(given, "B_applied", count, inputs))
 
 
-def _reached(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what B reaches through A; the identity if that is all."""
-    sizes = np.abs(B).max(axis=0, initial=0)
-    basis = (
-        scipy.linalg.orth(B[:, sizes > 0] / sizes[sizes > 0], 1e-13) if sizes.any() else B[:, :0]
-    )
-    while 0 < basis.shape[1] < len(A):
-        wider = scipy.linalg.orth(np.c_[basis, A @ basis / (np.abs(A).max() or 1)], 1e-13)
-        if wider.shape == basis.shape:
-            break
-        basis = wider
-    return np.eye(len(A)) if basis.shape[1] == len(A) else basis
+def _is_given(given: Controller, *names: str) -> bool:
+    return any(getattr(given, name) is not None for name in names)
 
 
-def _without_idle_states(A: Any, B: Any, C: Any, D: Any, B_applied: Any) -> list[np.ndarray]:
-    """A state that never moves or never shows, such as an unused integrator, does not settle."""
-    shown = _reached(A.T, C.T)
-    kept = shown @ _reached(shown.T @ A @ shown, shown.T @ np.c_[B, B_applied])
-    A, B, C, B_applied = kept.T @ A @ kept, kept.T @ B, C @ kept, kept.T @ B_applied
-    return [A, B, C, D, B_applied]
-
-
-def _sampled(A: Any, B: Any, C: Any, D: Any, B_applied: Any, step: float) -> list[np.ndarray]:
-    """With the error and the applied input held over a sample."""
-    top = np.c_[A, B, B_applied]
-    flow = scipy.linalg.expm(step * np.pad(top, ((0, top.shape[1] - len(A)), (0, 0))))[: len(A)]
-    A, B, B_applied = np.split(flow, [len(A), len(A) + B.shape[1]], axis=1)
-    return [A, B, C, D, B_applied]
-
-
-def _sample_time(given: Controller, plant: Plant) -> float:
-    plants = continuous_sample_time(plant)
-    own = plants if given.sample_time is None else positive_time(given.sample_time)
-    if plants and not math.isclose(own, plants, rel_tol=1e-6):
-        raise InputError(f"its sample time is {own:g}, and the plant's {plants:g}. Use the same.")
-    if given.continuous and not own:
+def _check_kind(given: Controller, inputs: int) -> None:
+    """Refuse arguments that do not go together."""
+    kinds = ("kp", "ki", "kd"), ("A", "B", "C", "D", "B_applied"), ("function",)
+    count = sum(_is_given(given, *names) for names in kinds)
+    if count > 1:
+        raise InputError("give just one of: kp, ki and kd; A, B, C and D; a function.")
+    if count and inputs == 0:
+        raise InputError("the plant has no input to control. Give it a B.")
+    if given.kd_filter is not None and given.kd is None:
+        raise InputError("kd_filter is the filter of kd. Give kd too, or leave it out.")
+    if given.bilinear not in (None, True, False):
+        raise InputError(f"bilinear is {given.bilinear!r}. Give true or false.")
+    if given.continuous and given.function is not None:
         raise InputError(
-            "it is continuous and the plant is discrete. Give its sample_time, which in a study "
-            "file stands in [plant]."
+            "a function runs once a sample, so it cannot be continuous. Leave that out."
+        )
+
+
+def _sample_time(given: Controller, plant: Plant) -> float | None:
+    """The loop's sample time, if the controller or the plant has one."""
+    if given.sample_time is None:
+        return plant.sample_time
+    own = positive_time(given.sample_time)
+    if plant.sample_time is not None and not math.isclose(own, plant.sample_time, rel_tol=1e-6):
+        raise InputError(
+            f"its sample time is {own:.7g}, and the plant's {plant.sample_time:.7g}. Use the same."
         )
     return own
+
+
+def _sampled(given: Controller, matrices: Matrices, sample_time: float | None) -> Matrices:
+    if sample_time is None:
+        raise InputError(
+            "it is continuous, and the plant's sample time is not known. Give its sample_time, "
+            "or the plant's."
+        )
+    in_samples = without_hidden_modes(matrices.with_time_unit(sample_time), is_discrete=False)
+    if not len(in_samples.A):
+        return in_samples
+    bilinear = given.kd is not None if given.bilinear is None else given.bilinear
+    if bilinear:
+        return by_bilinear_rule(in_samples)
+    held = by_hold(in_samples)
+    if given.bilinear is None:
+        warn_if_the_hold_distorts(in_samples, held)
+    return held
+
+
+def _in_discrete_time(given: Controller, plant: Plant) -> Matrices:
+    """The matrices that the loop runs. They have the given response, but states of their own."""
+    _, inputs, outputs = plant.sizes
+    sample_time = _sample_time(given, plant)
+    build = _of_gains if _is_given(given, "kp", "ki", "kd") else _of_matrices
+    matrices = build(given, inputs, outputs).without_idle_states()
+    if not len(matrices.A):
+        return matrices
+    if given.continuous:
+        return well_conditioned(_sampled(given, matrices, sample_time))
+    if given.bilinear:
+        raise InputError(
+            "bilinear says how to sample a continuous controller, and this one is discrete. "
+            "Leave it out, or set continuous."
+        )
+    return well_conditioned(without_hidden_modes(matrices, is_discrete=True))
 
 
 def _first_state_of_function(given: Controller, inputs: int, outputs: int) -> PyTree:
@@ -212,27 +240,16 @@ def _first_state_of_function(given: Controller, inputs: int, outputs: int) -> Py
 def law_of(given: Controller, plant: Plant) -> Law:
     """The controller, checked against its plant."""
     _, inputs, outputs = plant.sizes
-    kinds = (
-        [given.function],
-        [given.kp, given.ki],
-        [given.A, given.B, given.C, given.D, given.B_applied],
-    )
-    if sum(any(part is not None for part in kind) for kind in kinds) > 1:
-        raise InputError("give just one of: kp and ki; A, B, C and D; a function.")
-    if inputs == 0 and any(part is not None for kind in kinds for part in kind):
-        raise InputError("the plant has no input to control. Give it a B.")
-    matrices, step = _matrices(given, inputs, outputs), _sample_time(given, plant)
-    if given.continuous:
-        matrices = _sampled(*matrices, step)  # type: ignore[call-arg, arg-type]
-    if len(matrices[0]):
-        matrices = _without_idle_states(*matrices)
-    if plant.D is not None and (matrices[3].any() or given.function is not None):
+    _check_kind(given, inputs)
+    matrices = _in_discrete_time(given, plant)
+    if plant.D is not None and (matrices.D.any() or given.function is not None):
         raise InputError(
             "it makes an algebraic loop with the plant's feedthrough D: each needs the other's "
-            "present output. Give a controller with no D or kp, or filter the error with a state."
+            "present output. Give a controller with no D, kp or kd, or filter the error with a "
+            "state. Do not sample it by the bilinear rule, which makes a D."
         )
     reference = plant.operating_output if given.reference is None else given.reference
-    first = np.zeros(len(matrices[0]))
+    first = np.zeros(len(matrices.A))
     if given.function is not None:
         first = _first_state_of_function(given, inputs, outputs)
     references = shaped(reference, "reference", None, outputs)

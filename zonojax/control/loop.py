@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from zonojax.control.controller import Controller, Law, law_of
+from zonojax.control.controller import Controller, law_of
+from zonojax.control.law import Law
 from zonojax.control.limits import FAR, Limits, check_start
 from zonojax.control.tubes import STRETCHES, Tubes, tubes_of
 from zonojax.errors import InputError, inside

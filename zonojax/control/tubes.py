@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from zonojax.control.controller import Law
+from zonojax.control.law import Law
 from zonojax.control.limits import FAR
 from zonojax.numerics.linear_algebra import spectral_radius
 from zonojax.systems.model import Model

@@ -6,12 +6,12 @@ from typing import Any
 from zonojax.control.controller import Controller
 from zonojax.control.limits import Limits
 from zonojax.errors import InputError, inside
-from zonojax.files.plant_tables import PLANT_KEYS, read_sequence
+from zonojax.files.plant_tables import read_sequence
 from zonojax.parsing.section import Section
 from zonojax.systems.plant import shaped
 
-_MATRICES = (*"ABCD", "B_applied", "kp", "ki")
-CONTROLLER_KEYS = (*_MATRICES, "reference", "continuous")
+_MATRICES = (*"ABCD", "B_applied", "kp", "ki", "kd")
+CONTROLLER_KEYS = (*_MATRICES, "kd_filter", "reference", "continuous", "bilinear", "sample_time")
 
 
 def read_controller(document: Section, outputs: int, steps: int) -> Controller | None:
@@ -19,10 +19,9 @@ def read_controller(document: Section, outputs: int, steps: int) -> Controller |
     if "controller" not in document:
         return None
     table = document.section("controller", CONTROLLER_KEYS)
-    sample_time = document.section("plant", PLANT_KEYS).number("sample_time", None)
     with inside("controller"):
         if not table.values.keys() & set(_MATRICES):
-            raise InputError("give kp and ki, or A, B and C.")
+            raise InputError("give gains such as kp and ki, or A, B and C.")
         reference = None
         if isinstance(table.values.get("reference"), Mapping):
             reference = read_sequence(table, "reference", outputs, steps)
@@ -30,9 +29,11 @@ def read_controller(document: Section, outputs: int, steps: int) -> Controller |
             reference = shaped(table.array("reference"), "reference", None, outputs)
         return Controller(
             **{key: table.array(key, None) for key in _MATRICES},
+            kd_filter=table.number("kd_filter", None),
             reference=reference,
             continuous=table.flag("continuous", False),
-            sample_time=sample_time,
+            bilinear=table.flag("bilinear", None),
+            sample_time=table.number("sample_time", None),
         )
 
 
