@@ -5,6 +5,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
+from zonojax.monitoring.promise import Promise
 
 TANK = zj.Plant(0.9, 0.1, 1, disturbance=0.005, noise=0.02, initial_set=0.02, inputs=1)
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.02]))]
@@ -59,3 +60,66 @@ def test_a_leak_at_a_working_point_is_held_by_the_mode_that_the_manual_describes
         verdict = monitor.update(level, 5.0)
         level = 0.89 * level + 0.1 * 5
     assert verdict.consistent == ("leak",)
+
+
+def lapses(outputs, inputs=None):
+    monitor = zj.Monitor(TANK, MODES, **LOOP)
+    for output, input in zip(outputs, inputs or [None] * len(outputs)):
+        verdict = monitor.update(output, input)
+    assert verdict.lapsed == monitor.verdict.lapsed and len(verdict) == 6
+    assert all(sentence in str(verdict) for sentence in verdict.lapsed)
+    return "; ".join(verdict.lapsed)
+
+
+def test_the_verdict_says_when_the_promise_has_lapsed():
+    assert lapses([0.0]) == ""
+    assert live(onset=60)[0].lapsed == ()
+    assert "not promised from row 1 on: a measurement was missing" in lapses([0.0, None, None])
+    assert "from row 1 on: no mode explains" in lapses([0.0, 5.0, 5.0])
+    assert "from row 2 on: the applied input was not" in lapses([0.0] * 4, [0.0, 0.0, 0.01, 0.0])
+
+
+def test_an_input_that_the_monitor_would_propose_keeps_the_promise():
+    _, _, measured, inputs = live(onset=150)
+    assert lapses(measured[:10], list(inputs[:10])) == ""
+    _, _, measured, _ = live(onset=150, probe=False)
+    own_pi = -2 * measured - 0.3 * (np.cumsum(measured) - measured)
+    assert lapses(measured[:10], list(own_pi[:10])) == ""
+
+
+def test_a_promise_that_was_never_made_shows_from_the_start():
+    (sentence,) = zj.Monitor(TANK, MODES, zj.Method(filter=False), **LOOP).verdict.lapsed
+    assert "from row 0 on: the method has filter = false" in sentence
+    own = zj.Controller(function=lambda state, error, _: (state, error))
+    with pytest.warns(UserWarning, match="nothing is promised"):
+        monitor = zj.Monitor(TANK, MODES, **LOOP | {"controller": own})
+    assert "your own function" in monitor.verdict.lapsed[0]
+    assert zj.Monitor(TANK, MODES, zj.Method(filter=False)).verdict.lapsed == ()
+
+
+def test_a_parameter_outside_its_range_voids_the_promise():
+    scheduling = zj.Scheduling([0], [1], A=[[[0.01]]])
+    promise = Promise(zj.Problem.of(TANK, MODES, **LOOP), True, scheduling)
+    promise.look_at(5, np.zeros((3, 1)), np.array([[0], [1], [1.1]]))
+    assert promise.lapses == (
+        "the limits are not promised from row 7 on: a parameter was outside its range",
+    )
+
+
+@pytest.mark.slow
+def test_a_log_s_inputs_were_not_filtered():
+    monitor = zj.Monitor(TANK, MODES, **LOOP)
+    monitor.run(np.zeros(5), np.zeros(5))
+    assert "from row 0 on: the applied input was not" in monitor.verdict.lapsed[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_numbers_that_break_down_void_the_promise():
+    # No limit depends on the second state, which overflows.
+    bounds = {"disturbance": 0.005, "noise": 0.02, "initial_set": 0.02, "inputs": 1}
+    monitor = zj.Monitor(zj.Plant(np.diag([0.9, 1e60]), [0.1, 0], [1, 0], **bounds), **LOOP)
+    assert monitor.update(0.0).lapsed == ()
+    for _ in range(8):
+        verdict = monitor.update(0.0)
+    assert "the numbers broke down" in verdict.lapsed[0]

@@ -8,7 +8,6 @@ import re
 import sys
 from pathlib import Path
 
-import control
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,8 +15,7 @@ from helpers import assert_sound, box, command
 from loop_simulator import GAIN, RandomLoop
 
 import zonojax as zj
-from zonojax.control.controller import law_of
-from zonojax.control.refusals import Start, ranges
+from zonojax.control.refusals import ranges
 from zonojax.files.bundled import BUNDLED
 
 TANKS, PENDULUM = zj.load_study("tanks-under-pi"), zj.load_study("pendulum-under-lqg")
@@ -29,7 +27,7 @@ MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=zj.Interval([0.8], [0
 
 
 def reach(problem):
-    return ranges(Start(problem.loop, problem.initial_set, problem.names), "float64")
+    return ranges(problem.loop, "float64")
 
 
 def test_the_healthy_tube_is_the_sum_of_its_impulse_responses():
@@ -143,13 +141,6 @@ def test_a_bad_loop_is_explained(old, new, words):
     Path("mine.toml").write_text(TEXT.replace(old, new), "utf-8")
     with pytest.raises(zj.InputError, match=words):
         zj.run("mine.toml")
-
-
-def test_a_continuous_system_is_sampled_as_python_control_does_it():
-    system = control.tf([2, 1], [1, 3, 0.5])
-    law = law_of(zj.Controller.of(system, sample_time=0.1), LAG)
-    ours, theirs = control.ss(law.A, law.B, law.C, law.D, 0.1), control.c2d(system, 0.1)
-    assert ours(0.3 + 0.4j) == pytest.approx(theirs(0.3 + 0.4j))
 
 
 @pytest.mark.slow

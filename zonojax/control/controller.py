@@ -128,7 +128,7 @@ def _of_gains(given: Controller, inputs: int, outputs: int) -> Matrices:
 
 
 def _of_matrices(given: Controller, inputs: int, outputs: int) -> Matrices:
-    size = getattr(given.D, "shape", ())
+    size: tuple[int, ...] = getattr(given.D, "shape", ())
     if len(size) == 2 and size != (inputs, outputs):
         raise InputError(
             f"D has size {size[0]}×{size[1]}. Give a controller that takes the errors of the "

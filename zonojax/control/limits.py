@@ -59,9 +59,12 @@ def _ends(given: Any, count: int) -> Float[np.ndarray, "2 count"]:
         for key in given.keys() - {"lower", "upper"}:
             raise unknown("key", key, ("lower", "upper"))
         given = given.get("lower"), given.get("upper")
-    given = (None, None) if given is None else given
+    if given is None:
+        given = -FAR, FAR
     if not hasattr(given, "__len__") or len(given) != 2:
         raise InputError("give a lower and an upper limit.")
+    if all(end is None for end in given):
+        raise InputError("is empty, so it limits nothing. Give lower, upper or both.")
     ends = []
     for name, end, default in zip(("lower", "upper"), given, (-FAR, FAR)):
         try:

@@ -15,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from zonojax.control.closed_loop import over_all_parameters
 from zonojax.control.controller import Controller, law_of
+from zonojax.control.following import MOST_ROWS
 from zonojax.control.law import Law
 from zonojax.control.limits import FAR, Limits, check_start
-from zonojax.control.tubes import STRETCHES, Tubes, tubes_of
+from zonojax.control.tubes import STRETCHES, Outlook, Tubes, tubes_of
 from zonojax.errors import InputError, inside
 from zonojax.gains.forecast import Forecast, enclosure
 from zonojax.kernels import generators as kernels
 from zonojax.kernels.shares import safe_shares
+from zonojax.limits import check_limit
 from zonojax.numerics.pytrees import as_bytes, stack, take
 from zonojax.numerics.rounding import epsilon
 from zonojax.numerics.safe_gradients import absolute
@@ -45,6 +48,8 @@ class Certificates(NamedTuple):
     ends: Float[Array, "2 signals"]
     of_models: Tubes
     of_covers: Tubes | None
+    # For each mode, or for its cover if it has one.
+    outlook: Outlook
 
 
 class Loop(eqx.Module):
@@ -84,25 +89,15 @@ class Loop(eqx.Module):
             )
         if limits is None:
             return cls(law, bounds, None, None)
-        states, count, outputs = plant.sizes
+        states, _, outputs = plant.sizes
         with inside("limits"):
             ends = Limits.of(limits).ends(outputs, states)
             check_start(ends, take(models, 0), plant.initial_set)
         loop = cls(law, bounds, ends, None)  # type: ignore[arg-type]
         if reason_for_no_promise(loop, models) or (np.abs(ends) == FAR).all():
             return loop
-        watched, kept_to = _watched(ends, bounds, count)
-        probes, known = np.ones(count) if bounds is None else (bounds.upper - bounds.lower) / 2, {}
-
-        def tubes(stacked: Model) -> Tubes:
-            each = [_over_all_parameters(take(stacked, i)) for i in range(len(stacked.bias))]
-            for model in each:
-                if as_bytes(model) not in known:
-                    known[as_bytes(model)] = tubes_of(model, law, watched, np.asarray(probes))
-            return stack([known[as_bytes(model)] for model in each])
-
-        both = tubes(models), None if covers is None else tubes(covers)
-        return dataclasses.replace(loop, certificates=Certificates(watched, kept_to, *both))  # type: ignore[arg-type]
+        certificates = _certificates(loop, plant.initial_set, models, covers)
+        return dataclasses.replace(loop, certificates=certificates)
 
     def saturated(self, input: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
         """The input as the actuators apply it."""
@@ -130,26 +125,53 @@ def reason_for_no_promise(loop: Loop, models: Model) -> str:
     return "" if models.D is None else "the plant has feedthrough"
 
 
-def _over_all_parameters(model: Model) -> Model:
-    if model.scheduling is None:
-        return model
-    return model.at((model.scheduling.lower + model.scheduling.upper) / 2, unread=1)
-
-
-def _watched(limits: np.ndarray, bounds: InputBounds | None, inputs: int) -> tuple:
+def _watched(
+    loop: Loop,
+) -> tuple[Float[np.ndarray, "signals p+n+m"], Float[np.ndarray, "2 signals"]]:
     """The limited signals, and those that keep the controller out of saturation; and their ends."""
-    axes, limited = np.eye(limits.shape[1] + inputs), (np.abs(limits) < FAR).any(axis=0)
-    rows, ends = [axes[: limits.shape[1]][limited]], [limits[:, limited]]
-    if bounds is not None:
-        own, shrunk = axes[limits.shape[1] :], 1 if bounds.radius is None else inputs**-0.5
-        rows += [own, bounds.facets @ own]
-        ends.append(
-            bounds.center + shrunk * (np.array([bounds.lower, bounds.upper]) - bounds.center)
+    limits = np.asarray(loop.limits)
+    inputs = len(loop.law.rest)
+    of_plant, of_inputs = np.split(np.eye(limits.shape[1] + inputs), [limits.shape[1]])
+    limited = (np.abs(limits) < FAR).any(axis=0)
+    if (bounds := loop.bounds) is None:
+        return of_plant[limited], limits[:, limited]
+    # A ball is stood for by the box inside it.
+    shrunk = 1 if bounds.radius is None else inputs**-0.5
+    box = bounds.center + shrunk * (np.array([bounds.lower, bounds.upper]) - bounds.center)
+    facets = np.array([np.full(len(bounds.facets), -FAR), 1 + bounds.facets @ bounds.center])
+    rows = np.vstack([of_plant[limited], of_inputs, bounds.facets @ of_inputs])
+    return rows, np.hstack([limits[:, limited], box, facets])
+
+
+def _certificates(
+    loop: Loop, initial_set: Zonotope, models: Model, covers: Model | None
+) -> Certificates:
+    watched, ends = _watched(loop)
+    modes = len(models.bias)
+    rows = min(len(loop.law.references), MOST_ROWS)
+    with inside("limits"):
+        check_limit(
+            "numbers in a study's tables",
+            modes * rows * 2 * STRETCHES * len(watched),
+            "Use a shorter reference, or limit fewer signals.",
         )
-        ends.append(
-            np.array([np.full(len(bounds.facets), -FAR), 1 + bounds.facets @ bounds.center])
-        )
-    return np.vstack(rows), np.hstack(ends)
+    probes = np.ones(len(loop.law.rest))
+    if loop.bounds is not None:
+        probes = np.asarray(loop.bounds.upper - loop.bounds.lower) / 2
+    known: dict[bytes, tuple[Tubes, Outlook]] = {}
+
+    def proved(stacked: Model) -> tuple[Tubes, Outlook]:
+        each = [over_all_parameters(take(stacked, mode)) for mode in range(modes)]
+        for model in each:
+            if as_bytes(model) not in known:
+                known[as_bytes(model)] = tubes_of(model, loop.law, watched, initial_set, probes)
+        return stack([known[as_bytes(model)] for model in each])
+
+    of_models, outlook = proved(models)
+    of_covers = None
+    if covers is not None:
+        of_covers, outlook = proved(covers)
+    return Certificates(watched, ends, of_models, of_covers, outlook)  # type: ignore[arg-type]
 
 
 class Steering:
@@ -202,32 +224,38 @@ class Steering:
     def _shares(
         self, estimate: Zonotope, now: Instant, tubes: Tubes, needed: Array, moves: Array
     ) -> Array:
-        (state, error, step), law, model = self._now, self.loop.law, now.model
+        """For one mode, the share of each move that keeps its tubes within their ends."""
+        state, error, step = self._now
+        law = self.loop.law
         assert self.loop.certificates is not None
-        forecast, n = self.forecast(estimate, now), len(estimate.center)
+        forecast = self.forecast(estimate, now)
         ahead = enclosure(forecast, forecast.kalman_gain())
-        row = 0 if len(tubes.centres) == 1 else jnp.minimum(step + 1, len(tubes.centres) - 1)
-        offset = (
-            jnp.concatenate([ahead.center, law.next_state(state, error, self.alone)])
-            - tubes.centres[row]
-        )
+        centre, reach = tubes.at(step + 1)
+        offset = jnp.concatenate([ahead.center, law.next_state(state, error, self.alone)]) - centre
 
         # One call gives the state's own radius and its reach along every row.
+        n = len(estimate.center)
         few = ahead.factors.reduced(_GENERATORS_A_STATE * n, Combastel(), needed)
         along = jnp.vstack([jnp.eye(n, dtype=few.dtype), tubes.maps[:n].T])
         radii = kernels.radius(needed, along, few, along[:, :0]) * (1 + 1e-4)
         size = absolute(offset).at[:n].add(radii[:n])
         lower, upper = jnp.tile(self.loop.certificates.ends, STRETCHES)
-        room = (
-            jnp.stack([-lower, upper])
-            - tubes.reach[row]
-            - (radii[n:] + epsilon(few) * tubes.rounding)
-        )
+        rounding = epsilon(few) * jnp.tile(tubes.rounding, STRETCHES)
+        room = jnp.stack([-lower, upper]) - reach - (radii[n:] + rounding)
+        doubts = tubes.doubts + epsilon(few) * jnp.tile(tubes.slips, STRETCHES)
 
-        gain, lag = model.actuator_gain, 0 if model.input_spread is None else model.input_spread
-        effect = jnp.vstack([model.B.center * gain.center, law.B_applied])
-        unsure = jnp.abs(model.B.center) * gain.spread + model.B.spread * gain.magnitude + lag
-        leeway = jnp.pad(unsure, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
-        return safe_shares(
-            needed, tubes.maps, tubes.doubts, room, offset, size, effect, leeway, moves
-        )
+        effect, leeway = _effect_of_a_move(now.model, law)
+        return safe_shares(needed, tubes.maps, doubts, room, offset, size, effect, leeway, moves)
+
+
+def _effect_of_a_move(
+    model: Model, law: Law
+) -> tuple[Float[Array, "z inputs"], Float[Array, "z inputs"]]:
+    """A move d of the input moves the next z by effect d ± leeway |d|."""
+    gain = model.actuator_gain
+    effect = jnp.vstack([model.B.center * gain.center, law.B_applied])
+    unsure = jnp.abs(model.B.center) * gain.spread + model.B.spread * gain.magnitude
+    if model.input_spread is not None:
+        unsure = unsure + model.input_spread
+    leeway = jnp.pad(unsure, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
+    return effect, leeway

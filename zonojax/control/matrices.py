@@ -50,8 +50,8 @@ class Matrices(NamedTuple):
     def without_idle_states(self) -> "Matrices":
         """Without the states that exact zeros keep from ever moving, or from ever showing."""
         links = self.A != 0
-        moved = reached(links, self.entries.any(axis=1))
-        shown = reached(links.T, self.C.any(axis=0))
+        moved = reached(links, np.asarray(self.entries.any(axis=1)))
+        shown = reached(links.T, np.asarray(self.C.any(axis=0)))
         kept: Bool[np.ndarray, " c"] = moved & shown
         return self.changed(self.A[np.ix_(kept, kept)], self.entries[kept], self.C[:, kept])
 
@@ -133,8 +133,12 @@ def _triangular(matrices: Matrices) -> Matrices:
     return matrices.changed(form + identity, basis.T @ matrices.entries, matrices.C @ basis)
 
 
-def _balanced(matrices: Matrices, response: Response) -> Matrices:
-    """In units in which each state is moved as much as it shows, which fit float32's range."""
+def balanced(matrices: Matrices, points: Complex[np.ndarray, " points"]) -> Matrices:
+    """In units in which each state is moved as much as it shows, at these points.
+
+    Solvers keep the most digits in such units, and they fit float32's range.
+    """
+    response = Response.of(matrices, points)
     tiny = np.finfo(float).tiny
     return matrices.in_units((np.log2(response.moved + tiny) - np.log2(response.shown + tiny)) / 2)
 
@@ -146,11 +150,12 @@ def well_conditioned(matrices: Matrices) -> Matrices:
     """
     if not len(matrices.A):
         return matrices
-    given = matrices.levelled(is_discrete=True)
-    response = Response.of(given, np.exp(POINTS))
+    points = np.exp(POINTS)
+    given = balanced(matrices.levelled(is_discrete=True), points)
+    response = Response.of(given, points)
     triangular = _triangular(given)
-    its_response = Response.of(triangular, np.exp(POINTS))
+    its_response = Response.of(triangular, points)
     helps = (response.sensitivity > _WORTH_A_CHANGE * its_response.sensitivity).any()
     if helps and response.is_kept_by(its_response, _SCHUR_ROUNDING):
-        return _balanced(triangular, its_response)
-    return _balanced(given, response)
+        return balanced(triangular, points)
+    return given

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from zonojax.control.graphs import paths
-from zonojax.control.matrices import Matrices, Response
+from zonojax.control.matrices import POINTS, Matrices, Response, balanced
 from zonojax.errors import InputError
 
 # In radians a sample: up to a twentieth of the sample rate, where a loop does its work.
@@ -17,6 +17,7 @@ _TOLERATED = 0.25
 
 def by_hold(matrices: Matrices) -> Matrices:
     """With the error and the applied input held over a sample."""
+    matrices = balanced(matrices, POINTS)
     count = len(matrices.A)
     top = np.hstack([matrices.A, matrices.entries])
     rates = np.pad(top, ((0, top.shape[1] - count), (0, 0)))
@@ -34,7 +35,7 @@ def by_hold(matrices: Matrices) -> Matrices:
 
 def by_bilinear_rule(matrices: Matrices) -> Matrices:
     """With s = 2 (z - 1) / (z + 1). The applied input really is held, and so enters as it is."""
-    A, B, C, D, B_applied = matrices
+    A, B, C, D, B_applied = balanced(matrices, POINTS)
     if np.isclose(np.linalg.eigvals(A), 2, rtol=1e-9).any():
         raise InputError(
             "the bilinear rule cannot sample a pole at 2 / sample_time. Set bilinear to false."

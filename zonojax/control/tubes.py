@@ -2,174 +2,187 @@
 
 With z the plant's and the controller's state, each signal h steps later is R_h z, plus what the
 reference and the noise add, plus what the model's intervals add. That last part grows with the
-signals that the intervals multiply, and so with |z|. Stretches of h share one bound, and the last
-stretch has no end.
+signals that the intervals multiply, and so with |z|. For the filter, **stretches** of h share one
+bound, and the last stretch has no end.
 """
 
+import enum
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from zonojax.control.closed_loop import ClosedLoop, closed_loop
+from zonojax.control.following import ENDLESS, MOST_ROWS, Extremes, Path, path_of
+from zonojax.control.intervals import added_by_intervals
 from zonojax.control.law import Law
 from zonojax.control.limits import FAR
+from zonojax.control.responses import Responses, horizon_of, responses_of
+from zonojax.control.stability import ON_THE_CIRCLE, unmoved_state
 from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.sets.zonotope import Zonotope
 from zonojax.systems.model import Model
 
 STRETCHES = 32
-_LONGEST = 2**14
-_FADED = 1e-4
-_REFINEMENTS = 12
-# This share covers the rounding errors that grow with |z|, in float32 too.
-_ROUNDING = 2e-6
+# The proof's own rounding is taken as that of a machine with this epsilon.
+_OWN_EPSILON = 1e-11
+# A step costs at least as much as one with so many numbers.
+_LEAST_BREADTH = 64
+# A moving reference is bounded in parts of each stretch: all its rows together have about so many.
+_PARTS, _FEWEST_PARTS = 2**16, 4
 
 
 class Tubes(NamedTuple):
     """A stretch's signals lie in maps·δ ± doubts·|δ| + [-reach[0], reach[1]], for δ = z - centre.
 
-    `centres` and `reach` have a row for each step of the reference. The rounding errors add the
-    machine's epsilon times `rounding`. A loop that does not settle has a reach of `FAR`.
+    The rows go through the signals for each stretch in turn. `centres` and `reach` follow the steps
+    of the reference. Rounding adds the machine's epsilon times `slips`·|δ| + `rounding`. A loop
+    that does not settle has a reach of `FAR`.
     """
 
     maps: Float[Array, "z rows"]
     doubts: Float[Array, "z rows"]
     centres: Float[Array, "steps z"]
-    reach: Float[Array, "steps 2 rows"]
-    rounding: Float[Array, " rows"]
+    reach: Float[Array, "strides 2 rows"]
+    slips: Float[Array, "z signals"]
+    rounding: Float[Array, " signals"]
+
+    def at(self, step: Int[Array, ""]) -> tuple[Float[Array, " z"], Float[Array, "2 rows"]]:
+        """The centre and the reach from this step on."""
+        steps = len(self.centres)
+        row = 0 if steps == 1 else jnp.minimum(step, steps - 1)
+        stride = -(-steps // len(self.reach))
+        return self.centres[row], self.reach[row // stride]
 
 
-class _Loop(NamedTuple):
-    """z⁺ = flow z + entries v + drive, and signals = maps z + direct v + offsets.
+class Obstacle(enum.IntEnum):
+    """Why a loop's signals have no bound."""
 
-    The first entries of v are noise within ±1, and the others are within `growth @ |signals|`. The
-    drive and the offsets have a row for each step of the reference.
+    NONE = 0
+    UNSTABLE = 1
+    UNMOVED_STATE = 2
+    TOO_SLOW = 3
+    WIDE_INTERVALS = 4
+
+
+class Outlook(NamedTuple):
+    """From the initial set and with no probe, the signals stay in [-reach[0], reach[1]] for ever.
+
+    Rounding adds the machine's epsilon times `rounding`. These bounds use no stretches, so they
+    depend neither on the limits nor on the input set. `state` is the one that is unmoved, if any.
     """
 
-    flow: np.ndarray
-    entries: np.ndarray
-    drive: np.ndarray
-    maps: np.ndarray
-    direct: np.ndarray
-    offsets: np.ndarray
-    growth: np.ndarray
-    # How an input moves z.
-    inputs: np.ndarray
+    reach: Float[Array, "2 signals"]
+    rounding: Float[Array, " signals"]
+    obstacle: Int[Array, ""]
+    state: Int[Array, ""]
 
 
-def _closed(model: Model, law: Law, watched: np.ndarray) -> _Loop:
-    """The loop whose first signals are these rows times the true outputs, states and inputs."""
-    (n, m, p), c, own = model.sizes, len(law.A), lambda values: np.asarray(values, float)
-    gain, sensor, eye, zeros = model.actuator_gain, model.sensor_gain, np.eye, np.zeros
-    B, C, shared = own(model.B.center), own(model.C.center), own(model.shared.generators)
-    measured = sensor.center[:, None] * C
-    errors = law.references - (
-        sensor.center * model.bias + model.noise.center + model.shared.center[n:]
-    )
-    feedback, inputs = np.c_[-law.D @ measured, law.C], np.r_[B * gain.center, law.B_applied]
-    flow = (
-        np.block([[own(model.A.center), zeros((n, c))], [-law.B @ measured, law.A]])
-        + inputs @ feedback
-    )
-    asked = law.rest + errors @ law.D.T
-    pushed = np.tile(model.disturbance.center + model.shared.center[:n], (len(errors), 1))
-    drive = np.c_[pushed, errors @ law.B.T - law.B_applied @ law.rest] + asked @ inputs.T
+class _Bounds(NamedTuple):
+    """In a span, a signal is within [low, high]·δ ± (growing·|δ| + widths) of its path."""
 
-    # After the noise come boxes on the next state, the actuators, the true outputs and the sensors.
-    W, V = own(model.disturbance.generators), own(model.noise.generators)
-    on_state = np.c_[shared[:n], W, zeros((n, V.shape[1])), eye(n), B, zeros((n, 2 * p))]
-    on_reading = np.c_[
-        shared[n:], zeros((p, W.shape[1])), V, zeros((p, n + m)), np.diag(sensor.center), eye(p)
-    ]
-    count = on_state.shape[1]
-    on_input = -law.D @ on_reading
-    entries = np.r_[on_state, -law.B @ on_reading] + inputs @ on_input
+    firsts: Int[np.ndarray, " spans"]
+    low: Float[np.ndarray, "spans watched z"]
+    high: Float[np.ndarray, "spans watched z"]
+    growing: Float[np.ndarray, "spans watched z"]
+    widths: Float[np.ndarray, "spans watched"]
 
-    # The true outputs, the states, the inputs, and what the actuators deliver past their rest.
-    maps = np.r_[C @ eye(n, n + c), eye(n, n + c), feedback, gain.center[:, None] * feedback]
-    direct = np.r_[
-        eye(p, count, count - 2 * p), zeros((n, count)), on_input, gain.center[:, None] * on_input
-    ]
-    rest = 0 if model.operating_input is None else model.operating_input
-    at_rest = np.tile(np.r_[model.bias, zeros(n)], (len(asked), 1))
-    offsets = np.c_[at_rest, asked, gain.center * asked - rest]
-    by_input = model.B.spread * gain.spread + (
-        0 if model.input_spread is None else model.input_spread
-    )
-    growth = np.block(
-        [
-            [zeros((n, p)), own(model.A.spread), own(by_input), own(model.B.spread)],
-            [zeros((m, p + n)), np.diag(gain.spread), zeros((m, m))],
-            [zeros((p, p)), own(model.C.spread), zeros((p, 2 * m))],
-            [np.diag(sensor.spread), zeros((p, n + 2 * m))],
-        ]
-    )
-    boxes, feeding = growth.any(axis=1), growth.any(axis=0)
-    used = np.r_[np.full(count - boxes.size, True), boxes]
-    rows = np.r_[np.pad(watched, ((0, 0), (0, m))), eye(len(maps))[feeding]]
-    growth = np.pad(growth[boxes][:, feeding], ((0, 0), (len(watched), 0)))
-    signals = rows @ maps, rows @ direct[:, used], offsets @ rows.T
-    return _Loop(flow, entries[:, used], drive, *signals, growth, inputs)
+    @property
+    def lasts(self) -> Int[np.ndarray, " spans"]:
+        return np.r_[self.firsts[1:] - 1, ENDLESS]
 
 
-def _powers(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The flow's powers until they fade, and F: all later ones sum to at most theirs times F."""
-    if spectral_radius(flow) >= 1:
+def no_tubes(size: int, steps: int, signals: int, reach: float) -> Tubes:
+    """Tubes that say the same of every state."""
+    rows = STRETCHES * signals
+    strides = -(-steps // -(-steps // MOST_ROWS))
+    parts: dict[str, Any] = {
+        "maps": np.zeros((size, rows)),
+        "doubts": np.zeros((size, rows)),
+        "centres": np.zeros((steps, size)),
+        "reach": np.full((strides, 2, rows), reach),
+        "slips": np.zeros((size, signals)),
+        "rounding": np.zeros(signals),
+    }
+    return Tubes(**parts)
+
+
+def _unbounded(
+    loop: ClosedLoop, signals: int, obstacle: Obstacle, state: int = 0
+) -> tuple[Tubes, Outlook]:
+    steps, size = loop.drive.shape
+    parts: list[Any] = [np.full((2, signals), FAR), np.zeros(signals), *np.array([obstacle, state])]
+    return no_tubes(size, steps, signals, FAR), Outlook(*parts)
+
+
+def _bounds(loop: ClosedLoop, responses: Responses, path: Path, watched: int) -> _Bounds | None:
+    """None if the intervals may make the loop unstable."""
+    on_path = np.maximum(path.sides.max(axis=(0, 1)), path.settled.max(axis=0))
+    constants = responses.noise + on_path
+    by_state = np.maximum(-responses.low, responses.high)
+    sizes = np.concatenate([constants[..., None], by_state], axis=2)
+    added = added_by_intervals(responses, loop.growth, sizes)
+    if added is None:
         return None
-    powers, last = np.eye(len(flow))[None], flow
-    while len(powers) < 2 * STRETCHES or spectral_radius(np.abs(last)) > _FADED:
-        if len(powers) == _LONGEST:
-            break
-        powers, last = np.r_[powers, powers @ last], last @ last
-    if spectral_radius(np.abs(last)) > 0.9:
-        return None
-    return powers, np.abs(np.linalg.solve(np.eye(len(flow)) - np.abs(last), np.abs(last)))
+    widths = responses.noise + added[..., 0]
+    parts = responses.low, responses.high, added[..., 1:], widths
+    return _Bounds(responses.firsts, *(part[:, :watched] for part in parts))
 
 
-def _nominal(loop: _Loop, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """States that follow the reference, their signals for `count` steps more, and the last rest."""
-    rests = np.linalg.solve(np.eye(len(loop.flow)) - loop.flow, loop.drive[[0, -1]].T).T
-    steps = len(loop.drive)
-    if steps == 1:
-        return rests[:1], np.tile(loop.offsets + loop.maps @ rests[0], (1 + count, 1)), rests[1]
-    states, at = [rests[0]], np.minimum(np.arange(steps + count), steps - 1)
-    for step in at[:-1]:
-        states.append(loop.flow @ states[-1] + loop.drive[step])
-    return np.array(states[:steps]), np.array(states) @ loop.maps.T + loop.offsets[at], rests[1]
+def _rounding(
+    loop: ClosedLoop, responses: Responses, path: Path, bounds: _Bounds
+) -> tuple[Float[np.ndarray, "z watched"], Float[np.ndarray, " watched"]]:
+    """`Tubes.slips` and `Tubes.rounding`. Each step's rounding errors enter like a disturbance."""
+    size = len(loop.flow)
+    watched = bounds.widths.shape[1]
+    amplified = (np.abs(loop.maps) + responses.total)[:watched]
+    per_size = amplified @ (np.abs(loop.flow) + np.eye(size))
+    slips = per_size @ responses.largest_flow
+    from_states = per_size @ (np.abs(path.centres).max(axis=0) + responses.wander)
+    from_drive = amplified @ np.abs(loop.drive).max(axis=0)
+    from_signals = np.abs(loop.offsets).max(axis=0)[:watched] + bounds.widths[-1]
+    terms_a_sum = size + 8
+    rounding = terms_a_sum * (from_states + from_drive + from_signals)
+    # Readings and inputs are rounded as absolute values, however small their deviations are.
+    from_levels = amplified @ loop.drive_terms + loop.offset_terms[:watched]
+    rounding += (loop.inputs.shape[1] + 3) * from_levels
+    return max(terms_a_sum, 16) * slips.T, rounding
 
 
-def _added_by_intervals(
-    responses: np.ndarray, beyond: np.ndarray, growth: np.ndarray, sizes: np.ndarray
-) -> np.ndarray | None:
-    """What the boxes add to each signal at each step, and last at any later one; None if unbounded.
-
-    `responses` are the signals' absolute responses to the boxes, and `beyond` sums the later ones.
-    The signals' other parts are within `sizes`, whose columns stand for 1 and for each of |z|.
-    """
-    if not len(growth):
-        return np.zeros_like(sizes)
-    gains, count = responses.sum(axis=0) + beyond, len(responses)
-    if spectral_radius(growth @ gains) > 0.999:
-        return None
-    closing = np.linalg.inv(np.eye(len(growth)) - growth @ gains) @ growth
-    peak = closing @ sizes.max(axis=0)
-    # The peak bounds the boxes at every step, and each round turns one bound into a tighter one.
-    boxes, spectrum = np.tile(peak, (count, 1, 1)), scipy.fft.rfft(responses, 2 * count, axis=0)
-    for _ in range(_REFINEMENTS):
-        added = scipy.fft.irfft(spectrum @ scipy.fft.rfft(boxes, 2 * count, axis=0), axis=0)[:count]
-        added = np.abs(added) + 1e-12 * gains @ peak
-        boxes = growth @ (sizes[:-1] + added)
-    from_early = (responses[count // 2 :].sum(axis=0) + beyond) @ peak
-    from_late = gains @ boxes[count // 2 :].max(axis=0)
-    tail = from_early + from_late + gains @ closing @ (sizes[-1] + from_early + from_late)
-    return np.r_[added, np.minimum(tail, gains @ peak)[None]]
+def _outlook(
+    bounds: _Bounds,
+    path: Path,
+    extremes: Extremes,
+    initial_set: Zonotope,
+    slips: Float[np.ndarray, "z watched"],
+    rounding: Float[np.ndarray, " watched"],
+) -> Outlook:
+    controller = (0, len(slips) - len(initial_set.center))
+    offset = np.pad(initial_set.center, controller) - path.centres[0]
+    generators = np.pad(initial_set.generators, (controller, (0, 0)))
+    size = np.abs(offset) + np.abs(generators).sum(axis=1)
+    middle = (bounds.high + bounds.low) / 2
+    doubts = (bounds.high - bounds.low) / 2 + bounds.growing
+    widths = bounds.widths + doubts @ size + _OWN_EPSILON * size @ slips
+    for first in range(0, generators.shape[1], len(slips)):
+        widths += np.abs(middle @ generators[:, first : first + len(slips)]).sum(axis=2)
+    shift = middle @ offset
+    on_path = extremes.between(bounds.firsts, bounds.lasts)
+    reach = on_path + np.stack([widths - shift, widths + shift], axis=1)
+    parts: list[Any] = [reach.max(axis=0), rounding + size @ slips, *np.array([Obstacle.NONE, 0])]
+    return Outlook(*parts)
 
 
-def _stretches(maps: np.ndarray, widths: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The first steps of stretches within which the signals' bounds change about equally little."""
-    scales = (np.abs(maps) @ sizes + widths).max(axis=0) + 1e-300
-    changes = (np.abs(np.diff(maps, axis=0)) @ sizes + np.abs(np.diff(widths, axis=0))) / scales
-    travelled, firsts = np.r_[0, changes.max(axis=1).cumsum()], [0]
+def _stretches(bounds: _Bounds, typical: Float[np.ndarray, " z"]) -> Int[np.ndarray, " stretches"]:
+    """The first spans of stretches within which the bounds change about equally little."""
+    maps = (bounds.high + bounds.low)[:-1] / 2
+    widths = bounds.widths[:-1]
+    scales = (np.abs(maps) @ typical + widths).max(axis=0) + 1e-300
+    swings = np.maximum(np.abs(np.diff(maps, axis=0)), (bounds.high - bounds.low)[:-2])
+    changes = (swings @ typical + np.abs(np.diff(widths, axis=0))) / scales
+    travelled = np.r_[0, changes.max(axis=1).cumsum()]
+    firsts = [0]
     for left in range(STRETCHES - 1, 1, -1):
         so_far = travelled[firsts[-1]]
         end = np.searchsorted(travelled, so_far + (travelled[-1] - so_far) / left)
@@ -177,61 +190,73 @@ def _stretches(maps: np.ndarray, widths: np.ndarray, sizes: np.ndarray) -> np.nd
     return np.array([*firsts, len(maps)])
 
 
-def tubes_of(model: Model, law: Law, watched: np.ndarray, probes: np.ndarray) -> Tubes:
-    """The tubes of the `watched` rows times the true outputs, states and inputs.
+def _reach(
+    bounds: _Bounds, path: Path, extremes: Extremes, stretches: Int[np.ndarray, " stretches"]
+) -> Float[np.ndarray, "strides 2 rows"]:
+    """From each step of the reference, the most that its path and the widths reach in a stretch."""
+    starts = np.arange(0, len(path.centres), path.stride)[:, None]
+    parts_a_stretch = max(_FEWEST_PARTS, _PARTS // len(starts))
+    reach = np.empty((len(starts), 2, STRETCHES, bounds.widths.shape[1]))
+    for stretch, (begin, end) in enumerate(zip(stretches, [*stretches[1:], len(bounds.firsts)])):
+        parts = np.arange(begin, end, -(-(end - begin) // parts_a_stretch))
+        widths = np.maximum.reduceat(bounds.widths[:end], parts)
+        first = starts + bounds.firsts[parts]
+        last = starts + path.stride - 1 + bounds.lasts[np.r_[parts[1:], end] - 1]
+        reach[:, :, stretch] = (extremes.between(first, last) + widths[:, None]).max(axis=1)
+
+    # From the reference's last step on, the centre is its rest. Earlier steps may share that row.
+    widths = np.maximum.reduceat(bounds.widths, stretches)
+    at_rest = path.settled[:, None, : widths.shape[1]] + widths
+    is_shared = starts[-1, 0] < len(path.centres) - 1
+    reach[-1] = np.maximum(reach[-1], at_rest) if is_shared else at_rest
+    return reach.reshape(len(starts), 2, -1)
+
+
+def _by_stretch(
+    bounds: _Bounds, stretches: Int[np.ndarray, " stretches"], slips: Float[np.ndarray, "z watched"]
+) -> tuple[Float[np.ndarray, "z rows"], Float[np.ndarray, "z rows"]]:
+    """`Tubes.maps` and `Tubes.doubts`."""
+    high = np.maximum.reduceat(bounds.high, stretches)
+    low = np.minimum.reduceat(bounds.low, stretches)
+    growing = np.maximum.reduceat(bounds.growing, stretches)
+    maps = (high + low) / 2
+    doubts = (high - low) / 2 + growing + _OWN_EPSILON * slips.T
+    return maps.reshape(-1, len(slips)).T, doubts.reshape(-1, len(slips)).T
+
+
+def tubes_of(
+    model: Model,
+    law: Law,
+    watched: Float[np.ndarray, "watched p+n+m"],
+    initial_set: Zonotope,
+    probes: Float[np.ndarray, " inputs"],
+) -> tuple[Tubes, Outlook]:
+    """The tubes of the `watched` rows times the true outputs, states and inputs, and their outlook.
 
     `probes` are typical sizes of a probe, which only decide where the stretches begin.
     """
-    loop, shown = _closed(model, law, watched), len(watched)
-    size, steps, rows = len(loop.flow), len(loop.drive), shown * STRETCHES
-    shapes = (size, rows), (size, rows), (steps, size), (steps, 2, rows), (rows,)
-    unbounded = Tubes(*map(np.zeros, shapes))._replace(reach=np.full(shapes[3], FAR))  # type: ignore[arg-type]
-    if (found := _powers(loop.flow)) is None:
-        return unbounded
-    (powers, later), noises = found, loop.entries.shape[1] - len(loop.growth)
-    maps, moved = loop.maps @ powers, np.abs(powers @ loop.entries).sum(axis=0)
-    responses = np.abs(np.r_[loop.direct[None], maps[:-1] @ loop.entries])
-    beyond = np.abs(maps[-1] @ loop.entries) + np.abs(loop.maps) @ later @ moved
-    noise = np.r_[responses, beyond[None]][..., :noises].sum(axis=2).cumsum(axis=0)
-    faded = np.abs(maps).max(axis=0) @ later
+    count = len(watched)
+    loop = closed_loop(model, law, watched).seen_by_first(count)
+    if spectral_radius(loop.flow) > 1 - ON_THE_CIRCLE:
+        state = unmoved_state(np.asarray(model.A.center), loop.flow)
+        obstacle = Obstacle.UNSTABLE if state is None else Obstacle.UNMOVED_STATE
+        return _unbounded(loop, count, obstacle, state or 0)
+    # This counts all signals, so that one's bounds do not depend on which others are watched.
+    _, inputs, outputs = model.sizes
+    size, unknowns = loop.entries.shape
+    breadth = max(_LEAST_BREADTH, (size + outputs + 2 * inputs) * (size + unknowns))
+    if (horizon := horizon_of(loop.flow, breadth)) is None:
+        return _unbounded(loop, count, Obstacle.TOO_SLOW)
 
-    centres, signals, rest = _nominal(loop, len(maps))
-    unsettled = faded @ np.abs(centres[-1] - rest)
-    settled = loop.maps @ rest + loop.offsets[-1]
-    largest = np.maximum(np.abs(signals).max(axis=0), np.abs(settled) + unsettled)
-    sizes = np.concatenate([(noise + largest)[..., None], np.r_[np.abs(maps), faded[None]]], axis=2)
-    added = _added_by_intervals(responses[..., noises:], beyond[:, noises:], loop.growth, sizes)
-    if added is None:
-        return unbounded
+    responses = responses_of(loop, horizon, breadth)
+    path = path_of(loop, responses)
+    if (bounds := _bounds(loop, responses, path, count)) is None:
+        return _unbounded(loop, count, Obstacle.WIDE_INTERVALS)
+    slips, rounding = _rounding(loop, responses, path, bounds)
+    extremes = Extremes(path, count)
 
-    wander = moved[:, :noises].sum(axis=1)
-    typical = np.abs(powers @ loop.inputs).max(axis=0) @ probes + wander
-    widths = (noise + added[..., 0])[:, :shown]
-    firsts = _stretches(maps[:, :shown], widths[:-1], typical)
-    ends = np.r_[maps, faded[None]][:, :shown], np.r_[maps, -faded[None]][:, :shown]
-    high, low = np.maximum.reduceat(ends[0], firsts), np.minimum.reduceat(ends[1], firsts)
-    # Each step's rounding errors enter like a disturbance.
-    amplified = (np.abs(loop.maps) + np.abs(maps).sum(axis=0) @ (np.eye(size) + later))[:shown]
-    per_size = amplified @ (np.abs(loop.flow) + np.eye(size))
-    doubts = (high - low) / 2 + np.maximum.reduceat(added[:, :shown, 1:], firsts)
-    doubts += _ROUNDING * per_size @ np.abs(powers).max(axis=0)
-    rounding = per_size @ (np.abs(centres).max(axis=0) + wander) + amplified @ np.abs(
-        loop.drive
-    ).max(axis=0)
-    rounding = (size + 8) * (rounding + np.abs(loop.offsets).max(axis=0)[:shown] + widths[-1])
-
-    def reach_from(step: int) -> Any:
-        """From the reference's last step on, the centre is its rest."""
-        path = np.tile(settled, (len(maps) + 1, 1)) if step == steps - 1 else signals[step:]
-        sides = np.array([-path, path])[..., :shown]
-        within = sides[:, : len(maps)] + widths[:-1]
-        last = np.maximum(
-            sides[:, len(maps) :].max(axis=1), (np.outer([-1, 1], settled) + unsettled)[:, :shown]
-        )
-        return np.c_[
-            np.maximum.reduceat(within, firsts[:-1], axis=1).reshape(2, -1), last + widths[-1]
-        ]
-
-    centres[-1], reach = rest, np.array([reach_from(step) for step in range(steps)])
-    by_state: list[Any] = [part.reshape(rows, size).T for part in ((high + low) / 2, doubts)]
-    return Tubes(*by_state, centres, reach, np.tile(rounding, STRETCHES))  # type: ignore[call-arg,arg-type]
+    stretches = _stretches(bounds, responses.largest_push @ probes + responses.wander)
+    maps, doubts = _by_stretch(bounds, stretches, slips)
+    reach = _reach(bounds, path, extremes, stretches)
+    parts: list[Any] = [maps, doubts, path.centres, reach, slips, rounding]
+    return Tubes(*parts), _outlook(bounds, path, extremes, initial_set, slips, rounding)

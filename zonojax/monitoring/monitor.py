@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from zonojax.control.refusals import Start, check_certified, warn_of_no_promise
+from zonojax.control.refusals import Start, check_starts
 from zonojax.diagnosis.bank import Method
 from zonojax.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.diagnosis.probing import Probing
@@ -21,6 +21,7 @@ from zonojax.monitoring.bank_runner import CHUNK_ROWS, Band, Stream
 from zonojax.monitoring.events import Chronicle
 from zonojax.monitoring.fault_size import Sizer
 from zonojax.monitoring.healthy_mode import Watch
+from zonojax.monitoring.promise import OTHER_INPUT, Promise
 from zonojax.monitoring.recent_rows import Rows
 from zonojax.monitoring.takeover import Takeovers
 from zonojax.monitoring.timing import coverable_unevenness
@@ -66,7 +67,8 @@ class Monitor:
         max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
         unevenness: for a continuous plant, the largest share by which a step may be off.
         controller, limits: as for a `Study`. `update` then proposes the controller's input with a
-            safe probe, by default that of `Probing`.
+            safe probe, by default that of `Probing`. The verdict's `lapsed` says if anything
+            has voided the promise on the limits.
 
     Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
@@ -115,9 +117,11 @@ class Monitor:
                 "this method is statistical, and its risk holds only for a trial of a study. "
                 "Watch a plant with a guaranteed one, such as two-speed or window."
             )
-        if single.loop is not None and method.filter:
-            check_certified([Start(single.loop, single.initial_set, single.names)])
-            warn_of_no_promise(single.loop, single.models)
+        if single.loop is not None:
+            check_starts(
+                [Start(single.loop, single.models, single.names)], "float64", method.filter
+            )
+        self._promise = Promise(single, method.filter, plant.scheduling)
         model, initial = single.model(0), plant.initial_set
         box = Box(np.asarray(initial.center), np.asarray(initial.radius))
         self._watch = Watch(Rows(), Stream(self._takeovers.bank(method)), model, plant.means, box)
@@ -140,7 +144,7 @@ class Monitor:
         """The verdict on the samples so far."""
         state, applied = self._stream.state, np.array(self._stream.choice.input)
         if state is None:
-            return Verdict(0, None, self.names, (), 0.0, applied)
+            return Verdict(0, None, self.names, (), 0.0, applied, lapsed=self._promise.lapses)
         verdict = self._takeovers.verdict(self._stream, self._margin, applied)
         events, refuted = self._chronicle.events if self._chronicle else (), self._not_from_start
         if events:
@@ -160,6 +164,7 @@ class Monitor:
             unwatched=self._blindness.stretches(
                 self._chronicle.unwatched if self._chronicle else []
             ),
+            lapsed=self._promise.lapses,
         )
 
     def update(
@@ -183,19 +188,41 @@ class Monitor:
         given = np.zeros(self._sizes[1]) if input is None else input
         output, given = as_numbers(output, "output").ravel(), as_numbers(given, "input").ravel()
         is_plain = self._has_plain_inputs and self._scheduling is None and not self._step_doubt
-        if input is not None and is_plain and self._took_quiet_row(output, given):
+        is_compared = input is not None and self._promise.asks_for_its_inputs
+        is_short = input is not None and is_plain and not is_compared
+        if is_short and self._took_quiet_row(output, given):
             return copy.copy(cast(Verdict, self._last_verdict))
         self._take_in(
             output[None], given[None], None if parameters is None else np.ravel(parameters)[None]
         )
+        if is_compared and not self._is_safe(given):
+            self._promise.note(OTHER_INPUT, self._watch.rows.end - 1)
         stream = self._stream
         can_propose = input is None or not (bank.has_feedthrough or self._has_plain_inputs)
         if has_choice and can_propose and stream.state is not None:
             choice = stream.propose(self._takeovers.to_tell_apart(stream.state), bool(probe))
             stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
             self._watch.rows.apply(stream.choice.input)
-        self._last_verdict = self.verdict
+        self._last_verdict = self._checked_verdict()
         return copy.copy(self._last_verdict)
+
+    def _is_safe(self, input: np.ndarray) -> bool:
+        """Whether this is what the monitor would now propose, with its probe or without."""
+        stream = self._stream
+        assert stream.state is not None
+        counted = self._takeovers.to_tell_apart(stream.state)
+        proposed = (np.asarray(stream.propose(counted, probes).input) for probes in (False, True))
+        return any(self._promise.is_same_input(input, safe) for safe in proposed)
+
+    def _checked_verdict(self) -> Verdict:
+        """The verdict, once the promise has been told how the modes stand."""
+        verdict = self.verdict
+        if not verdict.consistent:
+            self._promise.note("no mode explains the samples", verdict.rows - 1)
+        if self._stream.unsure.any() or not np.isfinite(verdict.input).all():
+            self._promise.note("the numbers broke down", verdict.rows - 1)
+        verdict.lapsed = self._promise.lapses
+        return verdict
 
     def _took_quiet_row(self, output: np.ndarray, input: np.ndarray) -> bool:
         """The short way for a complete sample before any alarm. If False, nothing has changed."""
@@ -238,7 +265,12 @@ class Monitor:
                 "this method designs its own inputs, so it cannot read a log. Use another."
             )
         self._stream.is_live, self._last_verdict = False, None
-        return self._take_in(outputs, inputs, parameters, doubts, report)
+        first_row = self._watch.rows.end
+        band = self._take_in(outputs, inputs, parameters, doubts, report)
+        if len(band.margin):
+            self._promise.note(OTHER_INPUT, first_row)
+            self._checked_verdict()
+        return band
 
     def _take_in(
         self,
@@ -260,6 +292,7 @@ class Monitor:
             none = np.zeros(len(outputs))
             doubts = Doubt(np.zeros_like(inputs), none, none + self._step_doubt, none)  # type: ignore[arg-type]
         samples, offset = Samples(outputs, inputs, parameters, doubts), self._watch.position
+        self._promise.look_at(offset, outputs, parameters)
         whole = [np.empty(outputs.shape), np.empty(outputs.shape), np.empty(len(outputs))]
         # After an alarm, the bounds of a first mode that has been restarted replace the old ones.
         final = np.zeros(len(outputs), bool)

@@ -60,6 +60,8 @@ class Verdict(Record):
         events: each `Event` so far, in order.
         unwatched: the first and last sample of each stretch in which a fault could have hidden,
             because the first mode's numbers broke down or its bounds were far too wide.
+        lapsed: for a monitor with limits, a sentence for each reason why they are no longer
+            promised, or never were, with its first row. It is empty while the promise holds.
 
     It unpacks into its first six attributes.
     """
@@ -75,3 +77,4 @@ class Verdict(Record):
     unseen: tuple[str, ...] = ()
     events: tuple[Event, ...] = ()
     unwatched: tuple[tuple[int, int], ...] = ()
+    lapsed: tuple[str, ...] = ()
