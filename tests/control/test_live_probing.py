@@ -108,7 +108,7 @@ def test_a_parameter_outside_its_range_voids_the_promise():
 
 @pytest.mark.slow
 def test_a_log_s_inputs_were_not_filtered():
-    monitor = zj.Monitor(TANK, MODES, **LOOP)
+    monitor = zj.Monitor(TANK, MODES, zj.Method(), **LOOP)
     monitor.run(np.zeros(5), np.zeros(5))
     assert "from row 0 on: the applied input was not" in monitor.verdict.lapsed[0]
 
@@ -118,8 +118,9 @@ def test_a_log_s_inputs_were_not_filtered():
 def test_numbers_that_break_down_void_the_promise():
     # No limit depends on the second state, which overflows.
     bounds = {"disturbance": 0.005, "noise": 0.02, "initial_set": 0.02, "inputs": 1}
-    monitor = zj.Monitor(zj.Plant(np.diag([0.9, 1e60]), [0.1, 0], [1, 0], **bounds), **LOOP)
-    assert monitor.update(0.0).lapsed == ()
-    for _ in range(8):
-        verdict = monitor.update(0.0)
+    plant = zj.Plant(np.diag([0.9, 1e10]), [0.1, 0], [1, 0], **bounds)
+    monitor = zj.Monitor(plant, method=zj.Method(), **LOOP)
+    assert monitor.update(0.0, probe=False).lapsed == ()
+    for _ in range(40):
+        verdict = monitor.update(0.0, probe=False)
     assert "the numbers broke down" in verdict.lapsed[0]

@@ -65,6 +65,13 @@ def test_long_spans_and_shared_rows_hold_every_future(monkeypatch, seed):
         later = references[min(step, 19) :]
         worst = max(worst_outputs(A, g * B, C, 0.1, start, later, 400).max() for g in (0.8, 1))
         assert worst <= bounds.reshape(STRETCHES, -1)[:, 0].max() <= 3 * worst
+    corners = 0.02 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    futures = [
+        worst_outputs(A, g * B, C, 0.1, start, references, 400)
+        for g in (0.8, 1)
+        for start in corners
+    ]
+    assert np.max(futures) <= ranges(problem.loop, "float64")[0, 1, 0] <= 3 * np.max(futures)
 
 
 def test_the_memory_does_not_grow_with_the_loop_s_slowness():
