@@ -155,3 +155,58 @@ def test_a_grid_over_the_faults_of_a_continuous_plant_may_include_no_fault():
     Path("grid.toml").write_text(f"{text}\n[grid]\nf = [0, -20]\n", "utf-8")
     with pytest.warns(UserWarning, match="are the same"):
         assert study_and_batches("grid.toml", {})[1]["aafd"].injections == 3
+
+
+LAG = """
+steps = 10
+[plant]
+A = 0.8
+B = 0.2
+C = 1
+disturbance = { radius = 0.005 }
+noise = { radius = 0.01 }
+initial_set = { radius = 0.02 }
+"""
+
+
+def loaded(text):
+    Path("study.toml").write_text(text)
+    return zj.load_study("study.toml")
+
+
+def test_a_sine_goes_on_for_as_many_steps_as_are_run():
+    sine = "sine = { amplitude = 1, period = 8 }"
+    expected = np.sin(2 * np.pi * np.arange(41) / 8)
+    study = loaded(f"{LAG}[inputs]\n{sine}").replace(steps=40)
+    assert study.scenarios[0].problem.given_inputs[:, 0] == pytest.approx(expected)
+    study = loaded(f"{LAG}[controller]\nkp = 1\nreference = {{ {sine} }}").replace(steps=40)
+    assert study.loop_at(0)["controller"].reference[:, 0] == pytest.approx(expected)
+
+
+def test_more_steps_use_a_file_s_further_rows_and_then_warn():
+    study = loaded(f"{LAG}[inputs]\nvalues = {list(range(20))}")
+    assert study.replace(steps=15).scenarios[0].problem.given_inputs[14, 0] == 14
+    with pytest.warns(UserWarning, match="20 rows for 30 steps, so its last row is held"):
+        assert study.replace(steps=30).scenarios[0].problem.given_inputs[-1, 0] == 19
+
+
+def test_a_file_says_how_long_before_its_step_a_fault_begins():
+    flowing = LAG.replace("A = 0.8", "A = -1\ncontinuous = true\nsample_time = 0.1")
+    study = loaded(f"onset = 3\n{flowing}[simulation]\nonset_lead = [0, 0.5]")
+    assert study.scenarios[0].truth.course.leads.tolist() == [0, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [("inputs = { lower = 0, upper = 4 }", 0), ("operating_input = 1.5", 1.5), ("", 0)],
+)
+def test_equations_rest_at_the_operating_input_that_is_written(keys, expected):
+    equations = """
+    [plant.equations]
+    states = ["x"]
+    inputs = ["u"]
+    next = ["0.5 * x + u"]
+    outputs = ["x"]
+    """
+    plant = loaded(LAG.replace("A = 0.8\nB = 0.2\nC = 1", keys) + equations).plant_at(0)
+    assert plant.sizes == (1, 1, 1) and plant.operating_input == [expected]

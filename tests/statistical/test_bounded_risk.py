@@ -70,7 +70,25 @@ def test_one_disturbance_moves_all_fast_states_together():
 def test_separate_entries_stay_separate_terms():
     bounds = zj.Zonotope([0, 0.5, 0, 3], [[1, 0, 0, 0], [0, 1, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1]])
     sizes, biases = independent_terms(np.array([[1.0, -2, 3, 4]]), [bounds], [4])
-    assert (sizes.tolist(), biases.tolist()) == ([1, 5, 4], [0, 1, 0])
+    assert (sizes.tolist(), biases.tolist()) == ([1, 5, 0, 4], [0, 1, 1, 0])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_terms_hold_whether_entries_or_generators_are_independent(seed):
+    """E exp(λ w·e), for signs on each generator, and on each entry of the set's box."""
+    random = np.random.default_rng(seed)
+    generators = np.eye(3, 4) + 10 ** random.uniform(-2, 0) * random.normal(size=(3, 4))
+    generators *= 10 ** random.uniform(-5, 5, (3, 1))
+    radii = np.abs(generators).sum(axis=1)
+    w = random.normal(size=3) / radii
+    sizes, _ = independent_terms((w @ generators)[None], [zj.Zonotope([0] * 3, generators)], [4])
+    whole = np.abs(w @ generators).sum()
+    for slope in 0.1, 1, 10:
+        ours, by_generator, by_entry, as_one = (
+            np.cosh(slope * terms).prod() for terms in (sizes, w @ generators, w * radii, whole)
+        )
+        assert ours >= (1 - 1e-9) * max(by_generator, min(by_entry, as_one))
+    assert np.linalg.norm(sizes) <= (1 + 1e-9) * whole
 
 
 def test_unimodal_noise_may_be_uniform_up_to_its_nearer_bound():

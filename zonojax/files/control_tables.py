@@ -6,7 +6,7 @@ from typing import Any
 from zonojax.control.controller import Controller
 from zonojax.control.limits import Limits
 from zonojax.errors import InputError, inside
-from zonojax.files.plant_tables import read_sequence
+from zonojax.files.sequence_tables import Length, read_sequence
 from zonojax.parsing.section import Section
 from zonojax.systems.plant import shaped
 
@@ -14,7 +14,7 @@ _MATRICES = (*"ABCD", "B_applied", "kp", "ki", "kd")
 CONTROLLER_KEYS = (*_MATRICES, "kd_filter", "reference", "continuous", "bilinear", "sample_time")
 
 
-def read_controller(document: Section, outputs: int, steps: int) -> Controller | None:
+def read_controller(document: Section, outputs: int, length: Length) -> Controller | None:
     """The controller, if the study has one."""
     if "controller" not in document:
         return None
@@ -24,7 +24,7 @@ def read_controller(document: Section, outputs: int, steps: int) -> Controller |
             raise InputError("give gains such as kp and ki, or A, B and C.")
         reference = None
         if isinstance(table.values.get("reference"), Mapping):
-            reference = read_sequence(table, "reference", outputs, steps)
+            reference = read_sequence(table, "reference", outputs, length)
         elif "reference" in table:
             reference = shaped(table.array("reference"), "reference", None, outputs)
         return Controller(

@@ -68,11 +68,10 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     if (given := len(arguments["initial_set"].center)) != n:
         raise InputError(f"initial_set has {given} entries. Give {n}, one for each state.")
     admissible = table.input_set("inputs", inputs)
-    typical = (
-        admissible.center if admissible and len(admissible.center) == inputs else np.zeros(inputs)
-    )
+    # Without an input set, only this says how many inputs there are.
+    at_rest = None if admissible and len(admissible.center) == inputs else np.zeros(inputs)
     if "operating_input" in table:
-        typical = shaped(table.array("operating_input"), "operating_input", inputs)
+        at_rest = shaped(table.array("operating_input"), "operating_input", inputs)
     if "domain" in table:
         ends = table.section("domain", ("lower", "upper"))
         with inside("domain"):
@@ -82,7 +81,7 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     table.refuse_unread("a plant with equations")
     rest: dict[str, Any] = {
         "inputs": admissible,
-        "operating_input": typical,
+        "operating_input": at_rest,
         "sample_time": sample_time,
     }
     return nonlinear_plant(**arguments, **arrays, **rest)
@@ -195,37 +194,3 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     if continuous:
         return discretise(plant, modes, sample_time)  # type: ignore[arg-type]
     return dataclasses.replace(plant, sample_time=sample_time) if timed else plant, modes
-
-
-def read_sequence(parent: Section, key: str, width: int, steps: int) -> np.ndarray | None:
-    """Given inputs or a reference, one row a step."""
-    if key not in parent:
-        return None
-    table = parent.section(key, ("constant", "sine", "file", "values"))
-    with inside(key):
-        if len(table.values) != 1:
-            raise InputError("give just one of constant, sine, values and file.")
-        (kind,) = table.values
-        if kind == "constant":
-            return shaped(table.array(kind), kind, width)[None]
-        if kind != "sine":
-            rows = shaped(table.array(kind), kind, None, width)
-            if len(rows) < steps:
-                raise InputError(
-                    f"{kind} has {len(rows)} rows, and steps is {steps}. Give a row for each step."
-                )
-            return rows[: steps + 1]
-        sine = table.section("sine", ("amplitude", "frequency", "period", "phase", "offset"))
-        with inside("sine"):
-
-            def each(key: str, *default: float) -> np.ndarray:
-                values = np.asarray(sine.array(key, *default))
-                return values if values.ndim == 0 else shaped(values, key, width)
-
-            if ("period" in sine) == ("frequency" in sine) or np.any(each("period", 1) == 0):
-                raise InputError(
-                    "give a frequency in radians a step, or a period in steps that is not 0."
-                )
-            frequency = each("frequency") if "frequency" in sine else 2 * np.pi / each("period")
-            angles = np.arange(steps + 1)[:, None] * frequency + each("phase", 0)
-            return each("offset", 0) + each("amplitude") * np.sin(angles) * np.ones(width)

@@ -17,14 +17,15 @@ from zonojax.files.equation_tables import named_numbers
 from zonojax.files.formats import check_format
 from zonojax.files.matrix_files import with_files_read
 from zonojax.files.methods import named_method
-from zonojax.files.plant_tables import PLANT_KEYS, read_sequence, read_system
+from zonojax.files.plant_tables import PLANT_KEYS, read_system
 from zonojax.files.relation_tables import read_relations
+from zonojax.files.sequence_tables import Length, read_sequence
 from zonojax.limits import check_limit
 from zonojax.logs.layout import LogLayout
 from zonojax.parsing.encodings import decode, read_bytes
 from zonojax.parsing.section import Section, match_name, normal_form
 from zonojax.relations.relations import Relations
-from zonojax.study.study import Cell, Study
+from zonojax.study.study import Cell, ForSteps, Study
 from zonojax.study.truth import Simulation
 from zonojax.systems.plant import Plant
 
@@ -99,14 +100,17 @@ def _grid(document: Section) -> dict[str, list[float]]:
 def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
-    table = document.section("simulation", ("noise_scale", *"ABC", "parameters"))
+    table = document.section("simulation", ("noise_scale", *"ABC", "parameters", "onset_lead"))
     with inside("simulation"):
         matrices = {name: table.array(name, None) for name in "ABC"}
         inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
         matrices |= {name: solved(inverse, matrices[name], name) for name in "AB"}
         parameters = named_numbers(table, intervals=False)
         return Simulation(
-            noise_scale=table.number("noise_scale", 1.0), parameters=parameters, **matrices
+            noise_scale=table.number("noise_scale", 1.0),
+            parameters=parameters,
+            onset_lead=table.array("onset_lead", None),
+            **matrices,
         )
 
 
@@ -149,14 +153,16 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         def at(cell: tuple) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
             plant, modes = read_system(tables)
-            inputs = read_sequence(tables, "inputs", plant.sizes[1], steps)
+            return plant, modes, read_limits(tables), _simulation(tables, plant.sizes[0])
+
+        @functools.lru_cache(maxsize=4)
+        def sequences_at(cell: tuple, wanted: int) -> tuple:
+            tables = Section(document.values, _KEYS, dict(cell))
+            _, inputs, outputs = at(cell)[0].sizes
+            length = Length(steps, wanted)
             return (
-                plant,
-                modes,
-                inputs,
-                read_controller(tables, plant.sizes[2], steps),
-                read_limits(tables),
-                _simulation(tables, plant.sizes[0]),
+                read_sequence(tables, "inputs", inputs, length),
+                read_controller(tables, outputs, length),
             )
 
         def onset(cell: Cell) -> Any:
@@ -167,6 +173,12 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
                 return at(tuple(cell.items()))[index]
 
             return in_cell
+
+        def sequence(index: int) -> ForSteps:
+            def in_cell(cell: Cell, wanted: int) -> Any:
+                return sequences_at(tuple(cell.items()), wanted)[index]
+
+            return ForSteps(in_cell, steps)
 
         if "methods" in document:
             beside = [
@@ -182,9 +194,9 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         for axis, values in grid.items():
             if not values:
                 raise InputError(f"grid.{axis} is empty. Give it values.")
-        plant, modes, *_ = at(
-            tuple((axis, values[0]) for axis, values in grid.items() if np.ndim(values) == 1)
-        )
+        first = tuple((axis, values[0]) for axis, values in grid.items() if np.ndim(values) == 1)
+        plant, modes, *_ = at(first)
+        sequences_at(first, steps)  # Its errors should come when the file is read.
         if "inject" in document:
             with inside("inject"):
                 options["inject"] = [
@@ -209,10 +221,10 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         study = Study(
             part(0),
             part(1),
-            inputs=part(2),
-            controller=part(3) if "controller" in document else None,
-            limits=part(4) if "limits" in document else None,
-            simulation=part(5) if "simulation" in document else None,
+            inputs=sequence(0),
+            controller=sequence(1) if "controller" in document else None,
+            limits=part(2) if "limits" in document else None,
+            simulation=part(3) if "simulation" in document else None,
             onset=onset,
             grid=grid,
             settings=settings,

@@ -1,9 +1,12 @@
 """The independent terms of a plant's noise, and a bound that their weighted sum seldom passes.
 
-A user's law speaks of the noise's entries, and a model has generators. Those that move the same
-entries form one term, as nothing says that they are independent. A term X within ±a, whose mean is
-within ±βa, has log E exp(λX) <= ψ(λa, β). By Jensen's inequality that also holds for the effect of
-an entry that varies within a sample, if it follows the law at each instant.
+A term X within ±a, whose mean is within ±βa, has log E exp(λX) <= ψ(λa, β). By Jensen's inequality
+that also holds for the effect of an entry that varies within a sample, if it follows the law at
+each instant.
+
+A noise's entries may be what is independent, or the weights of its generators. As ψ is convex and
+rises with a, Σψ is bounded in both cases by terms whose k largest add up to no less, for every k.
+So it is by one term for them all, however they depend on each other.
 """
 
 from collections.abc import Sequence
@@ -57,36 +60,67 @@ def _bias(center: np.ndarray, generators: np.ndarray) -> float:
     return float(min(shares[0], 1) if len(shares) == 1 else shares.any())
 
 
-class _Signal(NamedTuple):
-    """The terms of one noise, in one step."""
+class _Group(NamedTuple):
+    """Generators that are linked by the entries that they move."""
 
-    members: Bool[np.ndarray, "generators terms"]
-    biases: Float[np.ndarray, " terms"]
-    # Generators that sampling has added, for what all entries do as they vary within the sample.
-    is_added: Bool[np.ndarray, " generators"]
+    members: Bool[np.ndarray, " generators"]
+    # From the generators' effects to the entries'. None if the set is flat: all is one term then.
+    to_entries: Float[np.ndarray, "members entries"] | None
+    bias: float
 
     @classmethod
-    def of(cls, bounds: Zonotope, count: int) -> "_Signal":
-        center = np.asarray(bounds.center)
-        generators = np.asarray(bounds.generators)
-        generators = np.pad(generators, ((0, 0), (0, count - generators.shape[1])))
-        moves = generators != 0
-        is_added = ~moves.any(axis=0)
-        if is_added.all():
-            return cls(np.zeros((count, 1), bool), np.zeros(1), is_added)
-        labels = scipy.sparse.csgraph.connected_components(moves.T @ moves)[1]
-        members = labels[:, None] == np.unique(labels[~is_added])
-        entries = moves @ members
-        biases = [_bias(center[own], generators[own]) for own in entries.T]
-        return cls(members, np.array(biases), is_added)
+    def of(cls, center: np.ndarray, generators: np.ndarray, members: np.ndarray) -> "_Group":
+        entries = generators[:, members].any(axis=1)
+        own = generators[np.ix_(entries, members)]
+        scaled = own / np.abs(own).sum(axis=1, keepdims=True)
+        is_full = np.linalg.matrix_rank(scaled, tol=1e-6) == len(scaled)
+        return cls(
+            members, np.linalg.pinv(scaled) if is_full else None, _bias(center[entries], own)
+        )
 
-    def terms(self, effects: Float[np.ndarray, "*count steps generators"]) -> tuple[Any, Any]:
-        """The terms' sizes and biases. As ψ is convex, what is added does most with the largest."""
-        sizes = effects @ self.members
-        added = effects @ self.is_added
-        largest = sizes.argmax(axis=-1)[..., None] == np.arange(len(self.biases))
-        biases = np.full_like(self.biases, self.biases.max()) if added.any() else self.biases
-        return sizes + largest * added[..., None], biases
+    def sizes(self, effects: Float[np.ndarray, "*count generators"], splits: bool) -> np.ndarray:
+        """One term for each entry if it `splits` and that is the smaller spread, or else one."""
+        own = effects[..., self.members]
+        whole = np.abs(own).sum(axis=-1, keepdims=True)
+        if self.to_entries is None or not splits:
+            return whole
+        by_entry = _largest_sums(own @ self.to_entries)
+        count = by_entry.shape[-1]
+        # The entries' last sum is that of the set's box, so no less than the whole.
+        sums = np.maximum(by_entry, _largest_sums(own)[..., :count])
+        split = np.diff(sums, axis=-1, prepend=0)
+        is_smaller = np.linalg.norm(split, axis=-1, keepdims=True) < whole
+        return np.where(is_smaller, split, whole * (np.arange(count) == 0))
+
+
+def _largest_sums(effects: np.ndarray) -> np.ndarray:
+    """The sums of the k largest sizes, for each k."""
+    return np.cumsum(-np.sort(-np.abs(effects), axis=-1), axis=-1)
+
+
+def _terms(
+    bounds: Zonotope, effects: Float[np.ndarray, "*count steps generators"]
+) -> tuple[Float[np.ndarray, "*count steps terms"], Float[np.ndarray, " terms"]]:
+    """The sizes and biases of one noise's terms in each step."""
+    center = np.asarray(bounds.center)
+    generators = np.asarray(bounds.generators)
+    generators = np.pad(generators, ((0, 0), (0, effects.shape[-1] - generators.shape[1])))
+    moves = generators != 0
+    # Sampling adds generators, for what all entries do as they vary within the sample.
+    is_added = ~moves.any(axis=0)
+    added = np.abs(effects[..., is_added]).sum(axis=-1, keepdims=True)
+    if is_added.all():
+        return added, np.zeros(1)
+    labels = scipy.sparse.csgraph.connected_components(moves.T @ moves)[1]
+    groups = [_Group.of(center, generators, labels == own) for own in np.unique(labels[~is_added])]
+    parts = [group.sizes(effects, splits=not added.any()) for group in groups]
+    sizes = np.concatenate(parts, axis=-1)
+    biases = np.repeat([group.bias for group in groups], [part.shape[-1] for part in parts])
+    if added.any():
+        biases = np.full_like(biases, biases.max())
+    # What is added does most with the largest term.
+    is_largest = sizes.argmax(axis=-1)[..., None] == np.arange(len(biases))
+    return sizes + is_largest * added, biases
 
 
 def independent_terms(
@@ -98,7 +132,7 @@ def independent_terms(
 
     The noises have these `bounds` on their entries, and so many generators each in the model.
     """
-    parts = np.split(np.abs(effects), np.cumsum(counts)[:-1], axis=-1)
-    found = [_Signal.of(own, part.shape[-1]).terms(part) for own, part in zip(bounds, parts)]
+    parts = np.split(effects, np.cumsum(counts)[:-1], axis=-1)
+    found = [_terms(own, part) for own, part in zip(bounds, parts)]
     sizes, biases = (np.concatenate(column, axis=-1) for column in zip(*found))
     return sizes.reshape(*effects.shape[:-2], -1), np.tile(biases, effects.shape[-2])

@@ -76,6 +76,17 @@ class Scenario(NamedTuple):
     truth: Truth
 
 
+@dataclass(frozen=True)
+class ForSteps:
+    """A function of the cell whose rows, such as a sine's, are made for the study's steps."""
+
+    read: Callable[[Cell, int], Any]
+    steps: int
+
+    def __call__(self, cell: Cell) -> Any:
+        return self.read(cell, self.steps)
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """A plant, its modes, and the simulations to run on them.
@@ -166,6 +177,9 @@ class Study:
             if np.ndim(values) != 1 or not 0 < len(values) == len(set(np.asarray(values))):
                 raise InputError(f"grid.{axis} must be a list of different numbers.")
         check_limit("steps", self.steps)
+        for name in _BY_CELL:
+            if isinstance(part := getattr(self, name), ForSteps):
+                object.__setattr__(self, name, ForSteps(part.read, self.steps))
         cells = math.prod(map(len, self.grid.values()))
         check_limit("grid cells", cells, "Use a coarser grid.")
         check_modes(self.modes_at(0))
