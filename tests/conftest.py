@@ -6,17 +6,23 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from zonojax.cli.cache_folder import keep_compiled_code
+from zonojax.runtime.cache import keep_programs_in
+
 os.environ["MPLBACKEND"] = "agg"
-# Most of the tests' time goes to compiling code that runs once. Studies, tuning and logs set their
-# own options, so they are compiled as they are for users.
-flags = "--xla_backend_optimization_level=0"
+# Most of the tests' time goes to compiling code that runs once. See `as_users_compile`.
+os.environ.setdefault("ZONOJAX_COMPILE", "quick")
+flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
     flags += " --xla_cpu_use_fusion_emitters=false"
+if jax.__version_info__ >= (0, 10):
+    flags += " --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
 os.environ.setdefault("XLA_FLAGS", flags)
 # The workers inherit this. With a thread for each core in each, small solves spin on one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -26,6 +32,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Machine code is kept in .pytest_cache, under a digest of all that went into it."""
+    if hasattr(config, "cache"):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+            patch.setenv("XDG_CACHE_HOME", str(config.cache.mkdir("compiled")))
+            keep_compiled_code()
+        # The traced programs would not notice a test's patches.
+        keep_programs_in(None)
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +59,12 @@ def no_figure_left_open():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def as_users_compile(monkeypatch):
+    """Optimised code rounds in another order, so the main tests of soundness run on it."""
+    monkeypatch.delenv("ZONOJAX_COMPILE", raising=False)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,9 +1,10 @@
 """Random plants with faults, and a simulator for them that shares no code with zonojax.
 
 Everything is drawn and simulated in plain units, and only then put into the plant's own. These
-plants are linear; nonlinear_simulator.py and loop_simulator.py have the others.
+plants move linearly; nonlinear_simulator.py has others, and loop_simulator.py unstable ones.
 """
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,12 +41,20 @@ KINDS = [
 
 
 class RandomPlant:
-    """x⁺ or dx/dt = A x + B (g u - u₀) + E w,  y = s (C x + D (u - u₀) + y₀) + v."""
+    """x⁺ or dx/dt = A x + B (g u - u₀) + E w,  y = s (C x + D (u - u₀) + y₀) + v.
+
+    With "equations", y also has 0.1 tanh x₁. With a "profile", a fault's strength jumps about
+    between 0 and 1, within a sample too. A "steady" fault keeps one size, and an "early" one is
+    there from the start.
+    """
 
     def __init__(self, kind, seed):
-        self.kind, self.random = kind, np.random.default_rng([KINDS.index(kind), seed])
+        number = KINDS.index(kind) if kind in KINDS else zlib.crc32(kind.features.encode())
+        self.kind, self.random = kind, np.random.default_rng([number, seed])
         n, m, p, normal = kind.states, kind.inputs, kind.outputs, self.random.normal
         self.step = self.random.choice([0.05, 0.4, 1.0])
+        if kind.has("equations"):  # Their bounds take time in proportion to the step.
+            self.step /= 10
         self.A, self.B = self._stable(), normal(size=(n, m))
         self.other_A = self.A + 0.1 * np.abs(self.A).min(axis=1)[:, None] * normal(size=(n, n))
         self.other_A -= 0.2 * np.diag(np.diag(self.A))
@@ -69,6 +78,7 @@ class RandomPlant:
         }
         self.terms = {k: 0.05 * normal(size=s) * kind.has("scheduling") for k, s in shapes.items()}
         self.terms["D"] *= kind.has("feedthrough")
+        self.radii["D"] *= kind.has("feedthrough")
         self.x_unit, self.u_unit, self.y_unit = (
             10 ** (self.random.uniform(-5, 5, size) * kind.has("units")) for size in (n, m, p)
         )
@@ -83,6 +93,18 @@ class RandomPlant:
     def _signs(self, *shape):
         return self.random.choice([-1.0, 1], shape)
 
+    def _size(self, ends):
+        """A fault's gain or signal, at one of its ends."""
+        return ends[self.steady_end] if self.kind.has("steady") else self.random.choice(ends)
+
+    def _strength(self):
+        if not self.kind.has("profile"):
+            return 1
+        return self.random.choice([0, 1, self.random.random()], p=[0.4, 0.4, 0.2])
+
+    def _signal(self, sign):
+        return 1 + 0.2 * (2 * self.steady_end - 1 if self.kind.has("steady") else sign) * np.ones(1)
+
     def _matrix(self, name, theta, own=None):
         if own is not None:
             return own + theta * self.terms[name]
@@ -93,7 +115,7 @@ class RandomPlant:
         """The state's matrix, and the other terms but for the disturbance and the signal."""
         changed, gain = mode == "matrices", np.ones(len(u))
         if mode == "actuator":
-            gain[0] = self.random.choice(ACTUATOR)
+            gain[0] = self._size(ACTUATOR)
         A = self._matrix("A", theta, self.other_A if changed else None)
         B = self._matrix("B", theta, self.other_B if changed else None)
         drive = B @ (gain * u - self.u0) + self.E[:, 0] * self.w0
@@ -101,24 +123,39 @@ class RandomPlant:
             drive += (self.other_B - self.B) @ self.u0
         return A, drive
 
+    def _partly(self, strength, faulty, u, theta):
+        """What `_drive` gave for a fault, at this share of its strength."""
+        if strength == 1:
+            return faulty
+        healthy = self._drive("healthy", u, theta)
+        return [usual + strength * (own - usual) for usual, own in zip(healthy, faulty)]
+
     def _flow(self, x, mode, u, length, aim):
         """Continuous time, with the signals switching so as to push the state along `aim`."""
-        (A, drive), n, count = self._drive(mode, u, 0), len(x), 12
-        both = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * length / count)
-        flow, held = both[:n, :n], both[:n, n:]
+        faulty, n, count = self._drive(mode, u, 0), len(x), 12
         for left in range(count)[::-1]:
+            if left == count - 1 or (self.kind.has("profile") and self.random.random() < 0.2):
+                strength = self._strength()
+                A, drive = self._partly(strength, faulty, u, 0)
+                both = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * length / count)
+                flow, held = both[:n, :n], both[:n, n:]
             pull = aim @ np.linalg.matrix_power(flow, left) @ held
             push = self.E @ (self.w * np.sign(pull @ self.E))
             if mode == "signal":
-                push = push + self.fault_E @ (1 + 0.2 * np.sign(pull @ self.fault_E))
+                push = push + strength * self.fault_E @ self._signal(np.sign(pull @ self.fault_E))
             x = flow @ x + held @ (drive + push)
         return x
 
-    def simulate(self, mode):
-        """The log as columns in the plant's units, and the first row that may show the fault."""
+    def simulate(self, mode, answer=None):
+        """The log as columns in the plant's units, and the first row that may show the fault.
+
+        `answer(y, u, theta)` is shown each row, and may return another input to apply.
+        """
         kind, random = self.kind, self.random
-        self.acts_on_absolute_input = random.random() < 0.5
+        self.acts_on_absolute_input = random.random() < 0.5 and not kind.has("equations")
+        self.steady_end = random.integers(2) if kind.has("steady") else None
         onset = random.integers(5, 40) + random.random() * kind.has("continuous")
+        onset *= not kind.has("early")
         inputs = self.u0 + random.normal(size=(ROWS // 5, kind.inputs)).repeat(5, axis=0)
         kept = np.ones(ROWS, bool)
         if kind.has("gaps"):
@@ -130,27 +167,31 @@ class RandomPlant:
         times = np.r_[0, np.cumsum(lengths[:-1])]
         times += kind.has("stamps") * self.step * random.uniform(-0.1, 0.1, ROWS)
         x, rows, aim = self.x0 * self._signs(kind.states), [], self._signs(kind.states)
+        self.true_outputs = []
         for row, u in enumerate(inputs):
             now, theta = mode if row >= onset else "healthy", random.uniform(-0.9, 0.9)
+            strength = self._strength()
             y = self._matrix("C", theta) @ x + self._matrix("D", theta) @ (u - self.u0) + self.y0
-            y[0] *= random.choice(SENSOR) if now == "sensor" else 1
-            signal = (now == "signal") * (1 + 0.2 * self._signs(1))
+            y += kind.has("equations") * 0.1 * np.tanh(x[0])
+            self.true_outputs.append(y * self.y_unit)
+            y[0] *= 1 + strength * (self._size(SENSOR) - 1) if now == "sensor" else 1
+            signal = (now == "signal") * strength * self._signal(self._signs(1))
             y += self.v * self._signs(kind.outputs) + self.fault_F @ signal
-            rows.append([*(y * self.y_unit), *(u * self.u_unit), theta + 0.1 * self._signs()])
+            if kind.has("missing") and row:
+                y[random.random(kind.outputs) < 0.1] = np.nan
+            read_theta = theta + 0.1 * self._signs()
+            if answer and (own := answer(y * self.y_unit, u * self.u_unit, read_theta)) is not None:
+                u = own / self.u_unit
+            rows.append([*(y * self.y_unit), *(u * self.u_unit), read_theta])
             aim = aim if random.random() < 0.8 else random.normal(size=kind.states)
             if kind.has("continuous"):
                 healthy = np.clip(onset - row, 0, 1) * lengths[row]
-                x = self._flow(
-                    self._flow(x, "healthy", u, healthy, aim), mode, u, lengths[row] - healthy, aim
-                )
+                x = self._flow(x, "healthy", u, healthy, aim)
+                x = self._flow(x, mode, u, lengths[row] - healthy, aim)
             else:
-                A, drive = self._drive(now, u, theta)
-                x = (
-                    A @ x
-                    + drive
-                    + self.E @ (self.w * np.sign(aim @ self.E))
-                    + self.fault_E @ signal
-                )
+                A, drive = self._partly(strength, self._drive(now, u, theta), u, theta)
+                push = self.E @ (self.w * np.sign(aim @ self.E))
+                x = A @ x + drive + push + self.fault_E @ signal
         names = [
             f"{letter}{i + 1}"
             for letter, size in zip("yup", (kind.outputs, kind.inputs, 1))

@@ -25,6 +25,7 @@ from zonojax.runtime import cache
 
 STUDY = SAMPLES / "three-pumps.toml"
 LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
+pytestmark = pytest.mark.usefixtures("as_users_compile")
 
 
 def start(*flags, **environment):
@@ -50,7 +51,9 @@ def wait_for_parts(folder, count, process):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    zj.run(STUDY, methods=["hull"], trials=20000, out=folder)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("ZONOJAX_COMPILE", raising=False)
+        zj.run(STUDY, methods=["hull"], trials=20000, out=folder)
     return (folder / "summary.csv").read_text()
 
 

@@ -100,6 +100,8 @@ def beyond_an_edge(generators, offset):
 
 
 class WildGain(zj.AbstractGainRule):
+    # A user's part is traced twice more in every run, to see whether it has been edited.
+    __module__ = "zonojax.tests"
     size: np.ndarray
 
     def __call__(self, forecast):

@@ -7,55 +7,12 @@ import os
 
 import numpy as np
 import pytest
-from helpers import box
-from simulator import ACTUATOR, KINDS, MODES, SENSOR, RandomPlant
+from random_studies import study_of
+from simulator import KINDS, MODES, RandomPlant
 
 import zonojax as zj
 
 COUNT = int(os.environ.get("ZONOJAX_RANDOM_PLANTS", 5))
-
-
-def first_gain(ends, size):
-    first = np.arange(size) == 0
-    return zj.Interval(np.where(first, np.mean(ends), 1), first * np.ptp(ends) / 2)
-
-
-def study_of(true, **settings):
-    kind, units = true.kind, true.in_units
-    matrices = {name: units(name, getattr(true, name)) for name in "ABCD"}
-    if kind.has("intervals"):
-        matrices = {
-            k: zj.Interval(matrix, units(k, true.radii[k])) for k, matrix in matrices.items()
-        }
-    if not kind.has("feedthrough"):
-        matrices["D"] = None
-    scheduling = None
-    if kind.has("scheduling"):
-        terms = {k: [units(k, term)] for k, term in true.terms.items() if matrices[k] is not None}
-        scheduling = zj.Scheduling([-1], [1], [0.1], **terms)
-    plant = zj.Plant(
-        **matrices,
-        E=units("E", true.E),
-        disturbance=box([true.w], [true.w0]),
-        noise=box(true.v * true.y_unit),
-        initial_set=box(true.x0 * true.x_unit),
-        operating_input=true.u0 * true.u_unit,
-        operating_output=true.y0 * true.y_unit,
-        scheduling=scheduling,
-    )
-    signal = zj.Signal(box([0.2], [1]), units("E", true.fault_E), units("F", true.fault_F))
-    modes = [
-        zj.Mode("healthy"),
-        zj.Mode("actuator", actuator_gain=first_gain(ACTUATOR, kind.inputs)),
-        zj.Mode("sensor", sensor_gain=first_gain(SENSOR, kind.outputs)),
-        zj.Mode("signal", fault=signal),
-        zj.Mode("matrices", A=units("A", true.other_A), B=units("B", true.other_B)),
-    ]
-    if kind.has("continuous"):
-        plant, modes = zj.discretise(plant, modes, true.step)
-    log = {"time": "t", "sample_time": true.step}
-    # One size of sets for all plants of a kind lets them share their compiled code.
-    return zj.Study(plant, modes, log=log, **{"max_generators": 400} | settings)
 
 
 def live_verdict(study, log):

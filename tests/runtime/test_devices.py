@@ -59,7 +59,7 @@ def test_one_function_is_compiled_with_each_device_s_own_options(beside_a_gpu, m
     assert asked_on_cpu == [False, True]
 
 
-def test_an_option_that_this_jaxlib_lacks_is_left_out():
+def test_an_option_that_this_jaxlib_lacks_is_left_out(as_users_compile):
     with devices.sequentially():
         assert compiler.known((("xla_no_such_option", 1),)) == {}
 

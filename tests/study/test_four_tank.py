@@ -12,6 +12,7 @@ RATES = {
     "window": (0.909, 0.875),
 }
 STUDY = zj.load_study("four-tank")
+pytestmark = pytest.mark.usefixtures("as_users_compile")
 
 
 @pytest.mark.parametrize("method", RATES)

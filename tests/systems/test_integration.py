@@ -165,3 +165,17 @@ def test_an_edit_inside_a_loop_s_body_is_seen():
 def test_plain_python_in_a_function_is_told_its_mend(function, mend):
     with pytest.raises(zj.InputError, match=mend):
         zj.enclose(function, box([1]))
+
+
+def test_a_plant_too_stiff_to_integrate_still_has_its_linearisation():
+    bounds = {
+        "initial_set": box([0.1], [1]),
+        "disturbance": 0.01,
+        "noise": 0.01,
+        "inputs": box([1]),
+    }
+    with pytest.warns(UserWarning, match="the step is too long"):
+        plant = zj.nonlinear_plant(
+            rates=lambda x, u: 2000 * (3 * u - x), outputs=lambda x, u: x, sample_time=1, **bounds
+        )
+    assert [plant.A.center.item(), plant.B.center.item()] == pytest.approx([0, 3], abs=1e-6)

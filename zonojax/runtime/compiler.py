@@ -1,6 +1,7 @@
 """Options for XLA's compiler. They apply only to the code that asks."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,12 @@ FOR_ONE_TRIAL: Options = (*FOR_BATCHES, (_LEVEL, 0))
 FOR_STUDIES: Options = (*FOR_BATCHES, (_PASSES_OFF, "while-loop-invariant-code-motion"))
 # A sequential schedule: handing tiny kernels between threads costs more than it saves.
 FOR_ONE_STREAM: Options = (*FOR_BATCHES, ("xla_cpu_enable_concurrency_optimized_scheduler", False))
+# With ZONOJAX_COMPILE=quick, for the tests. It takes a third of the time, and its code is slower.
+_QUICKLY: Options = (
+    (_LEVEL, 0),
+    ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
 FOR_GPUS: Options = (
     # cuBLAS pads a small product to a large tile, and nothing fuses with its call.
     ("xla_gpu_gemm_rewrite_size_threshold", 4096),
@@ -46,6 +53,10 @@ def _known(options: Options) -> bool:
     return True
 
 
+def _is_quick() -> bool:
+    return os.environ.get("ZONOJAX_COMPILE") == "quick"
+
+
 def known(options: Options) -> dict[str, Any]:
     """`compiler_options` with those that this jaxlib has: they come and go between releases."""
     chosen = dict(options if on_cpu() else FOR_GPUS)
@@ -53,6 +64,8 @@ def known(options: Options) -> dict[str, Any]:
         chosen.pop(_PASSES_OFF, None)
         if chosen.get(_LEVEL) == 1:
             del chosen[_LEVEL]
+    if _is_quick() and on_cpu():
+        chosen |= _QUICKLY
     if _known(tuple(chosen.items())):
         return chosen
     return {name: value for name, value in chosen.items() if _known(((name, value),))}
@@ -66,7 +79,7 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
 
     def decorate(function: Callable) -> Callable:
         @functools.cache
-        def compiled(through_cache: bool, _for_cpu: bool) -> Callable:
+        def compiled(through_cache: bool, _for_cpu: bool, _quickly: bool) -> Callable:
             if through_cache:
                 return cache.Stored(function, known(options))
             keywords: dict[str, Any] = {"compiler_options": known(options)}
@@ -74,7 +87,8 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return compiled(stored and cache.is_on() and on_cpu(), on_cpu())(*arguments)
+            through_cache = stored and cache.is_on() and on_cpu()
+            return compiled(through_cache, on_cpu(), _is_quick())(*arguments)
 
         return call
 

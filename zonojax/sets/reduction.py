@@ -117,6 +117,8 @@ class Scott(AbstractReduction):
         (2, 3)
     """
 
+    # Outside a `jit`, its loops would be compiled at every call.
+    @eqx.filter_jit
     @full_precision
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:
         n, m = generators.shape

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 
 from zonojax.errors import InputError, inside
 from zonojax.limits import whole_number
@@ -43,7 +44,7 @@ def _domain(ends: Any, states: int) -> Any:
     return np.array([lower, upper])
 
 
-def _warn_of_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> None:
+def _has_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> bool:
     """Warn if the plant is so fast at its start that the shortest steps lose accuracy."""
     inputs, size = np.tile(u[:, None], 1 + 2 * len(x)), np.asarray(maps.size)
     slopes = differences(lambda x: maps.at(maps.moving, x, inputs), x, 1e-5 * size)[1]
@@ -60,9 +61,10 @@ def _warn_of_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> None:
             + mend,
             stacklevel=3,
         )
+    return needed > maps.substeps
 
 
-def _linearised(maps: Maps, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+def _linearised(maps: Maps, x: np.ndarray, u: np.ndarray, is_stiff: bool) -> list[np.ndarray]:
     """A, B, C and D at this state and input."""
     n, steps = len(x), 1e-5 * np.r_[maps.size, np.where(u != 0, np.abs(u), 1)]
     moved, AB = differences(lambda at: maps.moved(at[:n], at[n:], 0), np.r_[x, u], steps)
@@ -74,6 +76,9 @@ def _linearised(maps: Maps, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
             "from the centre of initial_set, the equations cannot be followed for one sample. "
             "Check them, or shorten sample_time."
         )
+    if is_stiff:  # The integrator's own slopes may be as large as 1e300.
+        rates = differences(lambda at: maps.at(maps.moving, at[:n], at[n:]), np.r_[x, u], steps)[1]
+        AB = scipy.linalg.expm(np.pad(rates, ((0, len(u)), (0, 0))) * maps.sample_time)[:n]
     return [*np.split(AB, [n], axis=1), *np.split(CD, [n], axis=1)]
 
 
@@ -140,9 +145,8 @@ def nonlinear_plant(
     ends = _domain(domain, len(x))
     equations = Equations(functions, values, (*values,), ends, size, step, count)
     maps = equations.with_varying(()).maps()
-    if step:
-        _warn_of_long_steps(maps, x, u)
-    A, B, C, D = _linearised(maps, x, u)
+    is_stiff = step is not None and _has_long_steps(maps, x, u)
+    A, B, C, D = _linearised(maps, x, u, is_stiff)
     feeds_through = maps.sensing.reads(slice(len(x), None))
     if operating_input is not None and len(u):
         bounds["operating_input"] = u
