@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+from breaks import BREAKS
 from helpers import ROOT
 
 import zonojax
@@ -138,3 +139,8 @@ def test_the_experiments_import_only_what_the_package_has():
     for node in imports:
         for alias in node.names:
             assert pkgutil.resolve_name(f"{node.module}.{alias.name}") is not None
+
+
+def test_each_planted_break_still_has_its_line():
+    sources = {one: (ROOT / "zonojax" / one.source).read_text("utf-8") for one in BREAKS}
+    assert [one.name for one, source in sources.items() if source.count(one.right) != 1] == []

@@ -1,0 +1,144 @@
+"""Breaks the lines on which a guarantee rests, one at a time, and sees a quick test fail for each.
+
+    python tests/breaks.py [WORD...]    # Only the breaks whose name has one of the words.
+
+It works on a copy of the sources, and exits with 1 if a break goes unnoticed.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+TESTS_FAILED = 1
+
+
+class Break(NamedTuple):
+    name: str
+    source: str
+    right: str
+    wrong: str
+    tests: str
+
+
+RELATIONS = "systems/test_relations.py"
+COVERS = "systems/test_covers.py"
+LIMITS = "control/test_bounds_attained.py"
+RISK = "statistical/test_bounded_risk.py"
+# fmt: off
+BREAKS = [
+    Break("the gauge ignores its rounding", "sets/gauge.py",
+          "support * (1 + (columns + 4) * eps) + (terms + 1) * eps * (sizes @ widths)", "support",
+          "sets/test_gauge.py"),
+    Break("the gauge ignores its slack", "sets/gauge.py",
+          "allowance += sizes @ slack * (1 + (terms + 2) * eps)", "pass", "sets/test_zonotope.py"),
+    Break("the window has no allowance", "diagnosis/history.py",
+          "jnp.abs(reach) - allowance", "jnp.abs(reach)", "kernels/test_windows.py"),
+    Break("the window takes every fault as steady", "diagnosis/stacking.py",
+          "(model.steady if at.doubt is None else 0)", "(at.doubt is None)",
+          "study/test_truth.py -k steady"),
+    Break("a NaN excludes its mode", "diagnosis/bank.py",
+          "(margins > 1))", "~(margins <= 1))", "diagnosis/test_soundness.py -k breakdown"),
+    Break("no cover holds before the alarm", "diagnosis/bank.py",
+          "alarm_step == NO_ALARM, self.problem.covers", "alarm_step < NO_ALARM, self.problem.covers",
+          "study/test_within_a_sample.py"),
+    Break("the gain does not magnify rounding", "gains/forecast.py",
+          "rounding += jnp.abs(gain) @", "rounding += 0 * gain @", RELATIONS),
+    Break("an interval on A misses the set", "systems/relations.py",
+          "A.radius @ _outer_radius(states)", "0 * A.radius[0]", RELATIONS),
+    Break("an interval on B misses the leeway", "systems/relations.py",
+          "(absolute(drive) + leeway)", "absolute(drive)", RELATIONS),
+    Break("an interval on C misses the centre", "systems/relations.py",
+          "C.radius @ absolute(states.center)", "0 * C.radius[:, 0]", RELATIONS),
+    Break("an interval on D is ignored", "systems/relations.py",
+          "D.radius @ absolute(u - self._rest)", "0 * D.radius[:, 0]", RELATIONS),
+    Break("a sensor's gain misses the set", "systems/relations.py",
+          " + _outer_radius(sensed)", "", RELATIONS),
+    Break("an unseen input is taken as known", "systems/relations.py",
+          " + gain.magnitude * self.doubt.input_radius", "", RELATIONS),
+    Break("a fault's lag misses an unseen input", "systems/relations.py",
+          "model.input_spread @ largest", "model.input_spread @ absolute(u)", RELATIONS),
+    Break("a longer step has no curvature", "systems/relations.py",
+          " + model.slope.spread @ absolute(point)", "", RELATIONS),
+    Break("scheduling has no error", "systems/model.py",
+          "error = scheduling.error + unread", "error = unread", RELATIONS),
+    Break("a profile changes only once in a sample", "systems/dynamics.py",
+          "if second.profile:", "if False:", COVERS),
+    Break("a mode's own B has one reading", "systems/dynamics.py",
+          "is_open = mode.B is not None and", "is_open = False and", COVERS),
+    Break("a profile's drift has no first order", "systems/drift.py",
+          "+= drift.first_order()", "+= 0", COVERS),
+    Break("a profile's drift has no remainder", "systems/drift.py",
+          "bound = drift.by_norms(", "bound = 0 * drift.by_norms(", COVERS),
+    Break("a profile's gain is held in a sample", "systems/drift.py",
+          " + flow.beyond_a_constant(middle.B)", "", COVERS),
+    Break("a late gain has no lag", "systems/onset.py",
+          "lag = (np.abs(late[0]", "lag = 0 * (np.abs(late[0]", COVERS),
+    Break("a late fault forgets the earlier drive", "systems/onset.py",
+          " + _stray_drive(before, after, drive, span)", "", COVERS),
+    Break("a TPU's curves are taken as exact", "affine/forms.py",
+          "16_384", "16", "affine/test_enclose.py -k tpu"),
+    Break("the risk is not shared", "statistical/bounded_risk.py",
+          "checked_risk(risk) / (steps * count)", "checked_risk(risk)", RISK),
+    Break("the risk misses a noise's bias", "statistical/bounded_risk.py",
+          ", law, biases)", ", law)", RISK),
+    Break("the risk misses what sampling adds", "statistical/noise_terms.py",
+          "sizes + is_largest * added", "sizes", RISK),
+    Break("the risk holds for generators alone", "statistical/noise_terms.py",
+          "np.maximum(by_entry, _largest_sums(own)[..., :count])", "_largest_sums(own)[..., :count]",
+          RISK),
+    Break("the filter ignores an uncertain actuator", "control/loop.py",
+          "jnp.abs(model.B.center) * gain.spread + ", "", LIMITS),
+    Break("the filter ignores a fault's lag", "control/loop.py",
+          "unsure = unsure + model.input_spread", "pass", LIMITS),
+    Break("the filter ignores the set's radius", "control/loop.py",
+          "(radii[n:] + rounding)", "rounding", LIMITS),
+    Break("the tubes ignore the intervals", "control/tubes.py",
+          "responses.noise + added[..., 0]", "responses.noise", LIMITS),
+    Break("the tubes' intervals miss the state", "control/tubes.py",
+          "(high - low) / 2 + growing + _OWN", "(high - low) / 2 + _OWN", LIMITS),
+    Break("the tubes end at the horizon", "control/intervals.py",
+          "np.minimum(from_early + from_late + from_later, gains @ peak)", "0", LIMITS),
+]
+# fmt: on
+
+
+def exit_code(copy, tests):
+    command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:randomly", *f"tests/{tests}".split()]
+    environment = os.environ | {"PYTHONPATH": str(copy)}
+    return subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode
+
+
+def is_noticed(copy, one):
+    path = copy / "zonojax" / one.source
+    source = path.read_text("utf-8")
+    path.write_text(source.replace(one.right, one.wrong), "utf-8")
+    code = exit_code(copy, one.tests)
+    path.write_text(source, "utf-8")
+    return code == TESTS_FAILED
+
+
+def main(words):
+    chosen = [one for one in BREAKS if not words or any(word in one.name for word in words)]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in ("zonojax", "tests"):
+            shutil.copytree(ROOT / name, copy / name)
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        for tests in sorted({one.tests for one in chosen}):
+            if exit_code(copy, tests):
+                sys.exit(f"tests/{tests} does not pass before anything is broken.")
+        missed = 0
+        for one in chosen:
+            noticed = is_noticed(copy, one)
+            missed += not noticed
+            print("noticed" if noticed else "MISSED ", one.name, flush=True)
+    sys.exit(int(missed > 0))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
