@@ -77,9 +77,9 @@ class Case:
         return np.array(highest)
 
 
-def highest_in_tubes(tubes):
+def highest_in_tubes(tubes, x0=Case.x0):
     """What the filter's tubes allow the first signal to reach from the highest initial state."""
-    offset = Case.x0 - tubes.centres[0]
+    offset = x0 - tubes.centres[0]
     highest = offset @ tubes.maps + np.abs(offset) @ tubes.doubts + tubes.reach[0, 1]
     return highest.reshape(STRETCHES, -1)[:, 0].max() + np.finfo(float).eps * tubes.rounding[0]
 
@@ -113,6 +113,11 @@ def test_the_controller_alone_can_reach_its_bound(name):
 
 def test_an_interval_on_c_widens_the_true_output():
     assert_attained(Case(dc=0.5).problem("outputs"), 1.5 * 0.01 / 0.15)
+
+
+def test_an_interval_grows_with_the_state_from_which_the_tubes_start():
+    tubes = take(Case(dc=0.5, w=1e-6).problem("outputs").loop.certificates.of_models, 0)
+    assert 1.5 * 0.7 <= highest_in_tubes(tubes, 0.7) <= 1.01 * 1.5 * 0.7
 
 
 def test_b_and_the_actuator_may_be_high_together():

@@ -58,6 +58,10 @@ def test_float32_bounds_are_still_bounds():
     assert np.median(1 - bounds.lower / exact) < 1e-4
 
 
+def test_a_point_at_the_end_of_its_slack_is_kept():
+    assert 0.999 < zj.checked_bound(np.eye(1), np.array([1.5]), np.ones(1), np.array([0.5])) <= 1
+
+
 def test_a_result_does_not_depend_on_its_batch():
     G, r, _ = problems(3, 7)
     needed = np.arange(len(G)) % 3 > 0
