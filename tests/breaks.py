@@ -44,7 +44,7 @@ BREAKS = [
     Break("a NaN excludes its mode", "diagnosis/bank.py",
           "(margins > 1))", "~(margins <= 1))", "diagnosis/test_soundness.py -k breakdown"),
     Break("no cover holds before the alarm", "diagnosis/bank.py",
-          "alarm_step == NO_ALARM, self.problem.covers", "alarm_step < NO_ALARM, self.problem.covers",
+          "== NO_ALARM, self.problem.covers", "< NO_ALARM, self.problem.covers",
           "systems/test_sampling.py -k within_a_sample"),
     Break("the gain does not magnify rounding", "gains/forecast.py",
           "rounding += jnp.abs(gain) @", "rounding += 0 * gain @", RELATIONS),
@@ -89,8 +89,7 @@ BREAKS = [
     Break("the risk misses what sampling adds", "statistical/noise_terms.py",
           "sizes + is_largest * added", "sizes", RISK),
     Break("the risk holds for generators alone", "statistical/noise_terms.py",
-          "np.maximum(by_entry, _largest_sums(own)[..., :count])", "_largest_sums(own)[..., :count]",
-          RISK),
+          "np.maximum(by_entry, ", "np.maximum(0, ", RISK),
     Break("the filter ignores an uncertain actuator", "control/loop.py",
           "jnp.abs(model.B.center) * gain.spread + ", "", LIMITS),
     Break("the filter ignores a fault's lag", "control/loop.py",
@@ -108,7 +107,15 @@ BREAKS = [
 
 
 def exit_code(copy, tests):
-    command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:randomly", *f"tests/{tests}".split()]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-xq",
+        "-p",
+        "no:randomly",
+        *f"tests/{tests}".split(),
+    ]
     environment = os.environ | {"PYTHONPATH": str(copy)}
     return subprocess.run(command, cwd=copy, env=environment, capture_output=True).returncode
 

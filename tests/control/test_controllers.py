@@ -270,3 +270,8 @@ def test_a_study_file_takes_the_same_keys():
         assert_same(outputs_of(law_in_file(lines)), signal.lfilter(top[0], bottom, ERRORS[:, 0]))
     with pytest.raises(zj.InputError, match="0.5, and the plant's 0.05"):
         law_in_file("kp = 1\nsample_time = 0.5")
+
+
+def test_only_a_function_takes_a_first_state():
+    with pytest.warns(UserWarning, match="This controller starts at 0"):
+        assert not law({"ki": 1, "initial_state": 5}).first_state.any()

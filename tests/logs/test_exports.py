@@ -164,3 +164,18 @@ def test_brackets_beside_minus_signs_are_refused():
 def test_a_row_of_totals_is_no_sample_in_a_log_with_no_time():
     log = pandas.DataFrame({"label": ["", "", "Total"], "y1": [1, 2, 3]})
     assert LogLayout.of_sizes({}, 0, 1).read(log, False).outputs[:, 0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("1;2.300\n1;700\n", "the point in 2.300 is read as a decimal point"),
+        ("1;1508.8\n" * 30 + "1;15", "may be cut off"),
+        ("1;2.300\n1;700.000\n", None),
+        ("1;1508.8\n" * 30 + "1;15\n", None),
+    ],
+)
+def test_a_number_that_may_be_misread_gets_a_remark(rows, words):
+    Path("log.csv").write_text(f"u1;y1\n{rows}")
+    remarks = LogLayout.of_sizes({}, 1, 1).read("log.csv", False).remarks
+    assert words in remarks[0] if words else not remarks

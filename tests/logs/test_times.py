@@ -80,3 +80,17 @@ def test_clock_times_need_no_leading_zeros(form):
     log = pandas.DataFrame({"time": [form.format(*divmod(k, 60)) for k in seconds], "y1": 1.0})
     found = LogLayout.of_sizes({"time": "time"}, 0, 1).read(log, False)
     np.testing.assert_allclose(found.times, seconds - 55, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%Y-%m-%d 00:00:00"])
+def test_a_column_of_dates_shows_a_gap_of_whole_days(form):
+    kept = [*range(6), *range(1448, 1454)]
+    times = pandas.date_range("2025-02-03 08:00", periods=1500, freq="min")[kept]
+    log = pandas.DataFrame({"Date": times.strftime(form), "t": times.strftime("%X"), "y1": 1.0})
+    assert LogLayout.of_sizes({"time": "t"}, 0, 1).read(log, False).grid.samples.tolist() == kept
+
+
+def test_exports_that_overlap_are_not_of_several_machines():
+    log = pandas.DataFrame({"t": range(60), "y1": np.repeat([1.0, 2, 1], 20)})
+    with pytest.raises(zj.InputError, match="Sort the rows and remove repeats"):
+        LogLayout.of_sizes({"time": "t"}, 0, 1).read(pandas.concat([log[:43], log[37:]]), False)

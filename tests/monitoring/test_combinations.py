@@ -54,6 +54,8 @@ def drawn(number):
     names = [name for name, chance in chances.items() if shared.random() < chance]
     names += [name for name, chance in IN_THE_DATA.items() if own.random() < chance]
     names = [name for name in names if NEEDS.get(name, name) in names]
+    if "continuous" in names and own.random() < 0.8:  # Their equations take fifty times as long.
+        names = [name for name in names if name != "equations"]
     if "equations" in names:  # They have no matrices to put intervals on.
         names = [name for name in names if name != "intervals"]
     return Kind(*map(int, sizes), " ".join(names)), str(route), str(method)

@@ -219,3 +219,20 @@ def test_a_descriptor_keeps_every_matrix_of_an_interval():
 def test_algebraic_equations_are_refused(singular):
     with pytest.raises(zj.InputError, match="singular"):
         study({"descriptor": singular})
+
+
+def test_a_file_s_other_parts_of_the_model_do_not_pass_unseen():
+    scipy.io.savemat("model.mat", MODEL | {"D": 0.3, "Ts": 0.1})
+    with pytest.warns(UserWarning, match='add D = "model.mat:D"'):
+        study({"A": "model.mat"})
+    flowing = {"A": "model.mat", "D": "model.mat", "continuous": True}
+    with pytest.warns(UserWarning, match="If the model is sampled already"):
+        study(flowing | {"sample_time": 0.1})
+    assert study(flowing | {"sample_time": "model.mat"}).plant_at(0).sample_time == 0.1
+
+
+def test_a_descriptor_that_may_be_either_of_two_must_be_named():
+    scipy.io.savemat("model.mat", {"E": 2 * np.eye(2), "M": 10 * np.eye(2)})
+    with pytest.raises(zj.InputError, match="may be E: E, M"):
+        study({"descriptor": "model.mat"})
+    assert matrices(descriptor="model.mat:M")["B"] == [[0], [0.1]]

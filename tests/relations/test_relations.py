@@ -188,3 +188,19 @@ def test_tennessee_eastman():
     assert not faults(study, TEP / "d00_te.dat.gz")
     (event, *_) = faults(study, TEP / "d11_te.dat.gz")
     assert 160 <= event.row < 170 and event.signals[0] in ("column 51", "column 9")
+
+
+@pytest.mark.parametrize("lost", [[700], range(500, 700), range(0, 1500, 50)])
+def test_gaps_in_a_healthy_log_do_not_blind_its_sensor(lost):
+    healthy, log = works(1, 1500), works(2)
+    healthy.loc[list(lost), "s3"] = np.nan
+    fitted = zj.fit(healthy)
+    assert not faults(fitted.study, log) and not fitted.warnings
+    log.loc[300:, "s3"] += 0.6
+    assert faults(fitted.study, log)[0].signals[0] == "s3"
+
+
+def test_a_signal_that_is_seldom_read_is_filled_in_with_a_warning():
+    healthy = works(1, 1500)
+    healthy.loc[healthy.index % 3 > 0, "s3"] = np.nan
+    assert "those of s3 are filled in" in zj.fit(healthy).warnings[0]

@@ -93,3 +93,12 @@ def test_the_time_base():
         assert plant.A.center.item() == pytest.approx(
             np.exp(-0.5 * round(float(step), 3)), rel=1e-14
         )
+
+
+@pytest.mark.filterwarnings("ignore:the plant was sampled")
+def test_a_verdict_says_what_was_guessed_and_which_sensor_was_dead():
+    plant = zj.discretise(zj.Plant(-0.5, 0.5, 1, **BOUNDS), [], 1)[0]
+    study = zj.Study(plant, [zj.Mode("healthy"), zj.Mode("runaway", A=0.4)])
+    told = str(zj.diagnose(study, inputs=np.zeros(60), outputs=np.r_[0, 0, [np.nan] * 58]))
+    assert "NOT WATCHED: y1 has no value in rows 2 to 59." in told.splitlines()[0]
+    assert "The A of the mode runaway looks sampled, and is taken as discrete" in told

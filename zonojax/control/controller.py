@@ -1,6 +1,7 @@
 """A controller as users describe it, and its checks against a plant."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
@@ -162,6 +163,10 @@ def _check_kind(given: Controller, inputs: int) -> None:
         raise InputError("the plant has no input to control. Give it a B.")
     if given.kd_filter is not None and given.kd is None:
         raise InputError("kd_filter is the filter of kd. Give kd too, or leave it out.")
+    if given.function is None and any(map(np.any, jax.tree.leaves(given.initial_state))):
+        warnings.warn(
+            "initial_state is only for a function. This controller starts at 0.", stacklevel=2
+        )
     if given.bilinear not in (None, True, False):
         raise InputError(f"bilinear is {given.bilinear!r}. Give true or false.")
     if given.continuous and given.function is not None:

@@ -121,24 +121,56 @@ class _Reader:
                     stacklevel=2,
                 )
 
+    def warn_of_unread_parts(self, plant: Mapping[str, Any]) -> None:
+        """A feedthrough or a sample time beside the plant's A belongs to its model too."""
+        own = {normal_form(key): value for key, value in plant.items()}
+        used = {_source(found) for _, found in self.found}
+        mends = {}
+        if "d" not in own:
+            mends["D"] = 'If it is the feedthrough, add D = "{file}". If not, add D = 0.'
+        if own.get("continuous") is True:
+            mends["Ts"] = (
+                "If the model is sampled already, remove continuous. If not, write "
+                'sample_time = "{file}".'
+            )
+        for keys, found in self.found:
+            if keys != ("plant", "a") or found.variables is None:
+                continue
+            file = found.variables.file
+            for path, matrix in _beside(found, list(mends)).items():
+                if matrix.any() and (Path(file), path) not in used:
+                    mend = mends[path.rpartition(".")[2]].format(file=f"{file}:{path}")
+                    warnings.warn(
+                        f"plant: {file} has {path} beside {found.path}, which is not used. {mend}",
+                        stacklevel=2,
+                    )
 
-def _descriptors_beside(found: Found) -> dict[str, np.ndarray]:
-    """The matrices of A's size that are named like an E or a mass matrix, but for identities."""
+
+def _beside(found: Found, names: list[str]) -> dict[str, np.ndarray]:
+    """The matrices of these names that are stored beside the one that was found, by path."""
     assert found.variables is not None
-    name = found.path.rpartition(".")[2]
-    names = ["E", "e", "M"]
-    if name.upper().count("A") == 1:  # Ar goes with Er.
-        names.append(name.replace("A", "E").replace("a", "e"))
-    shape = np.atleast_2d(found.array).shape
     matrices = {}
     for path in found.variables.beside(found.path, names):
         # The study does not need a variable that is too large, or damaged.
         with contextlib.suppress(InputError), refusing_damage():
             matrix = np.atleast_2d(found.variables.load(path))
-            is_like_a = matrix.shape == shape and matrix.dtype.kind in "fiub"
-            if is_like_a and not np.array_equal(matrix, np.eye(shape[0])):
+            if matrix.dtype.kind in "fiub":
                 matrices[path] = matrix
     return matrices
+
+
+def _descriptors_beside(found: Found) -> dict[str, np.ndarray]:
+    """The matrices of A's size that are named like an E or a mass matrix, but for identities."""
+    name = found.path.rpartition(".")[2]
+    names = ["E", "e", "M"]
+    if name.upper().count("A") == 1:  # Ar goes with Er.
+        names.append(name.replace("A", "E").replace("a", "e"))
+    shape = np.atleast_2d(found.array).shape
+    return {
+        path: matrix
+        for path, matrix in _beside(found, names).items()
+        if matrix.shape == shape and not np.array_equal(matrix, np.eye(shape[0]))
+    }
 
 
 def with_files_read(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -152,4 +184,5 @@ def with_files_read(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     reader.check_lone_variables()
     if isinstance(read.get("plant"), Mapping):
         reader.warn_of_descriptors(read["plant"])
+        reader.warn_of_unread_parts(read["plant"])
     return read

@@ -12,7 +12,7 @@ from zonojax.systems.plant import shaped
 
 
 class Length(NamedTuple):
-    """The steps that the file states, and those that are run, as `--steps` may differ."""
+    """The steps that the file states, and those that are run, which a caller may change."""
 
     stated: int
     wanted: int

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from zonojax.fitting.arx import filled
 from zonojax.fitting.fleet import with_offsets_apart
+from zonojax.fitting.gaps import left_out
 from zonojax.fitting.margins import FalseAlarms, require_enough_rows, rounded_up, widened
 from zonojax.relations.checking import runs
 from zonojax.relations.means import LEAST_DEVIATIONS, lengths_for, memory, moving_means
@@ -59,14 +60,17 @@ def _still(tables: Sequence[Table], inputs: int, is_driven: bool) -> np.ndarray:
 
 
 def _blocks(tables: Sequence[Table], overlap: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The `lagged` rows in blocks, and the fold of each: its log, or with few logs a quarter."""
+    """The whole `lagged` rows in blocks, and each one's fold: its log, or with few a quarter."""
     block = max(512, _BLOCK_NUMBERS // (len(TESTS) * tables[0].shape[1]))
     for number, table in enumerate(tables):
         count = len(table) - LAGS + 1
         for first in range(0, count, block):
             rows = np.arange(max(0, first - overlap), min(count, first + block))
             quarters = rows * _FOLDS // count if len(tables) < _FOLDS else 0 * rows
-            yield lagged(table[rows[0] : rows[-1] + LAGS]), (quarters + number) % _FOLDS
+            values = lagged(table[rows[0] : rows[-1] + LAGS])
+            is_whole = ~np.isnan(values[:, :: table.shape[1]]).any(axis=1)
+            if is_whole.any():
+                yield values[is_whole], (quarters[is_whole] + number) % _FOLDS
 
 
 class _Folds:
@@ -155,7 +159,8 @@ def _bounded(
     relations: Relations, tables: Sequence[Table], folds: _Folds, margin: float
 ) -> tuple[Relations, FalseAlarms]:
     """The relations with their bounds, which are wider where few independent means were seen."""
-    sample, rows = _sample(tables, folds), sum(map(len, tables))
+    sample = _sample(tables, folds)
+    rows = sum(int(np.isfinite(table[:, 0]).sum()) for table in tables)
     relations = dataclasses.replace(relations, typical=np.zeros(sample.shape[1]))
     is_size, lengths = relations.is_size, np.array(relations.lengths)[:, None]
     typical = np.round(sample.mean(axis=0) * is_size, 6)
@@ -185,7 +190,8 @@ def _bounded(
     bounds[is_tested], risk = widened(largest[is_tested], *arguments, 0, spacing[is_tested])
     if not is_driven:
         levels = bounds[:, : relations.count]
-        levels[:], added = with_offsets_apart(levels, tables, relations.lengths, margin, many)
+        whole = [table[np.isfinite(table[:, 0])] for table in tables]
+        levels[:], added = with_offsets_apart(levels, whole, relations.lengths, margin, many)
         risk = FalseAlarms.of_any([risk, added])
     return dataclasses.replace(relations, bounds=bounds), risk
 
@@ -202,6 +208,7 @@ def fit_relations(
     for table in tables:
         require_enough_rows(table, names)
     still = _still(tables, inputs, inputs > 0 and not alone)
+    unused = [left_out(table)[0] for table in tables]
     tables = [_without_gaps(table) for table in tables]
     low = np.min([table.min(axis=0) for table in tables], axis=0)
     high = np.max([table.max(axis=0) for table in tables], axis=0)
@@ -217,8 +224,9 @@ def fit_relations(
         table -= mean
     unit = np.sqrt(sum(np.einsum("ij,ij->j", table, table) for table in tables) / rows)
     unit = rounded_up(np.where(unit > 1e-9 * np.abs(mean), unit, np.abs(mean) + 1))
-    for table in tables:
+    for table, is_unused in zip(tables, unused):
         table /= unit
+        table[is_unused[1:] | is_unused[:-1]] = np.nan
     folds = _Folds(tables, _RIDGE if alone else _RIDGE_BESIDE_A_MODEL)
     unbounded = Relations(
         inputs=inputs,

@@ -1,5 +1,6 @@
 """Logs from a plant, as arrays of inputs and outputs."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
@@ -9,11 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from zonojax.errors import InputError
+from zonojax.logs.doubtful_cells import remarks_on_points
 from zonojax.logs.formats.codes import without_codes
 from zonojax.logs.formats.columns import read_columns
 from zonojax.logs.formats.header_rows import NEW_HEADER_MEND, below_header, holds_a_value
 from zonojax.logs.formats.headers import Name, Remark
-from zonojax.logs.formats.times import is_clock_or_date, read_times
+from zonojax.logs.formats.times import is_clock_or_date, read_times, with_dates
 from zonojax.logs.formats.values import (
     MISSING,
     as_written,
@@ -66,6 +68,23 @@ def _numbers(
             mend += f" The row has no number at all. {NEW_HEADER_MEND}"
         raise InputError(f"{where(row)}: {name} is {str(column.iloc[row])!r}. {mend}")
     return values
+
+
+def _times(
+    time: Any,
+    others: list[Any],
+    decimal: str,
+    step: float | None,
+    where: Callable[[int], str],
+    remark: Remark,
+) -> np.ndarray:
+    """The times as numbers. Clock times alone would hide a gap of whole days."""
+    if (dated := with_dates(time, others)) is not None:
+        # Minutes and seconds are no time of day, and a shift's date need not change at midnight.
+        with contextlib.suppress(InputError):
+            if (np.diff(read_times(dated, decimal, step, where)) > 0).all():
+                time = dated
+    return read_times(time, decimal, step, where, remark)
 
 
 def _restore_decimals(table: np.ndarray, given: Any) -> np.ndarray:
@@ -272,6 +291,8 @@ class LogLayout:
         float_steps = np.zeros(len(columns))
         for index, name in enumerate(names):
             numbers = _numbers(columns, index, name, decimal, where)
+            if self.decimal is None and decimal == ".":
+                remarks += remarks_on_points(columns[index], name)
             numbers = without_codes(numbers, name, remarks.append, self.healthy, index < known)
             values[:, index], float_steps[index] = as_written(numbers, numbers.dtype)
         if self.needs_inputs and not last_input_matters:
@@ -292,7 +313,7 @@ class LogLayout:
         of_machines = remarks_on_machines(others)
         if time is not None and self.time is not None:
             step = self.sample_time or self.plant_sample_time
-            times = read_times(time, decimal, step, where, remarks.append)
+            times = _times(time, others, decimal, step, where, remarks.append)
             for row in 1 + np.flatnonzero(np.diff(times) <= 0)[:1]:
                 raise InputError(
                     f"{where(row)}: the time goes from {time.iloc[row - 1]} to {time.iloc[row]}, "

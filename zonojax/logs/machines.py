@@ -70,6 +70,8 @@ def advice_on_disorder(
     if is_late.sum() < _FEWEST_LATE_ROWS:
         return "Sort the rows and remove repeats."
     rows = pandas.DataFrame(np.c_[times, values]).drop_duplicates()
+    if (np.diff(rows[0]) > 0).all():  # Exports that overlap.
+        return "Sort the rows and remove repeats."
     every = [cells_of(column, as_text=True).iloc[-len(times) :] for column in columns]
     every.sort(key=lambda labels: (not names_a_machine(labels.name), labels.nunique()))
     for labels in every:

@@ -22,6 +22,7 @@ from zonojax.wording import counted
 
 _MOST_TOLD = 30
 _MOST_SPANS = 4
+_SHORTEST_OUTAGE = 33
 
 
 def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
@@ -30,6 +31,22 @@ def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
         told.append(f"{len(spans) - _MOST_SPANS:,} more stretches up to row {spans[-1][1]:,}")
     is_one_row = len(spans) == 1 and spans[0][0] == spans[0][1]
     return f"{'row' if is_one_row else 'rows'} {', '.join(told)}"
+
+
+def _outages(log: Log) -> list[str]:
+    """A caution if some outputs are long without a value, and are not just read seldom."""
+    gaps = []
+    for name, values in zip(log.output_names, log.outputs.T):
+        known = np.r_[-1, np.flatnonzero(~np.isnan(values)), len(values)]
+        steps = np.diff(known)
+        longest = steps.argmax()
+        usual = np.median(steps) if len(steps) > 2 else 0
+        if steps[longest] > max(_SHORTEST_OUTAGE, 4 * usual):
+            span = _spans_in_words([(known[longest] + 1, known[longest + 1] - 1)])
+            gaps.append(f"{name} has no value in {span}")
+    if len(gaps) > _MOST_SPANS:
+        gaps[_MOST_SPANS:] = [f"and so for {len(gaps) - _MOST_SPANS} more signals"]
+    return [f"NOT WATCHED: {'; '.join(gaps)}."] if gaps else []
 
 
 class Survey(NamedTuple):
@@ -164,7 +181,7 @@ class Diagnosis:
                 lines[0] = "No alarm in the rows that were watched."
             lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
         cautions = self.survey.cautions if self.survey else []
-        lines[0] = " ".join([lines[0], *cautions])
+        lines[0] = " ".join([lines[0], *(cautions or _outages(self.log))])
         if self.inputs_outside:
             caution = (
                 f"The inputs leave the range that was fitted: {', '.join(self.inputs_outside)}. "

@@ -181,7 +181,8 @@ class Monitor:
         has_choice = bank.problem.input_set is not None or bank.problem.loop is not None
         if input is None and (bank.has_feedthrough or not has_choice):
             raise InputError(
-                "give the input. Proposing one takes an input set or a controller, and no D."
+                "give the input. Proposing one takes an input set or a controller, and a plant "
+                "with no feedthrough D."
             )
         if not probe and input is None and bank.problem.loop is None:
             raise InputError("without a controller or limits, give the input in place of a probe.")

@@ -122,6 +122,8 @@ class Variables:
         for deep in False, True:
             for name in wanted:
                 found = _matching(name, self._loaders(deep))
+                if key == "descriptor" and name != variable and found:
+                    found = self.beside(found[0], _USUAL_NAMES[key]) or found
                 if len(found) > 1:
                     raise InputError(
                         f"has {len(found)} variables that may be {name}: {', '.join(found[:30])}. "

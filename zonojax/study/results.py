@@ -192,7 +192,9 @@ class Results:
         """The table of rates, with its intervals, as "markdown" or "latex"."""
         if format not in TABLE_FORMATS:
             raise unknown("table format", format, TABLE_FORMATS)
-        return TABLE_FORMATS[format](self._rate_rows(), 2, self._notes())
+        differ = len(set(self.outline.inputs.values())) > 1
+        notes = [*(self._inputs() if differ else []), *self._notes()]
+        return TABLE_FORMATS[format](self._rate_rows(), 2, notes)
 
     def mean(self, price: str, method: str) -> float:
         """A method's mean "energy", "tracking_loss" or "score" over all its trials."""
@@ -279,10 +281,14 @@ class Results:
 
     def __repr__(self) -> str:
         rows = self._rate_rows()
-        inputs = {name: [text] for name, text in self.outline.inputs.items() if text}
-        notes = [*by_method(self.outline.methods, inputs), *self._notes()]
+        notes = [*self._inputs(), *self._notes()]
         parts = format_table(rows, text_columns=2), legend(rows[0]), "\n".join(notes)
         return "\n\n".join(filter(None, [*parts, self._difference_table()]))
+
+    def _inputs(self) -> list[str]:
+        """Who chose each method's inputs."""
+        inputs = {name: [text] for name, text in self.outline.inputs.items() if text}
+        return [*by_method(self.outline.methods, inputs)]
 
     def _notes(self) -> list[str]:
         """What no table of these results may go without."""

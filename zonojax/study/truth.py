@@ -153,7 +153,13 @@ class Truth(eqx.Module):
     def _own_noise(self, key: PRNGKeyArray, step: Array, last: Array) -> Float[Array, " noises"]:
         """Noise of which three standard deviations are the bound, or the user's."""
         if self.sampler is not None:
-            noise = jnp.asarray(self.sampler(key, step, last), last.dtype)
+            try:
+                noise = jnp.asarray(self.sampler(key, step, last), last.dtype)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"sampler must take (key, step, last), where last has {len(last)} entries, in "
+                    f"jax.numpy. It failed with: {str(error).splitlines()[0]}"
+                ) from error
             if noise.shape != last.shape:
                 raise InputError(f"sampler returns the shape {noise.shape}. Return {last.shape}.")
             return noise

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,6 +83,20 @@ def _looks_sampled(plant: Plant, sampling: Sampling, mode: Mode) -> bool:
     # Diagonals do not depend on the units of the states.
     to_sampled, to_continuous = (abs(np.diag(own - A)).sum() for A in (plant.A.center, sampling.A))
     return bool(3 * to_sampled < to_continuous)
+
+
+def remarks_on_time_bases(plant: Plant, modes: Sequence[Mode]) -> list[str]:
+    """A sentence for each mode of a sampled plant whose A was only guessed to be discrete."""
+    if plant.sampling is None:
+        return []
+    return [
+        f"The A of the mode {mode.name} looks sampled, and is taken as discrete. If it gives "
+        "dx/dt, this verdict does not hold: set the Mode's `continuous`."
+        for mode in modes
+        if mode.A is not None
+        and mode.origin is mode.continuous is None
+        and _looks_sampled(plant, plant.sampling, mode)
+    ]
 
 
 def in_continuous_time(plant: Plant, mode: Mode) -> Mode | None:

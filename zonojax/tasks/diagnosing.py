@@ -24,6 +24,7 @@ from zonojax.monitoring.unwatched import mend_for
 from zonojax.plot.figures import import_in_background
 from zonojax.relations.relations import Relations
 from zonojax.study.study import Study
+from zonojax.systems.dynamics import remarks_on_time_bases
 from zonojax.tasks.progress import bar
 
 _LONG_LOG = 20_000
@@ -116,6 +117,7 @@ def _watch(
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
         band, verdict = monitor.run(*samples, report=meter.update), monitor.verdict
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
+    remarks = [*remarks, *remarks_on_time_bases(plant, modes)]
     verdict, extras = with_signals(verdict, band, samples.outputs, log), None
     if study.relations is not None:
         verdict, extras = with_relations(verdict, monitor.names, study.relations, log)

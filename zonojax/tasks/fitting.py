@@ -17,6 +17,7 @@ from zonojax.files.writing import refuse_to_overwrite, replacing
 from zonojax.fitting.fit import Fitted, fit_plant
 from zonojax.fitting.fit_relations import fit_relations
 from zonojax.fitting.fit_report import Fit
+from zonojax.fitting.gaps import warnings_of_gaps
 from zonojax.fitting.margins import checked_margin
 from zonojax.limits import check_limit, whole_number
 from zonojax.logs.choosing import by_name_or_number, other_signals
@@ -102,6 +103,7 @@ def _written(
     digits = np.max([log.last_digits for log in logs.values()], axis=0)
     found = fit_relations(tables, first.signal_names, len(first.input_names), digits, margin, alone)
     result = Fit(model, *found, logs, notes)
+    result.warnings += warnings_of_gaps(tables, first.signal_names)
     result.text = fitted_study(None if alone else result.plant, found[0], table, result.lines())
     result.study = study_from_tables(tomllib.loads(result.text), source, Path())
     if alone:

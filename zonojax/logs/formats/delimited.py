@@ -164,6 +164,12 @@ def _repeats(
     return repeated_headers(lines, start, separator, remark)
 
 
+def _ends_short(body: list[str], separator: str) -> bool:
+    """Whether the very last cell has fewer characters than each of those above it."""
+    *above, last = (len(line.rpartition(separator)[2].strip()) for line in body[-_LAST_ROWS:])
+    return len(body) >= _LAST_ROWS and 0 < last < min(above)
+
+
 def text_table(
     text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool, as_text: int
 ) -> tuple[Any, list[int]]:
@@ -184,6 +190,8 @@ def text_table(
     if not numbers:
         raise InputError("has no rows below its header.")
     body = [_joined_dates(lines[n]) if separator == " " else lines[n] for n in numbers]
+    if numbers[-1] == len(lines) - 1 and max(places) == width - 1 and _ends_short(body, separator):
+        remark(f"The last line, {len(lines):,}, has no end and a short number. It may be cut off.")
     short = _check_widths(body, numbers, separator, header, max(places) + 1)
     try:
         frame = _read_cells(body, separator, width, places[as_text:])

@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.logs.formats.frames import cells_of
 from zonojax.logs.formats.zones import has_zone, split_zones
 from zonojax.logs.time_grid import typical_step
 from zonojax.parsing.cells import parse_numbers
@@ -16,6 +17,8 @@ from zonojax.parsing.cells import parse_numbers
 Times = Float[np.ndarray, " rows"]
 _HOUR, _DAY = 3600.0, 86_400.0
 _CLOCK = r"^(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)\s*([AaPp])?\.?(?:[Mm]\.?)?$"
+_DATE = r"^(\d+[-/.]\w+[-/.]\d+)(?:[ T]00:00.*)?$"
+_DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|day|datum|fecha|data)(?![a-z])")
 _DAYS = r"\d days?\b"
 _COLON_BEFORE_MILLISECONDS = r"(\d:\d\d?:\d\d?):(\d{3})\b"
 
@@ -119,6 +122,18 @@ def _through_clock_changes(times: Times, column: Any, remark: Callable[[str], No
                 "That is taken as a change of summer time."
             )
     return times
+
+
+def with_dates(clock: Any, others: Sequence[Any]) -> Any:
+    """Clock times behind the dates of a column of their own, or None if the log has no such."""
+    if not re.match(_CLOCK, clock.iloc[0]):
+        return None
+    for column in others:
+        if _DATE_NAME.search(str(column.name)):
+            dates = cells_of(column, as_text=True).iloc[-len(clock) :].str.extract(_DATE)[0]
+            if dates.notna().all() and dates.nunique() > 1:
+                return (dates.set_axis(clock.index) + " " + clock).astype(object).rename(clock.name)
+    return None
 
 
 def read_times(
