@@ -60,8 +60,10 @@ def _date_readings(column: Any) -> list[Times]:
     if text.str.contains(_DAYS).any():
         return [pandas.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy()]
     readings = []
-    choices: list[dict[str, Any]] = [{"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True}]
-    for options in choices + [{"format": "mixed", "dayfirst": first} for first in (False, True)]:
+    # Where the steps do not tell, a date with points has its day first.
+    orders = (True, False) if re.match(r"\d\d?\.", text.iloc[0]) else (False, True)
+    choices: list[dict[str, Any]] = [{"format": "ISO8601"}, *({"dayfirst": o} for o in orders)]
+    for options in choices + [{"format": "mixed", "dayfirst": first} for first in orders]:
         with warnings.catch_warnings(action="ignore"):
             dates = pandas.to_datetime(text, errors="coerce", utc=True, **options)
         readings.append((dates - dates.iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan))
