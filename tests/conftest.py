@@ -15,8 +15,6 @@ os.environ.setdefault("ZONOJAX_COMPILE", "quick")
 flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # Later releases abort on this flag.
     flags += " --xla_cpu_use_fusion_emitters=false"
-if jax.__version_info__ >= (0, 10):
-    flags += " --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
 os.environ.setdefault("XLA_FLAGS", flags)
 # The workers inherit this. With a thread for each core in each, small solves spin on one another.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

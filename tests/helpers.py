@@ -3,6 +3,7 @@
 import importlib.util
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -110,3 +111,8 @@ def programme(seed, rows, columns, kind):
     elif kind == "padded":
         G[:, random.integers(columns) :] = 0
     return G, G @ x
+
+
+def optimised(function):
+    """`jax.jit` for code that runs far longer than it compiles."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+from helpers import optimised
 
 import zonojax as zj
 from zonojax.affine.combinations import COMBINATIONS
@@ -155,7 +156,7 @@ def padded(tape, dtype):
     return Tables(*map(wide, own[:2]), slots, own.results @ moved, own.result_doubts @ moved)
 
 
-@jax.jit
+@optimised
 def enclosures(tables, terms, centers, generators):
     tape = copy.copy(any_tape())
     tape.kinds, tape.slots, tape.terms = KINDS, np.zeros((LEVELS, WIDTH)), terms

@@ -102,6 +102,7 @@ def test_the_dc_estimate_guarantees_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users_compile")
 def test_the_guaranteed_figure_is_differentiable_and_tuning_lowers_it():
     plant = nominal(FOUR_TANK.plant_at(0))
     size = jax.jit(

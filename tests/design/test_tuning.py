@@ -22,6 +22,7 @@ STUDY = zj.load_study(THREE_PUMPS)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users_compile")
 def test_default_tuning_beats_the_published_gain_on_another_plant(capsys):
     code, out, _ = command(
         capsys, "tune", THREE_PUMPS, "--out", "design.json", "--iterations", 20, "--starts", 1

@@ -70,6 +70,7 @@ def traced(study, method, count):
 
 @pytest.mark.parametrize("method", OBSERVERS)
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users_compile")
 def test_an_observer_keeps_the_state_in_10000_runs_and_stays_bounded_for_10000_steps(method):
     plant = unit_plant(
         zj.Interval([[0.7, 0.4], [-0.4, 0.7]], 0.01),

@@ -24,6 +24,7 @@ def arrays(text):
 
 @pytest.mark.parametrize("name", bundled_studies())
 @pytest.mark.slow
+@pytest.mark.usefixtures("as_users_compile")
 def test_a_bundled_study_is_valid(name):
     study = zj.load_study(name)
     assert list(study_and_batches(study, {})[1]) == list(study.methods)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from bisection import by_bisection
-from helpers import box, forecast, needs_exact, origin_gauge, unit_plant
+from helpers import box, forecast, needs_exact, optimised, origin_gauge, unit_plant
 
 import zonojax as zj
 from zonojax.design.gradient_paths import greatest_ratio
@@ -168,7 +168,7 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
             (plant, HEALTHY, zj.Zonotope(np.zeros(3), 0.2 * H), *0.5 * random.normal(size=(3, 2)))
         )
     steps = stack([forecast(*problem) for problem in problems])
-    fast, slow = jax.jit(jax.vmap(lambda step: (zj.DegreeGain(margin)(step), ascended(step))))(
+    fast, slow = optimised(jax.vmap(lambda step: (zj.DegreeGain(margin)(step), ascended(step))))(
         steps
     )
     for problem, fast_gain, slow_gain in zip(problems, fast, slow):
@@ -182,7 +182,7 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
 @pytest.mark.parametrize(("states", "sensors"), [(2, [0, 1, 2, 3]), (3, [0, 0])])
 @pytest.mark.slow
 def test_redundant_sensors_leave_the_gain_unbounded_and_it_is_still_optimal(states, sensors):
-    @jax.jit
+    @optimised
     def both_paths(step):
         ball = StableBall.of(step.A, step.C, 1e-3)
         return zj.DegreeGain()(step), greatest_ratio(degree_ratio(step), ball)

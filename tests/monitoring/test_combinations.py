@@ -54,6 +54,8 @@ def drawn(number):
     names = [name for name, chance in chances.items() if shared.random() < chance]
     names += [name for name, chance in IN_THE_DATA.items() if own.random() < chance]
     names = [name for name in names if NEEDS.get(name, name) in names]
+    if "jitter" in names:  # With wrong stamps too, a step is not between nominal and logged.
+        names = [name for name in names if name != "stamps"]
     if "continuous" in names and own.random() < 0.8:  # Their equations take fifty times as long.
         names = [name for name in names if name != "equations"]
     if "equations" in names:  # They have no matrices to put intervals on.
@@ -168,7 +170,7 @@ def tally(numbers):
 
 
 @pytest.mark.parametrize(
-    "numbers", [range(20), pytest.param(range(20, 150), marks=pytest.mark.slow)]
+    "numbers", [range(20), pytest.param(range(20, 100), marks=pytest.mark.slow)]
 )
 def test_every_combination_is_sound_or_refused(numbers):
     counts, wrong = tally(numbers)

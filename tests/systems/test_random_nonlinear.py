@@ -136,6 +136,7 @@ def test_the_true_mode_stays_and_faults_are_found():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.usefixtures("as_users_compile")
 def test_every_structure(name):
     check(name, 10, live=lambda seed: name == "slider" and seed % 2)
 
