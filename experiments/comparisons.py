@@ -41,8 +41,8 @@ def loops() -> None:
 
 def loop_soundness() -> None:
     rows, wider = [], {"outputs": ([-0.12] * 2 + [-1e9] * 2, [0.12] * 2 + [1e9] * 2)}
-    for name, limits, trials in (LOOPS[0], wider, 7000), (LOOPS[1], None, 32_000):
-        study = zj.load_study(name).replace(methods=["probing"], onset=[0, 8], limits=limits)
+    for name, limits, trials in (LOOPS[0], {"limits": wider}, 7000), (LOOPS[1], {}, 32_000):
+        study = zj.load_study(name).replace(methods=["probing"], onset=[0, 8], **limits)
         for precision in "float64", "float32":
             counts = [
                 run(study, sampling=s, precision=precision, trials=trials).counts
