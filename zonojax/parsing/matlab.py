@@ -75,7 +75,8 @@ def _object_name(file: io.BytesIO) -> str:
     import scipy.io
 
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
-        return scipy.io.loadmat(file)["None"][0][0].decode()
+        (name, value), *_ = (one for one in scipy.io.loadmat(file).items() if _is_opaque(one[1]))
+        return value[0][0].decode() if name == "None" else name
     return "in it"
 
 
@@ -96,7 +97,9 @@ def contents(data: bytes) -> Contents:
     def loader(file: io.BytesIO, name: str, shape: tuple) -> Loader:
         def load() -> Any:
             check_limit(TOO_LARGE, 8 * math.prod(shape))
-            array = scipy.io.loadmat(file, variable_names=[name])[name]
+            # New releases of SciPy announce another type for sparse matrices. Either will do.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                array = scipy.io.loadmat(file, variable_names=[name])[name]
             return array.toarray() if hasattr(array, "toarray") else array
 
         return load
