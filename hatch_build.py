@@ -9,7 +9,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from packaging import tags
 
-NATIVE = "zonojax/kernels/native"
+NATIVE = "zonojax/maths/kernels/native"
 
 
 def _platform_tag() -> str:

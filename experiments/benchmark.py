@@ -16,15 +16,15 @@ from common import mishaps, publish
 from timing import child, seconds
 
 import zonojax as zj
-from zonojax.exact.linear import exact_gauge
-from zonojax.exact.loop import ReferenceBank
-from zonojax.exact.observer import Equations, Set, Step
-from zonojax.numerics.pytrees import take
-from zonojax.runtime import compiler
-from zonojax.study.replay import trace_trials
-from zonojax.tasks.preparing import study_and_batches
-from zonojax.verification.aggregate import reference_trials
-from zonojax.verification.moments import Case
+from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.runtime import compiler
+from zonojax.studies.exact.linear import exact_gauge
+from zonojax.studies.exact.loop import ReferenceBank
+from zonojax.studies.exact.observer import Equations, Set, Step
+from zonojax.studies.trials.replay import trace_trials
+from zonojax.studies.verification.aggregate import reference_trials
+from zonojax.studies.verification.moments import Case
 
 box = zj.Zonotope.box
 

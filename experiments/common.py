@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from zonojax.plot.figures import save
+from zonojax.command.plot.figures import save
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "71f5948"

@@ -5,7 +5,7 @@ import sys
 from common import mishaps, publish, publish_figure
 
 import zonojax as zj
-from zonojax.files.bundled import BUNDLED
+from zonojax.command.files.bundled import BUNDLED
 
 # For each study: the fault to tabulate, and at which values of its axis.
 EXAMPLES = {

@@ -6,8 +6,8 @@ from tempfile import TemporaryDirectory
 from common import mishaps, publish, publish_figure
 
 import zonojax as zj
-from zonojax.plot.figures import panels
-from zonojax.runtime.devices import describe_devices
+from zonojax.command.plot.figures import panels
+from zonojax.maths.runtime.devices import describe_devices
 
 OTHERS = ["exclusion-stable", "degree", "joint", "joint-input", "separating", "window:2", "window"]
 

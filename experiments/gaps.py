@@ -11,17 +11,17 @@ from common import publish
 from timing import seconds
 
 import zonojax as zj
-from zonojax.design import gradient_paths
-from zonojax.diagnosis.inputs import Situation
-from zonojax.diagnosis.joint import JointMemory
-from zonojax.exact.degree import residual_fraction, total_fraction
-from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
-from zonojax.exact.linear import exact_gauge
-from zonojax.exact.observer import Equations, Set, Step
-from zonojax.exact.stability import best_stable_gauge
-from zonojax.gains.degree import degree_ratio
-from zonojax.gains.ratio import StableBall
-from zonojax.numerics.pytrees import stack
+from zonojax.core.diagnosis.inputs import Situation
+from zonojax.core.diagnosis.joint import JointMemory
+from zonojax.core.gains.degree import degree_ratio
+from zonojax.core.gains.ratio import StableBall
+from zonojax.maths.numerics.pytrees import stack
+from zonojax.studies.design import gradient_paths
+from zonojax.studies.exact.degree import residual_fraction, total_fraction
+from zonojax.studies.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
+from zonojax.studies.exact.linear import exact_gauge
+from zonojax.studies.exact.observer import Equations, Set, Step
+from zonojax.studies.exact.stability import best_stable_gauge
 
 COUNT = 200
 MODES = [

@@ -18,11 +18,11 @@ from absent_gpu import GPUS, Program, assemble, compile_for, device_bytes, ptx_i
 from loop_trips import labelled
 from workloads import random_study
 
-from zonojax.files.bundled import bundled_studies
-from zonojax.files.study_file import load_study
-from zonojax.kernels.dispatch import Kernel
-from zonojax.study import engine
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.command.files.bundled import bundled_studies
+from zonojax.command.files.study_file import load_study
+from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.maths.kernels.dispatch import Kernel
+from zonojax.studies.trials import engine
 
 Workload = tuple[Callable, list[tuple]]
 
@@ -39,9 +39,9 @@ def study(name: str, method: str, precision: str) -> Workload:
 
 def tuning_step(name: str, _: str, precision: str) -> Workload:
     """One step of the default descent. Its cost does not depend on the design's numbers."""
-    from zonojax.design.aims import AIMS
-    from zonojax.design.starts import Design
-    from zonojax.design.tuning import Descents, prepare_descent
+    from zonojax.studies.design.aims import AIMS
+    from zonojax.studies.design.starts import Design
+    from zonojax.studies.design.tuning import Descents, prepare_descent
 
     loaded = study_and_batches(name, {"methods": ["aafd"]})[0]
     problem, steps = loaded.scenarios[0].problem, loaded.steps

@@ -7,7 +7,7 @@ the shipped log again. After replacing that, check its diagnosis in docs/your-pl
 import numpy as np
 
 import zonojax
-from zonojax.files.bundled import BUNDLED
+from zonojax.command.files.bundled import BUNDLED
 
 ROWS, ONSET = 400, 240
 

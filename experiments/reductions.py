@@ -6,8 +6,8 @@ from common import publish
 from timing import seconds
 
 import zonojax as zj
-from zonojax.files.methods import named_method
-from zonojax.methods import kalman
+from zonojax.command.files.methods import named_method
+from zonojax.studies.methods import kalman
 
 REDUCTIONS = kalman.SOURCE.reductions
 SIZE = 20

@@ -9,7 +9,7 @@ from timing import child, seconds
 from workloads import small_faults
 
 import zonojax as zj
-from zonojax.runtime.devices import usable_cores
+from zonojax.maths.runtime.devices import usable_cores
 
 
 def windows() -> None:

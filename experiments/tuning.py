@@ -4,7 +4,7 @@ import numpy as np
 from common import ROOT, mishaps, publish
 
 import zonojax as zj
-from zonojax.study.results import Results
+from zonojax.studies.trials.results import Results
 
 PUMPS = ROOT / "tests/samples/three-pumps.toml"
 CASES = [

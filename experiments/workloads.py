@@ -33,7 +33,7 @@ def small_faults(steps: int, method: str, trials: int, sampling: str) -> dict[st
 def monitor() -> dict[str, Any]:
     """The milliseconds of `Monitor.update` on the motor: usually, after its alarm, and at worst."""
     motor = zj.load_study("motor")
-    log = zj.diagnose(motor, Path(zj.__file__).parent / "files" / "studies" / "motor.csv").log
+    log = zj.diagnose(motor, next(Path(zj.__file__).parent.rglob("motor.csv"))).log
     rounds = []
     for _ in range(5):
         watching = zj.Monitor(motor.plant_at(0), motor.modes_at(0))

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from zonojax.errors import InfeasibleError, RunError, exact_solver
-from zonojax.exact.convex import solve
-from zonojax.exact.fractional import Fraction
-from zonojax.exact.observer import Matrix, Vector
-from zonojax.exact.stability import Optimum
+from zonojax.studies.exact.convex import solve
+from zonojax.studies.exact.fractional import Fraction
+from zonojax.studies.exact.observer import Matrix, Vector
+from zonojax.studies.exact.stability import Optimum
 
 
 def _parametric(problem: Fraction, level: float) -> tuple[Matrix, Vector, float]:

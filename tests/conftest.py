@@ -6,8 +6,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from zonojax.cli.cache_folder import keep_compiled_code
-from zonojax.runtime.cache import keep_programs_in
+from zonojax.command.cli.cache_folder import keep_compiled_code
+from zonojax.maths.runtime.cache import keep_programs_in
 
 os.environ["MPLBACKEND"] = "agg"
 # Most of the tests' time goes to compiling code that runs once. See `as_users_compile`.

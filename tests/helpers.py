@@ -10,10 +10,10 @@ import pytest
 from scipy.optimize import linprog
 
 import zonojax as zj
-from zonojax.cli import execute
-from zonojax.kernels.native.cuda import nvrtc
-from zonojax.kernels.ring import Ring
-from zonojax.runtime.devices import kernel_path
+from zonojax.command.cli import execute
+from zonojax.maths.kernels.native.cuda import nvrtc
+from zonojax.maths.kernels.ring import Ring
+from zonojax.maths.runtime.devices import kernel_path
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = Path(__file__).parent / "samples"

@@ -5,7 +5,7 @@ import inspect
 import json
 
 import zonojax
-from zonojax.cli.commands import parser
+from zonojax.command.cli.commands import parser
 
 
 def arguments(function):

@@ -17,12 +17,12 @@ import numpy as np
 from helpers import optimised
 
 import zonojax as zj
-from zonojax.affine.combinations import COMBINATIONS
-from zonojax.affine.curves import CURVES
-from zonojax.affine.enclosure import enclosure_along
-from zonojax.affine.graph import Graph
-from zonojax.affine.lookup import Lookup
-from zonojax.affine.tape import Tables, Tape
+from zonojax.maths.affine.combinations import COMBINATIONS
+from zonojax.maths.affine.curves import CURVES
+from zonojax.maths.affine.enclosure import enclosure_along
+from zonojax.maths.affine.graph import Graph
+from zonojax.maths.affine.lookup import Lookup
+from zonojax.maths.affine.tape import Tables, Tape
 
 TABLE = Lookup((-2.0, -0.5, 0.0, 1e-3, 3.0), (1.0, -1.0, 0.0, 0.5, 0.25), (0.0, 0.0))
 KINDS = (*CURVES, *COMBINATIONS, TABLE)

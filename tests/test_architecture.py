@@ -12,31 +12,31 @@ from helpers import ROOT
 import zonojax
 
 ROWS = [
-    ["version", "errors", "limits", "records", "wording"],
-    ["numerics"],
-    ["kernels/native"],
-    ["runtime"],
-    ["kernels"],
-    ["sets", "relations"],
-    ["affine"],
-    ["systems"],
-    ["gains"],
-    ["observers", "control"],
-    ["diagnosis", "analysis"],
-    ["statistical"],
-    ["study", "exact"],
-    ["design"],
-    ["verification"],
-    ["parsing"],
-    ["logs"],
-    ["fitting", "monitoring"],
-    ["methods"],
-    ["files"],
-    ["plot"],
-    ["tasks"],
+    ["version", "errors", "limits", "records", "wording", "former_paths"],
+    ["maths/numerics"],
+    ["maths/kernels/native"],
+    ["maths/runtime"],
+    ["maths/kernels"],
+    ["maths/sets", "maths/relations"],
+    ["maths/affine"],
+    ["core/systems"],
+    ["core/gains"],
+    ["core/observers", "core/control"],
+    ["core/diagnosis"],
+    ["core/statistical"],
+    ["studies/trials", "studies/exact", "studies/analysis"],
+    ["studies/design"],
+    ["studies/verification"],
+    ["studies/parsing"],
+    ["studies/methods"],
+    ["logs/reading"],
+    ["logs/fitting", "logs/monitoring"],
+    ["command/files"],
+    ["command/plot"],
+    ["command/tasks"],
     ["api"],
     ["__init__"],
-    ["cli"],
+    ["command/cli"],
     ["__main__"],
 ]
 ROW_OF = {name: row for row, names in enumerate(ROWS) for name in names}
@@ -57,13 +57,14 @@ def imports(path):
 
 def layer(parts):
     """The entry of ROWS that a module belongs to, by the parts of its name below zonojax."""
-    return next((name for name in ("/".join(parts[:2]), *parts[:1]) if name in ROW_OF), "__init__")
+    names = ("/".join(parts[:depth]) for depth in (3, 2, 1))
+    return next((name for name in names if name in ROW_OF), "__init__")
 
 
 def test_no_import_runs_upward_or_sideways():
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        assert parts[0] in ROW_OF
+        assert layer(parts) != "__init__" or parts[-1] == "__init__", path
         own, names = layer(parts), [name.split(".") for name in imports(path)]
         for other in {layer(name[1:]) for name in names if name[0] == "zonojax"}:
             assert other == own or ROW_OF[other] < max(1, ROW_OF[own]), f"{path} imports {other}"
@@ -72,7 +73,7 @@ def test_no_import_runs_upward_or_sideways():
 def test_each_folder_says_where_to_start_reading():
     for path in PACKAGE.glob("*/**/__init__.py"):
         summary = ast.get_docstring(ast.parse(path.read_text("utf-8")))
-        named = re.findall(r"\w+\.(?:py|cc)", summary.partition(" Start with ")[2])
+        named = re.findall(r"[\w/]+\.(?:py|cc)", summary.partition(" Start with ")[2])
         assert named and all((path.parent / name).exists() for name in named), path
 
 
@@ -85,13 +86,13 @@ def test_the_manual_names_only_files_that_exist():
 
 
 def test_the_tests_and_the_manual_have_the_same_folders():
-    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    folders = {path.parent.name for path in PACKAGE.glob("*/*/__init__.py")}
     assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == folders
     table = re.findall(
         r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
     )
     listed = [re.findall(r"`([\w/]+)/`", row) for row in table]
-    assert listed[:-1] == [["cli"], *ROWS[-5:0:-1]]
+    assert listed[:-1] == [["command/cli"], *ROWS[-5:0:-1]]
 
 
 def test_only_the_runtime_asks_which_device_it_is_on():
@@ -104,10 +105,10 @@ def test_only_the_runtime_asks_which_device_it_is_on():
 
 def test_the_reference_takes_only_data_classes_from_the_fast_path():
     allowed = {"Model", "Problem", "Ball", "Polytope", "InputSet", "OutputSets", "input_box"}
-    for path in (PACKAGE / "exact").glob("*.py"):
+    for path in (PACKAGE / "studies/exact").glob("*.py"):
         for name in imports(path):
             assert not name.startswith("jax.")
-            if name.startswith("zonojax.") and name.split(".")[1] not in ("exact", "errors"):
+            if name.startswith("zonojax.") and not re.search(r"\.(exact|errors)\.", name):
                 assert name.split(".")[-1] in allowed, f"{path} imports {name}"
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import zonojax as zj
-from zonojax.study.replay import _traces
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.studies.trials.replay import _traces
 
 EXPORTS = {name: getattr(zj, name) for name in zj.__all__ if name not in ("__version__", "plot")}
 EXPORTS |= {f"plot.{name}": getattr(zj.plot, name) for name in zj.plot.__all__}

@@ -7,12 +7,12 @@ import pages
 import pytest
 from helpers import ROOT, command
 
-from zonojax.cli.commands import parser
-from zonojax.cli.descriptions import DESCRIPTIONS
-from zonojax.files.bundled import bundled_studies
-from zonojax.files.plant_tables import PLANT_KEYS
+from zonojax.command.cli.commands import parser
+from zonojax.command.cli.descriptions import DESCRIPTIONS
+from zonojax.command.files.bundled import bundled_studies
+from zonojax.command.files.plant_tables import PLANT_KEYS
 from zonojax.limits import LIMITS
-from zonojax.methods.catalogue import PRESETS, SETTINGS
+from zonojax.studies.methods.catalogue import PRESETS, SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 COMMANDS = parser()._subparsers._group_actions[0].choices

@@ -1,12 +1,14 @@
 """What a release has offered stays. Its record in samples/ must never be regenerated."""
 
+import importlib
 import json
+import sys
 
 import pytest
 from helpers import SAMPLES
 from interface import interface
 
-from zonojax.methods.catalogue import PRESETS, SETTINGS
+from zonojax.studies.methods.catalogue import PRESETS, SETTINGS
 
 RELEASED_METHODS = """aafd exclusion-radius exclusion-norm exclusion-stable degree joint joint-input
     separating window kalman hull detection eigenvector steady h-infinity monotone w-radius
@@ -54,3 +56,29 @@ def test_a_break_would_be_seen(present):
 def test_no_released_method_or_setting_has_gone():
     assert set(RELEASED_METHODS.split()) <= PRESETS.keys()
     assert set(RELEASED_SETTINGS.split()) <= set(SETTINGS)
+
+
+@pytest.mark.parametrize(
+    "former, name",
+    [
+        ("gains.base", "AbstractGainRule"),
+        ("methods.builder", "Source"),
+        ("verification.checks", "Check"),
+        ("verification.moments", "gain_rule"),
+        ("logs.layout", "LogLayout"),
+        ("plot", "diagnosis"),
+        ("plot.figures", "panels"),
+        ("study.study", "Study"),
+        ("cli", "main"),
+    ],
+)
+def test_a_former_import_path_gives_the_very_same_thing(former, name):
+    found = getattr(importlib.import_module(f"zonojax.{former}"), name)
+    assert found.__module__ != f"zonojax.{former}"
+    assert getattr(sys.modules[found.__module__], name) is found
+
+
+@pytest.mark.parametrize("name", ["gains.nothing", "logs.nothing", "logs.reading.nothing"])
+def test_a_path_that_never_was_is_still_missing(name):
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module(f"zonojax.{name}")

@@ -4,9 +4,13 @@ api.py lists the exports. They are loaded on first use, so that `zonojax --help`
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from zonojax.former_paths import FormerPaths
 from zonojax.version import __version__
+
+sys.meta_path.append(FormerPaths())
 
 if TYPE_CHECKING:
     from zonojax.api import *  # noqa: F403

@@ -1,3 +1,3 @@
-from zonojax.cli import main
+from zonojax.command.cli import main
 
 main()

@@ -9,9 +9,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import zonojax as zj
-from zonojax.affine.enclosure import enclosure_along
-from zonojax.affine.graph import Graph
-from zonojax.affine.tape import Tape
+from zonojax.maths.affine.enclosure import enclosure_along
+from zonojax.maths.affine.graph import Graph
+from zonojax.maths.affine.tape import Tape
 
 
 def interval(lower, upper):

@@ -11,7 +11,7 @@ import jax
 import pytest
 from helpers import command
 
-from zonojax.cli import cluster
+from zonojax.command.cli import cluster
 
 LAUNCHERS = ("SLURM_", "OMPI_", "PMI", "MPI_", "JAX_COORDINATOR", "JAX_LOCAL_DEVICE_IDS", "CUDA_")
 
@@ -145,7 +145,7 @@ def start(monkeypatch):
 @pytest.mark.parametrize("number", [0, 1])
 def test_a_process_whose_partner_never_comes_says_so_and_exits_with_1(start, number):
     alone = start(
-        "from zonojax.cli import cluster, main; cluster._JOIN_SECONDS = 1; main()", number
+        "from zonojax.command.cli import cluster, main; cluster._JOIN_SECONDS = 1; main()", number
     )
     out, error = alone.communicate(timeout=300)
     assert (alone.returncode, out) == (1, "")
@@ -156,8 +156,8 @@ def test_a_process_whose_partner_never_comes_says_so_and_exits_with_1(start, num
 def test_two_processes_join_and_end_well_though_process_0_is_done_first(start):
     program = """
 import time, jax
-from zonojax.cli import parser
-from zonojax.cli.cluster import join_hosts
+from zonojax.command.cli import parser
+from zonojax.command.cli.cluster import join_hosts
 
 arguments = parser().parse_args()
 with join_hosts(arguments):

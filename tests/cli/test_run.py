@@ -16,12 +16,12 @@ import pytest
 from helpers import SAMPLES, command
 
 import zonojax as zj
-from zonojax.cli.cache_folder import keep_compiled_code
-from zonojax.design.aims import AIMS
-from zonojax.files.folder import Folder
-from zonojax.methods.catalogue import PRESETS
-from zonojax.methods.summaries import SUMMARIES
-from zonojax.runtime import cache
+from zonojax.command.cli.cache_folder import keep_compiled_code
+from zonojax.command.files.folder import Folder
+from zonojax.maths.runtime import cache
+from zonojax.studies.design.aims import AIMS
+from zonojax.studies.methods.catalogue import PRESETS
+from zonojax.studies.methods.summaries import SUMMARIES
 
 STUDY = SAMPLES / "three-pumps.toml"
 LONG = ["run", str(STUDY), "--methods", "hull", "--trials", "20000"]
@@ -153,7 +153,7 @@ def test_a_failed_replay_costs_no_trials_and_the_same_call_then_draws(monkeypatc
         return zj.run(STUDY, methods=["hull"], trials=20, out="out", progress=False)
 
     with monkeypatch.context() as broken, pytest.raises(ZeroDivisionError):
-        broken.setattr("zonojax.tasks.drawing.example_trial", lambda *_: 1 / 0)
+        broken.setattr("zonojax.command.tasks.drawing.example_trial", lambda *_: 1 / 0)
         run()
     results = run()
     assert results.info["resumed_trials"] == results.counts["trials"].sum()
@@ -223,7 +223,7 @@ def test_a_file_system_with_no_locks_works_and_a_stale_marker_is_named(code, mon
 def test_the_cache_is_bounded_and_heals_and_the_cpu_stays_at_hand():
     script = """
 import os, pathlib, warnings, jax
-from zonojax.cli.process import configure
+from zonojax.command.cli.process import configure
 jax.config.update("jax_platforms", "cuda")
 (old := pathlib.Path("zonojax/old-cache")).parent.mkdir()
 with old.open("wb") as file:
@@ -269,7 +269,7 @@ def test_a_cache_that_others_can_write_to_is_not_read(capsys, monkeypatch):
 def test_looking_things_up_imports_no_jax(word):
     script = f"""
 import contextlib, sys
-from zonojax.cli import execute
+from zonojax.command.cli import execute
 with contextlib.suppress(SystemExit):
     execute(["{word}"], prepare=sys.exit)
 assert not {{"jax", "numpy"}} & sys.modules.keys()

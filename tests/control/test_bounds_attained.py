@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 
 import zonojax as zj
-from zonojax.control.loop import Loop
-from zonojax.control.refusals import Start, check_certified, ranges
-from zonojax.control.tubes import STRETCHES
-from zonojax.diagnosis.bank import Bank, Reading
-from zonojax.diagnosis.inputs import InputSequence
+from zonojax.core.control.loop import Loop
+from zonojax.core.control.refusals import Start, check_certified, ranges
+from zonojax.core.control.tubes import STRETCHES
+from zonojax.core.diagnosis.bank import Bank, Reading
+from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.limits import LIMITS
-from zonojax.monitoring.takeover import Takeovers
-from zonojax.numerics.pytrees import take
+from zonojax.logs.monitoring.takeover import Takeovers
+from zonojax.maths.numerics.pytrees import take
 
 
 @dataclasses.dataclass

@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import zonojax as zj
-from zonojax.control.controller import law_of
+from zonojax.core.control.controller import law_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RATES = [0.01, 1.0, 1e3, 1e6]

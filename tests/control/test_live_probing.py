@@ -5,7 +5,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.monitoring.promise import Promise
+from zonojax.logs.monitoring.promise import Promise
 
 TANK = zj.Plant(0.9, 0.1, 1, disturbance=0.005, noise=0.02, initial_set=0.02, inputs=1)
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.02]))]

@@ -15,8 +15,8 @@ from helpers import assert_sound, box, command
 from loop_simulator import GAIN, RandomLoop
 
 import zonojax as zj
-from zonojax.control.refusals import ranges
-from zonojax.files.bundled import BUNDLED
+from zonojax.command.files.bundled import BUNDLED
+from zonojax.core.control.refusals import ranges
 
 TANKS, PENDULUM = zj.load_study("tanks-under-pi"), zj.load_study("pendulum-under-lqg")
 TEXT = (BUNDLED / "pendulum-under-lqg.toml").read_text("utf-8")

@@ -10,13 +10,13 @@ from helpers import box
 from scipy import signal
 
 import zonojax as zj
-from zonojax.control import following, responses
-from zonojax.control.refusals import ranges
-from zonojax.control.tubes import STRETCHES
+from zonojax.core.control import following, responses
+from zonojax.core.control.refusals import ranges
+from zonojax.core.control.tubes import STRETCHES
 from zonojax.limits import LIMITS
-from zonojax.numerics.pytrees import take
-from zonojax.study.cell_table import Table
-from zonojax.study.loops import check_loops
+from zonojax.maths.numerics.pytrees import take
+from zonojax.studies.trials.cell_table import Table
+from zonojax.studies.trials.loops import check_loops
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 BOUNDS = {"disturbance": 0.005, "noise": 0.01, "initial_set": 0.02, "inputs": 1.0}

@@ -15,11 +15,11 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from zonojax.kernels import dispatch
-from zonojax.kernels.native import build
-from zonojax.kernels.native.cuda import nvrtc
-from zonojax.kernels.native.cuda.launch import plan
-from zonojax.kernels.self_check import KERNELS
+from zonojax.maths.kernels import dispatch
+from zonojax.maths.kernels.native import build
+from zonojax.maths.kernels.native.cuda import nvrtc
+from zonojax.maths.kernels.native.cuda.launch import plan
+from zonojax.maths.kernels.self_check import KERNELS
 
 HERE = Path(__file__).parent
 BUILT = HERE.parents[1] / ".pytest_cache" / "d" / "cuda-on-host"

@@ -3,8 +3,8 @@ import pytest
 from helpers import SAMPLES, assert_sound, lp_gauge, needs_exact
 
 import zonojax as zj
-from zonojax.diagnosis.separation import pair_differences
-from zonojax.exact import separating
+from zonojax.core.diagnosis.separation import pair_differences
+from zonojax.studies.exact import separating
 
 PROBLEM = zj.load_study("five-models").scenarios[0].problem
 OPTIMA = [(2, 8.60810), (1, 10.16102)]

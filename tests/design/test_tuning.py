@@ -10,12 +10,12 @@ import pytest
 from helpers import SAMPLES, assert_sound, box, command, unit_plant
 
 import zonojax as zj
-from zonojax.design.aims import AIMS
-from zonojax.design.choosing import best_by_losses
-from zonojax.design.rollout import Sampler
-from zonojax.design.starts import Design
-from zonojax.design.tuning import prepare_descent
-from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.studies.design.aims import AIMS
+from zonojax.studies.design.choosing import best_by_losses
+from zonojax.studies.design.rollout import Sampler
+from zonojax.studies.design.starts import Design
+from zonojax.studies.design.tuning import prepare_descent
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 STUDY = zj.load_study(THREE_PUMPS)

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zonojax as zj
-from zonojax.study.replay import trace_trials
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.studies.trials.replay import trace_trials
 
 EVERY_FAULT = zj.load_study(SAMPLES / "every-fault.toml")
 OBSERVERS = [

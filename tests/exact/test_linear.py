@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import SAMPLES
 
-from zonojax.exact.linear import exact_gauge
+from zonojax.studies.exact.linear import exact_gauge
 
 
 def test_the_reference_solves_a_programme_that_stalls_the_dual_simplex_method():

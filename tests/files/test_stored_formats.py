@@ -8,9 +8,9 @@ import pytest
 from helpers import SAMPLES, assert_sound
 
 import zonojax as zj
-from zonojax.files.bundled import BUNDLED
-from zonojax.files.study_file import study_from_tables
-from zonojax.numerics.pytrees import as_bytes
+from zonojax.command.files.bundled import BUNDLED
+from zonojax.command.files.study_file import study_from_tables
+from zonojax.maths.numerics.pytrees import as_bytes
 
 
 def test_results_of_format_1():

@@ -7,8 +7,8 @@ import scipy.io
 from helpers import SAMPLES, command
 
 import zonojax as zj
-from zonojax.files.bundled import BUNDLED, bundled_studies
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.command.files.bundled import BUNDLED, bundled_studies
+from zonojax.command.tasks.preparing import study_and_batches
 
 FOUR_TANK = (BUNDLED / "four-tank.toml").read_text("utf-8")
 TCLAB = (SAMPLES / "tclab.toml").read_text("utf-8")

@@ -8,9 +8,9 @@ import scipy.signal
 from helpers import ROOT, command
 
 import zonojax as zj
-from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction
-from zonojax.relations.means import moving_means
+from zonojax.logs.reading.log import Samples
+from zonojax.logs.reading.prediction import Box, Prediction
+from zonojax.maths.relations.means import moving_means
 
 
 def heater(rows=1200, seed=0, power=1.0, noise="normal"):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from zonojax.fitting.fit_relations import fit_relations
-from zonojax.relations.checking import Checker
+from zonojax.logs.fitting.fit_relations import fit_relations
+from zonojax.maths.relations.checking import Checker
 
 SIGNALS = 8
 

@@ -10,15 +10,15 @@ from bisection import by_bisection
 from helpers import box, forecast, needs_exact, optimised, origin_gauge, unit_plant
 
 import zonojax as zj
-from zonojax.design.gradient_paths import greatest_ratio
-from zonojax.diagnosis.inputs import Situation
-from zonojax.diagnosis.joint import JointMemory
-from zonojax.exact.degree import residual_fraction, total_fraction
-from zonojax.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
-from zonojax.exact.observer import Equations, Set, Step
-from zonojax.gains.degree import degree_ratio
-from zonojax.gains.ratio import StableBall
-from zonojax.numerics.pytrees import stack
+from zonojax.core.diagnosis.inputs import Situation
+from zonojax.core.diagnosis.joint import JointMemory
+from zonojax.core.gains.degree import degree_ratio
+from zonojax.core.gains.ratio import StableBall
+from zonojax.maths.numerics.pytrees import stack
+from zonojax.studies.design.gradient_paths import greatest_ratio
+from zonojax.studies.exact.degree import residual_fraction, total_fraction
+from zonojax.studies.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
+from zonojax.studies.exact.observer import Equations, Set, Step
 
 EXAMPLE = zj.load_study("joint-example")
 PLANT, MODES, HEALTHY = EXAMPLE.plant_at(0), EXAMPLE.modes_at(0), zj.Mode("healthy")

@@ -4,8 +4,8 @@ import pytest
 from helpers import box, forecast, lp_gauge, needs_exact, origin_gauge, unit_plant
 
 import zonojax as zj
-from zonojax.exact.stability import best_stable_gauge, least_norm_gain
-from zonojax.gains.exclusion import Condition, stacked_pair
+from zonojax.core.gains.exclusion import Condition, stacked_pair
+from zonojax.studies.exact.stability import best_stable_gauge, least_norm_gain
 
 apply = jax.jit(lambda rule, forecast: rule(forecast))
 

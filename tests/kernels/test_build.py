@@ -12,7 +12,7 @@ import jax
 import pytest
 from helpers import ROOT, needs_native
 
-from zonojax.kernels.native import build, library
+from zonojax.maths.kernels.native import build, library
 
 WRITES_ITS_WORDS = "import sys; open(sys.argv[-1], 'w').write(' '.join(sys.argv[1:]))"
 FAILS = "raise SystemExit('In file included from batch.h:\\nffi.h:9: error: <variant> is missing')"
@@ -32,7 +32,7 @@ def pretend(monkeypatch, system, machine):
 @pytest.fixture
 def sources(tmp_path, monkeypatch):
     """A copy of the C++ with no library, which is where the loader looks."""
-    copy = tmp_path / "zonojax/kernels/native"
+    copy = tmp_path / "zonojax/maths/kernels/native"
     shutil.copytree(build.SOURCES, copy, ignore=shutil.ignore_patterns("kernels-*", build.FAILURE))
     monkeypatch.setattr(library, "SOURCES", copy)
     monkeypatch.delenv(library.SWITCH, raising=False)
@@ -66,7 +66,7 @@ def test_a_failed_build_shows_the_compiler_s_message_then_and_at_run_time(wheel,
     use_compiler(monkeypatch, FAILS)
     data, warnings = wheel()
     assert "<variant> is missing" in warnings and "tag" not in data
-    assert list(data["force_include"].values()) == [f"zonojax/kernels/native/{build.FAILURE}"]
+    assert list(data["force_include"].values()) == [f"zonojax/maths/kernels/native/{build.FAILURE}"]
     cause, error, mend = problem().splitlines()
     assert cause == f"the native kernels could not be built: {sys.executable} failed."
     assert error == "  ffi.h:9: error: <variant> is missing"
@@ -171,5 +171,6 @@ def test_the_wheel_s_tag_is_one_that_its_machine_accepts(wheel, monkeypatch, rep
     data, _ = wheel()
     assert (data["tag"], data["pure_python"]) == (f"py3-none-{tag}", False)
     assert (
-        f"zonojax/kernels/native/{build.library_name('portable')}" in data["force_include"].values()
+        f"zonojax/maths/kernels/native/{build.library_name('portable')}"
+        in data["force_include"].values()
     )

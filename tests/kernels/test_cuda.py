@@ -11,12 +11,12 @@ from cuda.memory import DeviceError
 from helpers import KINDS, lp_gauge, needs_nvrtc, programme, random_window, with_gauge
 
 import zonojax as zj
-from zonojax.diagnosis.history import checked_margin
-from zonojax.kernels import self_check
-from zonojax.kernels.check_cases import BATCH, CASES
-from zonojax.kernels.native.cuda import nvrtc
-from zonojax.kernels.ring import Ring
-from zonojax.kernels.self_check import KERNELS
+from zonojax.core.diagnosis.history import checked_margin
+from zonojax.maths.kernels import self_check
+from zonojax.maths.kernels.check_cases import BATCH, CASES
+from zonojax.maths.kernels.native.cuda import nvrtc
+from zonojax.maths.kernels.ring import Ring
+from zonojax.maths.kernels.self_check import KERNELS
 
 pytestmark = needs_nvrtc
 slow = pytest.mark.slow

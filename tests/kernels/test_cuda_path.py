@@ -16,13 +16,13 @@ from helpers import SAMPLES, command, needs_nvrtc
 from jax.interpreters import mlir
 
 import zonojax as zj
-from zonojax.kernels import generators, self_check, solvers
-from zonojax.kernels.native.cuda import checker, forms, launch, machine, nvrtc, path
-from zonojax.kernels.native.cuda.path import CUDA
-from zonojax.runtime import cache, compiler
-from zonojax.runtime.devices import kernel_path
-from zonojax.study import engine
-from zonojax.tasks import benchmarking, drawing
+from zonojax.command.tasks import benchmarking, drawing
+from zonojax.maths.kernels import generators, self_check, solvers
+from zonojax.maths.kernels.native.cuda import checker, forms, launch, machine, nvrtc, path
+from zonojax.maths.kernels.native.cuda.path import CUDA
+from zonojax.maths.runtime import cache, compiler
+from zonojax.maths.runtime.devices import kernel_path
+from zonojax.studies.trials import engine
 
 pytestmark = needs_nvrtc
 STUDY = SAMPLES / "three-pumps.toml"
@@ -34,7 +34,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 with open("started", "a") as file:
     file.write(os.environ["JAX_CUDA_VISIBLE_DEVICES"])
 from cuda import host
-from zonojax.kernels.self_check import serve
+from zonojax.maths.kernels.self_check import serve
 def run(program, *operands):
     print("A library's chatter.", end="")
     results = host.run(program, *operands)

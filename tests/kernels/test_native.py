@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zonojax as zj
-from zonojax.kernels import generators as kernels
-from zonojax.kernels import solvers
-from zonojax.kernels.shares import safe_shares
-from zonojax.sets.gauge import factored_bound, verdict_bound
-from zonojax.sets.generator_factors import Factors
+from zonojax.maths.kernels import generators as kernels
+from zonojax.maths.kernels import solvers
+from zonojax.maths.kernels.shares import safe_shares
+from zonojax.maths.sets.gauge import factored_bound, verdict_bound
+from zonojax.maths.sets.generator_factors import Factors
 
 pytestmark = needs_native
 seeds = st.integers(0, 2**32 - 1)

@@ -15,7 +15,7 @@ import pytest
 from helpers import ROOT, SAMPLES, forecast, needs_native, two_tank
 
 import zonojax as zj
-from zonojax.numerics.random import fold_in, random_bits
+from zonojax.maths.numerics.random import fold_in, random_bits
 
 STUDY = SAMPLES / "three-pumps.toml"
 
@@ -79,7 +79,7 @@ def test_with_no_compiler_the_wheel_builds_and_a_run_names_the_mend(tmp_path, co
         (cause,) = (mend,) = done.stderr.splitlines()
         assert "Install a C++ compiler" in mend
     assert "slow JAX path" in cause
-    assert str(tmp_path / "installed/zonojax/kernels/native/build.py") in mend
+    assert str(tmp_path / "installed/zonojax/maths/kernels/native/build.py") in mend
     assert json.loads(done.stdout)["consistent"] == ["rubbing-bearing"]
 
 

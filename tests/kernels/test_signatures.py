@@ -12,8 +12,8 @@ import pytest
 from helpers import box, needs_native, unit_plant
 
 import zonojax as zj
-from zonojax.kernels import dispatch, generators, shares, solvers, windows
-from zonojax.kernels.native.library import TARGETS, Library
+from zonojax.maths.kernels import dispatch, generators, shares, solvers, windows
+from zonojax.maths.kernels.native.library import TARGETS, Library
 
 KERNELS = {
     name: kernel

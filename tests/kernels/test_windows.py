@@ -9,8 +9,8 @@ from helpers import needs_native, random_window, with_gauge
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zonojax.diagnosis.history import checked_margin
-from zonojax.kernels import windows
+from zonojax.core.diagnosis.history import checked_margin
+from zonojax.maths.kernels import windows
 
 N = 3
 seeds = st.integers(0, 2**32 - 1)

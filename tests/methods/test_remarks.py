@@ -8,9 +8,9 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.design.separating import SeparatingInput
-from zonojax.methods import separating
-from zonojax.tasks.preparing import prepared
+from zonojax.command.tasks.preparing import prepared
+from zonojax.studies.design.separating import SeparatingInput
+from zonojax.studies.methods import separating
 
 LAG = zj.Plant(0.8, 0.2, 1, disturbance=0.005, noise=0.01, initial_set=0.02, inputs=box([1]))
 HEALTHY, RANGE = zj.Mode("healthy"), zj.Interval([0.75], [0.15])

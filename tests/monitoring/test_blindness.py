@@ -6,7 +6,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.monitoring.verdict import Verdict
+from zonojax.logs.monitoring.verdict import Verdict
 
 
 def chemostat(x, u):

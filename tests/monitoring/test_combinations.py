@@ -16,11 +16,11 @@ from random_studies import controller_of, study_of
 from simulator import MODES, ROWS, Kind, RandomPlant
 
 import zonojax as zj
-from zonojax.control.refusals import Start, check_starts, ranges
-from zonojax.diagnosis.bank import Bank, Reading
-from zonojax.diagnosis.inputs import Choice
-from zonojax.methods.catalogue import named_method
-from zonojax.numerics.precision import float64_enabled, in_precision
+from zonojax.core.control.refusals import Start, check_starts, ranges
+from zonojax.core.diagnosis.bank import Bank, Reading
+from zonojax.core.diagnosis.inputs import Choice
+from zonojax.maths.numerics.precision import float64_enabled, in_precision
+from zonojax.studies.methods.catalogue import named_method
 
 # The chance of each feature. These change the compiled program, so ten draws on end share them.
 IN_THE_PROGRAM = {

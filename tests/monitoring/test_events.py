@@ -6,9 +6,9 @@ import pytest
 from helpers import box, command
 
 import zonojax as zj
-from zonojax.logs.log import Samples
-from zonojax.logs.prediction import Box, Prediction
-from zonojax.relations.means import moving_means
+from zonojax.logs.reading.log import Samples
+from zonojax.logs.reading.prediction import Box, Prediction
+from zonojax.maths.relations.means import moving_means
 
 PLANT = zj.Plant(0.9, 0.1, 1, initial_set=1, disturbance=0.002, noise=0.01)
 MODES = [
@@ -144,7 +144,7 @@ def test_the_length_of_a_stride_changes_nothing(outlier, monkeypatch):
     log = simulate(fault=range(120, 220), gain=0.6)
     log["outputs"][outlier] += 5
     whole = zj.diagnose(STUDY, **log)
-    monkeypatch.setattr("zonojax.monitoring.bank_runner._STRIDE_WORK", 0)
+    monkeypatch.setattr("zonojax.logs.monitoring.bank_runner._STRIDE_WORK", 0)
     cut = zj.diagnose(STUDY, **log)
     assert whole.alarm_row == outlier and cut.to_dict() == whole.to_dict()
     np.testing.assert_array_equal(np.column_stack(cut.band), np.column_stack(whole.band))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from zonojax.errors import RunError
-from zonojax.numerics.highs import solve_linear
+from zonojax.maths.numerics.highs import solve_linear
 
 
 def test_a_programme_that_highs_cannot_read_is_not_called_infeasible():

@@ -11,8 +11,8 @@ from helpers import box, needs_exact, nominal, origin_gauge, three_state, two_ta
 from numpy.testing import assert_allclose
 
 import zonojax as zj
-from zonojax.gains.safeguard import Contraction, corners
-from zonojax.numerics.linear_algebra import spectral_radius
+from zonojax.core.gains.safeguard import Contraction, corners
+from zonojax.maths.numerics.linear_algebra import spectral_radius
 
 CIRCUIT, UIO = zj.load_study("circuit"), zj.load_study("unknown-input")
 G, H = np.array([[0.4382, 0.6513], [0.6332, 0.4894]]), np.array([[0.8147, 0.127], [0.9058, 0.9134]])

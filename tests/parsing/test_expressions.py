@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zonojax as zj
-from zonojax.parsing.expressions import parse
+from zonojax.studies.parsing.expressions import parse
 
 VALUES = {"x": 2.0, "lambda": 3.0, "θ": 0.5}
 

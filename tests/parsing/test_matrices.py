@@ -14,8 +14,8 @@ from helpers import SAMPLES
 from scipy.io.matlab._mio5 import varmats_from_mat
 
 import zonojax as zj
-from zonojax.files.study_file import study_from_tables
-from zonojax.parsing.matrices import read_matrix
+from zonojax.command.files.study_file import study_from_tables
+from zonojax.studies.parsing.matrices import read_matrix
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

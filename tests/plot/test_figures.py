@@ -3,7 +3,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.study.results import Outline, Results
+from zonojax.studies.trials.results import Outline, Results
 
 
 def test_a_zonotope_is_drawn_through_its_vertices():

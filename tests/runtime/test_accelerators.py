@@ -11,11 +11,11 @@ import pytest
 from helpers import KINDS, SAMPLES, command, lp_gauge, programme
 
 import zonojax as zj
-from zonojax.cli.descriptions import DESCRIPTIONS
-from zonojax.kernels import simplex, solvers
-from zonojax.study import engine, schedules
-from zonojax.tasks import benchmarking
-from zonojax.tasks.preparing import study_and_batches
+from zonojax.command.cli.descriptions import DESCRIPTIONS
+from zonojax.command.tasks import benchmarking
+from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.maths.kernels import simplex, solvers
+from zonojax.studies.trials import engine, schedules
 
 STUDY = SAMPLES / "three-pumps.toml"
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from zonojax.runtime import cache, compiler, devices
+from zonojax.maths.runtime import cache, compiler, devices
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import pytest
 from helpers import lp_gauge
 
 import zonojax as zj
-from zonojax.exact.linear import exact_gauge
-from zonojax.sets.trust_region import maximise_diagonal
+from zonojax.maths.sets.trust_region import maximise_diagonal
+from zonojax.studies.exact.linear import exact_gauge
 
 solve = jax.jit(jax.vmap(zj.gauge_bounds))
 

@@ -9,7 +9,7 @@ from helpers import box
 from scipy import stats
 
 import zonojax as zj
-from zonojax.statistical.noise_terms import independent_terms, threshold
+from zonojax.core.statistical.noise_terms import independent_terms, threshold
 
 STEPS, RISK = 60, 1e-3
 MODES = [

@@ -6,7 +6,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.statistical.noise_terms import threshold
+from zonojax.core.statistical.noise_terms import threshold
 
 STUDY = zj.load_study("who-wins").replace(grid={"scale": [1]})
 LAG = zj.Plant(0.8, 0.2, 1, disturbance=0.02, noise=0.05, initial_set=box([0.02]), inputs=box([1]))

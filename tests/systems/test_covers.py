@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import zonojax as zj
-from zonojax.systems.model import cover_of
+from zonojax.core.systems.model import cover_of
 
 HEALTHY = zj.Mode("healthy")
 ANY_COURSE = {"lasts": 1}

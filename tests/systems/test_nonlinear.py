@@ -9,9 +9,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import linprog
 
 import zonojax as zj
-from zonojax.design import tuning
-from zonojax.files.bundled import BUNDLED
-from zonojax.runtime import compiler
+from zonojax.command.files.bundled import BUNDLED
+from zonojax.maths.runtime import compiler
+from zonojax.studies.design import tuning
 
 TANKS = zj.load_study("nonlinear-tanks")
 TEXT = (BUNDLED / "nonlinear-tanks.toml").read_text("utf-8")

@@ -12,8 +12,8 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.systems.model import model_of
-from zonojax.systems.relations import Doubt
+from zonojax.core.systems.model import model_of
+from zonojax.core.systems.relations import Doubt
 
 STATES = box([0.5], [2])
 X, U = 2.5, 3

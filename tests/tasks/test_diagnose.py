@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, SAMPLES, box, command
 
 import zonojax as zj
-from zonojax.files.bundled import BUNDLED
+from zonojax.command.files.bundled import BUNDLED
 
 TCLAB = SAMPLES / "tclab.toml"
 LOGS = Path(os.environ.get("ZONOJAX_TCLAB_LOGS", ROOT.parent / "shared" / "data" / "tclab"))

@@ -4,7 +4,7 @@ import pytest
 from helpers import SAMPLES, command, needs_exact
 
 import zonojax as zj
-from zonojax.methods import catalogue
+from zonojax.studies.methods import catalogue
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 

@@ -1,1 +1,1 @@
-"""A file or a data frame in, samples out. Start with log.py."""
+"""From a plant's logs to its bounds and to verdicts. Start with monitoring/monitor.py."""

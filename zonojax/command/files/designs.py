@@ -1,0 +1,119 @@
+"""Tuned designs as small JSON files."""
+
+import functools
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zonojax.command.files.formats import read_versioned_json
+from zonojax.command.files.writing import replacing
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.problem import ENDLESS, Problem
+from zonojax.errors import InputError, inside
+from zonojax.limits import whole_number
+from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.studies.design.starts import Design
+from zonojax.studies.trials.study import MethodLike
+from zonojax.version import __version__
+
+DESIGN_FORMAT = 1
+_KIND = "zonojax tuned design"
+_SIZES = ("states", "inputs", "outputs")
+
+
+def shortened(design: Design) -> Design:
+    """The design with four-digit directions, for a small file. Any direction is sound."""
+    if design.directions is None:
+        return design
+    rounded = [float(f"{value:.4g}") for value in design.directions.ravel()]
+    return design._replace(directions=np.reshape(rounded, design.directions.shape))
+
+
+def save_design(path: Path, design: Design, problem: Problem, notes: dict[str, Any]) -> None:
+    """Write the design, with what it was tuned for."""
+    arrays = {
+        name: None if value is None else np.asarray(value).tolist()
+        for name, value in design._asdict().items()
+    }
+    header = {
+        "kind": _KIND,
+        "format": DESIGN_FORMAT,
+        "zonojax": __version__,
+        **notes,
+        "modes": list(problem.names),
+    }
+    stored = (
+        header | {"steps": problem.steps, "sizes": dict(zip(_SIZES, problem.models.sizes))} | arrays
+    )
+    with replacing(path) as file:
+        lines = [
+            f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}"
+            for key, value in stored.items()
+        ]
+        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_design(path: Path) -> MethodLike:
+    """The method in a design file. It checks that it fits each problem that it is used on."""
+    with inside(path):
+        stored = read_versioned_json(path, _KIND, DESIGN_FORMAT)
+        try:
+            n, inputs, outputs = (whole_number(stored["sizes"][name], name, 0) for name in _SIZES)
+            modes = [str(name) for name in stored["modes"]]
+            window = whole_number(stored["window"], "window", 0)
+            arrays = {
+                name: None if stored[name] is None else as_real(stored[name], name)
+                for name in Design._fields[:3]
+            }
+            steps = whole_number(stored["steps"], "steps", 1)
+        except (KeyError, TypeError):
+            raise InputError("is damaged: a key is missing. Tune again.") from None
+        ranks = {"inputs": (2,), "gains": (3, 4), "directions": (3,)}
+        tails = {
+            "inputs": (inputs,),
+            "gains": (n, outputs),
+            "directions": ((window + 1) * outputs,),
+        }
+        for name, array in arrays.items():
+            if array is not None:
+                tail = array.shape[-len(tails[name]) :]
+                fits = array.ndim in ranks[name] and tail == tails[name] and array.size
+                if not fits or (name != "inputs" and len(array) != len(modes)):
+                    raise InputError(f"is damaged: {name} has shape {array.shape}. Tune again.")
+    needs = {"modes": modes, **dict(zip(_SIZES, (n, inputs, outputs))), "steps": steps}
+    design = Design(**arrays, window=window, paired=stored.get("paired") is True)
+    return functools.partial(_fitted, path, needs, design, design.method(), set())
+
+
+def _fitted(
+    path: Path,
+    needs: dict[str, Any],
+    design: Design,
+    method: Method,
+    checked: set,
+    problem: Problem,
+) -> Method:
+    found = {
+        "modes": list(problem.names),
+        **dict(zip(_SIZES, problem.models.sizes)),
+        "steps": problem.steps,
+    }
+    # A log has its own length and inputs, and a schedule's last gain serves all later rows.
+    on_a_log = problem.steps == ENDLESS
+    for name, value in needs.items():
+        if found[name] != value and not (on_a_log and name == "steps"):
+            raise InputError(
+                f"{path} was tuned for {name} = {value}, and this study has {found[name]}. "
+                "Tune it for this study."
+            )
+    if design.inputs is not None and not on_a_log:
+        inputs = problem.admissible_inputs()
+        key = b"".join(np.asarray(leaf).tobytes() for leaf in vars(inputs).values())
+        if key not in checked and not all(map(inputs.holds, design.inputs)):
+            raise InputError(
+                f"{path} has inputs outside this study's input set. Tune it for this study."
+            )
+        checked.add(key)
+    return method

@@ -1,0 +1,196 @@
+"""The [plant], [[modes]] and [inputs] tables of a study file, for one cell of its grid."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from zonojax.command.files.descriptor import descriptor_inverse, solved_system
+from zonojax.command.files.equation_tables import named_numbers, read_equations
+from zonojax.core.systems.continuous import discretise
+from zonojax.core.systems.nonlinear import nonlinear_plant
+from zonojax.core.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal, shaped
+from zonojax.errors import InputError, inside
+from zonojax.studies.parsing.section import SET_KEYS, Section
+
+_PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
+_PLANT_SETS = ("initial_set", "disturbance", "noise")
+PLANT_KEYS = (
+    *"ABCD",
+    *_PLANT_ARRAYS,
+    *_PLANT_SETS,
+    "inputs",
+    "shared_noise",
+    "scheduling",
+    "means",
+    "equations",
+    "domain",
+    "descriptor",
+    "continuous",
+    "sample_time",
+)
+_MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABC")
+_SCHEDULING_KEYS = ("lower", "upper", "error", *"ABCD", "values")
+
+
+def _columns(matrix: Any, name: str, rows: int) -> int:
+    """How many entries a matrix of so many rows takes; the identity stands for a missing one."""
+    matrix = getattr(matrix, "center", matrix)
+    return rows if matrix is None else shaped(matrix, name, rows, None).shape[1]
+
+
+def _signal(parent: Section, key: str, states: int, outputs: int) -> Signal | None:
+    if key not in parent:
+        return None
+    table = parent.section(key, (*SET_KEYS, "E", "F"))
+    with inside(key):
+        E, F = table.array("E", None), table.array("F", None)
+        size = _columns(F, "F", outputs) if E is None else _columns(E, "E", states)
+        return Signal(table.as_zonotope(size), E, F)
+
+
+def _means(parent: Section) -> Means | None:
+    if "means" not in parent:
+        return None
+    keys = ("lengths", "radius", "gain")
+    table = parent.section("means", keys)
+    with inside("means"):
+        return Means(*map(table.array, keys))
+
+
+def _nonlinear(table: Section, sample_time: float | None) -> Plant:
+    """With a `sample_time`, the equations are rates."""
+    arguments, (n, inputs, outputs) = read_equations(table, sample_time is not None)
+    arrays = {key: table.array(key, None) for key in ("E", "F", "initial_state")}
+    sizes = n, _columns(arrays["E"], "E", n), _columns(arrays["F"], "F", outputs)
+    arguments |= {key: table.zonotope(key, size=size) for key, size in zip(_PLANT_SETS, sizes)}
+    if (given := len(arguments["initial_set"].center)) != n:
+        raise InputError(f"initial_set has {given} entries. Give {n}, one for each state.")
+    admissible = table.input_set("inputs", inputs)
+    # Without an input set, only this says how many inputs there are.
+    at_rest = None if admissible and len(admissible.center) == inputs else np.zeros(inputs)
+    if "operating_input" in table:
+        at_rest = shaped(table.array("operating_input"), "operating_input", inputs)
+    if "domain" in table:
+        ends = table.section("domain", ("lower", "upper"))
+        with inside("domain"):
+            arguments["domain"] = ends.array("lower"), ends.array("upper")
+    if "shared_noise" in table:
+        arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
+    table.refuse_unread("a plant with equations")
+    rest: dict[str, Any] = {
+        "inputs": admissible,
+        "operating_input": at_rest,
+        "sample_time": sample_time,
+    }
+    return nonlinear_plant(**arguments, **arrays, **rest)
+
+
+def _plant(table: Section) -> Plant:
+    if "domain" in table:
+        raise InputError("domain applies only to a plant with equations. Remove it.")
+    scheduling = None
+    if "scheduling" in table:
+        terms = table.section("scheduling", _SCHEDULING_KEYS)
+        with inside("scheduling"):
+            optional = {key: terms.array(key, None) for key in _SCHEDULING_KEYS[2:]}
+            scheduling = Scheduling(terms.array("lower"), terms.array("upper"), **optional)
+    A, B, C, D = (
+        table.interval("A"),
+        table.interval("B", None),
+        table.interval("C"),
+        table.interval("D", None),
+    )
+    if B is None and ("inputs" in table or D is not None):
+        raise InputError("B is missing. Add it, or for a plant with no input remove inputs and D.")
+    arrays = {key: table.array(key, None) for key in _PLANT_ARRAYS}
+    n = len(shaped(getattr(A, "center", A), "A", None, None))
+    shaped(getattr(A, "center", A), "A", n, n)
+    outputs = len(shaped(getattr(C, "center", C), "C", None, n))
+    sizes = n, _columns(arrays["E"], "E", n), _columns(arrays["F"], "F", outputs)
+    # Tools export a D of zeros, which should not cost the step's delay that feedthrough does.
+    if isinstance(D, np.ndarray) and not np.any(table.values["D"] != np.zeros(D.shape, object)):
+        D = None
+    return Plant(
+        A,
+        B,
+        C,
+        D,
+        **arrays,
+        **{key: table.zonotope(key, size=size) for key, size in zip(_PLANT_SETS, sizes)},
+        inputs=table.input_set("inputs", _columns(B, "B", n)),
+        shared_noise=_signal(table, "shared_noise", n, outputs),
+        scheduling=scheduling,
+        means=_means(table),
+    )
+
+
+def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
+    with inside(f"modes, entry {number}"):
+        table = Section(
+            entry,
+            (
+                "name",
+                *_MODE_INTERVALS,
+                "fault",
+                "actual",
+                "watched",
+                "steady",
+                "parameters",
+                "profile",
+                "combines",
+            ),
+            cell,
+        )
+        name = table.get("name")
+        if not isinstance(name, str) or not name.strip():
+            raise InputError('name must be text, such as "healthy".')
+    with inside(f"mode {name!r}"):
+        actual = {}
+        if "actual" in table:
+            values = table.section("actual", (*_MODE_INTERVALS, "fault", "parameters"))
+            actual = {key: values.array(key) for key in values.values if key != "parameters"}
+            if "parameters" in values:
+                actual["parameters"] = named_numbers(values, intervals=False)
+        mode = Mode(
+            name,
+            **{key: table.interval(key, None) for key in _MODE_INTERVALS},
+            fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
+            actual=actual,
+            parameters=named_numbers(table, intervals=True),
+            watched=table.flag("watched", True),
+            steady=table.flag("steady", False),
+            combines=table.names("combines", ()),
+        )
+        if "profile" not in table:
+            return mode
+        steps = table.section("profile", ("ramp", "lasts", "every"))
+        with inside("profile"):
+            profile = Profile(**{key: steps.number(key) for key in steps.values})
+    return dataclasses.replace(mode, profile=profile)
+
+
+def read_system(document: Section) -> tuple[Plant, list[Mode]]:
+    """The plant and its modes, in discrete time."""
+    table = document.section("plant", PLANT_KEYS)
+    with inside("plant"):
+        continuous = table.flag("continuous", False)
+        timed = continuous or "sample_time" in table
+        sample_time = table.number("sample_time", least=1e-300) if timed else None
+        if "equations" in table:
+            plant, continuous = _nonlinear(table, sample_time if continuous else None), False
+        else:
+            plant = _plant(table)
+        inverse = descriptor_inverse(table, plant.sizes[0])
+    entries = document.get("modes", [{"name": "healthy"}])
+    if not isinstance(entries, list):
+        raise InputError("modes must be a list. Start each mode with [[modes]].")
+    modes = [
+        _mode(entry, number, document.cell, plant) for number, entry in enumerate(entries, start=1)
+    ]
+    if inverse is not None:
+        plant, modes = solved_system(inverse, plant, modes)
+    if continuous:
+        return discretise(plant, modes, sample_time)  # type: ignore[arg-type]
+    return dataclasses.replace(plant, sample_time=sample_time) if timed else plant, modes

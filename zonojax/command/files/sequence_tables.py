@@ -1,0 +1,65 @@
+"""The tables of a study file that give a row for each step: inputs and references."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.core.systems.plant import shaped
+from zonojax.errors import InputError, inside
+from zonojax.studies.parsing.section import Section
+
+
+class Length(NamedTuple):
+    """The steps that the file states, and those that are run, which a caller may change."""
+
+    stated: int
+    wanted: int
+
+
+def _sine(table: Section, width: int, steps: int) -> Float[np.ndarray, "rows width"]:
+    sine = table.section("sine", ("amplitude", "frequency", "period", "phase", "offset"))
+    with inside("sine"):
+
+        def each(key: str, *default: float) -> np.ndarray:
+            values = np.asarray(sine.array(key, *default))
+            return values if values.ndim == 0 else shaped(values, key, width)
+
+        if ("period" in sine) == ("frequency" in sine) or np.any(each("period", 1) == 0):
+            raise InputError(
+                "give a frequency in radians a step, or a period in steps that is not 0."
+            )
+        frequency = each("frequency") if "frequency" in sine else 2 * np.pi / each("period")
+        angles = np.arange(steps + 1)[:, None] * frequency + each("phase", 0)
+        return each("offset", 0) + each("amplitude") * np.sin(angles) * np.ones(width)
+
+
+def read_sequence(
+    parent: Section, key: str, width: int, length: Length
+) -> Float[np.ndarray, "rows width"] | None:
+    """Given inputs or a reference, one row a step."""
+    if key not in parent:
+        return None
+    table = parent.section(key, ("constant", "sine", "file", "values"))
+    with inside(key):
+        if len(table.values) != 1:
+            raise InputError("give just one of constant, sine, values and file.")
+        (kind,) = table.values
+        if kind == "constant":
+            return shaped(table.array(kind), kind, width)[None]
+        if kind == "sine":
+            return _sine(table, width, length.wanted)
+        rows = shaped(table.array(kind), kind, None, width)
+        if len(rows) < length.stated:
+            raise InputError(
+                f"{kind} has {len(rows)} rows, and steps is {length.stated}. "
+                "Give a row for each step."
+            )
+        if len(rows) < length.wanted:
+            warnings.warn(
+                f"{key}: {kind} has {len(rows)} rows for {length.wanted} steps, so its last row "
+                "is held.",
+                stacklevel=2,
+            )
+        return rows[: length.wanted + 1]

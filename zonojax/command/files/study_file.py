@@ -1,0 +1,240 @@
+"""Study files: TOML in, a `Study` out."""
+
+import functools
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zonojax.command.files.bundled import find_study
+from zonojax.command.files.control_tables import read_controller, read_limits
+from zonojax.command.files.descriptor import descriptor_inverse, solved
+from zonojax.command.files.equation_tables import named_numbers
+from zonojax.command.files.formats import check_format
+from zonojax.command.files.matrix_files import with_files_read
+from zonojax.command.files.methods import named_method
+from zonojax.command.files.plant_tables import PLANT_KEYS, read_system
+from zonojax.command.files.relation_tables import read_relations
+from zonojax.command.files.sequence_tables import Length, read_sequence
+from zonojax.core.systems.plant import Plant
+from zonojax.errors import InputError, inside
+from zonojax.limits import check_limit
+from zonojax.logs.reading.layout import LogLayout
+from zonojax.maths.relations.relations import Relations
+from zonojax.studies.parsing.encodings import decode, read_bytes
+from zonojax.studies.parsing.section import Section, match_name, normal_form
+from zonojax.studies.trials.study import Cell, ForSteps, Study
+from zonojax.studies.trials.truth import Simulation
+
+STUDY_FORMAT = 1
+ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
+_NUMBERS = ("steps", "trials", "seed", "max_generators")
+_WORDS = ("sampling", "precision", "stop")
+_KEYS = (
+    "format",
+    *_NUMBERS,
+    *_WORDS,
+    "methods",
+    "inject",
+    "onset",
+    "plant",
+    "modes",
+    "inputs",
+    "controller",
+    "limits",
+    "simulation",
+    "grid",
+    "method",
+    "log",
+    "analysis",
+    "relations",
+)
+
+
+def load_study(study: Study | str | Path) -> Study:
+    """The study with this bundled name or in this TOML file. A `Study` is returned as it is.
+
+    Examples:
+        >>> zj.load_study("four-tank").injected
+        ['pump-1', 'pump-2']
+    """
+    if isinstance(study, Study):
+        return study
+    path = find_study(study)
+    with inside(study):
+        try:
+            # Lines pasted from a web page bring no-break spaces, which TOML refuses unseen.
+            tables = tomllib.loads(decode(read_bytes(path)).replace("\u00a0", " "))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(
+                f"is not valid TOML: {error}. Mend that line; "
+                "decimals take a point, and text straight quotes."
+            ) from None
+    return study_from_tables(tables, str(study), path.parent)
+
+
+def _grid(document: Section) -> dict[str, list[float]]:
+    tables = document.get("grid", {})
+    if not isinstance(tables, Mapping):
+        raise InputError("grid must be a table, with a list of values for each axis.")
+    grid = {}
+    for axis, values in tables.items():
+        with inside("grid"):
+            table = Section({axis: values}, [axis])
+            if isinstance(values, Mapping):
+                span = table.section(axis, ("start", "stop", "count"))
+                with inside(axis):
+                    check_limit("grid cells", span.whole("count"))
+                    ends = span.number("start", least=-np.inf), span.number("stop", least=-np.inf)
+                    grid[axis] = [
+                        float(f"{value:.12g}") for value in np.linspace(*ends, span.whole("count"))
+                    ]
+            else:
+                grid[axis] = np.atleast_1d(table.array(axis)).tolist()
+    return grid
+
+
+def _simulation(document: Section, states: int) -> Simulation | None:
+    if "simulation" not in document:
+        return None
+    table = document.section("simulation", ("noise_scale", *"ABC", "parameters", "onset_lead"))
+    with inside("simulation"):
+        matrices = {name: table.array(name, None) for name in "ABC"}
+        inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
+        matrices |= {name: solved(inverse, matrices[name], name) for name in "AB"}
+        parameters = named_numbers(table, intervals=False)
+        return Simulation(
+            noise_scale=table.number("noise_scale", 1.0),
+            parameters=parameters,
+            onset_lead=table.array("onset_lead", None),
+            **matrices,
+        )
+
+
+def _without_a_model(document: Section, relations: Relations, source: str) -> Study:
+    def plant(_: Cell) -> Plant:
+        raise InputError(
+            "this study has relations and no model, so only diagnose can use it. For a model, fit "
+            "with --order, or with fewer outputs."
+        )
+
+    for key in document.values.keys() - {"format", "relations", "log"}:
+        raise InputError(f"{key} needs a [plant]. Add one, or remove {key}.")
+    log = dict(document.section("log", LogLayout.KEYS).values) if "log" in document else {}
+    with inside("log"):
+        LogLayout.of_sizes(log, relations.inputs, relations.count - relations.inputs)
+    return Study(plant, log=log, relations=relations, source=source)
+
+
+def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> Study:
+    """The study in a parsed file. Matrix files and tuned designs are looked for in `folder`."""
+    with inside(source):
+        version = next(
+            (value for key, value in tables.items() if normal_form(key) == "format"), STUDY_FORMAT
+        )
+        check_format(version, STUDY_FORMAT)
+        document = Section(tables, _KEYS)
+        relations = read_relations(document)
+        if relations is not None and relations.alone:
+            return _without_a_model(document, relations, source)
+        document.values = with_files_read(document.values, folder)
+        grid = _grid(document)
+        options = {key: document.get(key) for key in _NUMBERS if key in document}
+        options |= {
+            key: str(document.get(key)).strip().lower() for key in _WORDS if key in document
+        }
+        steps = document.whole("steps", Study.steps)
+        check_limit("steps", steps)
+
+        @functools.lru_cache(maxsize=4)
+        def at(cell: tuple) -> tuple:
+            tables = Section(document.values, _KEYS, dict(cell))
+            plant, modes = read_system(tables)
+            return plant, modes, read_limits(tables), _simulation(tables, plant.sizes[0])
+
+        @functools.lru_cache(maxsize=4)
+        def sequences_at(cell: tuple, wanted: int) -> tuple:
+            tables = Section(document.values, _KEYS, dict(cell))
+            _, inputs, outputs = at(cell)[0].sizes
+            length = Length(steps, wanted)
+            return (
+                read_sequence(tables, "inputs", inputs, length),
+                read_controller(tables, outputs, length),
+            )
+
+        def onset(cell: Cell) -> Any:
+            return Section(document.values, _KEYS, cell).array("onset", 0)
+
+        def part(index: int) -> Any:
+            def in_cell(cell: Cell) -> Any:
+                return at(tuple(cell.items()))[index]
+
+            return in_cell
+
+        def sequence(index: int) -> ForSteps:
+            def in_cell(cell: Cell, wanted: int) -> Any:
+                return sequences_at(tuple(cell.items()), wanted)[index]
+
+            return ForSteps(in_cell, steps)
+
+        if "methods" in document:
+            beside = [
+                re.sub(r"(?<=^tuned:).+", lambda file: str(folder / file[0]), name)
+                for name in document.names("methods")
+            ]
+            options["methods"] = dict(zip(document.names("methods"), beside))
+        settings = document.get("method", {})
+        if not isinstance(settings, Mapping):
+            raise InputError(
+                'method holds tables such as [method.window]. For a list, write methods = ["aafd"].'
+            )
+        for axis, values in grid.items():
+            if not values:
+                raise InputError(f"grid.{axis} is empty. Give it values.")
+        first = tuple((axis, values[0]) for axis, values in grid.items() if np.ndim(values) == 1)
+        plant, modes, *_ = at(first)
+        sequences_at(first, steps)  # Its errors should come when the file is read.
+        if "inject" in document:
+            with inside("inject"):
+                options["inject"] = [
+                    match_name("mode", name, (m.name for m in modes))
+                    for name in document.names("inject")
+                ]
+        log = dict(document.section("log", LogLayout.KEYS).values) if "log" in document else {}
+        sample_time = document.section("plant", PLANT_KEYS).get("sample_time", None)
+        if "log" in document and sample_time is not None:
+            log.setdefault("sample_time", sample_time)
+        if log:
+            with inside("log"):
+                LogLayout.of(log, plant)
+        if (
+            relations is not None
+            and (relations.inputs, relations.count - relations.inputs) != plant.sizes[1:]
+        ):
+            raise InputError("the relations are for other signals than the plant's. Remove them.")
+        analysis = {}
+        if "analysis" in document:
+            analysis = document.section("analysis", ANALYSIS_KEYS).values
+        study = Study(
+            part(0),
+            part(1),
+            inputs=sequence(0),
+            controller=sequence(1) if "controller" in document else None,
+            limits=part(2) if "limits" in document else None,
+            simulation=part(3) if "simulation" in document else None,
+            onset=onset,
+            grid=grid,
+            settings=settings,
+            log=log,
+            analysis=analysis,
+            relations=relations,
+            source=source,
+            document=document.values,
+            **options,
+        )
+        for name in settings:
+            named_method(name, settings)
+        return study

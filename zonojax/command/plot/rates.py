@@ -1,0 +1,210 @@
+"""Figures of a study's results and of tuning."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.command.plot.figures import MAX_PANELS, legend_below, line_style, literal, panels
+from zonojax.studies.trials.intervals import wilson_interval
+from zonojax.studies.trials.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _shown(results: Results) -> list[int]:
+    """The injected modes that can succeed: a healthy plant has nothing to detect."""
+    outline = results.outline
+    able = [
+        i for i, pair in enumerate(zip(outline.healthy, outline.ends_at_alarm)) if not all(pair)
+    ]
+    return (able or [0])[:MAX_PANELS]
+
+
+def _goal(results: Results) -> str:
+    ends = {results.outline.ends_at_alarm[i] for i in _shown(results)}
+    return "isolated or detected" if len(ends) > 1 else "detected" if True in ends else "isolated"
+
+
+def method_labels(results: Results) -> list[str]:
+    """Each method's name in a figure, which says so if its verdicts are not certain."""
+    statistical = results.outline.statistical
+    return [
+        f"{literal(name)} (statistical)" if name in statistical else literal(name)
+        for name in results.outline.methods
+    ]
+
+
+def over_axes(
+    results: Results, counts: np.ndarray, kept: int
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The first axes that have several values, sorted, and the counts summed over the others."""
+    grid = results.outline.grid
+    counts = counts.reshape(*counts.shape[:2], *map(len, grid.values()))
+    names = [name for name, values in grid.items() if len(values) > 1][:kept]
+    counts = counts.sum(axis=tuple(2 + i for i, name in enumerate(grid) if name not in names))
+    for axis, name in enumerate(names):
+        counts = np.take(counts, np.argsort(grid[name]), axis=2 + axis)
+    return {name: np.sort(grid[name]) for name in names}, counts
+
+
+def success_maps(results: Results) -> "Figure":
+    """The share of successes over the grid: maps for two axes, curves for one, and bars for none.
+
+    Further axes are averaged over.
+
+    Examples:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.success_maps(results).savefig("success_maps.pdf")
+    """
+    axes, successes = over_axes(results, results.successes, 2)
+    trials = over_axes(results, results.counts["trials"], 2)[1]
+    shown = _shown(results)
+    methods = method_labels(results)
+    rates, label = successes / trials, f"share {_goal(results)}"
+    if len(axes) == 2:
+        figure, grid = panels(len(shown), len(methods), 2.7, 2.5, sharex=True, sharey=True)
+        for (row, method), ax in np.ndenumerate(grid):
+            image = ax.imshow(
+                rates[method, shown[row]].T,
+                vmin=0,
+                vmax=1,
+                origin="lower",
+                aspect="auto",
+                interpolation="nearest",
+            )
+            names = methods[method], literal(results.outline.injected[shown[row]])
+            title = f"{names[0]}\n{names[1]}: {rates[method, shown[row]].mean():.1%}"
+            # Without `y`, matplotlib measures the ticks again whenever it needs the title's place.
+            ax.set_title(title, fontsize="medium", y=1)
+            for axis, (name, values) in zip((ax.xaxis, ax.yaxis), axes.items()):
+                ticks = range(0, len(values), -(-len(values) // 5))
+                axis.set_ticks(ticks, [f"{values[tick]:.3g}" for tick in ticks])
+                axis.set_label_text(literal(name))
+            ax.label_outer()
+        figure.colorbar(image, ax=grid, label=label, shrink=0.85)
+        return figure
+    figure, grid = panels(
+        1, len(shown), 3.8, 3.0 if axes else 0.6 + 0.35 * len(methods), sharey=True
+    )
+    low, high = wilson_interval(successes, trials)
+    for ax, injected in zip(grid[0], shown):
+        ax.set_title(literal(results.outline.injected[injected]))
+        for method, name in enumerate(methods):
+            at, style = (method, injected), line_style(method)
+            for axis, values in axes.items():
+                ax.plot(values, rates[at], marker="o", markersize=3, label=name, **style)
+                ax.fill_between(
+                    values, low[at], high[at], color=style["color"], alpha=0.15, linewidth=0
+                )
+                ax.set(xlabel=literal(axis), ylabel=label, ylim=(-0.02, 1.02))
+                ax.locator_params(axis="x", nbins=6)
+            if not axes:
+                ax.barh(
+                    -method,
+                    rates[at],
+                    xerr=np.abs([[rates[at] - low[at]], [high[at] - rates[at]]]),
+                    color=style["color"],
+                )
+                ax.set(
+                    xlabel=label,
+                    xlim=(0, 1),
+                    yticks=-np.arange(len(methods)),
+                    yticklabels=methods,
+                )
+        ax.label_outer()
+    if axes:
+        legend_below(figure)
+    return figure
+
+
+def steps(results: Results) -> "Figure":
+    """The share of trials that have succeeded, against the step.
+
+    Examples:
+        >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
+        >>> zj.plot.steps(results).savefig("steps.pdf")
+    """
+    shown, outline = _shown(results), results.outline
+    figure, grid = panels(1, len(shown), 3.8, 3.0, sharey=True)
+    shares = results.by_step.cumsum(axis=2) / results.counts["trials"].sum(axis=2, keepdims=True)
+    for ax, injected in zip(grid[0], shown):
+        for method, name in enumerate(method_labels(results)):
+            ax.step(
+                range(outline.steps + 1),
+                shares[method, injected],
+                where="post",
+                label=name,
+                **line_style(method),
+            )
+        ax.set(
+            title=literal(outline.injected[injected]),
+            xlabel="step",
+            ylabel=f"share {_goal(results)}",
+            ylim=(-0.02, 1.02),
+        )
+        ax.locator_params(axis="x", integer=True)
+        ax.label_outer()
+    legend_below(figure)
+    return figure
+
+
+def delays(results: Results) -> "Figure":
+    """The mean detection delay and the false alarms, against the grid's first axis.
+
+    Examples:
+        >>> results = zj.run("two-tank", methods=["kalman"], trials=10)
+        >>> zj.plot.delays(results).savefig("delays.pdf")
+    """
+    outline, shown = results.outline, _shown(results)
+    axes = over_axes(results, results.counts["trials"], 1)[0]
+    counts = {name: over_axes(results, values, 1)[1] for name, values in results.counts.items()}
+    name, values = next(iter(axes.items()), ("", None))
+    figure, grid = panels(1, len(shown) + 1, 3.4, 3.0)
+    delay = counts["delay_sum"] / np.where(counts["detected"] > 0, counts["detected"], np.nan)
+    curves = [(outline.injected[i], "mean delay, in steps", delay[:, i]) for i in shown]
+    labels = method_labels(results)
+    curves.append(("all trials", "false alarms", counts["false_alarms"].sum(axis=1)))
+    for ax, (title, label, heights) in zip(grid[0], curves):
+        for method, (height, legend) in enumerate(zip(heights, labels)):
+            place = [method] if values is None else values
+            ax.plot(
+                place,
+                np.ravel(height),
+                marker="o",
+                markersize=4,
+                label=legend,
+                **line_style(method),
+            )
+        top = max(1.0, np.nan_to_num(heights).max())
+        ax.set(
+            title=literal(title), xlabel=literal(name), ylabel=label, ylim=(-0.04 * top, 1.08 * top)
+        )
+        if values is None:
+            ax.set_xticks([])
+    legend_below(figure)
+    return figure
+
+
+def loss(losses: Float[np.ndarray, "iterations starts"]) -> "Figure":
+    """Each start's loss during tuning, with its running mean.
+
+    Examples:
+        >>> losses = np.linspace([1.0, 0.9], [0.2, 0.3], 50)  # In place of zj.tune(study).losses.
+        >>> zj.plot.loss(losses).savefig("loss.pdf")
+    """
+    figure, ((ax,),) = panels(1, 1, 5.0, 3.0)
+    span = max(1, len(losses) // 12)
+    for start, values in enumerate(np.transpose(losses)):
+        ax.plot(values, alpha=0.2, linewidth=0.6, **line_style(start))
+        means = np.convolve(values, np.ones(span) / span, "valid")
+        ax.plot(
+            np.arange(len(means)) + (span - 1) / 2,
+            means,
+            label=f"start {start + 1}",
+            **line_style(start),
+        )
+    ax.set(xlabel="iteration", ylabel="loss on the batch")
+    legend_below(figure)
+    return figure

@@ -1,0 +1,181 @@
+"""Figures of one replayed trial."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zonojax.command.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.command.plot.sets import zonotope
+from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.studies.trials.replay import Replay
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def title_of(trial: Replay) -> str:
+    """The method, the fault and how the trial ended."""
+    ending = f"{trial.status.name.lower()} at step {trial.last_step}"
+    ending += "" if trial.is_certain else ", not certain"
+    return f"{literal(trial.method)}, {literal(trial.injected)} injected: {ending}"
+
+
+def _clearest_pair(residuals: list[Zonotope], outputs: int) -> tuple[int, int]:
+    """The two outputs in whose plane the excluded modes miss the measurement by most."""
+
+    def planar_gauge(residual: Zonotope, pair: list[int]) -> float:
+        generators = residual.generators[pair]
+        normals = generators[::-1].T * np.array([1, -1])
+        return float(
+            (
+                np.abs(normals @ residual.center[np.array(pair)])
+                / (np.abs(normals @ generators).sum(axis=1) + 1e-300)
+            ).max()
+        )
+
+    pairs = itertools.combinations(range(min(outputs, 12)), 2)
+    return max(
+        pairs,
+        key=lambda pair: sum(
+            min(1.2, planar_gauge(residual, list(pair))) for residual in residuals
+        ),
+    )
+
+
+def replay(trial: Replay) -> "Figure":
+    """Each remaining mode's output set with the measurement, at the steps that decided the trial.
+
+    Dashes mark a mode that is ruled out, even where the drawn set holds the measurement. That can
+    happen with more than two outputs, or with a test over several steps.
+
+    Examples:
+        >>> zj.plot.replay(zj.replay("four-tank", "aafd")).savefig("sets.pdf")
+    """
+    trace, outputs = trial.trace, trial.trace.outputs.shape[1]
+    if outputs == 1:
+        return _over_time(
+            trial,
+            "output",
+            trace.outputs[1:],
+            trace.outputs[1:, None] - trace.residuals.center,
+            trace.residuals.radius,
+        )
+    excluded = trace.alive[:-1] & ~trace.alive[1:]
+    deciding = [int(step) for step in np.flatnonzero(excluded.any(axis=1))[::-1]]
+    steps = sorted(
+        list(dict.fromkeys([trial.last_step - 1, *deciding, *range(trial.last_step)[::-1]]))[:4]
+    )
+
+    def residual(step: int, mode: int) -> Zonotope | None:
+        center = trace.residuals.center[step, mode]
+        generators = trace.residuals.generators[step, mode]
+        finite = np.isfinite(generators.sum() + center.sum())
+        return Zonotope(center, generators) if trace.alive[step, mode] and finite else None
+
+    pair = _clearest_pair(
+        [found for at in np.argwhere(excluded) if (found := residual(*at))], outputs
+    )
+    figure, grid = panels(1, len(steps), 3.0, 3.2)
+    for ax, step in zip(grid[0], steps):
+        measured = trace.outputs[step + 1]
+        for mode, name in enumerate(trial.modes):
+            if (found := residual(step, mode)) is not None:
+                out = excluded[step, mode]
+                zonotope(
+                    -found + measured,
+                    ax,
+                    dimensions=pair,
+                    color=colour(mode),
+                    linestyle="--" if out else "-",
+                    label=f"{literal(name)}, excluded" if out else literal(name),
+                )
+        ax.plot(*measured[np.array(pair)], "k*", markersize=10, label="measurement")
+        ax.set(title=f"step {step + 1}", xlabel=f"output {pair[0] + 1}")
+        ax.locator_params(nbins=4)
+    grid[0, 0].set_ylabel(f"output {pair[1] + 1}")
+    figure.suptitle(
+        title_of(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else ""),
+        fontsize="medium",
+    )
+    legend_below(figure)
+    return figure
+
+
+def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -> "Figure":
+    """Each live mode's bounds around a signal. Arrays end at the last step; `truth` may be None."""
+    trace = trial.trace
+    steps = np.arange(len(trace.alive))[-len(centers) :]
+    tested = (
+        np.vstack([trace.alive[:1], trace.alive[:-1]])[steps] & (steps <= trial.last_step)[:, None]
+    )
+    figure, grid = panels(min(centers.shape[-1], MAX_PANELS), 1, 6.0, 1.7, sharex=True)
+    for index, ax in enumerate(grid[:, 0]):
+        for mode, name in enumerate(trial.modes):
+            at, live = (tested[:, mode], mode, index), steps[tested[:, mode]]
+            middle = 0 * centers[at] if truth is None else centers[at]
+            style = {"color": colour(mode), "linewidth": 1}
+            ax.fill_between(
+                live,
+                middle - radii[at],
+                middle + radii[at],
+                alpha=0.15,
+                color=colour(mode),
+                linewidth=0,
+            )
+            ax.plot(live, middle - radii[at], marker="_", **style)
+            ax.plot(
+                live,
+                middle + radii[at],
+                marker="_",
+                label=f"{literal(name)}: {'threshold' if truth is None else 'bounds'}",
+                **style,
+            )
+            if truth is None:
+                ax.plot(live, centers[at], ".:", label=f"{literal(name)}: residual", **style)
+        if truth is not None:
+            ax.plot(
+                steps[steps <= trial.last_step],
+                truth[steps <= trial.last_step, index],
+                "k.-",
+                markersize=3,
+                label=f"true {kind}",
+            )
+        if 0 < trace.outcome.onset <= trial.last_step:
+            ax.axvline(
+                trace.outcome.onset, color="0.4", linestyle="--", linewidth=1, label="fault starts"
+            )
+        ax.set_ylabel(f"{kind} {index + 1}")
+    ax.set_xlabel("step")
+    ax.locator_params(axis="x", integer=True)
+    figure.suptitle(title_of(trial), fontsize="medium")
+    legend_below(figure)
+    return figure
+
+
+def state_bounds(trial: Replay, window: bool = False) -> "Figure":
+    """The true state within each remaining mode's bounds, from its observer or from its `window`.
+
+    Examples:
+        >>> zj.plot.state_bounds(zj.replay("four-tank", "aafd")).savefig("states.pdf")
+    """
+    if window:
+        lower, upper = trial.window_bounds()
+        return _over_time(
+            trial, "state", trial.trace.states, (lower + upper) / 2, (upper - lower) / 2
+        )
+    estimates = trial.trace.estimates
+    return _over_time(trial, "state", trial.trace.states, estimates.center, estimates.radius)
+
+
+def residuals(trial: Replay) -> "Figure":
+    """Each remaining mode's residual and its thresholds over time.
+
+    The exact test takes all outputs together, so it may raise an alarm within the thresholds.
+
+    Examples:
+        >>> zj.plot.residuals(zj.replay("four-tank", "aafd")).savefig("residuals.pdf")
+    """
+    return _over_time(
+        trial, "residual", None, trial.trace.residuals.center, trial.trace.residuals.radius
+    )

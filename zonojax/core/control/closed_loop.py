@@ -1,0 +1,184 @@
+"""A linear plant in one mode under its controller alone, as one linear system."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.core.control.graphs import reached
+from zonojax.core.control.law import Law
+from zonojax.core.systems.model import Model
+
+
+class ClosedLoop(NamedTuple):
+    """z⁺ = flow z + entries v + drive, and signals = maps z + direct v + offsets.
+
+    z is the plant's state and then the controller's. The first entries of v are noise within ±1.
+    The others are boxes that hold what the model's intervals add, within `growth @ |signals|`.
+    The drive and the offsets have a row for each step of the reference.
+    """
+
+    flow: Float[np.ndarray, "z z"]
+    entries: Float[np.ndarray, "z v"]
+    drive: Float[np.ndarray, "steps z"]
+    maps: Float[np.ndarray, "signals z"]
+    direct: Float[np.ndarray, "signals v"]
+    offsets: Float[np.ndarray, "steps signals"]
+    growth: Float[np.ndarray, "boxes signals"]
+    # How an input moves z.
+    inputs: Float[np.ndarray, "z inputs"]
+    # The sizes of the terms that cancel at an operating point, in the drive and in the offsets.
+    drive_terms: Float[np.ndarray, " z"]
+    offset_terms: Float[np.ndarray, " signals"]
+
+    @property
+    def noises(self) -> int:
+        """The number of entries of v that are noise."""
+        return self.entries.shape[1] - len(self.growth)
+
+    def seen_by_first(self, count: int) -> "ClosedLoop":
+        """With zeros for all that cannot act on the first `count` signals.
+
+        Such a state need not settle: a motor's angle may grow while its speed keeps its limits.
+        """
+        sizes = len(self.flow), len(self.growth), len(self.maps)
+        boxes = slice(self.noises, None)
+        links = np.block(
+            [
+                [self.flow, self.entries[:, boxes], np.zeros((sizes[0], sizes[2]))],
+                [np.zeros((sizes[1], sizes[0] + sizes[1])), self.growth],
+                [self.maps, self.direct[:, boxes], np.zeros((sizes[2], sizes[2]))],
+            ]
+        )
+        wanted = np.r_[np.zeros(sizes[0] + sizes[1], bool), np.arange(sizes[2]) < count]
+        states, used_boxes, _ = np.split(reached(links.T != 0, wanted), np.cumsum(sizes[:2]))
+        return self._replace(
+            flow=self.flow * np.outer(states, states),
+            entries=self.entries * states[:, None],
+            drive=self.drive * states,
+            maps=self.maps * states,
+            growth=self.growth * used_boxes[:, None],
+            inputs=self.inputs * states[:, None],
+        )
+
+
+def over_all_parameters(model: Model) -> Model:
+    """A parameter-varying model as one with intervals, which holds all along its range."""
+    if model.scheduling is None:
+        return model
+    return model.at((model.scheduling.lower + model.scheduling.upper) / 2, unread=1)
+
+
+def _measured(model: Model) -> Float[np.ndarray, "outputs n"]:
+    return np.asarray(model.sensor_gain.center[:, None] * model.C.center, float)
+
+
+def _by_input(model: Model, law: Law) -> Float[np.ndarray, "z inputs"]:
+    return np.vstack([model.B.center * model.actuator_gain.center, law.B_applied])
+
+
+def _feedback(model: Model, law: Law) -> Float[np.ndarray, "inputs z"]:
+    return np.hstack([-law.D @ _measured(model), law.C])
+
+
+def flow_of(model: Model, law: Law) -> Float[np.ndarray, "z z"]:
+    """How z moves, at the centres of the model's intervals."""
+    corner = np.zeros((model.sizes[0], len(law.A)))
+    apart = np.block([[np.asarray(model.A.center), corner], [-law.B @ _measured(model), law.A]])
+    by_input = _by_input(model, law)
+    if model.D is not None:  # The controller then has no D, so an input reaches only its state.
+        by_input[model.sizes[0] :] -= law.B @ (model.sensor_gain.center[:, None] * model.D.center)
+    return apart + by_input @ _feedback(model, law)
+
+
+def _drive(model: Model, law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """At each step of the reference, what moves z at z = 0, and the input that is then asked."""
+    n = model.sizes[0]
+    level = model.sensor_gain.center * model.bias + model.noise.center + model.shared.center[n:]
+    errors = np.asarray(law.references - level)
+    asked = np.asarray(law.rest + errors @ law.D.T)
+    on_plant = np.tile(model.disturbance.center + model.shared.center[:n], (len(errors), 1))
+    on_controller = errors @ law.B.T - law.B_applied @ law.rest
+    return np.hstack([on_plant, on_controller]) + asked @ _by_input(model, law).T, asked
+
+
+def _unknowns(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How v acts on the plant's next state, on the true outputs and on the readings.
+
+    Its parts are the shared noise, the disturbance and the sensors' noise, and then boxes on the
+    next state, the actuators, the true outputs and the sensors.
+    """
+    n, m, p = model.sizes
+    shared = np.asarray(model.shared.generators)
+    W = np.asarray(model.disturbance.generators)
+    V = np.asarray(model.noise.generators)
+    widths = [shared.shape[1], W.shape[1], V.shape[1], n, m, p, p]
+
+    def row(height: int, *blocks: object) -> np.ndarray:
+        filled = [np.zeros((height, w)) if b is None else b for b, w in zip(blocks, widths)]
+        return np.hstack(filled, dtype=float)  # type: ignore[arg-type]
+
+    sensors = np.diag(model.sensor_gain.center)
+    on_state = row(n, shared[:n], W, None, np.eye(n), model.B.center, None, None)
+    on_output = row(p, None, None, None, None, None, np.eye(p), None)
+    on_reading = row(p, shared[n:], None, V, None, None, sensors, np.eye(p))
+    return on_state, on_output, on_reading
+
+
+def _growth(model: Model) -> Float[np.ndarray, "boxes signals"]:
+    """Each box's size, by the true outputs, the states, the inputs and what is delivered."""
+    n, m, p = model.sizes
+    gain = model.actuator_gain
+    by_input = model.B.spread * gain.spread
+    if model.input_spread is not None:
+        by_input = by_input + model.input_spread
+    on_state = [np.zeros((n, p)), model.A.spread, by_input, model.B.spread]
+    on_actuators = [np.zeros((m, p + n)), np.diag(gain.spread), np.zeros((m, m))]
+    on_outputs = [np.zeros((p, p)), model.C.spread, np.zeros((p, 2 * m))]
+    on_sensors = [np.diag(model.sensor_gain.spread), np.zeros((p, n + 2 * m))]
+    return np.block([on_state, on_actuators, on_outputs, on_sensors]).astype(float)
+
+
+def closed_loop(model: Model, law: Law, watched: Float[np.ndarray, "watched p+n+m"]) -> ClosedLoop:
+    """The loop whose first signals are these rows times the true outputs, states and inputs."""
+    n, m, p = model.sizes
+    gain = np.asarray(model.actuator_gain.center)
+    by_input = _by_input(model, law)
+    feedback = _feedback(model, law)
+    drive, asked = _drive(model, law)
+    on_state, on_output, on_reading = _unknowns(model)
+    on_input = -law.D @ on_reading
+    entries = np.vstack([on_state, -law.B @ on_reading]) + by_input @ on_input
+
+    # The true outputs, the states, the inputs, and what the actuators deliver past their rest.
+    states = np.eye(n, len(by_input))
+    maps = np.vstack([model.C.center @ states, states, feedback, gain[:, None] * feedback])
+    direct = np.vstack([on_output, 0 * on_state, on_input, gain[:, None] * on_input])
+    at_rest = np.tile(np.r_[model.bias, np.zeros(n)], (len(asked), 1))
+    rest = 0 if model.operating_input is None else model.operating_input
+    offsets = np.hstack([at_rest, asked, gain * asked - rest])
+
+    reading_terms = np.abs(model.sensor_gain.center * model.bias)
+    input_terms = np.abs(law.rest) + np.abs(law.D) @ reading_terms
+    drive_terms = np.abs(by_input) @ input_terms
+    drive_terms[n:] += np.abs(law.B) @ reading_terms
+    offset_terms = np.r_[np.zeros(p + n), input_terms, np.abs(gain) * input_terms]
+
+    # Besides the watched signals, only those are followed that make some box grow.
+    growth = _growth(model)
+    boxes = growth.any(axis=1)
+    feeding = growth.any(axis=0)
+    used = np.r_[np.full(entries.shape[1] - len(growth), True), boxes]
+    rows = np.vstack([np.pad(watched, ((0, 0), (0, m))), np.eye(len(maps))[feeding]])
+    return ClosedLoop(
+        flow=flow_of(model, law),
+        entries=entries[:, used],
+        drive=drive,
+        maps=rows @ maps,
+        direct=rows @ direct[:, used],
+        offsets=offsets @ rows.T,
+        growth=np.pad(growth[boxes][:, feeding], ((0, 0), (len(watched), 0))),
+        inputs=by_input,
+        drive_terms=drive_terms,
+        offset_terms=np.abs(rows) @ offset_terms,
+    )

@@ -1,0 +1,48 @@
+"""A controller as the arrays that a loop runs."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from zonojax.maths.numerics.linear_algebra import applied
+
+
+class Law(eqx.Module):
+    """A controller in discrete time, with absolute inputs."""
+
+    A: Float[Array, "c c"]
+    B: Float[Array, "c outputs"]
+    C: Float[Array, "inputs c"]
+    D: Float[Array, "inputs outputs"]
+    B_applied: Float[Array, "c inputs"]
+    references: Float[Array, "steps outputs"]
+    rest: Float[Array, " inputs"]
+    first_state: PyTree
+    function: Callable | None = eqx.field(default=None, static=True)
+
+    def reference(self, step: Int[Array, ""] | int) -> Float[Array, " outputs"]:
+        """The reference at a step."""
+        if len(self.references) == 1:
+            return jnp.asarray(self.references)[0]
+        return jnp.asarray(self.references)[jnp.minimum(step, len(self.references) - 1)]
+
+    def output(self, state: PyTree, error: Float[Array, " outputs"]) -> Float[Array, " inputs"]:
+        """What the controller asks for, before saturation."""
+        if self.function is None:
+            return self.rest + applied(self.C, state) + applied(self.D, error)
+        return self.rest + jnp.ravel(
+            jnp.asarray(self.function(state[0], error, state[1])[1], error.dtype)
+        )
+
+    def next_state(self, state: PyTree, error: Array, input: Float[Array, " inputs"]) -> PyTree:
+        """The state after this input has been applied."""
+        if self.function is None:
+            moved = applied(self.A, state) + applied(self.B, error)
+            return moved + applied(self.B_applied, input - self.rest)
+        own = self.function(state[0], error, state[1])[0]
+        return jax.tree.map(
+            lambda new, old: jnp.asarray(new, old.dtype), own, state[0]
+        ), input - self.rest

@@ -1,0 +1,269 @@
+"""A closed loop: the controller, the limits, and the filter that lets through what is safe.
+
+An input is safe if, with the controller alone from the next step on, every mode that is left keeps
+the limits and the input set for ever. If no probe can be shown to be safe, the controller acts
+alone, and the last such proof still covers it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.core.control.closed_loop import over_all_parameters
+from zonojax.core.control.controller import Controller, law_of
+from zonojax.core.control.following import MOST_ROWS
+from zonojax.core.control.law import Law
+from zonojax.core.control.limits import FAR, Limits, check_start
+from zonojax.core.control.tubes import STRETCHES, Outlook, Tubes, tubes_of
+from zonojax.core.gains.forecast import Context, Forecast, enclosure
+from zonojax.core.systems.model import Model
+from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.relations import Instant
+from zonojax.errors import InputError, inside
+from zonojax.limits import check_limit
+from zonojax.maths.kernels import generators as kernels
+from zonojax.maths.kernels.shares import safe_shares
+from zonojax.maths.numerics.pytrees import as_bytes, stack, take
+from zonojax.maths.numerics.rounding import epsilon
+from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.input_bounds import InputBounds
+from zonojax.maths.sets.input_sets import InputSet, Polytope
+from zonojax.maths.sets.reduction import Combastel
+from zonojax.maths.sets.zonotope import Zonotope
+
+_GENERATORS_A_STATE = 4
+
+
+class Certificates(NamedTuple):
+    """Tubes of some signals, for each mode and each cover, and the ends that those must keep to."""
+
+    # Each signal in terms of the true outputs, the states and the inputs.
+    watched: Float[Array, "signals p+n+m"]
+    ends: Float[Array, "2 signals"]
+    of_models: Tubes
+    of_covers: Tubes | None
+    # For each mode, or for its cover if it has one.
+    outlook: Outlook
+
+
+class Loop(eqx.Module):
+    """A controller with its saturation, and perhaps limits.
+
+    Attributes:
+        limits: the lower and upper limits of the true outputs and then the states.
+        certificates: None if there are no limits, or none can be promised.
+    """
+
+    law: Law
+    bounds: InputBounds | None
+    limits: Float[Array, "2 outputs+states"] | None
+    certificates: Certificates | None
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        controller: Any,
+        limits: Any,
+        inputs: InputSet | None,
+        models: Model,
+        covers: Model | None,
+    ) -> "Loop":
+        """The loop around these stacked models. With no controller, the input rests."""
+        with inside("controller"):
+            law = law_of(Controller() if controller is None else Controller.of(controller), plant)
+        bounds = None if inputs is None else InputBounds.of(inputs)
+        if (
+            isinstance(inputs, Polytope)
+            and bounds
+            and not (inputs.is_box or bounds.facets.size or len(bounds.center) == 1)
+        ):
+            raise InputError(
+                "inputs: a closed loop cannot saturate to this set. Give a box or a ball."
+            )
+        if limits is None:
+            return cls(law, bounds, None, None)
+        states, _, outputs = plant.sizes
+        with inside("limits"):
+            ends = Limits.of(limits).ends(outputs, states)
+            check_start(ends, take(models, 0), plant.initial_set)
+        loop = cls(law, bounds, ends, None)  # type: ignore[arg-type]
+        if reason_for_no_promise(loop, models) or (np.abs(ends) == FAR).all():
+            return loop
+        certificates = _certificates(loop, plant.initial_set, models, covers)
+        return dataclasses.replace(loop, certificates=certificates)
+
+    def saturated(self, input: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        """The input as the actuators apply it."""
+        return input if self.bounds is None else self.bounds.saturated(input)
+
+    def for_observers(self, modes: Sequence[int], follow_covers: np.ndarray) -> "Loop":
+        """The loop for a bank with an observer for each of these modes."""
+        if (own := self.certificates) is None:
+            return self
+        tubes, covers = take(own.of_models, np.array(modes)), None
+        if own.of_covers is not None:
+            pairs = zip(take(own.of_covers, np.array(modes)), tubes)
+            covers = Tubes(*(np.where(follow_covers, a.T, b.T).T for a, b in pairs))  # type: ignore[arg-type]
+        return dataclasses.replace(
+            self, certificates=own._replace(of_models=tubes, of_covers=covers)
+        )
+
+
+def reason_for_no_promise(loop: Loop, models: Model) -> str:
+    """Why no limit can be promised, or else an empty string."""
+    if loop.law.function is not None:
+        return "the controller is your own function"
+    if models.maps is not None:
+        return "the plant is nonlinear"
+    return "" if models.D is None else "the plant has feedthrough"
+
+
+def _watched(
+    loop: Loop,
+) -> tuple[Float[np.ndarray, "signals p+n+m"], Float[np.ndarray, "2 signals"]]:
+    """The limited signals, and those that keep the controller out of saturation; and their ends."""
+    limits = np.asarray(loop.limits)
+    inputs = len(loop.law.rest)
+    of_plant, of_inputs = np.split(np.eye(limits.shape[1] + inputs), [limits.shape[1]])
+    limited = (np.abs(limits) < FAR).any(axis=0)
+    if (bounds := loop.bounds) is None:
+        return of_plant[limited], limits[:, limited]
+    # A ball is stood for by the box inside it.
+    shrunk = 1 if bounds.radius is None else inputs**-0.5
+    box = bounds.center + shrunk * (np.array([bounds.lower, bounds.upper]) - bounds.center)
+    facets = np.array([np.full(len(bounds.facets), -FAR), 1 + bounds.facets @ bounds.center])
+    rows = np.vstack([of_plant[limited], of_inputs, bounds.facets @ of_inputs])
+    return rows, np.hstack([limits[:, limited], box, facets])
+
+
+def _certificates(
+    loop: Loop, initial_set: Zonotope, models: Model, covers: Model | None
+) -> Certificates:
+    watched, ends = _watched(loop)
+    modes = len(models.bias)
+    rows = min(len(loop.law.references), MOST_ROWS)
+    with inside("limits"):
+        check_limit(
+            "numbers in a study's tables",
+            modes * rows * 2 * STRETCHES * len(watched),
+            "Use a shorter reference, or limit fewer signals.",
+        )
+    probes = np.ones(len(loop.law.rest))
+    if loop.bounds is not None:
+        probes = np.asarray(loop.bounds.upper - loop.bounds.lower) / 2
+    known: dict[bytes, tuple[Tubes, Outlook]] = {}
+
+    def proved(stacked: Model) -> tuple[Tubes, Outlook]:
+        each = [over_all_parameters(take(stacked, mode)) for mode in range(modes)]
+        for model in each:
+            if as_bytes(model) not in known:
+                known[as_bytes(model)] = tubes_of(model, loop.law, watched, initial_set, probes)
+        return stack([known[as_bytes(model)] for model in each])
+
+    of_models, outlook = proved(models)
+    of_covers = None
+    if covers is not None:
+        of_covers, outlook = proved(covers)
+    return Certificates(watched, ends, of_models, of_covers, outlook)  # type: ignore[arg-type]
+
+
+class Steering:
+    """One step of a loop, up to the choice of its input.
+
+    Attributes:
+        asked: the controller's output.
+        alone: the input if nothing is added: that output, saturated.
+    """
+
+    def __init__(
+        self,
+        loop: Loop,
+        state: PyTree,
+        error: Float[Array, " outputs"],
+        step: Int[Array, ""],
+        estimates: Zonotope,
+        instants: Instant,
+        tubes: Tubes | None,
+        left: Bool[Array, " modes"],
+        trusted: Bool[Array, ""],
+        kept: Bool[Array, " modes"],
+    ) -> None:
+        self.loop, self.asked = loop, loop.law.output(state, error)
+        self.alone = loop.saturated(self.asked)
+        self._now, self._tubes, self._left = (state, error, step), tubes, left
+        # With no mode left, or one whose numbers have broken down, nothing can be shown to be safe.
+        self._sets, self._trusted = (estimates, instants, kept), trusted
+
+    def with_probe(self, probe: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        """The controller's output and a probe, which counts from the rest, saturated once."""
+        return self.loop.saturated(self.asked + (probe - self.loop.law.rest))
+
+    def forecast(self, estimate: Zonotope, now: Instant, context: Context = Context()) -> Forecast:
+        """One mode's forecast if nothing is added."""
+        now = eqx.tree_at(lambda at: at.input, now, self.alone)
+        return Forecast.of(estimate, now, context=context)
+
+    def safe(self, inputs: Float[Array, "count inputs"]) -> Float[Array, "count inputs"]:
+        """Each of these admissible inputs, drawn towards the controller's until it is safe."""
+        if self._tubes is None:
+            return inputs
+        moves = inputs - self.alone
+        shares = jax.vmap(self._shares, (0, 0, 0, 0, 0, None))(
+            *self._sets, self._tubes, self._left, moves
+        )
+        share = jnp.where(self._left[:, None], shares, 1).min(axis=0)[:, None] * self._trusted
+        return jnp.where(
+            share >= 1, inputs, jnp.where(share > 0, self.alone + share * moves, self.alone)
+        )
+
+    def _shares(
+        self,
+        estimate: Zonotope,
+        now: Instant,
+        kept: Array,
+        tubes: Tubes,
+        needed: Array,
+        moves: Array,
+    ) -> Array:
+        """For one mode, the share of each move that keeps its tubes within their ends."""
+        state, error, step = self._now
+        law = self.loop.law
+        assert self.loop.certificates is not None
+        forecast = self.forecast(estimate, now, Context(kept=kept))
+        ahead = enclosure(forecast, forecast.kalman_gain())
+        centre, reach = tubes.at(step + 1)
+        offset = jnp.concatenate([ahead.center, law.next_state(state, error, self.alone)]) - centre
+
+        # One call gives the state's own radius and its reach along every row.
+        n = len(estimate.center)
+        few = ahead.factors.reduced(_GENERATORS_A_STATE * n, Combastel(), needed)
+        along = jnp.vstack([jnp.eye(n, dtype=few.dtype), tubes.maps[:n].T])
+        radii = kernels.radius(needed, along, few, along[:, :0]) * (1 + 1e-4)
+        size = absolute(offset).at[:n].add(radii[:n])
+        lower, upper = jnp.tile(self.loop.certificates.ends, STRETCHES)
+        rounding = epsilon(few) * jnp.tile(tubes.rounding, STRETCHES)
+        room = jnp.stack([-lower, upper]) - reach - (radii[n:] + rounding)
+        doubts = tubes.doubts + epsilon(few) * jnp.tile(tubes.slips, STRETCHES)
+
+        effect, leeway = _effect_of_a_move(now.model, law)
+        return safe_shares(needed, tubes.maps, doubts, room, offset, size, effect, leeway, moves)
+
+
+def _effect_of_a_move(
+    model: Model, law: Law
+) -> tuple[Float[Array, "z inputs"], Float[Array, "z inputs"]]:
+    """A move d of the input moves the next z by effect d ± leeway |d|."""
+    gain = model.actuator_gain
+    effect = jnp.vstack([model.B.center * gain.center, law.B_applied])
+    unsure = jnp.abs(model.B.center) * gain.spread + model.B.spread * gain.magnitude
+    if model.input_spread is not None:
+        unsure = unsure + model.input_spread
+    leeway = jnp.pad(unsure, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
+    return effect, leeway

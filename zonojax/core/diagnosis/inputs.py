@@ -1,0 +1,192 @@
+"""Input rules: how a method excites the plant."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.core.control.loop import Steering
+from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.gains.forecast import Context, Forecast
+from zonojax.core.systems.enclosures import corrected
+from zonojax.core.systems.relations import Instant
+from zonojax.maths.numerics.linear_algebra import applied, transformed
+from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.maths.sets.zonotope import Zonotope
+
+T = TypeVar("T")
+
+
+class Situation(NamedTuple):
+    """What an input rule knows at step k. Estimates and instants have a leading axis of modes.
+
+    The instants carry y(k), and 0 for the input, which is yet to be chosen. In a closed loop,
+    `steering` has the controller's output and the filter. `modes` is each observer's mode, if the
+    bank has several for one. `kept` is false where nothing will read an observer's next set.
+    """
+
+    problem: Problem
+    step: Int[Array, ""]
+    alive: Bool[Array, " modes"]
+    estimates: Zonotope
+    instants: Instant
+    memory: PyTree
+    steering: Steering | None = None
+    modes: Int[np.ndarray, " modes"] | None = None
+    kept: Bool[Array, " modes"] | bool = True
+
+
+def each_mode(situation: Situation, function: Callable[..., T], *more: PyTree) -> T:
+    """`function(estimate, now, context, *more)` for all modes.
+
+    A forecast in that context gets its Kalman gain from the same call as the observer's.
+    """
+
+    def one(estimate: Zonotope, now: Instant, kept: Array, *own: PyTree) -> T:
+        return function(estimate, now, Context(kept=kept), *own)
+
+    kept = jnp.broadcast_to(situation.kept, situation.alive.shape)
+    return jax.vmap(one)(situation.estimates, situation.instants, kept, *more)
+
+
+class Choice(NamedTuple):
+    """What an input rule returns: the input, its own next memory, and advice for the gain rules.
+
+    Examples:
+        >>> zj.Choice(np.array([0.5, -0.5])).input.tolist()
+        [0.5, -0.5]
+    """
+
+    input: Float[Array, " inputs"]
+    memory: PyTree = None
+    advice: PyTree = None
+
+
+class AbstractInputRule(eqx.Module):
+    """Chooses the input. Subclass it and write `__call__`, from a `Situation` to a `Choice`.
+
+    Examples:
+        >>> class Alternating(zj.AbstractInputRule):
+        ...     def __call__(self, situation):
+        ...         return zj.Choice(jnp.array([0.5, -0.5]) * jnp.where(situation.step % 2, 1, -1))
+        >>> method = zj.Method(input_rule=Alternating())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
+
+    # Rules that read only live modes' estimates set this to False. Studies then stop advancing
+    # the sets of excluded modes.
+    reads_excluded_modes: ClassVar[bool] = True
+    # In a closed loop a rule's input is a probe, which is added to the controller's and filtered.
+    # Rules that return the whole input, and have made it safe, set this to True.
+    filters_itself: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, situation: Situation) -> Choice:
+        """The input for this step."""
+
+    def init(self, problem: Problem) -> PyTree:
+        """The memory at step 0."""
+        return None
+
+    def is_open_loop(self, problem: Problem) -> bool:
+        """Whether the inputs ignore the outputs, which lets trials share work."""
+        return False
+
+
+class InputSequence(AbstractInputRule):
+    """Inputs that are fixed in advance, with one row for each step. Past its end it repeats.
+
+    Examples:
+        >>> method = zj.Method(input_rule=zj.InputSequence([[0.6, 0.0], [0.0, 0.6]]))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
+
+    inputs: Float[Array, "steps inputs"]
+    reads_excluded_modes: ClassVar[bool] = False
+
+    def __init__(self, inputs: Any) -> None:
+        inputs = as_real(inputs, "inputs")
+        self.inputs = inputs.reshape(-1, inputs.shape[-1])
+
+    def __call__(self, situation: Situation) -> Choice:
+        return Choice(jnp.asarray(self.inputs)[situation.step % len(self.inputs)])
+
+    def is_open_loop(self, problem: Problem) -> bool:
+        return True
+
+
+def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outputs inputs+1"]:
+    """[S, c] for a nonlinear model's next output centre, across the input set."""
+    model, maps, n, step = now.model, now.model.maps, len(estimate.center), inputs.radius + 1e-6
+    assert maps is not None
+    x = corrected(estimate, now.measurement(estimate), now.output).center
+    u = inputs.center[:, None] + step * jnp.eye(len(now.input), len(now.input) + 1, dtype=x.dtype)
+    added = (model.disturbance.center + model.shared.center[:n])[:, None]
+    moved = maps.moved(
+        jnp.tile(x[:, None], u.shape[1]), model.actuator_gain.center[:, None] * u, added
+    )
+    outputs = model.sensor_gain.center[:, None] * maps.at(maps.sensing, moved, u)
+    slopes = (outputs[:, :-1] - outputs[:, -1:]) / step
+    center = outputs[:, -1] - slopes @ inputs.center + model.shared.center[n:]
+    return jnp.nan_to_num(jnp.column_stack([slopes, center]))
+
+
+class AAFDInput(AbstractInputRule):
+    """Chooses the input that spreads the remaining modes' predicted outputs farthest apart.
+
+    From Xu's asymptotic active fault diagnosis. It maximises the sum of the squared distances
+    between the centres of the next output sets, as the Kalman gain predicts them.
+
+    Examples:
+        >>> method = zj.Method(input_rule=zj.AAFDInput())
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
+
+    reads_excluded_modes: ClassVar[bool] = False
+
+    def __call__(self, situation: Situation) -> Choice:
+        def next_center(
+            estimate: Zonotope, now: Instant, context: Context
+        ) -> Float[Array, "outputs inputs+1"]:
+            """[S, c], for the centre S u + c."""
+            if now.model.maps is not None:
+                return _secant(estimate, now, situation.problem.admissible_inputs())
+            forecast, model = Forecast.of(estimate, now, context=context), now.model
+            sensing = model.sensor_gain.center[:, None] * model.C.center
+            state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation
+            center = (
+                applied(sensing, state) + model.noise.center + model.shared.center[len(state) :]
+            )
+            return jnp.column_stack(
+                [transformed(sensing, model.B.center * model.actuator_gain.center), center]
+            )
+
+        alive = situation.alive[:, None, None]
+        centers = jnp.where(alive, each_mode(situation, next_center), 0)
+        # Differences from one live mode are exactly 0 where modes agree, so ties stay ties.
+        centers = jnp.where(alive, centers - centers[situation.alive.argmax()], 0)
+        apart = jnp.where(alive, centers - centers.sum(axis=0) / jnp.maximum(alive.sum(), 1), 0)
+        form = (apart[..., None] * apart[..., None, :]).sum(axis=(0, 1))
+        return Choice(situation.problem.admissible_inputs().maximise(form[:-1, :-1], form[-1, :-1]))
+
+
+class StudyInput(AbstractInputRule):
+    """The study's given inputs if it has any, and `AAFDInput` if not."""
+
+    reads_excluded_modes: ClassVar[bool] = False
+
+    def __call__(self, situation: Situation) -> Choice:
+        given, steering = situation.problem.given_inputs, situation.steering
+        if given is None and situation.problem.input_set is None and steering is not None:
+            return Choice(jnp.asarray(steering.loop.law.rest))
+        if given is None:
+            return AAFDInput()(situation)
+        return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])
+
+    def is_open_loop(self, problem: Problem) -> bool:
+        return problem.given_inputs is not None

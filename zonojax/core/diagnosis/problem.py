@@ -1,0 +1,243 @@
+"""What a bank of observers is told: the models, the initial set and the admissible inputs."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zonojax.core.control.loop import Loop
+from zonojax.core.gains.steady import enough_generators
+from zonojax.core.systems.combining import with_combinations
+from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
+from zonojax.core.systems.plant import Mode, Plant, shaped
+from zonojax.errors import InputError, inside
+from zonojax.limits import check_limit
+from zonojax.maths.numerics.pytrees import on_host, take
+from zonojax.maths.sets.input_sets import InputSet, Polytope
+from zonojax.maths.sets.zonotope import Zonotope
+
+# The steps of a problem that watches a plant for as long as it runs.
+ENDLESS = 2**31 - 1
+
+
+class Problem(eqx.Module):
+    """The models of all modes together, for designs that need them. `Problem.of` makes one.
+
+    Attributes:
+        models: the watched modes' models, stacked along a leading axis.
+        covers: for a fault that may start late, models that hold both the first mode and each
+            mode. The observers follow them until the alarm, so their sets hold for any onset.
+        initial_set: a set that holds x(0).
+        input_set: the admissible inputs, if a method may choose them.
+        given_inputs: the inputs of a passive study, one row a step; the last row is held.
+        names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
+        loop: the controller and the limits, if there are any.
+        noise_variance: the share of each noise bound's square that statistical tests assume.
+        noise_bounds: the sets of the shared noise, the disturbance and the noise, before any
+            matrix or sampling.
+        operating_input: the input at rest; by default that of the first model.
+
+    Examples:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.5])]
+        >>> zj.Problem.of(plant, modes, steps=10).names
+        ('healthy', 'weak')
+    """
+
+    models: Model
+    covers: Model | None
+    initial_set: Zonotope
+    input_set: InputSet | None
+    given_inputs: Float[Array, "steps inputs"] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    max_generators: int = eqx.field(static=True)
+    loop: Loop | None = None
+    noise_variance: float = eqx.field(default=1 / 3, static=True)
+    noise_bounds: tuple[Zonotope, Zonotope, Zonotope] | None = None
+    operating_input: Float[Array, " inputs"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        plant: Plant,
+        modes: Sequence[Mode] = (Mode("healthy"),),
+        *,
+        steps: int = 10,
+        max_generators: int | None = None,
+        given_inputs: Any = None,
+        late_onset: bool = False,
+        unevenness: float = 0,
+        varying: Sequence[str] = (),
+        controller: Any = None,
+        limits: Any = None,
+    ) -> "Problem":
+        """The problem of telling the watched `modes` of `plant` apart.
+
+        For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
+        one, `varying` names the parameters that stay data even if no mode changes them. In a closed
+        loop a D of zeros is no feedthrough, unless `varying` has "D".
+        """
+        check_modes(modes)
+        modes = with_combinations(plant, modes)
+        if (controller is not None or limits is not None) and "D" not in varying:
+            plant = plant if has_feedthrough(plant) else dataclasses.replace(plant, D=None)
+        watched = [mode for mode in modes if mode.watched]
+        count, (states, inputs, _) = len(watched), plant.sizes
+        plant = plant.with_varying(
+            [*varying, *(name for mode in modes for name in mode.parameters)]
+        )
+        models = [
+            cover_of(plant, watched[0], mode, unevenness)
+            if mode.profile
+            else model_of(plant, mode, unevenness)
+            for mode in watched
+        ]
+        _warn_of_twins(watched, models)
+        _warn_of_a_point_left_at_rest(plant, modes)
+        if max_generators is None:
+            max_generators = enough_generators(models[0])
+        if max_generators < states:
+            raise InputError(
+                f"max_generators is {max_generators}. Give at least the {states} states."
+            )
+        check_limit("generators", max_generators, "Lower max_generators.")
+        check_limit(
+            "numbers in one trial's sets", count * states * max_generators, "Lower max_generators."
+        )
+        if late_onset and count > 1:
+            models += [cover_of(plant, watched[0], mode, unevenness) for mode in watched]
+        both = stack_models(models)
+        # A sampled mode on a plant that was rebuilt carries the disturbance in its fault.
+        steady = [
+            mode.steady and (mode.origin is None or plant.sampling is not None) for mode in watched
+        ]
+        if any(steady) and plant.equations is None:
+            flags = np.pad(np.array(steady, float), (0, len(models) - count))
+            both = dataclasses.replace(both, steady=flags)  # type: ignore[arg-type]
+        if inputs == 0:
+            given_inputs = np.zeros((1, 0))
+        elif given_inputs is not None:
+            given_inputs = shaped(np.atleast_2d(given_inputs), "inputs", None, inputs)
+        own, admissible, loop = take(both, slice(count)), _input_set(plant), None
+        covers = take(both, slice(count, None)) if len(models) > count else None
+        if controller is not None or limits is not None:
+            loop = Loop.of(plant, controller, limits, admissible, own, covers)
+        return cls(
+            own,
+            covers,
+            plant.initial_set,
+            admissible,
+            given_inputs,
+            tuple(mode.name for mode in watched),
+            steps,
+            max_generators,
+            loop,
+            noise_bounds=_noise_bounds(plant),
+            operating_input=None if plant.equations is None else plant.operating_input,
+        )
+
+    def model(self, mode: int) -> Model:
+        """The model of one mode."""
+        return take(self.models, mode)
+
+    def admissible_inputs(self) -> InputSet:
+        """The input set, which a method that chooses inputs cannot do without."""
+        if self.input_set is None:
+            raise InputError(
+                "the plant has no input set. "
+                "Add plant.inputs, such as { radius = [1, 1] }, or give "
+                "the inputs in an [inputs] table."
+            )
+        return self.input_set
+
+
+def has_feedthrough(plant: Plant) -> bool:
+    """Whether the plant's D can be anything but zero."""
+    if plant.D is None:
+        return False
+    if plant.equations is not None or not on_host(plant.D):
+        return True
+    return bool(np.any(plant.D.magnitude)) or getattr(plant.scheduling, "D", None) is not None
+
+
+def resting_input(problem: Problem) -> Float[Array, " inputs"]:
+    """The input from which probes and energy count. A nonlinear model's equations need none."""
+    if problem.operating_input is not None:
+        return jnp.asarray(problem.operating_input)
+    return jnp.asarray(problem.models.operating_input)[0]
+
+
+def _noise_bounds(plant: Plant) -> tuple[Zonotope, Zonotope, Zonotope]:
+    shared = Zonotope(np.zeros(1), []) if plant.shared_noise is None else plant.shared_noise.bounds
+    disturbance = plant.disturbance
+    if plant.sampling is not None:
+        count = plant.sampling.E.shape[1]
+        disturbance = Zonotope(disturbance.center[:count], disturbance.generators[:count])
+    return shared, disturbance, plant.noise
+
+
+def check_modes(modes: Sequence[Mode]) -> None:
+    """Refuse a list of modes that no bank can be built for."""
+    check_limit("modes", len(modes))
+    if not modes or not modes[0].watched:
+        raise InputError("modes must start with a watched mode, the healthy one.")
+    if modes[0].profile:
+        raise InputError("the first mode is the healthy one, and cannot have a profile.")
+    names = [mode.name for mode in modes]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two modes are named {name!r}. Rename one.")
+
+
+def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
+    seen: dict[bytes, str] = {}
+    for mode, model in zip(modes, models):
+        intervals = [getattr(model, name) for name in INTERVALS if name != "D"]
+        parts = [part for interval in intervals for part in (interval.center, interval.spread)]
+        parts += [
+            model.shared.center,
+            model.shared.generators[:, model.shared.generators.any(axis=0)],
+        ]
+        parts += [] if model.maps is None else [model.maps.parameters]
+        if on_host(parts):
+            twin = seen.setdefault(b"".join((part + 0.0).tobytes() for part in parts), mode.name)
+            if twin != mode.name:
+                warnings.warn(
+                    f"the modes {twin!r} and {mode.name!r} are the same, so nothing can tell them "
+                    "apart. Change or remove one.",
+                    stacklevel=3,
+                )
+
+
+def _warn_of_a_point_left_at_rest(plant: Plant, modes: Sequence[Mode]) -> None:
+    """A real leak also moves the operating point, which a mode's own A or C does not."""
+    point = plant.operating_input, plant.operating_output
+    if plant.equations is not None or not on_host(point) or not any(map(np.any, point)):
+        return
+    for mode in modes[1:]:
+        given = in_continuous_time(plant, mode) if mode.origin else mode
+        given = given or mode
+        own = " and ".join(name for name in "AC" if getattr(given, name) is not None)
+        if own and given.fault is None:
+            warnings.warn(
+                f"mode {mode.name!r} has its own {own}, which acts only on the deviation from the "
+                "operating point. If the fault also moves that point, as a leak does, add that "
+                "as the mode's fault signal. If it does not, add a signal of 0.",
+                stacklevel=3,
+            )
+
+
+def _input_set(plant: Plant) -> InputSet | None:
+    if not isinstance(plant.inputs, Zonotope):
+        return plant.inputs
+    with inside("inputs"):
+        vertices = plant.inputs.vertices()
+        # Descending order makes the all-positive corner win ties.
+        return Polytope(vertices[np.lexsort(-vertices.T[::-1])])

@@ -1,0 +1,41 @@
+"""How fast the steady Kalman filter forgets, and what follows from that."""
+
+import numpy as np
+import scipy
+
+from zonojax.core.systems.model import Model
+from zonojax.core.systems.nominal import Matrix, Nominal
+from zonojax.errors import InfeasibleError
+from zonojax.maths.numerics.linear_algebra import spectral_radius
+
+
+def contraction(closed_loop: Matrix) -> tuple[Matrix, float]:
+    """Coordinates T in which a stable matrix Φ contracts, and a bound between |TΦT⁻¹|₂ and 1.
+
+    Gains that all keep |T (A - LC) T⁻¹|₂ below that bound are stable in any order.
+    """
+    weight = scipy.linalg.solve_discrete_lyapunov(closed_loop.T, np.eye(len(closed_loop)))
+    coordinates = np.linalg.cholesky(weight).T
+    rate = np.linalg.norm(coordinates @ closed_loop @ np.linalg.inv(coordinates), 2)
+    return coordinates, float(1 + rate) / 2
+
+
+def enough_generators(model: Model) -> int:
+    """A number of generators at which order reduction costs the Kalman filter next to nothing.
+
+    It keeps each step's generators until the filter has shrunk them a thousandfold, within
+    bounds that keep a step cheap.
+    """
+    nominal, n = Nominal.of(model), model.sizes[0]
+    most = max(400, 10 * n)
+    try:
+        decay = spectral_radius(nominal.A - nominal.kalman_gain() @ nominal.C)
+    except InfeasibleError:
+        return most
+    memory = n + np.log(1e-3) / np.log(max(decay, 0.1))
+    return int(np.clip(memory * (nominal.E.shape[1] + 1), max(20, 4 * n), most))
+
+
+def kalman_contraction(plant: Nominal) -> tuple[np.ndarray, float]:
+    """Coordinates in which the steady Kalman filter contracts, and its rate there."""
+    return contraction(plant.A - plant.kalman_gain() @ plant.C)

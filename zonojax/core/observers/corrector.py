@@ -1,0 +1,74 @@
+"""The zonotopic Kalman filter in current form, and set membership by strips."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zonojax.core.gains.forecast import Context, Forecast, enclosure
+from zonojax.core.observers.interface import (
+    FactoredObserver,
+    FactoredUpdate,
+    ObserverState,
+    output_residual,
+)
+from zonojax.core.systems.relations import Instant, Relation, reach
+from zonojax.maths.kernels.dispatch import Needed
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.sets.factored_zonotope import Factored
+from zonojax.maths.sets.reduction import AbstractReduction, Combastel
+from zonojax.maths.sets.zonotope import Zonotope
+
+
+class Corrector(FactoredObserver):
+    """Predict, then correct with the Kalman gain: the estimate of x(k) uses y(k) too.
+
+    Attributes:
+        reduction: the order reduction.
+        strips: treat each output as a strip, as set-membership estimators do. Cutting by the
+            strips in turn, each with its least F-radius, gives the same set as one correction
+            with the noise boxed, which is how it is computed.
+
+    Examples:
+        >>> method = zj.Method(zj.Corrector(strips=True))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
+
+    reduction: AbstractReduction = Combastel()
+    strips: bool = eqx.field(default=False, static=True)
+
+    def _correct(
+        self, predicted: Factored, instant: Instant, count: int, kept: Needed = True
+    ) -> tuple[Zonotope, Float[Array, "n outputs"]]:
+        measurement = instant.measurement(predicted)
+        if self.strips:
+            noise = measurement.spread
+            measurement = dataclasses.replace(
+                measurement, spread=Zonotope.box(noise.radius, noise.center)
+            )
+        origin = jnp.zeros_like(predicted.center)
+        identity = jnp.diag(origin + 1)
+        stay = Relation(
+            identity, Zonotope(origin, identity[:, :0]), identity, origin, measurement.terms
+        )
+        forecast = Forecast.joining(
+            predicted, stay, measurement, 0, instant, instant, Context(), None
+        )
+        gain = forecast.kalman_gain()
+        return enclosure(forecast, gain).fitted(count, self.reduction, kept), gain
+
+    @full_precision
+    def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
+        return ObserverState(self._correct(Factored.of(initial_set), first, max_generators)[0])
+
+    @full_precision
+    def step_in_factors(
+        self, state: ObserverState, now: Instant, after: Instant, context: Context
+    ) -> FactoredUpdate:
+        transition = now.transition(state.estimate)
+        rounding = transition.rounding(reach(state.estimate))
+        predicted = transition.image(Factored.of(state.estimate)).widened(rounding)
+        count = state.estimate.generators.shape[1]
+        estimate, gain = self._correct(predicted, after, count, context.kept)
+        return FactoredUpdate(ObserverState(estimate), output_residual(predicted, after), gain)

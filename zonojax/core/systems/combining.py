@@ -1,0 +1,91 @@
+"""Modes that have the faults of several others at once."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.plant import Mode, Plant, Signal
+from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.sets.interval import Interval
+from zonojax.maths.sets.zonotope import Zonotope
+
+
+def _product(one: Interval, other: Interval) -> Interval:
+    if one.radius is None and other.radius is None:
+        return Interval(one.center * other.center)
+    ends = [
+        (one.center + a * one.spread) * (other.center + b * other.spread)
+        for a in (-1, 1)
+        for b in (-1, 1)
+    ]
+    lower, upper = np.min(ends, axis=0), np.max(ends, axis=0)
+    return Interval((lower + upper) / 2, (upper - lower) / 2)
+
+
+def usual_matrix(plant: Plant, name: str) -> np.ndarray:
+    """The plant's A, B or C, in continuous time if it was sampled."""
+    flowing = plant.sampling is not None and name != "C"
+    return np.asarray(getattr(plant.sampling, name) if flowing else getattr(plant, name).center)
+
+
+def _with_both_changes(usual: np.ndarray, one: Interval, other: Interval) -> Interval:
+    exact = one.radius is None and other.radius is None
+    return Interval(one.center + other.center - usual, None if exact else one.spread + other.spread)
+
+
+def _both_signals(plant: Plant, signals: list[Signal]) -> Signal:
+    (states, _, outputs), axes = plant.sizes, np.eye(plant.sizes[0] + plant.sizes[2])
+    effects = [signal.effect(states, outputs) for signal in signals]
+    both = sum(effects[1:], start=effects[0])
+    E, F = (any(getattr(signal, name) is not None for signal in signals) for name in "EF")
+    return Signal(
+        Zonotope(both.center, both.generators),
+        axes[:states] if E else None,
+        axes[states:] if F else None,
+    )
+
+
+def _combined(plant: Plant, mode: Mode, earlier: dict[str, Mode]) -> Mode:
+    names = [mode.combines] if isinstance(mode.combines, str) else list(mode.combines)
+    for name in names:
+        if name not in earlier:
+            raise unknown("earlier mode", name, earlier)
+        if names.count(name) > 1:
+            raise InputError(f"names {name!r} twice. Name each part once.")
+    parts = [*(earlier[name] for name in names), mode]
+    changes: dict[str, Any] = {"combines": (), "parameters": {}}
+    if plant.sampling is not None:
+        flowing = [in_continuous_time(plant, part) for part in parts]
+        if any(part is None for part in flowing):
+            raise InputError("its parts must be in continuous time, as the plant is.")
+        parts, changes["continuous"] = [part for part in flowing if part], True
+    for name in ("actuator_gain", "sensor_gain", *"ABC"):
+        for own in (
+            part.intervals(plant)[name] for part in parts if getattr(part, name) is not None
+        ):
+            if name in changes and name in "ABC":
+                own = _with_both_changes(usual_matrix(plant, name), changes[name], own)
+            elif name in changes:
+                own = _product(changes[name], own)
+            changes[name] = own
+    if signals := [part.fault for part in parts if part.fault is not None]:
+        changes["fault"] = signals[0] if len(signals) == 1 else _both_signals(plant, signals)
+    for part in parts:
+        for name in part.parameters.keys() & changes["parameters"].keys():
+            raise InputError(f"two of its parts change the parameter {name!r}. Give it one range.")
+        changes["parameters"] |= part.parameters
+    return dataclasses.replace(mode, **changes)
+
+
+def with_combinations(plant: Plant, modes: Sequence[Mode]) -> list[Mode]:
+    """The modes, with each combination written out. Gains multiply, and all else adds up."""
+    earlier: dict[str, Mode] = {}
+    written = []
+    for mode in modes:
+        with inside(f"mode {mode.name!r}: combines"):
+            written.append(_combined(plant, mode, earlier) if mode.combines else mode)
+        earlier[mode.name] = written[-1]
+    return written

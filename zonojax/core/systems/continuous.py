@@ -1,0 +1,108 @@
+"""Plants from continuous time, and from python-control and SciPy."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from zonojax.core.systems.combining import with_combinations
+from zonojax.core.systems.dynamics import Flowing, exact
+from zonojax.core.systems.plant import Mode, Plant, Signal, positive_time
+from zonojax.core.systems.sampling import Sampling
+from zonojax.errors import InputError, inside
+
+
+def _sampled_mode(plant: Plant, sampling: Sampling, mode: Mode) -> Mode:
+    """The mode in discrete time, which remembers where it came from."""
+    if mode.continuous is False or (mode.A is None and mode.B is None and mode.fault is None):
+        return mode
+    if mode.actual.keys() & {"A", "B", "fault"}:
+        raise InputError("actual.A, actual.B and actual.fault need a plant in discrete time.")
+    flowing = Flowing.of(plant, sampling, mode)
+    matrices, extra = flowing.sampling.matrices(), flowing.sampled_fault()
+    n, identity = plant.sizes[0], np.eye(len(extra.center))
+    if mode.A is not None:
+        # A plant that is rebuilt from the sampled matrices sees only this signal, so it must hold
+        # the disturbance as the mode's own dynamics pass it on.
+        own = flowing.sampling.effect(flowing.disturbance) + -(plant.E @ plant.disturbance).center
+        extra += identity[:n].T @ own
+    adds = mode.A is not None or mode.fault is not None
+    sampled = dataclasses.replace(
+        mode,
+        A=None if mode.A is None else matrices["A"],
+        B=None if mode.A is None and mode.B is None else matrices["B"],
+        fault=Signal(extra, identity[:n], identity[n:]) if adds else None,
+        continuous=False,
+    )
+    return dataclasses.replace(sampled, origin=dataclasses.replace(mode, origin=sampled))
+
+
+def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple[Plant, list[Mode]]:
+    """Sample a continuous-time plant and its modes, with input and gains held over a sample.
+
+    Disturbances and fault signals may vary at will within a sample, and a fault may start within
+    one: the sets grow by what that can add.
+
+    Examples:
+        >>> plant = zj.Plant(-1, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)  # dx/dt = -x + u
+        >>> sampled, modes = zj.discretise(plant, [zj.Mode("healthy")], sample_time=1)
+        >>> round(float(sampled.A.center[0, 0]), 3)
+        0.368
+    """
+    if plant.equations is not None:
+        raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
+    if plant.scheduling is not None or plant.shared_noise is not None:
+        raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
+    sampling = Sampling(
+        exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
+    )
+    changes: dict[str, Any] = sampling.matrices()
+    changes["sample_time"] = sampling.sample_time
+    changes["B"] = changes["B"] if plant.sizes[1] else None
+    changes["disturbance"] = sampling.disturbance(plant.disturbance)
+    sampled, sampled_modes = dataclasses.replace(plant, sampling=sampling, **changes), []
+    for mode in with_combinations(plant, modes):
+        with inside(f"mode {mode.name!r}"):
+            sampled_modes.append(_sampled_mode(sampled, sampling, mode))
+    return sampled, sampled_modes
+
+
+def from_state_space(system: Any, *, sample_time: float | None = None, **bounds: Any) -> Plant:
+    """The plant of a python-control or SciPy state-space object.
+
+    A continuous-time system is sampled every `sample_time`, as `discretise` does, and so are the
+    matrices of the modes that it is used with. `bounds` are the other arguments of `Plant`:
+    `disturbance`, `noise`, `initial_set` and so on.
+
+    Examples:
+        >>> from scipy.signal import StateSpace
+        >>> bounds = {"disturbance": 0.1, "noise": 0.1, "initial_set": 1}
+        >>> plant = zj.from_state_space(StateSpace(-1, 1, 1, 0), sample_time=1, **bounds)
+        >>> round(float(plant.A.center[0, 0]), 3)
+        0.368
+    """
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        raise InputError(
+            "give a state-space object. Convert with control.ss(system) or system.to_ss()."
+        )
+    # SciPy marks continuous time by None, which for python-control means that nobody has said.
+    if system.dt is None and hasattr(system, "isdtime"):
+        raise InputError(
+            "the system's time base is not specified. Make it with dt=0 for continuous time, or "
+            "with its sample time as dt."
+        )
+    B = system.B if np.size(system.B) else None
+    plant = Plant(system.A, B, system.C, system.D if np.any(system.D) else None, **bounds)
+    if system.dt:
+        known = sample_time is not None and system.dt is not True
+        if known and not math.isclose(positive_time(sample_time), system.dt, rel_tol=1e-6):
+            raise InputError(
+                f"the system is already sampled every {system.dt}. Leave sample_time out."
+            )
+        step = sample_time if system.dt is True else system.dt
+        return dataclasses.replace(plant, sample_time=step)
+    if sample_time is None:
+        raise InputError("the system is in continuous time. Give a sample_time.")
+    return discretise(plant, [], sample_time)[0]

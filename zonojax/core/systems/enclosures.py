@@ -1,0 +1,106 @@
+"""A nonlinear model's two equations, as linear ones that hold over a set of states."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from zonojax.core.systems.equations import DIVERGED, Maps
+from zonojax.core.systems.integration import reach_after_a_sample
+from zonojax.maths.affine.enclosure import Enclosure, enclosure_along
+from zonojax.maths.numerics.linear_algebra import gram_inverse
+from zonojax.maths.numerics.rounding import epsilon, settled
+from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.zonotope import Zonotope
+
+
+class Line(NamedTuple):
+    """The result lies in `matrix @ x + center`, plus the `columns` and a `box`."""
+
+    matrix: Float[Array, "rows n"]
+    center: Float[Array, " rows"]
+    columns: Float[Array, "rows m"]
+    box: Float[Array, " rows"]
+    # The size of the centre's terms.
+    size: Float[Array, " rows"]
+
+
+def corrected(states: Zonotope, sensing: Any, output: Float[Array, " outputs"]) -> Zonotope:
+    """The states that can have given this output, enclosed by a Kalman correction."""
+    C, spread = sensing.matrix, sensing.spread
+    own = jnp.pad(states.generators, ((0, 0), (0, spread.generators.shape[1])))
+    seen = jnp.hstack([C @ states.generators, spread.generators])
+    gain = own @ seen.T @ gram_inverse(seen @ seen.T)
+    reach = absolute(states.center) + states.radius
+    rounding = jnp.abs(gain) @ (
+        sensing.rounding(reach) + sensing.terms * epsilon(C) * jnp.abs(output)
+    )
+    rounding = lax.stop_gradient(rounding + sensing.terms * epsilon(C) * reach)
+    center = states.center + gain @ (output - C @ states.center - spread.center)
+    return Zonotope(center, jnp.hstack([own - gain @ seen, jnp.diag(rounding)]))
+
+
+def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
+    """The centres and radii of the inputs and the parameters."""
+    others = jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype)
+    # The rounding of a gain's product with the input, and of a parameter's ends.
+    return others.at[1].add(4 * epsilon(u) * lax.stop_gradient(jnp.abs(others).sum(axis=0)))
+
+
+def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Line:
+    """The enclosure `over` a set, for use on the `states`, which may be wider."""
+    center = found.center - found.matrix @ over.center
+    size = jnp.abs(found.center) + jnp.abs(found.matrix) @ jnp.abs(over.center)
+    columns = jnp.hstack([found.by_inputs, found.own])
+    line = Line(found.matrix, center, columns, found.error, size)
+    if maps.domain is not None:
+        # A set that outgrows the domain starts again from the function's range on that.
+        half, middle = (found.high - found.low) / 2, (found.high + found.low) / 2
+        outgrown = (2 * states.radius > maps.domain[1] - maps.domain[0]).any()
+        spread = jnp.abs(found.matrix) @ states.radius + jnp.abs(columns).sum(axis=1) + found.error
+        boxed = settled(outgrown & (half < spread))
+        ranges = Line(0 * line.matrix, middle, 0 * columns, half, jnp.abs(middle) + half)
+        line = Line(*(jnp.where(boxed, new.T, old.T).T for new, old in zip(ranges, line)))
+    diverged = (states.radius > DIVERGED * maps.size).any()
+    return line._replace(box=jnp.where(diverged, jnp.nan, line.box))
+
+
+def output_line(maps: Maps, states: Zonotope, u: Float[Array, " inputs"]) -> Line:
+    """The outputs, before the sensors' gains and the noise."""
+    others = _others(maps, u.astype(states.center.dtype), 0 * u)
+    found = enclosure_along(maps.sensing, states, others, maps.domain)
+    return _line(maps, found, states, states)
+
+
+def state_line(
+    maps: Maps,
+    states: Zonotope,
+    over: Zonotope,
+    u: Array,
+    leeway: Array,
+    signals: Zonotope,
+    delays: tuple[Array, Array] | None = None,
+) -> Line:
+    """The next state, for a state in both sets. Only in continuous time has it the `signals`.
+
+    `delays` are how much longer than the sample time the step is, and a radius around that.
+    """
+    others = _others(maps, u.astype(over.center.dtype), leeway)
+    if maps.sample_time is None:
+        return _line(maps, enclosure_along(maps.moving, over, others, maps.domain), over, states)
+    # The model holds what the signals add over a whole sample.
+    drive = jax.tree.map(lambda part: jnp.asarray(part / maps.sample_time, others.dtype), signals)
+    pace_doubt = None
+    if delays is not None:
+        span = maps.sample_time + delays[0]
+        maps, pace_doubt = dataclasses.replace(maps, sample_time=span), delays[1] / span
+    maps, pace_doubt = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_doubt)
+    )
+    reached, box = reach_after_a_sample(maps, over, others, drive, pace_doubt)
+    ends = (box, box) if maps.domain is None else maps.domain
+    found = Enclosure(reached.center, reached.matrix, reached.signals, reached.rest, box, *ends)
+    return _line(maps, found, over, states)

@@ -1,0 +1,129 @@
+"""A nonlinear plant's equations: as the user gave them, and as the tapes that a model runs."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zonojax.core.systems.stepping import follow, runge_kutta, with_gradient_of
+from zonojax.errors import InputError
+from zonojax.maths.affine.graph import Graph
+from zonojax.maths.affine.tape import Tape
+from zonojax.maths.numerics.precision import float64_enabled
+from zonojax.maths.numerics.pytrees import namespace, on_host
+from zonojax.maths.sets.interval import Interval
+
+# A set has diverged once it is this many times the size of the initial one.
+DIVERGED = 1e8
+
+
+class Functions:
+    """The next state or the rates, and the outputs, as they were when this was made."""
+
+    def __init__(
+        self, dynamics: Callable, outputs: Callable, sizes: tuple[int, int], names: tuple[str, ...]
+    ) -> None:
+        self.dynamics, self.outputs, self.sizes, self.names = dynamics, outputs, sizes, names
+        self._graphs = self._graph(dynamics), self._graph(outputs)
+        self._tapes: dict[tuple, list[Tape]] = {}
+        if (count := len(self._graphs[0].outputs)) != sizes[0]:
+            raise InputError(f"the equations give {count} values for {sizes[0]} states.")
+
+    def call(self, function: Callable, x: Any, u: Any, parameters: Any) -> Any:
+        """One of the two functions, as a vector."""
+        arguments = (x, u, dict(zip(self.names, parameters))) if self.names else (x, u)
+        return jnp.ravel(jnp.asarray(function(*arguments), x.dtype))
+
+    def _graph(self, function: Callable) -> Graph:
+        with float64_enabled():
+            sizes = (*self.sizes, len(self.names))
+            graph = Graph(lambda *vectors: self.call(function, *vectors), sizes, float)
+        if graph.captured:
+            raise InputError("the equations use a traced value. Make it one of the parameters.")
+        return graph
+
+    def tapes(self, fixed: tuple[tuple[int, float], ...]) -> list[Tape]:
+        """Both functions, with these of their inputs built in."""
+        if fixed not in self._tapes:
+            self._tapes[fixed] = [Tape(graph, dict(fixed)) for graph in self._graphs]
+        return self._tapes[fixed]
+
+
+class Maps(eqx.Module):
+    """A model's nonlinear part. Each tape takes the state, the input and the `parameters`."""
+
+    # The next state or, with a `sample_time`, the rates.
+    moving: Tape = eqx.field(static=True)
+    sensing: Tape = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    sample_time: Float[Array, ""] | None
+    parameters: Float[Array, "2 p"]
+    domain: Float[Array, "2 n"] | None
+    # The size of each state in the initial set.
+    size: Float[Array, " n"]
+
+    def at(self, tape: Tape, x: Any, u: Any, lenient: bool = True) -> Any:
+        """A tape's outputs at the parameters' centres. States and inputs may be columns."""
+        xp = namespace(x, u, self.parameters)
+        parameters = xp.broadcast_to(self.parameters[0], (*x.shape[1:], self.parameters.shape[1])).T
+        return tape(xp.concatenate([x, u, parameters]), lenient)
+
+    def _rates(self, u: Any, added: Any) -> Callable:
+        return lambda x: self.at(self.moving, x, u) + added / self.sample_time
+
+    def _followed(self, x: Any, u: Any, added: Any) -> Any:
+        size = self.size.reshape(-1, *[1] * (x.ndim - 1))
+        return follow(self._rates(u, added), x, self.sample_time, self.substeps, size)
+
+    def _in_fixed_steps(self, x: Any, u: Any, added: Any) -> Any:
+        return x + runge_kutta(self._rates(u, added), x, self.sample_time, 4 * self.substeps)[0]
+
+    def moved(self, x: Any, u: Any, added: Any, lenient: bool = True) -> Any:
+        """The next state. In continuous time, what the signals add is spread over the sample."""
+        if self.sample_time is None:
+            return self.at(self.moving, x, u, lenient) + added
+        if on_host(self, x, u, added):
+            return self._followed(x, u, added)
+        return with_gradient_of(Maps._followed, Maps._in_fixed_steps)(
+            self, jnp.asarray(x), u, added
+        )
+
+
+def differences(function: Callable, point: np.ndarray, steps: np.ndarray) -> tuple[Any, Any]:
+    """The value of a function of columns at a point, and its central differences there."""
+    values = function(point[:, None] + np.c_[0 * steps, np.diag(steps), -np.diag(steps)])
+    ahead, behind = np.split(values[:, 1:], 2, axis=1)
+    return values[:, 0], np.nan_to_num((ahead - behind) / (2 * steps))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equations:
+    """A plant's nonlinear part. Parameters that are not `varying` are built into the tapes."""
+
+    functions: Functions = dataclasses.field(repr=False)
+    parameters: Mapping[str, float]
+    varying: tuple[str, ...]
+    domain: Any
+    size: Any
+    sample_time: float | None
+    substeps: int
+
+    def with_varying(self, names: Iterable[str]) -> "Equations":
+        """The same with only these parameters left open, which makes shorter tapes."""
+        names = set(names)
+        return dataclasses.replace(self, varying=tuple(n for n in self.parameters if n in names))
+
+    def maps(self, intervals: Mapping[str, Interval] = {}) -> Maps:
+        """The maps with these bounds in place of the parameters' values."""
+        first = sum(self.functions.sizes)
+        values = enumerate(self.parameters.items(), start=first)
+        fixed = tuple((index, value) for index, (name, value) in values if name not in self.varying)
+        bounds = [intervals.get(name) or Interval(self.parameters[name]) for name in self.varying]
+        table = np.reshape([(own.center, own.spread) for own in bounds], (-1, 2)).T
+        step = None if self.sample_time is None else np.array(self.sample_time)
+        moving, sensing = self.functions.tapes(fixed)
+        return Maps(moving, sensing, self.substeps, step, table, self.domain, self.size)  # type: ignore[arg-type]

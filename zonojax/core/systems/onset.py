@@ -1,0 +1,107 @@
+"""One step of a continuous plant during which its dynamics change, at a time that is not known."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zonojax.core.systems.flow import Flow, Matrix, between, convolved, halvings
+from zonojax.core.systems.sampling import Sampling
+from zonojax.maths.sets.interval import Interval
+from zonojax.maths.sets.zonotope import Zonotope
+
+
+class Switch(NamedTuple):
+    """The step for any time of the change, where the actuator gains go from g₀ to g₁.
+
+        x⁺ ∈ A x + B (g u - u₀) ± lag |(g₁ - g₀) u| ± extra + what the drive adds with no change
+
+    Here g is between g₀ and g₁, or is g₀ for an uneven step.
+    """
+
+    A: Interval
+    B: Interval
+    lag: Matrix
+    extra: Zonotope
+
+
+def _with_constants(before: Sampling, after: Sampling, drive: Zonotope) -> list[Matrix]:
+    """Both state matrices, with states for g₀u - u₀, for (g₁ - g₀)u, and for the drive's centre."""
+    center = np.asarray(drive.center)[:, None]
+    tops = [before.A, before.B, 0 * before.B, center], [after.A, after.B, after.B, center]
+    return [np.pad(np.hstack(top), ((0, 2 * before.B.shape[1] + 1), (0, 0))) for top in tops]
+
+
+def _hull(middle: np.ndarray, radius: np.ndarray) -> Interval:
+    lower, upper = (middle - radius).min(axis=0), (middle + radius).max(axis=0)
+    return Interval((lower + upper) / 2, (upper - lower) / 2)
+
+
+def _stray_drive(before: Sampling, after: Sampling, drive: Zonotope, span: float) -> np.ndarray:
+    """How much more the drive can add, as the new dynamics carry on what the old have taken in."""
+    if np.array_equal(before.A, after.A):
+        return np.zeros(len(before.A))
+    carried = Flow(after.A, span).profile(np.eye(len(after.A))).sum(axis=0)
+    return carried @ Flow(before.A, span).support(np.asarray(drive.generators), after.A - before.A)
+
+
+def _parts(array: np.ndarray, sampling: Sampling) -> list[np.ndarray]:
+    n, m = sampling.B.shape
+    return np.split(array, [n, n + m, n + 2 * m], axis=-1)
+
+
+def even_switch(before: Sampling, after: Sampling, drive: Zonotope) -> Switch:
+    """The change within a step of exactly the sample time.
+
+    With t left, the step is exp(A₁t) exp(A₀(T - t)), whose slope is the same around A₁ - A₀.
+    """
+    n, span = len(before.A), before.sample_time
+    first, second = _with_constants(before, after, drive)
+    depth, identity = halvings(span, before.A, after.A), np.eye(len(first))
+    old, new = Flow(first, span, depth), Flow(second, span, depth)
+    taken_in = old.profile(identity, (second - first)[:n])[::-1]
+    travel = new.profile(identity[:, :n])[:, :n] @ taken_in / old.lengths[:, None, None]
+    middle, radius = between((new.at @ old.at[::-1])[:, :n], travel)
+    A, B, late, center = zip(_parts(middle, before), _parts(radius, before))
+
+    # The new gains' share of each input's effect, as far as one number for each can tell it.
+    scale = np.abs([B[0], late[0]]).max(axis=(0, 1))
+    whole, part = (side[0] / np.where(scale > 0, scale, 1) for side in (B, late))
+    squares = np.maximum((whole**2).sum(axis=1, keepdims=True), 1e-300)
+    share = np.clip((whole * part).sum(axis=1, keepdims=True) / squares, 0, 1)
+    lag = (np.abs(late[0] - share * B[0]) + late[1] + share * B[1]).max(axis=0)
+
+    sampled, extra = before.matrices(), Zonotope.box(np.zeros(n))
+    if not np.array_equal(before.A, after.A):
+        reached = _hull(*center)
+        shift = reached.center[:, 0] - before.flow.held @ drive.center
+        extra = Zonotope.box(reached.spread[:, 0] + _stray_drive(before, after, drive, span), shift)
+        return Switch(_hull(*A), _hull(*B), lag, extra)
+    same_B = np.array_equal(before.B, after.B)
+    return Switch(
+        Interval(sampled["A"]), Interval(sampled["B"]) if same_B else _hull(*B), lag, extra
+    )
+
+
+def uneven_switch(before: Sampling, after: Sampling, drive: Zonotope, longest: float) -> Switch:
+    """The change within a step of any length up to `longest`, as a bound on what it alters."""
+    n, (first, second) = len(before.A), _with_constants(before, after, drive)
+    taken_in = Flow(first, longest).norms(np.eye(len(first)), (second - first)[:n])
+    A, B, lag, center = _parts(convolved(Flow(after.A, longest).norms(np.eye(n)), taken_in), before)
+    sampled = before.matrices()
+    extra = Zonotope.box(center[:, 0] + _stray_drive(before, after, drive, longest))
+    moved = [Interval(sampled[name], r if r.any() else None) for name, r in zip("AB", (A, B))]
+    return Switch(moved[0], moved[1], lag, extra)
+
+
+def step_slope(sampling: Sampling, drive: Zonotope, most: float) -> Interval:
+    """How fast the next state moves with the step's length, within `most` of the sample time.
+
+    Its columns are for x, for g u - u₀, and for 1, which takes in the drive.
+    """
+    terms = np.hstack([sampling.A, sampling.B, drive.center[:, None], drive.generators])
+    shortest = Flow(sampling.A, sampling.sample_time - most).at[-1]
+    lower, upper = Flow(sampling.A, 2 * most).extremes(shortest @ terms)
+    count = sum(sampling.B.shape) + 1
+    center, radius = (lower + upper)[:, :count] / 2, (upper - lower)[:, :count] / 2
+    radius[:, -1] += np.maximum(-lower, upper)[:, count:].sum(axis=1)
+    return Interval(center, radius + 1e-9 * np.abs(center))

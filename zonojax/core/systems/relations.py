@@ -1,0 +1,217 @@
+"""A model's two equations at one instant, with all uncertainty gathered into zonotopes."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zonojax.core.systems.enclosures import corrected, output_line, state_line
+from zonojax.core.systems.model import Model
+from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.rounding import epsilon, pooled_bound, smallest
+from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.factored_zonotope import Factored
+from zonojax.maths.sets.interval import Interval
+from zonojax.maths.sets.zonotope import Zonotope
+
+States = TypeVar("States", Zonotope, Factored)
+
+
+class Relation(eqx.Module):
+    """The next state, or the output, lies in `matrix @ x + spread`.
+
+    The first generators of `spread` are the model's shared ones, in both of its equations.
+    """
+
+    matrix: Float[Array, "rows n"]
+    spread: Zonotope
+    # Sums of the absolute values of all terms, which bound the rounding errors.
+    matrix_size: Float[Array, "rows n"]
+    spread_size: Float[Array, " rows"]
+    terms: int = eqx.field(static=True)
+
+    def image(self, states: States) -> States:
+        """The set that the relation maps `states` to."""
+        return self.matrix @ states + self.spread
+
+    @full_precision
+    def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
+        size = pooled_bound(applied(self.matrix_size, reach) + self.spread_size)
+        # An entry of a product of matrices that is flushed to zero drops a multiple of x.
+        flushed = smallest(size) * (1 + pooled_bound(reach.sum()))
+        return self.terms * (epsilon(size) * size + flushed)
+
+
+def reach(states: Zonotope | Factored) -> Float[Array, " n"]:
+    """The largest absolute value of each coordinate, or more: what its rounding errors grow with.
+
+    A set in factors counts twice, as a further map of it is rounded in two products.
+    """
+    if isinstance(states, Zonotope):
+        return absolute(states.center) + states.radius
+    factors = states.factors
+    return absolute(states.center) + factors.magnitude * (1 if factors.matrix is None else 2)
+
+
+def _outer_radius(states: Factored) -> Float[Array, " n"]:
+    radius = states.radius
+    return radius * (1 + states.factors.columns * epsilon(radius))
+
+
+class Doubt(NamedTuple):
+    """What a log leaves open about one step."""
+
+    # How far the input may be from the given one.
+    input_radius: Float[Array, " inputs"]
+    # The step lasts the sample time plus `delay`, give or take `delay_radius`.
+    delay: Float[Array, ""]
+    delay_radius: Float[Array, ""]
+    # 1 if the scheduling parameters were not read, and else 0.
+    unread: Float[Array, ""]
+
+
+class Instant(eqx.Module):
+    """What is known at one step: the model that holds then, the input and the output.
+
+    Args:
+        model: a `Model`, which may differ from step to step.
+        input: the input applied from this step to the next.
+        output: the measurement.
+        measured: which outputs were measured; all by default. The others are ignored.
+        doubt: for a log, what it leaves open about the step from here.
+
+    Examples:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> now = zj.Instant(zj.Model.of(plant), input=np.ones(1), output=np.array([0.2]))
+        >>> now.output.tolist()
+        [0.2]
+    """
+
+    model: Model
+    input: Float[Array, " inputs"]
+    output: Float[Array, " outputs"]
+    measured: Bool[Array, " outputs"] | None
+    doubt: Doubt | None
+
+    def __init__(
+        self, model: Model, input: Any, output: Any, measured: Any = None, doubt: Any = None
+    ) -> None:
+        self.doubt = doubt
+        self.model, self.input = model, jnp.asarray(input)
+        self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
+        self.measured = measured
+
+    @property
+    def _rest(self) -> Any:
+        return 0 * self.input if self.model.operating_input is None else self.model.operating_input
+
+    def _relation(
+        self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
+    ) -> Relation:
+        model = self.model
+        sets = (model.disturbance, model.noise, model.shared)
+        terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
+        return Relation(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
+
+    @full_precision
+    def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Relation:
+        """The step to the next state, for a state in `states`.
+
+        Uncertain actuator gains span the exact segments along the columns of B or, with
+        `fault_box`, the box around them that the published methods use.
+        """
+        model, u, states = self.model, self.input, Factored.of(states)
+        A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
+        shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
+        additive = shared + model.disturbance
+        center = applied(B.center, gain.center * u) + additive.center
+        # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
+        drive, largest = gain.center * u - self._rest, absolute(u)
+        leeway = None if gain.radius is None else gain.radius * u
+        if self.doubt is not None:
+            largest += self.doubt.input_radius
+            leeway = gain.spread * absolute(u) + gain.magnitude * self.doubt.input_radius
+        columns, box = [additive.generators], []
+        if leeway is not None:
+            segments = B.center * leeway
+            columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
+        leeway = 0 * drive if leeway is None else absolute(leeway)
+        if model.maps is not None:
+            return self._nonlinear_transition(states.written_out(), drive, leeway, additive)
+        if A.radius is not None:
+            columns.append(jnp.diag(A.radius @ _outer_radius(states)))
+            box.append(A.radius @ absolute(states.center))
+        if B.radius is not None:
+            box.append(B.radius @ (absolute(drive) + leeway))
+        if model.input_spread is not None:
+            box.append(model.input_spread @ largest)
+        if model.slope is not None and self.doubt is not None:
+            point = jnp.concatenate([states.center, drive, jnp.ones(1, drive.dtype)])
+            radius = jnp.concatenate([_outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
+            velocity = model.slope.center @ point
+            center += self.doubt.delay * velocity
+            columns.append(self.doubt.delay_radius * velocity[:, None])
+            rate = model.slope.magnitude @ radius + model.slope.spread @ absolute(point)
+            box.append((absolute(self.doubt.delay) + self.doubt.delay_radius) * rate)
+        if box:
+            columns.append(jnp.diag(jnp.asarray(sum(box))))
+        size = applied(B.magnitude, gain.magnitude * largest + abs(self._rest))
+        sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
+        return self._relation(jnp.asarray(A.center), center, columns, sizes)
+
+    def _nonlinear_transition(
+        self, states: Zonotope, drive: Array, leeway: Array, additive: Zonotope
+    ) -> Relation:
+        """The map is enclosed over the corrected set only: over the whole, sets tend to diverge."""
+        over = corrected(states, self.measurement(states), self.output)
+        maps = self.model.maps
+        assert maps is not None
+        delays = None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
+        line = state_line(maps, states, over, drive, leeway, additive, delays)
+        if maps.sample_time is not None:
+            # The line has the signals. Zeros keep the places of those shared with the output.
+            shared = self.model.shared.generators.shape[1]
+            additive = 0 * Zonotope(additive.center, additive.generators[:, :shared])
+        columns = [additive.generators, line.columns, jnp.diag(line.box)]
+        size = line.size + reach(additive) + absolute(line.columns).sum(axis=1) + line.box
+        sizes = jnp.abs(line.matrix), size
+        return self._relation(line.matrix, line.center + additive.center, columns, sizes)
+
+    @full_precision
+    def measurement(self, states: Zonotope | Factored) -> Relation:
+        """The map to the output, for a state in `states`. Unmeasured outputs get zero rows."""
+        model, u, states = self.model, self.input, Factored.of(states)
+        C, D, gain, n = model.C, model.D, model.sensor_gain, model.sizes[0]
+        shared = Zonotope(model.shared.center[n:], model.shared.generators[n:])
+        additive = shared + model.noise
+        direct = model.bias + (0 if D is None else D.center @ u)
+        size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
+        columns, box = [additive.generators], []
+        if model.maps is not None:
+            line = output_line(model.maps, states.written_out(), u)
+            C, D, direct = Interval(line.matrix), None, line.center
+            curved = absolute(line.columns).sum(axis=1)
+            columns.append(gain.center[:, None] * line.columns)
+            box.append(gain.magnitude * line.box + gain.spread * curved)
+            size += gain.magnitude * (line.size + curved + line.box)
+        if C.radius is not None:
+            columns.append(jnp.diag(gain.magnitude * (C.radius @ _outer_radius(states))))
+            box.append(gain.magnitude * (C.radius @ absolute(states.center)))
+        if D is not None:
+            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self._rest)))
+            if D.radius is not None:
+                box.append(gain.magnitude * (D.radius @ absolute(u - self._rest)))
+        if gain.radius is not None:
+            sensed = C.center @ states
+            box.append(gain.radius * (absolute(sensed.center + direct) + _outer_radius(sensed)))
+        if box:
+            columns.append(jnp.diag(jnp.asarray(sum(box))))
+        matrix, center = gain.center[:, None] * C.center, gain.center * direct + additive.center
+        if (rows := self.measured) is not None:
+            matrix, center = rows[:, None] * matrix, rows * center
+            columns = [rows[:, None] * block for block in columns]
+        sizes = (gain.magnitude[:, None] * C.magnitude, size)
+        return self._relation(jnp.asarray(matrix), center, columns, sizes)

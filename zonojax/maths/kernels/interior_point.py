@@ -1,0 +1,279 @@
+"""A predictor-corrector interior-point method for the gauge's linear programme.
+
+With orthonormal rows Q in place of the generators, and a unit vector t towards the point, the
+gauge is a multiple of 1 / max{c·z : P z = 0, |z| <= 1}, where c = Qᵀt and P = Q - t cᵀ. The dual
+is the l1 regression min{|Qᵀw|₁ : t·w = 1}. Both start feasible, so every iterate bounds the gauge
+from both sides. Nothing here is trusted: `sets/gauge.py` checks what comes out.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from zonojax.maths.numerics.linear_algebra import gram_inverse, row_sums
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.pytrees import select
+from zonojax.maths.numerics.rounding import epsilon
+from zonojax.maths.numerics.safe_gradients import divide, norm
+from zonojax.maths.runtime.batching import map_active, only_if, update_active
+
+_MAX_ITERATIONS = 40
+_STEP_TO_BOUNDARY = 0.9999
+# From this many rows on, a library's Cholesky factorisation beats an inverse written out.
+_LIBRARY_ROWS = 9
+
+
+class Programme(NamedTuple):
+    """The programme in orthonormal coordinates."""
+
+    constraints: Float[Array, "n m"]
+    objective: Float[Array, " m"]
+    target: Float[Array, " n"]
+    # 1 for the rows that a flat set lacks.
+    missing: Float[Array, " n"]
+    # The gauge is `length` over the optimum.
+    length: Float[Array, ""]
+
+
+class Iterate(NamedTuple):
+    """A primal point, the multipliers of its two bounds, and the dual direction."""
+
+    primal: Float[Array, " m"]
+    above: Float[Array, " m"]
+    below: Float[Array, " m"]
+    direction: Float[Array, " n"]
+
+
+Basis = tuple[Float[Array, "n m"], Float[Array, "n n"], Bool[Array, " n"]]
+
+
+def _by_gram_schmidt(scaled: Float[Array, "n m"]) -> Basis:
+    n = len(scaled)
+    rows = jnp.arange(n)
+
+    def eliminate(index: int, state: tuple) -> tuple:
+        basis, transform, missing = state
+        overlaps = basis @ basis[index]
+        square = overlaps[index]
+        # Rounding errors in the row have grown by as much as its multipliers.
+        noise = 4 * epsilon(basis) * jnp.abs(transform[index]).sum()
+        dependent = square <= noise**2
+        square = jnp.where(dependent, 1, square)
+        keep = jnp.where((rows == index) & ~dependent, lax.rsqrt(square), 1)[:, None]
+        remove = jnp.where((rows > index) & ~dependent, overlaps / square, 0)[:, None]
+        return (
+            keep * basis - remove * basis[index],
+            keep * transform - remove * transform[index],
+            missing | ((rows == index) & dependent),
+        )
+
+    first = (scaled, jnp.eye(n, dtype=scaled.dtype), jnp.zeros(n, bool))
+    basis, transform, missing = lax.fori_loop(0, n, eliminate, first)
+    return jnp.where(missing[:, None], 0, basis), transform, missing
+
+
+def _by_cholesky(scaled: Float[Array, "n m"]) -> Basis:
+    """Far faster for many rows. It squares their condition, so ill-conditioned ones fall back."""
+    gram, identity = scaled @ scaled.T, jnp.eye(len(scaled), dtype=scaled.dtype)
+    missing = jnp.diagonal(gram) == 0
+    factor = jnp.linalg.cholesky(gram + identity * missing, symmetrize_input=False)
+    transform = solve_triangular(factor, identity, lower=True)
+    accurate = (transform**2).sum() < len(scaled) * epsilon(scaled) ** -0.4
+    careful = only_if(~accurate, _by_gram_schmidt, scaled)
+    return select(accurate, (transform @ scaled, transform, missing), careful)
+
+
+def orthonormalise(
+    generators: Float[Array, "n m"],
+) -> tuple[Float[Array, "n m"], Float[Array, "n n"], Float[Array, " n"]]:
+    """Orthonormal rows Q = T @ generators, with T and 1 for the rows found dependent.
+
+    For a dependent row Q is zero, and T holds a normal of the flat set.
+    """
+    widths = row_sums(jnp.abs(generators))
+    scale = 1 / jnp.where(widths > 0, widths, 1)
+    method = _by_gram_schmidt if len(generators) < _LIBRARY_ROWS else _by_cholesky
+    basis, transform, missing = method(generators * scale[:, None])
+    return basis, transform * scale, missing.astype(scale.dtype)
+
+
+def start(
+    generators: Float[Array, "n m"], point: Float[Array, " n"]
+) -> tuple[Programme, Iterate, Float[Array, "n n"]]:
+    """The programme, a first iterate from least squares, and the change of coordinates."""
+    basis, transform, missing = orthonormalise(generators)
+    target = jnp.where(missing > 0, 0, transform @ point)
+    size = jnp.abs(target).sum()
+    target = divide(target, size)
+    length = norm(target)
+    target = divide(target, length)
+    objective = target @ basis
+    programme = Programme(
+        basis - jnp.outer(target, objective), objective, target, missing, size * length
+    )
+    lift = 0.2 * jnp.abs(objective).mean()
+    above, below = jnp.maximum(objective, 0) + lift, jnp.maximum(-objective, 0) + lift
+    primal = 0.9 * divide(objective, jnp.abs(objective).max())
+    return programme, Iterate(primal, above, below, target), transform
+
+
+def _normal_equations(programme: Programme, weights: Float[Array, " m"]) -> Callable:
+    """A solver for P diag(weights) Pᵀ, filled up along the directions that P lacks."""
+    P, _, target, missing, _ = programme
+    gram = (P * weights) @ P.T
+    lacking = jnp.outer(target, target) + jnp.diag(missing)
+    gram += (jnp.trace(gram) / len(P) + weights[0]) * lacking
+    # Raising the diagonal by its own rounding error keeps degenerate steps from breaking down.
+    gram *= 1 + 2 * len(P) * epsilon(P) * jnp.eye(len(P), dtype=P.dtype)
+    if len(P) < _LIBRARY_ROWS:
+        inverse = gram_inverse(gram)
+        return lambda side: inverse @ side
+    factor = cho_factor(gram, lower=True)
+    return lambda side: cho_solve(factor, side)
+
+
+def advance(programme: Programme, iterate: Iterate) -> Iterate:
+    """One step of Mehrotra's method."""
+    P, target = programme.constraints, programme.target
+    z, above, below, direction = iterate
+    near_top, near_bottom = 1 / (1 - z), 1 / (1 + z)
+    weights = 1 / (above * near_top + below * near_bottom)
+    solve = _normal_equations(programme, weights)
+
+    def newton(push: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        # Adding z also undoes any drift from P z = 0.
+        multiplier = solve(P @ (weights * push + z))
+        return weights * (push - multiplier @ P), multiplier
+
+    def step_length(speeds: Float[Array, " m"], share: float) -> Float[Array, ""]:
+        return 1 / jnp.maximum(1, speeds.max() / share)
+
+    residual = above - below
+    dz, _ = newton(residual)
+    up, down = dz * near_top, dz * near_bottom
+    primal_step = step_length(jnp.maximum(up, -down), 1)
+    dual_step = step_length(jnp.maximum(1 - up, 1 + down), 1)
+    gap = row_sums(above + below - residual * z)
+    predicted = (1 - dual_step) * gap - (primal_step - dual_step) * (residual @ dz)
+    centring = (predicted / gap) ** 3 * gap / (2 * len(z))
+
+    pull_above = (centring + above * (up - 1) * dz) * near_top
+    pull_below = (centring + below * (down + 1) * dz) * near_bottom
+    dz, multiplier = newton(residual - pull_above + pull_below)
+    up, down = dz * near_top, dz * near_bottom
+    d_above, d_below = pull_above + above * (up - 1), pull_below - below * (down + 1)
+    primal_step = step_length(jnp.maximum(up, -down), _STEP_TO_BOUNDARY)
+    dual_step = step_length(jnp.maximum(-d_above / above, -d_below / below), _STEP_TO_BOUNDARY)
+    inside = 1 - epsilon(z)
+    return Iterate(
+        jnp.clip(z + primal_step * dz, -inside, inside),
+        above + dual_step * d_above,
+        below + dual_step * d_below,
+        direction - dual_step * (multiplier - target * (target @ multiplier)),
+    )
+
+
+class _Search(NamedTuple):
+    """An iterate, and the best witnesses so far: late iterates may be worse in finite precision."""
+
+    iterate: Iterate
+    direction: Float[Array, " n"]
+    coefficients: Float[Array, " m"]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    stalls: Int[Array, ""]
+
+
+def _begin(generators: Float[Array, "n m"], point: Float[Array, " n"]) -> tuple:
+    programme, iterate, transform = start(generators, point)
+    least_squares = programme.length * programme.objective
+    lower = divide(programme.length, jnp.abs(programme.objective).sum())
+    upper = jnp.abs(least_squares).max()
+    search = _Search(iterate, iterate.direction, least_squares, lower, upper, jnp.int32(0))
+    return programme, search, transform
+
+
+def _improve(programme: Programme, search: _Search) -> _Search:
+    iterate = advance(programme, search.iterate)
+    optimum = programme.objective @ iterate.primal
+    lower = programme.length / row_sums(jnp.abs(iterate.above - iterate.below))
+    upper = programme.length * (1 + norm(programme.constraints @ iterate.primal)) / optimum
+    raised, lowered = lower > search.lower, (optimum > 0) & (upper < search.upper)
+    return _Search(
+        iterate,
+        jnp.where(raised, iterate.direction, search.direction),
+        jnp.where(lowered, iterate.primal * (programme.length / optimum), search.coefficients),
+        jnp.where(raised, lower, search.lower),
+        jnp.where(lowered, upper, search.upper),
+        jnp.where(raised | lowered, 0, search.stalls + 1),
+    )
+
+
+class Solution(NamedTuple):
+    """The witnesses in the original coordinates, and the upper bound within the set's span."""
+
+    direction: Float[Array, " n"]
+    normals: Float[Array, "n n"]
+    coefficients: Float[Array, " m"]
+    upper: Float[Array, ""]
+
+
+def _finish(
+    generators: Float[Array, "n m"],
+    point: Float[Array, " n"],
+    transform: Float[Array, "n n"],
+    missing: Float[Array, " n"],
+    found: _Search,
+) -> Solution:
+    error = (1 - missing) * (transform @ (point - generators @ found.coefficients))
+    refined = found.coefficients + (error @ transform) @ generators
+    normals = missing[:, None] * transform
+    return Solution(found.direction @ transform, normals, refined, found.upper)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), static_argnames="share")
+@full_precision
+def solve_batch(
+    tolerance: float,
+    verdict_only: bool,
+    generators: Float[Array, "batch n m"],
+    points: Float[Array, "batch n"],
+    needed: Bool[Array, " batch"],
+    share: float = 1,
+) -> Solution:
+    """Solve the needed programmes, each with only the iterations that it takes.
+
+    `share` is about how many are still open in a typical iteration, and affects only the speed.
+    """
+    programmes, searches, transforms = map_active(_begin, needed, generators, points)
+
+    def unsettled(search: _Search) -> Bool[Array, " batch"]:
+        is_open = (search.upper - search.lower > tolerance * search.lower) & (search.stalls < 3)
+        if verdict_only:
+            # Just above 1 the check's margin may still undo the exclusion, so go on there.
+            is_open &= (search.upper > 1) & (search.lower < 1.01)
+        return needed & is_open
+
+    def go_on(state: tuple[int, _Search]) -> Bool[Array, ""]:
+        return (state[0] < _MAX_ITERATIONS) & unsettled(state[1]).any()
+
+    def iterate(state: tuple[int, _Search]) -> tuple[Any, _Search]:
+        done, searches = state
+        # Hardly any problem reaches the tolerance in under three steps, so take those at once.
+        steps = 1 if verdict_only else jnp.where(done == 0, 3, 1)
+
+        def improve(programme: Programme, search: _Search) -> _Search:
+            return lax.fori_loop(0, steps, lambda _, old: _improve(programme, old), search)
+
+        return done + steps, update_active(
+            improve, unsettled(searches), programmes, searches, share
+        )
+
+    _, found = lax.while_loop(go_on, iterate, (0, searches))
+    return map_active(_finish, needed, generators, points, transforms, programmes.missing, found)

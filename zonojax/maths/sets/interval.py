@@ -1,0 +1,57 @@
+"""Vectors and matrices whose entries are known within bounds."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from zonojax.errors import InputError
+from zonojax.maths.numerics.pytrees import namespace, on_host
+from zonojax.maths.numerics.user_arrays import as_real
+
+
+class Interval(eqx.Module):
+    """A vector or matrix whose entries each lie within `radius` of `center`.
+
+    One number as the radius serves all entries. With no radius the entries are exact.
+
+    Examples:
+        >>> gain = zj.Interval([0.75, 1], [0.25, 0])  # From 0.5 to 1, and exactly 1.
+        >>> (gain.center - gain.radius).tolist()
+        [0.5, 1.0]
+    """
+
+    center: Float[Array, "*shape"]
+    radius: Float[Array, "*shape"] | None
+
+    def __init__(self, center: Any, radius: Any = None) -> None:
+        center = as_real(center, "center")
+        if radius is not None:
+            radius = as_real(radius, "radius")
+            if radius.shape not in ((), center.shape):
+                raise InputError(
+                    f"radius has shape {radius.shape}. Give one number, or the shape of the "
+                    f"center, {center.shape}."
+                )
+            if on_host(radius) and np.any(radius < 0):
+                raise InputError("radius has a negative entry. Give 0 or more.")
+            radius = namespace(radius).broadcast_to(radius, center.shape)
+        self.center, self.radius = center, radius
+
+    @property
+    def spread(self) -> Float[Array, "*shape"]:
+        """The radius, or zeros."""
+        return 0 * self.center if self.radius is None else self.radius
+
+    @property
+    def magnitude(self) -> Float[Array, "*shape"]:
+        """The largest absolute value of each entry."""
+        return abs(self.center) + self.spread
+
+    def hull(self, other: "Interval") -> "Interval":
+        """The least interval that holds both."""
+        xp = namespace(self, other)
+        lower = xp.minimum(self.center - self.spread, other.center - other.spread)
+        upper = xp.maximum(self.center + self.spread, other.center + other.spread)
+        return Interval((lower + upper) / 2, (upper - lower) / 2)

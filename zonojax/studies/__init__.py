@@ -1,0 +1,1 @@
+"""Batched trials, offline design and their exact checks. Start with trials/study.py."""

@@ -1,0 +1,180 @@
+"""Test directions for a design, picked from the exact test's dual solutions.
+
+Gradient descent moves a direction only within its own basin, so it needs a good start. A pool of
+duals is gathered from narrowly excluded trials, and a greedy cover keeps those that earn the most.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
+from zonojax.core.diagnosis.window import WindowTest
+from zonojax.core.gains.forecast import scheduled
+from zonojax.core.systems.relations import Instant
+from zonojax.maths.kernels.selection import best_index
+from zonojax.maths.numerics.linear_algebra import row_sums
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.safe_gradients import absolute, divide
+from zonojax.maths.runtime import compiler
+from zonojax.maths.sets.gauge import best_direction, quotient
+from zonojax.maths.sets.generator_factors import Factors
+from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.studies.design.rollout import Sampler
+
+# Most directions are taken from trials whose exact gauge is near this.
+_NARROW = 1.15
+_MOST_SURVEYED_STEPS = 21
+
+
+class BestDirection(AbstractTest):
+    """A test along directions, for descent alone: unchecked, with the best direction's gradient."""
+
+    test: Any
+    shared_sets: bool = eqx.field(static=True)
+
+    def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
+        return self.test.init(initial_set, estimate, first, steps)
+
+    def __call__(self, evidence: Evidence, window: Any, precise: bool) -> tuple[Array, PyTree]:
+        if window is not None:
+            window = WindowTest.slide(window, evidence)
+        point = evidence.residual.center if window is None else window.offsets()
+
+        def support(along: Array) -> Array:
+            if window is None:
+                return row_sums(absolute(along @ evidence.residual.generators))
+            return window.support(along.T, evidence.now.model.shared.generators.shape[1])
+
+        directions = scheduled(self.test.directions, 2, evidence.context)
+        supports = support(directions)
+        scaled = lax.stop_gradient(directions / (supports[:, None] + 1e-30))
+        best = best_index(jnp.abs(scaled @ lax.stop_gradient(point)))
+        # Shared supports cost a trial nothing, and its own are best worked out again for one.
+        width = supports[best] if self.shared_sets else support(directions[best][None])[0]
+        return quotient(absolute((directions[best] * point).sum()), width), window
+
+
+class Survey(NamedTuple):
+    """What the exact test makes of a batch of trials."""
+
+    # At one step, and 0 for a mode that is no rival.
+    gauges: Float[Array, "trials modes"]
+    duals: Float[Array, "trials modes rows"]
+    rivals: Bool[Array, "trials modes"]
+    # At the `surveyed_steps`: each trial's residuals, and the first one's generators.
+    centers: Float[Array, "trials steps modes rows"]
+    generators: Float[Array, "steps modes rows m"]
+
+
+def surveyed_steps(steps: int) -> Int[np.ndarray, " count"]:
+    """All steps of a short run, or some of a long one."""
+    count = min(steps, _MOST_SURVEYED_STEPS)
+    return np.arange(1, count + 1) * steps // count - 1
+
+
+@compiler.jit_with(compiler.FOR_BATCHES)
+@full_precision
+def survey(
+    sampler: Sampler, method: Method, batch: Array, step: Array, cells: int, draws: int
+) -> Survey:
+    """Simulate a batch, and solve its exact tests at one step."""
+    problem = sampler.scenarios[0].problem
+    shared, steps = problem.models.shared.generators.shape[-1], surveyed_steps(problem.steps)
+    trace, rivals, _ = sampler(method, batch, cells, draws)
+
+    def over(axes: int, function: Callable, *trees: PyTree) -> Any:
+        return over(axes - 1, jax.vmap(function), *trees) if axes else function(*trees)
+
+    def solve(tested: Any, needed: Array) -> tuple[Array, Array]:
+        if windowed:
+            center, dual = tested.offsets(), tested.best_direction(shared, needed)
+            support = tested.support(dual, shared)
+        else:
+            center, generators = tested.center, tested.generators
+            dual = best_direction(Factors.plain(generators), center, needed, tolerance=1e-3)[0]
+            support = jnp.abs(dual @ generators).sum()
+        dual = jnp.where(needed, divide(dual, support), 0)
+        return jnp.nan_to_num(jnp.abs(dual @ center)), jnp.nan_to_num(dual)
+
+    windowed = isinstance(method.test.test, WindowTest)  # type: ignore[union-attr]
+
+    def at(*index: Any) -> Any:
+        if windowed:  # The windows start at step 0, and the residuals at step 1.
+            return jax.tree.map(lambda leaf: leaf[*index[:-1], index[-1] + 1], trace.banks.tests)
+        return jax.tree.map(lambda leaf: leaf[index], trace.residuals)
+
+    def residual(tested: Any) -> Zonotope:
+        return tested.residual(shared)[0] if windowed else tested
+
+    trials = (slice(None),) * 3
+    exact = over(4, solve, at(*trials, step), rivals)
+    centers = over(5, lambda one: one.offsets() if windowed else one.center, at(*trials, steps))
+    flat = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in (*exact, rivals, centers)]
+    return Survey(*flat, over(2, residual, at(0, 0, 0, steps)).generators)  # type: ignore[call-arg]
+
+
+def _anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:
+    """The direction shifted in time, so that the last output that it weighs is the newest."""
+    by_instant = direction.reshape(-1, outputs)
+    weights = np.asarray(divide(np.abs(by_instant), np.abs(by_instant).max(axis=0))).max(axis=1)
+    unused = int(np.argmax(weights[::-1] > 0.05))
+    return np.pad(by_instant, ((unused, 0), (0, 0)))[: len(by_instant)].ravel()
+
+
+def pool_of(
+    gauges: Float[np.ndarray, " trials"],
+    duals: Float[np.ndarray, "trials rows"],
+    size: int,
+    outputs: int,
+) -> Float[np.ndarray, "size rows"]:
+    """One mode's candidate directions. Its gauge is 0 in the trials in which it is no rival.
+
+    A quarter come from any trials that exclude it, since the narrow ones may all share one fault.
+    """
+    rivalled, excluded = np.flatnonzero(gauges > 0), np.flatnonzero(gauges > 1)
+    narrowest = rivalled[np.argsort(np.abs(np.log(gauges[rivalled] / _NARROW)))]
+    count = min(size // 4, len(excluded))
+    anywhere = np.random.default_rng(0).choice(excluded, count, replace=False)
+    trials = np.r_[np.resize(narrowest, size - count), anywhere].astype(int)
+    return np.array([_anchored(duals[trial], outputs) for trial in trials])
+
+
+def credits_of(
+    pool: Float[np.ndarray, "size rows"], found: Survey, mode: int, credits: np.ndarray
+) -> Float[np.ndarray, "trials size"]:
+    """What each direction earns on each trial that the mode is a rival in.
+
+    The first trial's sets stand for all, which is near enough for a start.
+    """
+    centers = found.centers[found.rivals[:, mode], :, mode]
+    earned = np.zeros((len(centers), len(pool)), np.float32)
+    for step in reversed(range(len(credits))):
+        supports = np.abs(pool @ found.generators[step, mode]).sum(axis=1)
+        np.copyto(earned, credits[step], where=np.abs(centers[:, step] @ pool.T) > supports)
+    return earned
+
+
+def greedy_cover(earned: Float[np.ndarray, "trials pool"], count: int) -> list[int]:
+    """The directions that, taken one by one, add the most credit.
+
+    A direction takes only nine tenths of what it adds to a trial, so that once all trials are
+    covered the thinly covered ones are served next.
+    """
+    left, chosen = earned[earned.any(axis=1)], []
+    scores = left.sum(axis=0, dtype=float)
+    for _ in range(count):
+        chosen.append(int(scores.argmax()))
+        served = np.flatnonzero(left[:, chosen[-1]] > 2e-3)
+        before = left[served]
+        left[served] = after = np.maximum(before - 0.9 * before[:, chosen[-1:]], 0)
+        scores -= (before - after).sum(axis=0, dtype=float)
+        scores[chosen[-1]] = -np.inf
+    return chosen

@@ -1,0 +1,105 @@
+"""Batches of simulated trials for tuning."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.problem import Problem
+from zonojax.maths.numerics.pytrees import as_bytes
+from zonojax.maths.numerics.rounding import neglecting_rounding
+from zonojax.maths.runtime.devices import on_cpu
+from zonojax.studies.trials.cell_table import Table
+from zonojax.studies.trials.schedules import shares_sets
+from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
+from zonojax.studies.trials.trial import Trace, Trial, seed_words, trial_key
+
+# Tuning folds cell numbers from here on into its keys. No study has so many cells, so no trial of
+# a study is ever tuned on.
+_FIRST_TUNING_STREAM = 2**30
+_FEWEST_DRAWS = 16
+
+
+class Rollout(NamedTuple):
+    """A batch of simulated trials, for a loss to judge.
+
+    Attributes:
+        trace: the trials, with leading axes of cells, draws and injected modes. Every mode's
+            margin is worked out at every step.
+        rivals: the modes that each trial must exclude to succeed.
+        progress: from 0 at the first iteration to 1 at the last.
+    """
+
+    trace: Trace
+    rivals: Bool[Array, "cells draws injected modes"]
+    progress: Float[Array, ""]
+
+
+Loss = Callable[[Rollout], Float[Array, ""]]
+
+
+class Sampler(eqx.Module):
+    """Simulates batches of trials that no run of the study will see."""
+
+    scenarios: Table[Scenario]
+    seed: UInt32[Array, " 2"]
+    cell_count: Int[Array, ""]
+    # Unique, so that no compiled code is used again after a user's part or loss has been edited.
+    token: object = eqx.field(default_factory=object, static=True)
+
+    @classmethod
+    def of(cls, study: Study, precision: str) -> "Sampler":
+        """The sampler of this study."""
+        return cls(
+            Table.of(study.scenarios, precision),
+            seed_words(study.seed),
+            jnp.int32(len(study.cells)),
+        )
+
+    def __call__(
+        self, method: Method, batch: Any, cells: int, draws: int, progress: Any = 1.0
+    ) -> Rollout:
+        """Batch number `batch`: `draws` draws in each of `cells` random cells."""
+        keys = jax.vmap(lambda slot: trial_key(self.seed, _FIRST_TUNING_STREAM + slot, batch))(
+            jnp.arange(cells)
+        )
+
+        def in_cell(key: Array) -> tuple[Trace, Array]:
+            pick, rest = jax.random.split(key)
+            scenario = self.scenarios[jax.random.randint(pick, (), 0, self.cell_count)]
+            modes = jnp.arange(len(scenario.problem.names))
+
+            def run(key: Array, injection: Array) -> tuple[Trace, Array]:
+                injected = scenario.injected[injection]
+                alarm_suffices = scenario.stops_at_alarm | (injected == UNWATCHED)
+                rivals = (modes != injected) & ((modes == 0) | ~alarm_suffices)
+                return Trial(scenario, method, injection, key, precise=True).trace(), rivals
+
+            over_both = jax.vmap(jax.vmap(run, (None, 0)), (0, None))
+            return over_both(jax.random.split(rest, draws), jnp.arange(len(scenario.injected)))
+
+        # Rounding bounds depend on the data. Without them trials share their sets, cells too.
+        with neglecting_rounding():
+            return Rollout(*jax.vmap(in_cell)(keys), progress)
+
+
+def batch_shape(study: Study, method: Method, trial_steps: int) -> tuple[int, int]:
+    """The cells and draws of a batch that costs about as much as so many steps on shared sets."""
+
+    def shapes_sets(problem: Problem) -> bytes:
+        m = problem.models
+        sets = (m.disturbance, m.noise, m.shared, problem.initial_set)
+        parts = (m.A, m.B, m.C, m.sensor_gain, m.actuator_gain.radius, [s.generators for s in sets])
+        return as_bytes(parts)
+
+    shared = shares_sets(study.scenarios[0].problem, method)
+    trial_steps *= 1 if on_cpu() else 8
+    trials = trial_steps // (1 if shared else 16) // (study.steps * len(study.injected))
+    trials = max(trials, _FEWEST_DRAWS if shared else 0)
+    cells_differ = len({shapes_sets(scenario.problem) for scenario in study.scenarios}) > 1
+    cells = min(4 if shared and cells_differ else 32, 4 * len(study.cells) - 3, max(2, trials // 2))
+    return cells, max(2, trials // cells)

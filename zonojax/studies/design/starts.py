@@ -1,0 +1,205 @@
+"""Good starting designs for tuning, from the exact test's own solutions."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.inputs import InputSequence, StudyInput
+from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest
+from zonojax.core.diagnosis.window import WindowTest, default_length
+from zonojax.core.gains.base import FixedGain
+from zonojax.core.observers.predictor import Predictor
+from zonojax.core.observers.two_speed import TwoSpeedObserver
+from zonojax.core.systems.nominal import Nominal
+from zonojax.errors import InputError, unknown
+from zonojax.limits import whole_number
+from zonojax.maths.numerics.precision import float64_enabled, in_precision
+from zonojax.maths.runtime.devices import usable_cores
+from zonojax.studies.design.aims import Aim
+from zonojax.studies.design.constraints import Constraints
+from zonojax.studies.design.directions import (
+    BestDirection,
+    Survey,
+    credits_of,
+    greedy_cover,
+    pool_of,
+    survey,
+    surveyed_steps,
+)
+from zonojax.studies.design.rollout import Sampler, batch_shape
+from zonojax.studies.trials.study import Study
+
+PARTS = ("inputs", "gain", "gains", "directions")
+_CANDIDATES = 12
+_ROUNDS = 42
+_POOL_FACTOR = 8
+_SURVEY_TRIAL_STEPS = 5120
+_LONGEST_SCHEDULE = 100
+
+
+class Design(NamedTuple):
+    """A tuned design as plain arrays. What it leaves out is the default method's.
+
+    Attributes:
+        inputs: the input at each step.
+        gains: a gain for each mode, or for each mode and step.
+        directions: test directions for each mode, which slide along with the window.
+        window: the number of earlier outputs that the test looks at.
+        paired: whether the Kalman filter runs beside the observer with these gains.
+    """
+
+    inputs: Float[np.ndarray, "steps inputs"] | None
+    gains: Float[np.ndarray, "modes *steps n outputs"] | None
+    directions: Float[np.ndarray, "modes count rows"] | None
+    window: int
+    paired: bool = False
+
+    def method(self) -> Method:
+        """The method that runs this design. Its thresholds come from the model, so it is sound."""
+        if self.window:
+            test: AbstractTest = WindowTest(self.window, self.directions)
+        else:
+            test = GaugeTest() if self.directions is None else DirectionTest(self.directions)
+        tuned = Predictor() if self.gains is None else Predictor(FixedGain(self.gains))
+        observer = TwoSpeedObserver(Predictor(), tuned) if self.paired else tuned
+        rule = StudyInput() if self.inputs is None else InputSequence(self.inputs)
+        return Method(observer, rule, test)
+
+    @classmethod
+    def of(cls, method: Any) -> "Design":
+        """The arrays of a method that `method()` made."""
+        observer = getattr(method.observer, "patient", method.observer)
+        return cls(
+            getattr(method.input_rule, "inputs", None),
+            getattr(observer.gain, "gains", None),
+            getattr(method.test, "directions", None),
+            getattr(method.test, "length", 0),
+            observer is not method.observer,
+        )
+
+
+def _input_candidates(inputs: Any, steps: int, random: np.random.Generator) -> list[np.ndarray]:
+    """Sequences of extreme inputs: constant ones first, then ones that switch now and then."""
+    extremes = np.asarray(jax.vmap(inputs.extreme)(random.normal(size=(64, len(inputs.center)))))
+    distinct = extremes[np.sort(np.unique(extremes, axis=0, return_index=True)[1])]
+    candidates = [np.tile(u, (steps, 1)) for u in distinct[: _CANDIDATES // 2]]
+    while len(candidates) < _CANDIDATES:
+        hold = max(1, min(steps, 24) // (2 + len(candidates) % 4))
+        candidates.append(extremes[(random.integers(64) + np.arange(steps) // hold) % 64])
+    return candidates
+
+
+def checked_parts(study: Study, parts: Sequence[str] | None, aim: Aim) -> Sequence[str]:
+    """The parts to tune, or the default ones for this study and aim."""
+    if parts is None:
+        inputs = () if study.scenarios[0].problem.given_inputs is not None else ("inputs",)
+        return (*inputs, "gain" if aim.stops_at_alarm else "directions")
+    for part in parts:
+        if part not in PARTS:
+            raise unknown("part", part, PARTS)
+    if not parts or {"gain", "gains"} <= set(parts):
+        raise InputError(
+            "name the parts to tune, with at most one of gain (constant) and gains (a schedule)."
+        )
+    return parts
+
+
+def _kalman_gains(study: Study, schedule: bool) -> np.ndarray:
+    """Each mode's steady Kalman gain, or its gains step by step from the initial set."""
+    problem = study.scenarios[0].problem
+    plants = [Nominal.of(problem.model(mode)) for mode in range(len(problem.names))]
+    if not schedule:
+        return np.array([plant.kalman_gain() for plant in plants])
+    first, steps = np.asarray(problem.initial_set.generators), min(study.steps, _LONGEST_SCHEDULE)
+    return np.array([plant.kalman_schedule(first, steps) for plant in plants])
+
+
+class _Surveyor:
+    """Judges inputs and finds directions, on batches apart from those of the descent."""
+
+    def __init__(self, study: Study, aim: Aim, precision: str) -> None:
+        self.study, self.aim, self.precision = study, aim, precision
+        self.sampler = Sampler.of(study, precision)
+        self.first_step = max(0, min(int(s.onset[0]) for s in study.scenarios) - 1)
+
+    def _survey(self, design: Design, batch: int, share: float) -> Survey:
+        """A batch, tested exactly at this share of the time from the onset to the end."""
+        method = in_precision(design.method(), self.precision)
+        shape = batch_shape(self.study, method, _SURVEY_TRIAL_STEPS)
+        method = Method(method.observer, method.input_rule, BestDirection(method.test, True))
+        step = self.first_step + round(share * (self.study.steps - 1 - self.first_step))
+        with float64_enabled(self.precision == "float64"):
+            found = survey(self.sampler, method, np.int32(-1 - batch), np.int32(step), *shape)
+            return jax.device_get(found)
+
+    def score(self, design: Design) -> float:
+        """Roughly what the exact test would earn with these inputs."""
+
+        def success(share: float) -> float:
+            found = self._survey(design, 0, share)
+            hardest = np.where(found.rivals, found.gauges, np.inf).min(axis=1)
+            return float(np.tanh(10 * (hardest - 1)).mean())
+
+        return success(1) + (self.aim.haste and self.aim.haste * success(0.25))
+
+    def with_directions(self, design: Design, count: int) -> Design:
+        """The design with so many directions for each mode."""
+        # Directions that exclude early are short. They slide, and so serve more trials than long
+        # ones: some haste raises even the rate.
+        aim = self.aim._replace(haste=max(1 / 3, self.aim.haste))
+        early = round(_ROUNDS * min(aim.haste, 0.5))
+        shares = [*(np.arange(early) / early) ** (1 + aim.haste), *[1] * (_ROUNDS - early)]
+        rounds = [self._survey(design, 1 + turn, share) for turn, share in enumerate(shares)]
+        gauges, duals = (np.concatenate([found[part] for found in rounds]) for part in (0, 1))
+        credits = aim.credits(self.study.steps)[surveyed_steps(self.study.steps)]
+        outputs, chosen = self.study.scenarios[0].problem.models.sizes[2], []
+        for mode in range(gauges.shape[1]):
+            pool = pool_of(gauges[:, mode], duals[:, mode], _POOL_FACTOR * count, outputs)
+            earned = np.concatenate([credits_of(pool, found, mode, credits) for found in rounds])
+            chosen.append(pool[greedy_cover(earned, count)])
+        return design._replace(directions=np.array(chosen, float))
+
+
+def starting_designs(
+    study: Study,
+    parts: Sequence[str],
+    aim: Aim,
+    window: int | None,
+    direction_count: int,
+    starts: int,
+    precision: str,
+) -> list[Design]:
+    """Designs to tune from: the best of some input sequences, Kalman gains, and dual directions.
+
+    All have directions. Where those are not asked for, they stand in for the exact test during the
+    descent, which so solves no linear programme.
+    """
+    problem = study.scenarios[0].problem
+    tunes_gains = bool({"gain", "gains"} & set(parts))
+    if window is None:
+        window = 0 if tunes_gains or "directions" not in parts else default_length(study.steps)
+    window = min(whole_number(window, "window", 0), study.steps)
+    (_, width, outputs), modes = problem.models.sizes, len(problem.names)
+    if "directions" not in parts:
+        direction_count = min(direction_count, 8 * (window + 1) * outputs)
+    gains = _kalman_gains(study, "gains" in parts) if tunes_gains else None
+    blank = Design(None, gains, np.zeros((modes, 1, (window + 1) * outputs)), window)
+    surveyor, random = _Surveyor(study, aim, precision), np.random.default_rng(study.seed)
+    designs = [blank] * starts
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        if "inputs" in parts:
+            inputs = Constraints.of(study, Method(input_rule=InputSequence(np.zeros(width)))).inputs
+            steps = study.steps + (problem.models.D is not None)
+            tried = [blank._replace(inputs=u) for u in _input_candidates(inputs, steps, random)]
+            scores = np.array([surveyor.score(tried[0]), *pool.map(surveyor.score, tried[1:])])
+            designs = [tried[i] for i in np.resize(np.argsort(-scores, kind="stable"), starts)]
+        elif gains is not None:
+            # Beside the Kalman filter, a gain is of use only where it differs from that one.
+            factors = [0.6, 1.5, 0.3, 2.5] if aim.stops_at_alarm else [1, 0.5, 0.25, 1.5]
+            designs = [blank._replace(gains=gains * f) for f in np.resize(factors, starts)]
+        return list(pool.map(lambda one: surveyor.with_directions(one, direction_count), designs))

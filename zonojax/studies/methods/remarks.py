@@ -1,0 +1,151 @@
+"""What a report must say of a method: who chose its inputs, and which promise does not hold."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from zonojax.core.control.loop import reason_for_no_promise
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
+from zonojax.core.diagnosis.joint import JointInput
+from zonojax.core.diagnosis.probing import NoProbe, Probing
+from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.statistical.bounded_risk import BoundedRiskTest
+from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
+from zonojax.core.systems.plant import Mode, Plant
+from zonojax.studies.design.separating import SeparatingSequence
+from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
+from zonojax.studies.trials.truth import UNBOUNDED
+
+_CHOOSERS = {
+    AAFDInput: "chosen at each step by the rule of aafd",
+    JointInput: "chosen at each step by the joint design",
+    Probing: "chosen at each step by the rule of probing",
+    SeparatingSequence: "a separating sequence, designed in advance",
+    InputSequence: "its own fixed sequence",
+}
+
+
+def input_remark(method: Method, problem: Problem) -> str:
+    """Who chose the method's inputs. It is empty for a plant with none."""
+    if problem.models.sizes[1] == 0:
+        return ""
+    kind = type(method.input_rule)
+    is_given = problem.given_inputs is not None
+    if kind is NoProbe or (kind is StudyInput and not is_given and problem.input_set is None):
+        if problem.loop is None:
+            return "the input stays at its operating point."
+        return "the controller acts alone."
+    chooser = _CHOOSERS.get(kind, f"chosen by its own rule, {kind.__name__}")
+    if kind is StudyInput:
+        chooser = "the study's own" if is_given else f"{_CHOOSERS[AAFDInput]}, as none are given"
+    elif is_given:
+        chooser += ", and not the study's"
+    return f"the {'inputs' if problem.loop is None else 'probes'} are {chooser}."
+
+
+def _limit_remarks(method: Method, study: Study) -> Iterator[str]:
+    first = study.scenarios[0]
+    loop = first.problem.loop
+    if loop is None or loop.limits is None:
+        return
+    reasons = {
+        reason_for_no_promise(loop, first.problem.models): True,
+        "the filter is off": not method.filter,
+        "a statistical test may reject the true mode": not method.is_certain,
+        "an injected mode is not watched": UNWATCHED in first.injected,
+        "the simulated plant may leave its model": not all(
+            scenario.truth.within_model for scenario in study.scenarios
+        ),
+    }
+    for reason, holds in reasons.items():
+        if reason and holds:
+            yield f"the limits are not promised, as {reason}."
+
+
+def _is_beyond_the_filters(mode: Mode, plant: Plant, knows_steady: bool) -> bool:
+    """Whether a fault keeps a size or a course that a Kalman filter takes for white noise."""
+    ranges = {name for name, own in mode.intervals(plant).items() if np.any(own.spread)}
+    if mode.fault is not None and np.any(mode.fault.bounds.generators):
+        ranges.add("fault")
+    if any(np.any(own.spread) for own in mode.parameter_bounds(plant).values()):
+        ranges.add("parameters")
+    kept = set(mode.actual)
+    if mode.steady:
+        kept |= {"actuator_gain", "sensor_gain", "fault"}
+    if mode.steady and knows_steady:
+        kept -= {"actuator_gain", "fault"}
+    return mode.watched and bool(mode.profile or ranges & kept)
+
+
+def _modes_beyond_the_filters(study: Study) -> list[str]:
+    names: dict[str, None] = {}
+    for cell, scenario in enumerate(study.scenarios):
+        plant = study.plant_at(cell)
+        knows_steady = scenario.problem.models.steady is not None
+        for mode in study.modes_at(cell):
+            if _is_beyond_the_filters(mode, plant, knows_steady):
+                names[mode.name] = None
+    return list(names)
+
+
+def _noise_scale(scenario: Scenario) -> float:
+    return 1.0 if scenario.truth.noise_scale is None else float(scenario.truth.noise_scale)
+
+
+def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> dict[str, bool]:
+    """Each way in which a Kalman filter's premises can fail, and whether it does."""
+    truth = scenario.truth
+    start = scenario.initial_state
+    is_gaussian = sampling == "gaussian" and truth.sampler is None
+    other_variance = not np.isclose(9 * variance, _noise_scale(scenario) ** 2, rtol=1e-2)
+    return {
+        f"the noise is {sampling}, not Gaussian": not is_gaussian and truth.sampler is None,
+        "the noise has another variance than it assumes": is_gaussian and other_variance,
+        "the plant is nonlinear": scenario.problem.models.maps is not None,
+        "the initial state is fixed": start is not None
+        and bool(np.any(start != scenario.problem.initial_set.center)),
+        "its filters merge all onsets of a late fault": scenario.problem.covers is not None,
+    }
+
+
+def _bounded_premises(law: str, scenario: Scenario, sampling: str) -> dict[str, bool]:
+    """The same for `bounded-risk`."""
+    drawn = sampling if scenario.truth.sampler is None else None
+    return {
+        "held noise is not independent between steps": drawn == "held",
+        "noise at the vertices is not unimodal": drawn == "vertex" and law == "unimodal",
+        "the noise may pass its bounds": drawn in UNBOUNDED or _noise_scale(scenario) > 1,
+    }
+
+
+def _risk_remarks(name: str, method: Method, study: Study) -> Iterator[str]:
+    test = method.test
+    if not isinstance(test, BayesTest | CusumTest | ChiSquareTest | BoundedRiskTest):
+        return
+    failed: dict[str, None] = {}
+    for scenario in study.scenarios:
+        if isinstance(test, BoundedRiskTest):
+            premises = _bounded_premises(test.law, scenario, study.sampling)
+        else:
+            premises = _gaussian_premises(float(test.variance), scenario, study.sampling)
+        premises["the true matrices or parameters differ"] = not scenario.truth.same_dynamics
+        failed |= {reason: None for reason, fails in premises.items() if fails}
+    if failed:
+        yield f"the risk is not promised, as {', and '.join(failed)}."
+    if study.scenarios[0].truth.sampler is not None:
+        yield "the risk holds only if your sampler's noise is what the method assumes."
+    if not isinstance(test, BoundedRiskTest) and (modes := _modes_beyond_the_filters(study)):
+        reason = (
+            f"does not hold for {', '.join(modes)}: its filters take a fault's range for white "
+            "noise, which a profile, a steady size and an actual value are not."
+        )
+        mend = "For a fair rival, use modes that each have one size."
+        warnings.warn(f"the risk of {name} {reason} {mend}", stacklevel=2)
+        yield f"the risk {reason}"
+
+
+def promise_remarks(name: str, method: Method, study: Study) -> list[str]:
+    """What the method promises elsewhere, and cannot in this study."""
+    return [*_risk_remarks(name, method, study), *_limit_remarks(method, study)]

@@ -1,0 +1,42 @@
+"""Lets methods share one compiled program, by turning what tells them apart into data.
+
+A method takes the shared form whether or not its relative runs beside it. So its program, and
+with it the rounding of its trials, never depends on the study's other methods.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import numpy as np
+
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.gains.exclusion import EitherExclusionGain, ExclusionNormGain, ExclusionRadiusGain
+from zonojax.core.observers.predictor import Predictor
+from zonojax.maths.runtime.devices import on_cpu
+from zonojax.studies.trials.cell_table import Table
+from zonojax.studies.trials.schedules import Batch
+
+
+def _has_relative(method: Method) -> bool:
+    """By exact types, because a user's subclass may do anything."""
+    observer = method.observer
+    if type(observer) is not Predictor:
+        return False
+    return type(observer.gain) in (ExclusionRadiusGain, ExclusionNormGain)
+
+
+def _with_either_gain(method: Method) -> Method:
+    def either(gain: object) -> EitherExclusionGain:
+        return EitherExclusionGain(np.array(type(gain) is ExclusionNormGain))
+
+    return eqx.tree_at(lambda own: own.observer.gain, method, replace_fn=either)
+
+
+def in_shared_form(batch: Batch, cells: int) -> Batch:
+    """The batch with the same trials, in a form whose program other methods use too."""
+    # On a GPU a branch would wait for the host in every step.
+    if not on_cpu() or not _has_relative(batch.methods[0]):
+        return batch
+    designs = cells if any(batch.methods.varies) else 1
+    methods = [_with_either_gain(batch.methods[cell]) for cell in range(designs)]
+    return dataclasses.replace(batch, methods=Table.of(methods, batch.precision))

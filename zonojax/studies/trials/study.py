@@ -1,0 +1,403 @@
+"""The description of a Monte Carlo study."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
+from zonojax.core.systems.combining import with_combinations
+from zonojax.core.systems.dynamics import TrueMode
+from zonojax.core.systems.model import Model, stack_models
+from zonojax.core.systems.plant import Mode, Plant
+from zonojax.errors import InputError, inside, unknown
+from zonojax.limits import check_limit, whole_number
+from zonojax.maths.numerics.pytrees import as_bytes
+from zonojax.maths.relations.relations import Relations
+from zonojax.maths.sets.input_bounds import InputBounds
+from zonojax.studies.trials.fault_course import FaultCourse
+from zonojax.studies.trials.loops import with_equal_shapes
+from zonojax.studies.trials.prices import Course, Pricing
+from zonojax.studies.trials.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
+
+Cell = Mapping[str, float]
+# A method, or a function that designs one for each cell's problem.
+MethodLike = Method | Callable[[Problem], Method]
+
+UNWATCHED = -1
+SUMMARY_COLUMNS = (
+    "method",
+    "injected",
+    "trials",
+    "isolated",
+    "wrong",
+    "failed",
+    "mean_step",
+    "detected",
+    "false_alarms",
+    "mean_delay",
+)
+TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
+_BY_CELL = ("plant", "modes", "inputs", "onset", "controller", "limits", "simulation")
+_REMOVABLE = ("controller", "limits", "inputs", "simulation", "score", "relations")
+_CHOICES = {
+    "sampling": SAMPLINGS,
+    "stop": ("isolated", "alarm"),
+    "precision": ("float64", "float32"),
+}
+
+
+class Scenario(NamedTuple):
+    """One cell of a study, as arrays."""
+
+    problem: Problem
+    # The simulated models, stacked: the first mode, which holds until the onset, then the injected.
+    truths: Model
+    # Each injected mode's index in the bank, or UNWATCHED.
+    injected: Int[Array, " injected"]
+    initial_state: Float[Array, " n"] | None
+    # The first and last step at which the fault may start.
+    onset: Int[Array, " 2"]
+    at_vertices: Bool[Array, ""]
+    stops_at_alarm: Bool[Array, ""]
+    pricing: Pricing
+    truth: Truth
+
+
+@dataclass(frozen=True)
+class ForSteps:
+    """A function of the cell whose rows, such as a sine's, are made for the study's steps."""
+
+    read: Callable[[Cell, int], Any]
+    steps: int
+
+    def __call__(self, cell: Cell) -> Any:
+        return self.read(cell, self.steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A plant, its modes, and the simulations to run on them.
+
+    Each method gets `trials` trials of each injected (simulated) mode in each cell, which is one
+    point of the `grid`. `plant`, `modes`, `inputs`, `onset`, `controller`, `limits` and
+    `simulation` may each be a function of the cell, a dict from the grid's axes to their values.
+    The other attributes are the keys of a study file.
+
+    Attributes:
+        plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
+        methods: names, or a dict from labels to names, `Method`s or functions from a `Problem`
+            to a `Method`.
+        inject: the names of the modes to simulate; by default all but the first.
+        grid: the values of each axis.
+        inputs: given inputs, one row a step, for methods that do not choose their own.
+        onset: the step at which the fault starts, or the first and last such step to draw from.
+        stop: end a trial when the mode is "isolated", or at the first "alarm".
+        sampling: the noise: "uniform", at a "vertex", "held" at one, "gaussian" or "student".
+        simulation: a `Simulation`, for a true plant that differs from the model.
+        precision: "float64" or "float32"; by default float64 where the device is fast in it.
+        max_generators: the size of the observers' sets; by default enough to lose next to nothing.
+        controller: a `Controller`, or a python-control or SciPy system from the error to the input.
+        limits: the `Limits` that the plant must keep to.
+        score: your own number for each trial, as a `jax.numpy` function of its course: `states`,
+            true `outputs` and `inputs` by step, at the operating point after the verdict's `step`.
+        settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
+        relations: what `fit` has found to hold between the signals. `diagnose` checks them.
+        source, document: the file that the study came from, and its tables as they were read.
+
+    Examples:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> def modes(cell):
+        ...     return [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[cell["gain"]])]
+        >>> study = zj.Study(plant, modes, inputs=[1], grid={"gain": [0.5, 0.8]}, trials=200)
+        >>> len(study.cells), study.injected
+        (2, ['weak'])
+    """
+
+    plant: Plant | Callable[[Cell], Plant]
+    modes: Sequence[Mode] | Callable[[Cell], Sequence[Mode]] = (Mode("healthy"),)
+    _: KW_ONLY
+    steps: int = 10
+    trials: int = 100
+    seed: int = 0
+    methods: Sequence[str] | Mapping[str, str | MethodLike] = (
+        "aafd",
+        "exclusion-radius",
+        "exclusion-norm",
+    )
+    inject: Sequence[str] | None = None
+    grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    inputs: Any = None
+    onset: Any = 0
+    stop: str = "isolated"
+    sampling: str = "uniform"
+    precision: str | None = None
+    max_generators: int | None = None
+    settings: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+    log: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    controller: Any = None
+    limits: Any = None
+    simulation: Any = None
+    score: Callable[[Course], Any] | None = None
+    relations: Relations | None = dataclasses.field(default=None, repr=False)
+    source: str | None = None
+    document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 1), ("trials", 1), ("seed", 0), ("max_generators", 1)):
+            if name != "max_generators" or self.max_generators is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        if self.seed >= 2**64:
+            raise InputError("seed is too large. Give one below 2**64.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices and (name, self.precision) != ("precision", None):
+                raise unknown(name, getattr(self, name), choices)
+        listed = {
+            axis: v.tolist() if isinstance(v, jax.Array) else v for axis, v in self.grid.items()
+        }
+        object.__setattr__(self, "grid", listed)
+        for axis, values in self.grid.items():
+            if axis in SUMMARY_COLUMNS + TRIAL_COLUMNS:
+                raise InputError(
+                    f"grid.{axis}: the results have a column of that name. Rename the axis."
+                )
+            if np.ndim(values) != 1 or not 0 < len(values) == len(set(np.asarray(values))):
+                raise InputError(f"grid.{axis} must be a list of different numbers.")
+        check_limit("steps", self.steps)
+        for name in _BY_CELL:
+            if isinstance(part := getattr(self, name), ForSteps):
+                object.__setattr__(self, name, ForSteps(part.read, self.steps))
+        cells = math.prod(map(len, self.grid.values()))
+        check_limit("grid cells", cells, "Use a coarser grid.")
+        check_modes(self.modes_at(0))
+        if not self.injected or len(set(self.injected)) < len(self.injected):
+            raise InputError("inject must name at least one mode, and each only once.")
+        methods = 1 if isinstance(self.methods, str) else max(1, len(self.methods))
+        in_all = self.trials * cells * len(self.injected) * methods
+        check_limit(
+            "trials", in_all, "That counts every cell, injected mode and method. Use fewer."
+        )
+
+    def replace(self, **changes: Any) -> "Study":
+        """A copy with some attributes changed. A change to None is ignored: see `without`."""
+        for name in _REMOVABLE:
+            if changes.get(name, True) is None and getattr(self, name) is not None:
+                warnings.warn(
+                    f"{name}=None changes nothing, so the study keeps its {name}. "
+                    f"Use study.without({name!r}) to remove that.",
+                    stacklevel=2,
+                )
+        return self._changed({name: value for name, value in changes.items() if value is not None})
+
+    def without(self, *names: str) -> "Study":
+        """A copy with no "controller", "limits", "inputs", "simulation", "score" or "relations"."""
+        for name in names:
+            if name not in _REMOVABLE:
+                raise unknown("part to remove", name, _REMOVABLE)
+        return self._changed(dict.fromkeys(names))
+
+    def _changed(self, changes: dict[str, Any]) -> "Study":
+        for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
+            raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
+        if changes.keys() & set(_BY_CELL):
+            changes["document"] = None
+        copy = dataclasses.replace(self, **changes)
+        not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
+        # A user's function of the cell may have been edited since.
+        has_functions = any(callable(getattr(self, name)) for name in _BY_CELL)
+        is_fixed = self.document is not None or not has_functions
+        if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
+            vars(copy)["scenarios"] = self.scenarios
+        return copy
+
+    @contextmanager
+    def naming_errors(self, cell: int | None = None) -> Iterator[None]:
+        """Put the file, and any cell past the first, in front of the errors of a `with` block."""
+        with inside(self.source) if self.source else nullcontext():
+            axes = self.cells[cell] if cell else {}
+            values = ", ".join(f"{axis} = {value:g}" for axis, value in axes.items())
+            with inside(f"at {values}") if values else nullcontext():
+                yield
+
+    @functools.cached_property
+    def cells(self) -> list[dict[str, float]]:
+        """Every combination of the grid's values, with the last axis running fastest."""
+        return [
+            dict(zip(self.grid, map(float, values)))
+            for values in itertools.product(*self.grid.values())
+        ]
+
+    def _at(self, value: Any, cell: int) -> Any:
+        return value(self.cells[cell]) if callable(value) else value
+
+    def plant_at(self, cell: int) -> Plant:
+        """The plant in the cell with this index."""
+        return self._at(self.plant, cell)
+
+    def modes_at(self, cell: int) -> Sequence[Mode]:
+        """The modes in the cell with this index."""
+        modes = self._at(self.modes, cell)
+        if any(mode.combines for mode in modes):
+            return with_combinations(self.plant_at(cell), modes)
+        return modes
+
+    def loop_at(self, cell: int) -> dict[str, Any]:
+        """The `controller` and the `limits` in that cell, as arguments for a `Monitor`."""
+        controller = self.controller
+        if _is_function_of_cell(controller):
+            controller = controller(self.cells[cell])
+        return {"controller": controller, "limits": self._at(self.limits, cell)}
+
+    @functools.cached_property
+    def injected(self) -> list[str]:
+        """The names of the injected modes."""
+        names = [mode.name for mode in self.modes_at(0)]
+        if self.inject is None:
+            return names[1:] or names
+        injected = [self.inject] if isinstance(self.inject, str) else list(self.inject)
+        for name in injected:
+            if name not in names:
+                raise InputError(f"inject: {unknown('mode', name, names)}")
+        return injected
+
+    def _onset_at(self, cell: int) -> list[int]:
+        ends = [
+            whole_number(end, "onset", 0)
+            for end in np.ravel(np.array(self._at(self.onset, cell), object))
+        ]
+        if len(ends) not in (1, 2) or ends != sorted(ends) or ends[-1] > self.steps:
+            raise InputError(
+                f"onset must be a step, or [first, last], no later than steps = {self.steps}."
+            )
+        return [ends[0], ends[-1]]
+
+    @functools.cached_property
+    def _varying(self) -> list[str]:
+        """The named parameters that differ between cells or modes, or a D that some cell has."""
+        first = self.plant_at(0)
+        if (equations := first.equations) is None:
+            plants = map(self.plant_at, range(len(self.cells)))
+            return ["D"] if first.D is not None and any(map(has_feedthrough, plants)) else []
+        names = set()
+        for cell in range(len(self.cells)):
+            with self.naming_errors(cell):
+                own = getattr(self.plant_at(cell).equations, "parameters", {})
+                names |= {name for name, v in own.items() if v != equations.parameters.get(name)}
+                names |= {name for mode in self.modes_at(cell) for name in mode.parameters}
+                names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
+        return sorted(names)
+
+    def _truths(
+        self, cell: int, plant: Plant, modes: Sequence[Mode], late: bool
+    ) -> tuple[Model, Truth]:
+        """The simulated models, stacked, and how they are drawn."""
+        by_name, simulated = {mode.name: mode for mode in modes}, []
+        for name in (modes[0].name, *self.injected):
+            with inside(f"mode {name!r}"):
+                simulated.append(TrueMode(**vars(by_name[name].as_simulated(plant))))
+        models, given = (
+            [Model.of(plant, mode) for mode in simulated],
+            self._at(self.simulation, cell),
+        )
+        with inside("simulation"):
+            own = Simulation.of(given)
+            changed = [own.applied_to(plant, mode) for mode in simulated]
+            is_the_model = all(new is old for new, old in zip(changed, simulated))
+            if not is_the_model:
+                before, models = models, [Model.of(plant, mode) for mode in changed]
+                is_the_model = as_bytes(before) == as_bytes(models)
+            truths = stack_models(models)
+            course = FaultCourse.of(plant, changed, truths, self.steps, late, own.onset_lead)
+            truth = Truth.of(given, self.sampling, simulated[1:], truths, is_the_model, course)
+            return truths, truth
+
+    def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
+        plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
+        problem = Problem.of(
+            plant,
+            modes,
+            steps=self.steps,
+            max_generators=max_generators,
+            given_inputs=self._at(self.inputs, cell),
+            late_onset=late_onset,
+            varying=self._varying,
+            **self.loop_at(cell),
+        )
+        if self.sampling in UNBOUNDED:
+            problem = dataclasses.replace(problem, noise_variance=1 / 9)
+        truths, truth = self._truths(cell, plant, modes, late_onset)
+        injected = [
+            problem.names.index(name) if name in problem.names else UNWATCHED
+            for name in self.injected
+        ]
+        flags = np.array([self.sampling in ("vertex", "held"), self.stop == "alarm"])
+        onset = np.array(self._onset_at(cell))
+        host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
+        bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
+        pricing = Pricing(bounds, plant.operating_output, self.score)
+        return Scenario(problem, truths, *host, pricing, truth)  # type: ignore[call-arg, arg-type]
+
+    @functools.cached_property
+    def scenarios(self) -> list[Scenario]:
+        """Every cell's arrays, all of one structure. Building them checks every cell."""
+        cells, scenarios = range(len(self.cells)), list[Scenario]()
+        with self.naming_errors():
+            late_onset = any(self._onset_at(cell)[1] > 0 for cell in cells)
+        for cell in cells:
+            with self.naming_errors(cell):
+                size = scenarios[0].problem.max_generators if scenarios else self.max_generators
+                scenarios.append(self._scenario(cell, late_onset, size))
+                if cell == 0:
+                    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(scenarios[0]))
+                    check_limit(
+                        "numbers in a study's tables", numbers * len(cells), "Use a coarser grid."
+                    )
+        problems = with_equal_shapes([scenario.problem for scenario in scenarios])
+        scenarios = [one._replace(problem=own) for one, own in zip(scenarios, problems)]
+        return _with_equal_levels(_with_equal_facet_counts(scenarios))
+
+
+def _is_function_of_cell(controller: Any) -> bool:
+    """A system can be called too, and a user's own controller takes three arguments."""
+    if not callable(controller) or hasattr(controller, "dt"):
+        return False
+    parameters = inspect.signature(controller).parameters.values()
+    return sum(parameter.default is parameter.empty for parameter in parameters) == 1
+
+
+def _with_equal_levels(scenarios: list[Scenario]) -> list[Scenario]:
+    """Pad the tables of true steps where a cell's ramp is shorter than another's."""
+    most = max(one.truth.course.levels for one in scenarios)
+    return [
+        one._replace(
+            truth=dataclasses.replace(one.truth, course=one.truth.course.with_levels(most))
+        )
+        for one in scenarios
+    ]
+
+
+def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
+    """Add facets of zeros where a cell's input set has fewer than another's."""
+    counts = [len(s.pricing.bounds.facets) for s in scenarios if s.pricing.bounds is not None]
+    if len(counts) < len(scenarios) or len(set(counts)) == 1:
+        return scenarios
+
+    def padded(facets: Any) -> Any:
+        return np.pad(facets, ((0, max(counts) - len(facets)), (0, 0)))
+
+    return [
+        eqx.tree_at(lambda s: s.pricing.bounds.facets, one, replace_fn=padded) for one in scenarios
+    ]

@@ -1,0 +1,198 @@
+"""What the simulated plant really does, which may be more than its model allows for."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from zonojax.core.systems.combining import usual_matrix
+from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.model import Model
+from zonojax.core.systems.plant import Mode, Plant, shaped
+from zonojax.core.systems.simulation import Draws
+from zonojax.errors import InputError, unknown
+from zonojax.maths.numerics.random import fold_in
+from zonojax.maths.sets.interval import Interval
+from zonojax.studies.trials.fault_course import NEVER, FaultCourse
+
+SAMPLINGS = ("uniform", "vertex", "held", "gaussian", "student")
+UNBOUNDED = ("gaussian", "student")
+_NOISES = ("disturbance", "noise", "shared")
+_STUDENT_DEGREES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """How the simulated plant differs from the model that the methods are given.
+
+    Attributes:
+        noise_scale: a factor on the disturbance and the noise. Past 1 they leave their bounds.
+        A, B, C: the plant's true matrices, in continuous time if the model's were. Like the
+            model's, they act on the deviations from an operating point.
+        parameters: the true values of some of a nonlinear plant's parameters.
+        sampler: your own `sampler(key, step, last)`. It returns this step's disturbance and noise
+            as one vector like `last`, the step before's, in which ±1 are the bounds.
+        onset_lead: for a continuous plant, the share of a sample by which a fault begins before
+            its onset step, or a list from which each trial draws one. A profile's later changes
+            come as much before their steps.
+
+    Examples:
+        >>> zj.Simulation(noise_scale=1.5).noise_scale
+        1.5
+    """
+
+    _: KW_ONLY
+    noise_scale: float = 1.0
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    sampler: Callable | None = None
+    onset_lead: Any = None
+
+    @classmethod
+    def of(cls, given: Any) -> "Simulation":
+        """The simulation of a dict of arguments, or itself."""
+        if isinstance(given, Simulation):
+            return given
+        if not isinstance(given, Mapping | None):
+            raise InputError("give a Simulation, such as Simulation(noise_scale=2).")
+        for key in (given or {}).keys() - vars(cls()).keys():
+            raise unknown("key", key, vars(cls()))
+        return cls(**given or {})
+
+    def applied_to(self, plant: Plant, mode: Mode) -> Mode:
+        """The mode on the true plant. Its own changes to a matrix stay on top of the true one."""
+        matrices = [name for name in "ABC" if getattr(self, name) is not None]
+        if not matrices:
+            return (
+                dataclasses.replace(mode, parameters={**self.parameters, **mode.parameters})
+                if self.parameters
+                else mode
+            )
+        flowing = in_continuous_time(plant, mode)
+        if plant.sampling is not None and flowing is None:
+            raise InputError(
+                f"its matrices cannot be joined with those of the sampled mode {mode.name!r}."
+            )
+        mode = flowing or mode
+        changes: dict[str, Any] = {"continuous": True if flowing else None, "origin": None}
+        for name in matrices:
+            usual = usual_matrix(plant, name)
+            true, own = shaped(getattr(self, name), name, *usual.shape), mode.intervals(plant)[name]
+            center = true if getattr(mode, name) is None else own.center + (true - usual)
+            changes[name] = Interval(center, None if getattr(mode, name) is None else own.radius)
+        return dataclasses.replace(
+            mode, parameters={**self.parameters, **mode.parameters}, **changes
+        )
+
+
+class Truth(eqx.Module):
+    """How a study's draws are made, and how its faults come and go. None stands for the usual."""
+
+    within_model: Bool[Array, ""]
+    # Whether the matrices and parameters are the model's, whatever the noise.
+    same_dynamics: Bool[Array, ""]
+    noise_scale: Float[Array, ""] | None
+    steady: Bool[Array, " injected"] | None
+    course: FaultCourse
+    law: str = eqx.field(static=True)
+    shared_noises: int = eqx.field(static=True)
+    sampler: Callable | None = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        given: Any,
+        sampling: str,
+        injected: Sequence[Mode],
+        truths: Model,
+        is_the_model: bool,
+        course: FaultCourse,
+    ) -> "Truth":
+        """The truth for a `Simulation` or None, whose matrices may be those of the model."""
+        own = Simulation.of(given)
+        scale = shaped(own.noise_scale, "noise_scale", 1)[0]
+        if scale < 0:
+            raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
+        within = is_the_model and scale <= 1 and sampling not in UNBOUNDED and own.sampler is None
+        steady: Any = np.array([mode.steady for mode in injected])
+        return cls(
+            within_model=np.array(within),  # type: ignore[arg-type]
+            same_dynamics=np.array(is_the_model),  # type: ignore[arg-type]
+            noise_scale=None if given is None else np.array(scale),  # type: ignore[arg-type]
+            steady=steady if steady.any() else None,
+            course=course,
+            law="bounded" if sampling in ("uniform", "vertex") else sampling,
+            shared_noises=truths.shared_noises,
+            sampler=own.sampler,
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every step draws everything anew, as the model has it."""
+        parts = self.noise_scale, self.steady, self.course.ramps, self.sampler
+        return self.law == "bounded" and all(part is None for part in parts)
+
+    def _noise(self, draws: Draws) -> Float[Array, " noises"]:
+        return jnp.concatenate(
+            [draws["disturbance"], draws["noise"], draws["shared"][: self.shared_noises]]
+        )
+
+    def _with_noise(self, draws: Draws, noise: Float[Array, " noises"]) -> Draws:
+        parts = jnp.split(noise, np.cumsum([len(draws[name]) for name in _NOISES[:2]]))
+        parts[2] = jnp.concatenate([parts[2], draws["shared"][self.shared_noises :]])
+        return draws | dict(zip(_NOISES, parts))
+
+    def _own_noise(self, key: PRNGKeyArray, step: Array, last: Array) -> Float[Array, " noises"]:
+        """Noise of which three standard deviations are the bound, or the user's."""
+        if self.sampler is not None:
+            try:
+                noise = jnp.asarray(self.sampler(key, step, last), last.dtype)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"sampler must take (key, step, last), where last has {len(last)} entries, in "
+                    f"jax.numpy. It failed with: {str(error).splitlines()[0]}"
+                ) from error
+            if noise.shape != last.shape:
+                raise InputError(f"sampler returns the shape {noise.shape}. Return {last.shape}.")
+            return noise
+        count = 1 + _STUDENT_DEGREES if self.law == "student" else 1
+        first, *others = jax.random.normal(key, (count, len(last)), jnp.float32).astype(last.dtype)
+        if others:
+            first *= jnp.sqrt((_STUDENT_DEGREES - 2) / sum(other**2 for other in others))
+        return first / 3
+
+    def drawn(
+        self, plain: Draws, before: Draws | None, key: PRNGKeyArray, step: Array, injection: Array
+    ) -> Draws:
+        """A step's draws, from `plain` ones within the bounds and those of the step `before`."""
+        if self.law == "held" and before is not None and self.sampler is None:
+            return before
+        if self.sampler is not None or self.law in UNBOUNDED:
+            last = 0 * self._noise(plain) if before is None else self._noise(before)
+            # Counting down keeps these keys apart from those of the plain draws.
+            plain = self._with_noise(plain, self._own_noise(fold_in(key, NEVER - step), step, last))
+        if self.steady is None or before is None:
+            return plain
+        kept = {
+            name: before[name]
+            for name in ("actuator_gain", "sensor_gain", "shared")
+            if name in plain
+        }
+        steady = self._with_noise(plain | kept, self._noise(plain))
+        return {
+            name: jnp.where(self.steady[injection], steady[name], plain[name]) for name in plain
+        }
+
+    def scaled(self, draws: Draws) -> Draws:
+        """The draws as they act on the plant."""
+        if self.noise_scale is None:
+            return draws
+        return self._with_noise(draws, self.noise_scale * self._noise(draws))

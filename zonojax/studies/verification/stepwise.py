@@ -1,0 +1,176 @@
+"""Every step of the fast path, redone by the reference from the same state."""
+
+from typing import Any
+
+import numpy as np
+
+from zonojax.core.diagnosis.bank_tests import AbstractBankTest
+from zonojax.core.diagnosis.ellipsoid_test import EllipsoidTest
+from zonojax.core.diagnosis.inputs import AAFDInput, StudyInput
+from zonojax.core.diagnosis.residual_tests import GaugeTest
+from zonojax.core.diagnosis.window import WindowTest
+from zonojax.core.diagnosis.window_bounds import window_in
+from zonojax.core.observers.predictor import Predictor
+from zonojax.maths.numerics.precision import in_precision
+from zonojax.studies.exact.linear import exact_gauge
+from zonojax.studies.exact.loop import best_input, spread_form
+from zonojax.studies.exact.observer import Equation, window_gauge
+from zonojax.studies.trials.study import UNWATCHED
+from zonojax.studies.verification.checks import Check
+from zonojax.studies.verification.moments import Case, Moment, as_set
+
+# HiGHS works to 1e-9 on scaled rows, which a thin set magnifies.
+_SOLVER_ACCURACY = 1e-7
+
+
+def _state_is_enclosed(cases: list[Case]) -> Check:
+    gauges = [0.0]
+    for case in cases:
+        mode = int(case.scenario.injected[case.injection])
+        if mode == UNWATCHED:
+            mode, last = 0, min(case.trace.outcome.onset - 1, case.trace.outcome.step)
+        else:
+            last = case.trace.outcome.step
+        for step in range(int(last) + 1):
+            center, generators = as_set(case.trace.estimates, step, mode)
+            if np.isfinite(generators).all():
+                offset = np.asarray(case.trace.states[step]) - center
+                gauges.append(exact_gauge(generators, offset)[0])
+    worst = np.nanmax(gauges)
+    return Check(
+        "true state in its set",
+        f"largest gauge {worst:.6f} in {len(gauges) - 1:,} sets",
+        bool(worst <= 1 + 10 * _SOLVER_ACCURACY),
+    )
+
+
+def _stored_window_gauge(moment: Moment) -> float:
+    """For a nonlinear plant or a steady fault, whose equations the reference does not have."""
+    case, step, mode = moment
+    shared = case.scenario.problem.models.shared.generators.shape[-1]
+    window, shared = window_in(case.trace.banks.tests, step + 1, mode, shared)
+    window = in_precision(window, "float64")
+
+    def equations(relations: Any) -> list[Equation]:
+        parts = relations.matrix, relations.spread.center, relations.spread.generators
+        return [Equation(A, c, G[:, :shared], G[:, shared:]) for A, c, G in zip(*parts)]
+
+    start = as_set(window.initial_set) if window.estimates is None else as_set(window.estimates, 0)
+    moves, senses = equations(window.transitions)[:-1], equations(window.measurements)
+    return window_gauge(start, moves, senses, list(window.outputs))
+
+
+def _exact_margin(moment: Moment) -> float:
+    """The gauge that the method's test bounds, by HiGHS."""
+    case, step, mode = moment
+    trace, inputs = case.trace, np.asarray(case.trace.inputs)
+    if not isinstance(case.method.test, WindowTest):
+        return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
+    models = case.scenario.problem.models
+    if models.maps is not None or models.steady is not None:
+        return _stored_window_gauge(moment)
+    problem = case.scenario.problem
+    count = case.method.test.instants(problem.steps, problem.models.sizes[2])
+    earlier = [Moment(case, k, mode) for k in range(max(0, step + 2 - count), step + 1)]
+    moves = [m.now.transition(m.estimate, inputs[m.step]) for m in earlier]
+    senses = [m.now.measurement(m.estimate, inputs[m.step]) for m in earlier]
+    senses.append(moment.ahead(as_set(trace.estimates, step + 1, mode)))
+    start = case.reference.initial_set if count > problem.steps else earlier[0].estimate
+    return window_gauge(start, moves, senses, list(trace.outputs[earlier[0].step : step + 2]))
+
+
+def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
+    exact = np.array([_exact_margin(moment) for moment in moments])
+    margins = np.array([m.case.trace.margins[m.step, m.mode] for m in moments])
+    excluded = np.array([not m.case.trace.alive[m.step + 1, m.mode] for m in moments], bool)
+    # HiGHS fails on a set too thin for float64, and its NaN then compares as false.
+    unsound = (excluded & (exact < 1 - _SOLVER_ACCURACY)) | (margins > exact * (1 + 1e-5) + 1e-6)
+    missed, test = ~excluded & (exact > 1 + tolerance), moments[0].case.method.test
+    whole_window = isinstance(test, WindowTest) and test.directions is None
+    claims_exactness = isinstance(test, GaugeTest) or whole_window
+    return [
+        Check(
+            "exclusions confirmed",
+            f"{unsound.sum()} unsound in {len(moments):,} tests; {excluded.sum():,} exclude",
+            not unsound.any(),
+        ),
+        Check(
+            "none missed",
+            f"{missed.sum()} that the exact test makes",
+            not missed.any() if claims_exactness else None,
+        ),
+    ]
+
+
+def _sets_match(moments: list[Moment], tolerance: float) -> Check:
+    """Compare supports: the residual set must match, and the reduced set must enclose."""
+    random, worst = np.random.default_rng(0), 0.0
+    for moment in moments:
+        step, trace = moment.redo(), moment.case.trace
+        states = step.corrected(moment.gain)
+        predicted = moment.ahead(states).image(states)
+        pairs = [(states, as_set(trace.estimates, moment.step + 1, moment.mode), False)]
+        pairs.append(
+            (
+                predicted._replace(center=moment.next_output - predicted.center),
+                as_set(trace.residuals, moment.step, moment.mode),
+                True,
+            )
+        )
+        for exact, fast, equal in pairs:
+            directions = random.normal(size=(8, len(exact.center)))
+            own, other = (
+                directions @ z.center + np.abs(directions @ z.generators).sum(axis=1)
+                for z in (exact, fast)
+            )
+            # Rounding margins grow with the gain and with the size of the signals.
+            correction = np.abs(moment.gain).sum() * np.abs(moment.next_output).sum()
+            size = np.abs(exact.generators).sum() + np.abs(exact.center).sum() + correction
+            worst = max(
+                worst, (np.abs(own - other) if equal else own - other).max() / (size + 1e-300)
+            )
+    return Check(
+        "sets, step by step", f"largest relative difference {worst:.1e}", bool(worst <= tolerance)
+    )
+
+
+def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
+    problem, rule = cases[0].scenario.problem, cases[0].method.input_rule
+    given = isinstance(rule, StudyInput) and problem.given_inputs is not None
+    if given or problem.input_set is None:
+        return []
+    spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
+    spreads &= problem.models.maps is None and problem.loop is None
+    outside, shortfall = 0, 0.0
+    for case in cases:
+        inputs = case.scenario.problem.admissible_inputs()
+        for step in range(int(case.trace.outcome.step)):
+            u = np.asarray(case.trace.inputs[step], float)
+            alive = np.flatnonzero(case.trace.alive[step])
+            outside += not inputs.holds(u)
+            if spreads and len(alive) > 1:
+                equations = case.equations(step, step)
+                sets = [as_set(case.trace.estimates, step, i) for i in alive]
+                form = spread_form(
+                    [equations[i] for i in alive], sets, np.asarray(case.trace.outputs[step])
+                )
+                fast, best = (
+                    np.append(v, 1) @ form @ np.append(v, 1) for v in (u, best_input(form, inputs))
+                )
+                shortfall = max(shortfall, 1 - fast / best if best > 0 else 0)
+    checks = [Check("inputs admissible", f"{outside} outside the input set", outside == 0)]
+    optimal = Check("input optimal", f"largest gap {shortfall:.1e}", bool(shortfall <= tolerance))
+    return [*checks, optimal] if spreads else checks
+
+
+def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) -> list[Check]:
+    """Soundness of sets and verdicts, and agreement of sets and inputs within `tolerance`."""
+    covered = [case for case in cases if case.scenario.truth.within_model]
+    checks = [_state_is_enclosed(covered)] if covered else []
+    # These tests go beyond the residual set, so its gauge says nothing of them.
+    if not isinstance(cases[0].method.test, AbstractBankTest | EllipsoidTest):
+        checks += _verdicts(moments, 10 * tolerance)
+    linear = cases[0].scenario.problem.models.maps is None
+    if linear and isinstance(cases[0].method.observer, Predictor):
+        checks.append(_sets_match(moments, tolerance))
+    return checks + _inputs(cases, tolerance)
