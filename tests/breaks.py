@@ -25,7 +25,7 @@ class Break(NamedTuple):
     tests: str
 
 
-RELATIONS = "systems/test_relations.py"
+RELATIONS = "systems/test_instant.py"
 COVERS = "systems/test_covers.py"
 LIMITS = "control/test_bounds_attained.py"
 RISK = "statistical/test_bounded_risk.py"
@@ -48,21 +48,21 @@ BREAKS = [
           "systems/test_sampling.py -k within_a_sample"),
     Break("the gain does not magnify rounding", "core/gains/forecast.py",
           "rounding += jnp.abs(gain) @", "rounding += 0 * gain @", RELATIONS),
-    Break("an interval on A misses the set", "core/systems/relations.py",
+    Break("an interval on A misses the set", "core/systems/instant.py",
           "A.radius @ _outer_radius(states)", "0 * A.radius[0]", RELATIONS),
-    Break("an interval on B misses the leeway", "core/systems/relations.py",
+    Break("an interval on B misses the leeway", "core/systems/instant.py",
           "(absolute(drive) + leeway)", "absolute(drive)", RELATIONS),
-    Break("an interval on C misses the centre", "core/systems/relations.py",
+    Break("an interval on C misses the centre", "core/systems/instant.py",
           "C.radius @ absolute(states.center)", "0 * C.radius[:, 0]", RELATIONS),
-    Break("an interval on D is ignored", "core/systems/relations.py",
+    Break("an interval on D is ignored", "core/systems/instant.py",
           "D.radius @ absolute(u - self._rest)", "0 * D.radius[:, 0]", RELATIONS),
-    Break("a sensor's gain misses the set", "core/systems/relations.py",
+    Break("a sensor's gain misses the set", "core/systems/instant.py",
           " + _outer_radius(sensed)", "", RELATIONS),
-    Break("an unseen input is taken as known", "core/systems/relations.py",
+    Break("an unseen input is taken as known", "core/systems/instant.py",
           " + gain.magnitude * self.doubt.input_radius", "", RELATIONS),
-    Break("a fault's lag misses an unseen input", "core/systems/relations.py",
+    Break("a fault's lag misses an unseen input", "core/systems/instant.py",
           "model.input_spread @ largest", "model.input_spread @ absolute(u)", RELATIONS),
-    Break("a longer step has no curvature", "core/systems/relations.py",
+    Break("a longer step has no curvature", "core/systems/instant.py",
           " + model.slope.spread @ absolute(point)", "", RELATIONS),
     Break("scheduling has no error", "core/systems/model.py",
           "error = scheduling.error + unread", "error = unread", RELATIONS),

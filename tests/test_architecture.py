@@ -12,7 +12,7 @@ from helpers import ROOT
 import zonojax
 
 ROWS = [
-    ["version", "errors", "limits", "records", "wording", "former_paths"],
+    ["version", "errors", "size_limits", "records", "wording", "former_paths"],
     ["maths/numerics"],
     ["maths/kernels/native"],
     ["maths/runtime"],

@@ -11,7 +11,7 @@ from zonojax.command.cli.commands import parser
 from zonojax.command.cli.descriptions import DESCRIPTIONS
 from zonojax.command.files.bundled import bundled_studies
 from zonojax.command.files.plant_tables import PLANT_KEYS
-from zonojax.limits import LIMITS
+from zonojax.size_limits import LIMITS
 from zonojax.studies.methods.catalogue import PRESETS, SETTINGS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -16,9 +16,9 @@ from zonojax.core.control.refusals import Start, check_certified, ranges
 from zonojax.core.control.tubes import STRETCHES
 from zonojax.core.diagnosis.bank import Bank, Reading
 from zonojax.core.diagnosis.inputs import InputSequence
-from zonojax.limits import LIMITS
 from zonojax.logs.monitoring.takeover import Takeovers
 from zonojax.maths.numerics.pytrees import take
+from zonojax.size_limits import LIMITS
 
 
 @dataclasses.dataclass

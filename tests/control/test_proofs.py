@@ -13,8 +13,8 @@ import zonojax as zj
 from zonojax.core.control import following, responses
 from zonojax.core.control.refusals import ranges
 from zonojax.core.control.tubes import STRETCHES
-from zonojax.limits import LIMITS
 from zonojax.maths.numerics.pytrees import take
+from zonojax.size_limits import LIMITS
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.loops import check_loops
 

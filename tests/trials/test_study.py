@@ -48,6 +48,6 @@ def test_equations_take_the_absolute_input_and_the_controller_counts_from_the_op
         **BOUNDS | {"initial_set": box([0.01], [1])},
     )
     problem = zj.Problem.of(tank, controller=zj.Controller(ki=0.1))
-    assert resting_input(problem).tolist() == problem.loop.law.rest.tolist() == [0.2]
+    assert resting_input(problem).tolist() == problem.loop.law.operating_input.tolist() == [0.2]
     model = problem.model(0)
     assert not np.r_[model.operating_input, model.bias, model.disturbance.center].any()

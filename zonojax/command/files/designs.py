@@ -12,8 +12,8 @@ from zonojax.command.files.writing import replacing
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
-from zonojax.limits import whole_number
 from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.size_limits import whole_number
 from zonojax.studies.design.starts import Design
 from zonojax.studies.trials.study import MethodLike
 from zonojax.version import __version__

@@ -10,9 +10,9 @@ import numpy as np
 from zonojax.core.systems.nonlinear import PureFunction
 from zonojax.core.systems.plant import shaped
 from zonojax.errors import InputError, inside
-from zonojax.limits import check_limit
 from zonojax.maths.affine.lookup import checked_points
 from zonojax.maths.sets.interval import Interval
+from zonojax.size_limits import check_limit
 from zonojax.studies.parsing.expressions import Expression, Table, is_name, parse
 from zonojax.studies.parsing.section import Section
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from zonojax.errors import InputError, inside
-from zonojax.limits import check_limit, whole_number
 from zonojax.maths.relations.relations import KINDS, LAGS, TESTS, Relations
+from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.parsing.section import Section
 
 _KEYS = ("inputs", "lengths", "signals", "covariance")

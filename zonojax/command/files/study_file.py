@@ -21,9 +21,9 @@ from zonojax.command.files.relation_tables import read_relations
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
-from zonojax.limits import check_limit
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.maths.relations.relations import Relations
+from zonojax.size_limits import check_limit
 from zonojax.studies.parsing.encodings import decode, read_bytes
 from zonojax.studies.parsing.section import Section, match_name, normal_form
 from zonojax.studies.trials.study import Cell, ForSteps, Study

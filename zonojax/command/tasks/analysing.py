@@ -7,7 +7,7 @@ import numpy as np
 
 from zonojax.command.files.study_file import ANALYSIS_KEYS, load_study
 from zonojax.core.diagnosis.problem import Problem
-from zonojax.core.gains.steady import enough_generators
+from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.model import INTERVALS
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.plant import shaped

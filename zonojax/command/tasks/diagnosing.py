@@ -13,7 +13,6 @@ from zonojax.command.plot.figures import import_in_background
 from zonojax.command.tasks.progress import bar
 from zonojax.core.systems.dynamics import remarks_on_time_bases
 from zonojax.errors import InputError, inside
-from zonojax.limits import whole_number
 from zonojax.logs.fitting.calibrate import Calibration, calibrate_bounds
 from zonojax.logs.fitting.margins import checked_margin
 from zonojax.logs.monitoring.by_relations import by_relations_alone, with_relations, with_signals
@@ -25,6 +24,7 @@ from zonojax.logs.monitoring.unwatched import mend_for
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.logs.reading.log import Log, named_logs
 from zonojax.maths.relations.relations import Relations
+from zonojax.size_limits import whole_number
 from zonojax.studies.trials.study import Study
 
 _LONG_LOG = 20_000

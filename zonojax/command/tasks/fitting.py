@@ -15,7 +15,6 @@ from zonojax.command.files.study_file import study_from_tables
 from zonojax.command.files.writing import refuse_to_overwrite, replacing
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, TooLargeError, inside
-from zonojax.limits import check_limit, whole_number
 from zonojax.logs.fitting.fit import Fitted, fit_plant
 from zonojax.logs.fitting.fit_relations import fit_relations
 from zonojax.logs.fitting.fit_report import Fit
@@ -26,6 +25,7 @@ from zonojax.logs.reading.choosing import by_name_or_number, other_signals
 from zonojax.logs.reading.formats.values import mean_direction, turn_of
 from zonojax.logs.reading.layout import LogLayout, step_taken_remark
 from zonojax.logs.reading.log import Log, named_logs
+from zonojax.size_limits import check_limit, whole_number
 
 # Past these, a bank of observers with two modes a signal is too slow to be the default.
 _MOST_OUTPUTS, _MOST_SIGNALS = 6, 12

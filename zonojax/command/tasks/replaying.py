@@ -9,7 +9,7 @@ from zonojax.command.files.methods import resolve_methods
 from zonojax.command.files.study_file import load_study
 from zonojax.command.tasks.preparing import prepared
 from zonojax.errors import InputError, unknown
-from zonojax.limits import whole_number
+from zonojax.size_limits import whole_number
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.study import Study
 

@@ -17,9 +17,9 @@ from zonojax.command.tasks.progress import bar, say, warn_of_unseen_gpu
 from zonojax.command.tasks.running import run
 from zonojax.core.diagnosis.bank import Method
 from zonojax.errors import InputError
-from zonojax.limits import whole_number
 from zonojax.maths.runtime.devices import describe_devices
 from zonojax.records import Record
+from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import aim_named
 from zonojax.studies.design.choosing import best_by_losses, best_by_trials
 from zonojax.studies.design.rollout import Loss

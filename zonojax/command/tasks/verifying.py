@@ -7,8 +7,8 @@ import numpy as np
 
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.command.tasks.progress import say
-from zonojax.limits import LIMITS, whole_number
 from zonojax.maths.numerics.pytrees import take
+from zonojax.size_limits import LIMITS, whole_number
 from zonojax.studies.exact.loop import ReferenceBank
 from zonojax.studies.methods.catalogue import exact_checks
 from zonojax.studies.trials.engine import Engine

@@ -96,9 +96,9 @@ def _drive(model: Model, law: Law) -> tuple[np.ndarray, np.ndarray]:
     n = model.sizes[0]
     level = model.sensor_gain.center * model.bias + model.noise.center + model.shared.center[n:]
     errors = np.asarray(law.references - level)
-    asked = np.asarray(law.rest + errors @ law.D.T)
+    asked = np.asarray(law.operating_input + errors @ law.D.T)
     on_plant = np.tile(model.disturbance.center + model.shared.center[:n], (len(errors), 1))
-    on_controller = errors @ law.B.T - law.B_applied @ law.rest
+    on_controller = errors @ law.B.T - law.B_applied @ law.operating_input
     return np.hstack([on_plant, on_controller]) + asked @ _by_input(model, law).T, asked
 
 
@@ -159,7 +159,7 @@ def closed_loop(model: Model, law: Law, watched: Float[np.ndarray, "watched p+n+
     offsets = np.hstack([at_rest, asked, gain * asked - rest])
 
     reading_terms = np.abs(model.sensor_gain.center * model.bias)
-    input_terms = np.abs(law.rest) + np.abs(law.D) @ reading_terms
+    input_terms = np.abs(law.operating_input) + np.abs(law.D) @ reading_terms
     drive_terms = np.abs(by_input) @ input_terms
     drive_terms[n:] += np.abs(law.B) @ reading_terms
     offset_terms = np.r_[np.zeros(p + n), input_terms, np.abs(gain) * input_terms]

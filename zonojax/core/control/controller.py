@@ -17,7 +17,7 @@ from zonojax.core.control.matrices import Matrices, well_conditioned
 from zonojax.core.control.sampling import by_bilinear_rule, by_hold, warn_if_the_hold_distorts
 from zonojax.core.systems.plant import Plant, positive_time, shaped
 from zonojax.errors import InputError, unknown
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 
 @dataclass(frozen=True, eq=False)

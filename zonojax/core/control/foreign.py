@@ -16,8 +16,8 @@ from jaxtyping import Float
 from zonojax.core.control.matrices import Matrices
 from zonojax.core.systems.plant import positive_time
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.size_limits import check_limit
 
 Polynomial = Float[np.ndarray, " coefficients"]
 

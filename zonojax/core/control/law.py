@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 
 
 class Law(eqx.Module):
@@ -19,7 +19,7 @@ class Law(eqx.Module):
     D: Float[Array, "inputs outputs"]
     B_applied: Float[Array, "c inputs"]
     references: Float[Array, "steps outputs"]
-    rest: Float[Array, " inputs"]
+    operating_input: Float[Array, " inputs"]
     first_state: PyTree
     function: Callable | None = eqx.field(default=None, static=True)
 
@@ -32,17 +32,17 @@ class Law(eqx.Module):
     def output(self, state: PyTree, error: Float[Array, " outputs"]) -> Float[Array, " inputs"]:
         """What the controller asks for, before saturation."""
         if self.function is None:
-            return self.rest + applied(self.C, state) + applied(self.D, error)
-        return self.rest + jnp.ravel(
+            return self.operating_input + matvec(self.C, state) + matvec(self.D, error)
+        return self.operating_input + jnp.ravel(
             jnp.asarray(self.function(state[0], error, state[1])[1], error.dtype)
         )
 
     def next_state(self, state: PyTree, error: Array, input: Float[Array, " inputs"]) -> PyTree:
         """The state after this input has been applied."""
         if self.function is None:
-            moved = applied(self.A, state) + applied(self.B, error)
-            return moved + applied(self.B_applied, input - self.rest)
+            moved = matvec(self.A, state) + matvec(self.B, error)
+            return moved + matvec(self.B_applied, input - self.operating_input)
         own = self.function(state[0], error, state[1])[0]
         return jax.tree.map(
             lambda new, old: jnp.asarray(new, old.dtype), own, state[0]
-        ), input - self.rest
+        ), input - self.operating_input

@@ -22,11 +22,10 @@ from zonojax.core.control.law import Law
 from zonojax.core.control.limits import FAR, Limits, check_start
 from zonojax.core.control.tubes import STRETCHES, Outlook, Tubes, tubes_of
 from zonojax.core.gains.forecast import Context, Forecast, enclosure
+from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
-from zonojax.core.systems.relations import Instant
 from zonojax.errors import InputError, inside
-from zonojax.limits import check_limit
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.shares import safe_shares
 from zonojax.maths.numerics.pytrees import as_bytes, stack, take
@@ -36,6 +35,7 @@ from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.input_sets import InputSet, Polytope
 from zonojax.maths.sets.reduction import Combastel
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 _GENERATORS_A_STATE = 4
 
@@ -130,7 +130,7 @@ def _watched(
 ) -> tuple[Float[np.ndarray, "signals p+n+m"], Float[np.ndarray, "2 signals"]]:
     """The limited signals, and those that keep the controller out of saturation; and their ends."""
     limits = np.asarray(loop.limits)
-    inputs = len(loop.law.rest)
+    inputs = len(loop.law.operating_input)
     of_plant, of_inputs = np.split(np.eye(limits.shape[1] + inputs), [limits.shape[1]])
     limited = (np.abs(limits) < FAR).any(axis=0)
     if (bounds := loop.bounds) is None:
@@ -155,7 +155,7 @@ def _certificates(
             modes * rows * 2 * STRETCHES * len(watched),
             "Use a shorter reference, or limit fewer signals.",
         )
-    probes = np.ones(len(loop.law.rest))
+    probes = np.ones(len(loop.law.operating_input))
     if loop.bounds is not None:
         probes = np.asarray(loop.bounds.upper - loop.bounds.lower) / 2
     known: dict[bytes, tuple[Tubes, Outlook]] = {}
@@ -203,7 +203,7 @@ class Steering:
 
     def with_probe(self, probe: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
         """The controller's output and a probe, which counts from the rest, saturated once."""
-        return self.loop.saturated(self.asked + (probe - self.loop.law.rest))
+        return self.loop.saturated(self.asked + (probe - self.loop.law.operating_input))
 
     def forecast(self, estimate: Zonotope, now: Instant, context: Context = Context()) -> Forecast:
         """One mode's forecast if nothing is added."""

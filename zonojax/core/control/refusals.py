@@ -16,8 +16,8 @@ from zonojax.core.control.stability import unstable_pole
 from zonojax.core.control.tubes import Obstacle
 from zonojax.core.systems.model import Model
 from zonojax.errors import InfeasibleError, TooLargeError
-from zonojax.limits import LIMITS
 from zonojax.maths.numerics.pytrees import take
+from zonojax.size_limits import LIMITS
 
 _OTHERWISE = "Or set filter = false for each method, to count the violations with no promise."
 # The printed limits serve float32 too, unless that widens them by more than this share.

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from zonojax.core.control.closed_loop import ClosedLoop
-from zonojax.limits import LIMITS
 from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.size_limits import LIMITS
 
 _FEWEST_STEPS = 64
 # A loop is followed until this share of a state is left: if that is quick, if it is not, and if

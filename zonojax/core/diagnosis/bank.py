@@ -18,8 +18,8 @@ from zonojax.core.gains.forecast import Context
 from zonojax.core.observers.ellipsoid import EllipsoidObserver
 from zonojax.core.observers.interface import AbstractObserver, ObserverState, step_in_factors
 from zonojax.core.observers.predictor import Predictor
+from zonojax.core.systems.instant import Instant, StepUncertainty
 from zonojax.core.systems.model import Model
-from zonojax.core.systems.relations import Doubt, Instant
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import select
@@ -76,7 +76,7 @@ class Reading(NamedTuple):
     # Which outputs are there; None for all.
     measured: Bool[Array, " outputs"] | None = None
     parameters: Float[Array, " p"] | None = None
-    doubt: Doubt | None = None
+    doubt: StepUncertainty | None = None
 
 
 class BankState(NamedTuple):

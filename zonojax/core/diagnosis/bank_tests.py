@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import AbstractTest
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 
 
 class BankEvidence(NamedTuple):

@@ -14,17 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.core.diagnosis.stacking import equations_of, size_count, with_sizes
-from zonojax.core.systems.relations import Instant, Relation
-from zonojax.limits import check_limit
+from zonojax.core.systems.instant import Inclusion, Instant
 from zonojax.maths.kernels import windows
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.kernels.ring import Ring
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import Scratch, all_finite, take
 from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.sets.gauge import quotient
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 
 def checked_margin(
@@ -83,12 +83,12 @@ class Glimpse(NamedTuple):
         return cls(ring.last(2)._replace(known=ring.known))
 
 
-def _slot(at: Instant, estimate: Zonotope, moving: Relation, next_center: Array) -> tuple:
+def _slot(at: Instant, estimate: Zonotope, moving: Inclusion, next_center: Array) -> tuple:
     """The equations and the data of an instant, for states that count from the centres."""
     sensing, center, radius = at.measurement(estimate), estimate.center, estimate.radius
     reach = jnp.abs(center) + radius
-    innovation = at.output - applied(sensing.matrix, center) - sensing.spread.center
-    correction = next_center - (applied(moving.matrix, center) + moving.spread.center)
+    innovation = at.output - matvec(sensing.matrix, center) - sensing.spread.center
+    correction = next_center - (matvec(moving.matrix, center) + moving.spread.center)
     data = [
         jnp.concatenate([innovation, correction]),
         jnp.concatenate([sensing.rounding(reach), moving.rounding(reach)]),

@@ -14,8 +14,8 @@ from zonojax.core.control.loop import Steering
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.systems.enclosures import corrected
-from zonojax.core.systems.relations import Instant
-from zonojax.maths.numerics.linear_algebra import applied, transformed
+from zonojax.core.systems.instant import Instant
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -159,11 +159,9 @@ class AAFDInput(AbstractInputRule):
             forecast, model = Forecast.of(estimate, now, context=context), now.model
             sensing = model.sensor_gain.center[:, None] * model.C.center
             state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation
-            center = (
-                applied(sensing, state) + model.noise.center + model.shared.center[len(state) :]
-            )
+            center = matvec(sensing, state) + model.noise.center + model.shared.center[len(state) :]
             return jnp.column_stack(
-                [transformed(sensing, model.B.center * model.actuator_gain.center), center]
+                [matmul(sensing, model.B.center * model.actuator_gain.center), center]
             )
 
         alive = situation.alive[:, None, None]
@@ -183,7 +181,7 @@ class StudyInput(AbstractInputRule):
     def __call__(self, situation: Situation) -> Choice:
         given, steering = situation.problem.given_inputs, situation.steering
         if given is None and situation.problem.input_set is None and steering is not None:
-            return Choice(jnp.asarray(steering.loop.law.rest))
+            return Choice(jnp.asarray(steering.loop.law.operating_input))
         if given is None:
             return AAFDInput()(situation)
         return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])

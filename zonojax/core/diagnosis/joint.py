@@ -19,7 +19,7 @@ from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.forecast import Context, Forecast, factored
 from zonojax.core.gains.ratio import Ratio, StableBall
 from zonojax.core.observers.interface import fitted
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.safe_gradients import divide
 from zonojax.maths.sets.factored_zonotope import Factored

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from zonojax.core.diagnosis.inputs import AbstractInputRule, Choice, Situation, each_mode
 from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.core.gains.forecast import Context, Forecast, factored
+from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.nominal import Nominal, kalman_step
-from zonojax.core.systems.relations import Instant
-from zonojax.maths.numerics.linear_algebra import applied, gram_inverse, transformed
+from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -154,8 +154,8 @@ class Probing(AbstractInputRule):
             else:
                 forecast = steering.forecast(estimate, now, context)
             spread, miss = _UNIFORM * factored(forecast).output.factors.gram(), forecast.innovation
-            state = forecast.state.center + applied(forecast.kalman_gain(), miss)
-            surprise = (miss * applied(gram_inverse(spread), miss)).sum()
+            state = forecast.state.center + matvec(forecast.kalman_gain(), miss)
+            surprise = (miss * matvec(gram_inverse(spread), miss)).sum()
             return state, now.model.B.center * now.model.actuator_gain.center, surprise
 
         states, effects, surprises = each_mode(situation, predict)
@@ -166,9 +166,9 @@ class Probing(AbstractInputRule):
         def outputs(
             by_state: Array, by_input: Array, offset: Array, state: Array, effect: Array
         ) -> Array:
-            slope = transformed(by_state, effect) + by_input
-            start = applied(by_state, state - applied(effect, base)) + offset
-            return start + transformed(tried, slope.T)
+            slope = matmul(by_state, effect) + by_input
+            start = matvec(by_state, state - matvec(effect, base)) + offset
+            return start + matmul(tried, slope.T)
 
         by_state, by_input, offsets = (
             part if modes is None else jnp.asarray(part)[modes]

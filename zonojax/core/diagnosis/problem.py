@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.control.loop import Loop
-from zonojax.core.gains.steady import enough_generators
+from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
 from zonojax.core.systems.plant import Mode, Plant, shaped
 from zonojax.errors import InputError, inside
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.pytrees import on_host, take
 from zonojax.maths.sets.input_sets import InputSet, Polytope
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 # The steps of a problem that watches a plant for as long as it runs.
 ENDLESS = 2**31 - 1

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.forecast import Context, scheduled
 from zonojax.core.observers.interface import FactoredUpdate, Update
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.pytrees import all_finite
 from zonojax.maths.numerics.safe_gradients import largest
 from zonojax.maths.numerics.user_arrays import as_real

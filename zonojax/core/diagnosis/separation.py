@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.systems.model import Model
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.sets.gauge import gauge_bounds
 from zonojax.maths.sets.input_sets import Ball, InputSet
+from zonojax.size_limits import check_limit
 
 
 def input_box(inputs: InputSet) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:

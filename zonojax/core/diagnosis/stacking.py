@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from zonojax.core.systems.instant import Inclusion, Instant
 from zonojax.core.systems.model import Model
-from zonojax.core.systems.relations import Instant, Relation
 from zonojax.maths.sets.zonotope import Zonotope
 
 
-def stacked_equations(sensing: Relation, moving: Relation, shared: int) -> Float[Array, "k s"]:
+def stacked_equations(sensing: Inclusion, moving: Inclusion, shared: int) -> Float[Array, "k s"]:
     """The equations as a `Ring` has them. Their first `shared` generators are common."""
     V, W = sensing.spread.generators, moving.spread.generators
     only_sensed = jnp.zeros((len(W), V.shape[1] - shared), W.dtype)
@@ -36,7 +36,7 @@ def with_sizes(states: Zonotope, model: Model) -> Zonotope:
     return Zonotope(jnp.pad(states.center, (0, count)), generators)
 
 
-def equations_of(at: Instant, sensing: Relation, moving: Relation) -> Float[Array, "k s"]:
+def equations_of(at: Instant, sensing: Inclusion, moving: Inclusion) -> Float[Array, "k s"]:
     """`stacked_equations`, in which a steady mode's sizes are states that never change."""
     model, n = at.model, len(moving.matrix)
     shared, count = model.shared.generators.shape[1], size_count(model)
@@ -54,7 +54,7 @@ def equations_of(at: Instant, sensing: Relation, moving: Relation) -> Float[Arra
     )
 
 
-def is_noise(model: Model, sensing: Relation, count: int) -> Bool[np.ndarray, " count"]:
+def is_noise(model: Model, sensing: Inclusion, count: int) -> Bool[np.ndarray, " count"]:
     """Which of those equations' generators are the plant's disturbance and noise."""
     shared, sensed = model.shared.generators.shape[1], sensing.spread.generators.shape[1]
     found = np.arange(count) < model.shared_noises

@@ -14,13 +14,12 @@ from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence, gauge_margin
 from zonojax.core.diagnosis.stacking import stacked_equations
 from zonojax.core.gains.forecast import scheduled
-from zonojax.core.systems.relations import Instant, Relation
+from zonojax.core.systems.instant import Inclusion, Instant
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.kernels import windows
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.kernels.ring import Ring
-from zonojax.maths.numerics.linear_algebra import row_sums, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, row_sums
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import all_finite, take
 from zonojax.maths.numerics.rounding import epsilon, pooled_bound, smallest
@@ -28,6 +27,7 @@ from zonojax.maths.numerics.safe_gradients import absolute, largest
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.gauge import quotient
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 WHOLE_HISTORY_STEPS = 21
 LONG_RUN_LENGTH = 10
@@ -66,8 +66,8 @@ def stacked_outputs(
 
     def instant(states: Array, entry: tuple) -> tuple:
         at, C, V, A, W = entry
-        moved = place(place(transformed(A, states), at, W[:, :shared]), at + noise, W[:, shared:])
-        return moved, (place(transformed(C, states), at, V), row_sums(absolute(states)))
+        moved = place(place(matmul(A, states), at, W[:, :shared]), at + noise, W[:, shared:])
+        return moved, (place(matmul(C, states), at, V), row_sums(absolute(states)))
 
     entries = (first + width * jnp.arange(count), C, V, A, W)
     found: tuple = lax.scan(instant, jnp.pad(start, ((0, 0), (0, count * width))), entries)[1]
@@ -84,8 +84,8 @@ class Window(NamedTuple):
     """
 
     outputs: Float[Array, "length outputs"]
-    measurements: Relation
-    transitions: Relation
+    measurements: Inclusion
+    transitions: Inclusion
     # The observer's sets at those instants; None if the window always starts at step 0.
     estimates: Zonotope | None
     initial_set: Zonotope
@@ -147,7 +147,7 @@ class Window(NamedTuple):
         """|Gᵀw|₁, by pulling w back through the instants. The slack covers its products' errors."""
 
         def pulled(weights: Array, matrix: Array) -> Array:
-            return weights @ matrix if weights.ndim == 1 else transformed(matrix.T, weights)
+            return weights @ matrix if weights.ndim == 1 else matmul(matrix.T, weights)
 
         def instant(later: Array, entry: tuple) -> tuple:
             weights, C, V, A, W = entry

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from zonojax.core.diagnosis.history import Glimpse
 from zonojax.core.diagnosis.window import Window
-from zonojax.core.systems.relations import Relation
+from zonojax.core.systems.instant import Inclusion
 from zonojax.errors import RunError
 from zonojax.maths.numerics.highs import solution_of
 from zonojax.maths.numerics.pytrees import take
@@ -32,10 +32,10 @@ def window_in(tests: Window | Glimpse, step: int, mode: int, shared: int) -> tup
     )
     n, p, eps = rings.origin.shape[-1], rings.outputs, np.finfo(data.dtype).eps
 
-    def relations(rows: slice, center: np.ndarray) -> Relation:
+    def relations(rows: slice, center: np.ndarray) -> Inclusion:
         matrix, generators = np.split(equations[..., rows].swapaxes(1, 2), [n], axis=2)
         spread = jax.tree.unflatten(jax.tree.structure(start), [center, generators])
-        return Relation(matrix, spread, 0 * matrix, data[:, 1, rows] / eps, 1)  # type: ignore[arg-type]
+        return Inclusion(matrix, spread, 0 * matrix, data[:, 1, rows] / eps, 1)  # type: ignore[arg-type]
 
     start, outputs = Zonotope(rings.origin[at], rings.start[at].T), data[:, 0, :p]
     sensing, moving = relations(slice(p), 0 * outputs), relations(slice(p, None), -data[:, 0, p:])

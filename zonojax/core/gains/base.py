@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.gains.forecast import Forecast, scheduled
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.zonotope import Zonotope
 

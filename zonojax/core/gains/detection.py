@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.forecast import Forecast, corrected, factored
 from zonojax.core.gains.ratio import Ratio
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.generator_factors import Factors

@@ -17,7 +17,7 @@ from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.forecast import Forecast, factored
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.solvers import default_tolerance
-from zonojax.maths.numerics.linear_algebra import applied, right_inverse, spectral_norm
+from zonojax.maths.numerics.linear_algebra import matvec, right_inverse, spectral_norm
 from zonojax.maths.numerics.safe_gradients import divide, norm
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.gauge import GaugeBounds, best_direction, gauge_bounds
@@ -61,7 +61,7 @@ class Condition(NamedTuple):
     def of(cls, forecast: Forecast, direction: Float[Array, " rows"]) -> "Condition":
         """The condition under which a gain attains the bound of this direction of the pair."""
         present, ahead = jnp.split(direction, 2)
-        a = applied(forecast.lookahead().matrix.T, ahead)
+        a = matvec(forecast.lookahead().matrix.T, ahead)
         # An interior-point method ends near w₂ = 0, not on it, so compare the two halves' weights.
         state, output = factored(forecast)[:2]
         halves = _stacked(output.factors.mapped(present[None]), state.factors.mapped(a[None]))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from zonojax.core.systems.relations import Instant, Relation, reach
+from zonojax.core.systems.instant import Inclusion, Instant, reach
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.sets.factored_zonotope import Factored
@@ -70,8 +70,8 @@ class Forecast(eqx.Module):
     state: Zonotope
     output_generators: Float[Array, "outputs m"]
     innovation: Float[Array, " outputs"]
-    transition: Relation
-    measurement: Relation
+    transition: Inclusion
+    measurement: Inclusion
     reach: Float[Array, " n"]
     now: Instant
     after: Instant
@@ -100,8 +100,8 @@ class Forecast(eqx.Module):
     def joining(
         cls,
         estimate: Zonotope | Factored,
-        transition: Relation,
-        measurement: Relation,
+        transition: Inclusion,
+        measurement: Inclusion,
         shared: int,
         now: Instant,
         after: Instant,
@@ -152,7 +152,7 @@ class Forecast(eqx.Module):
         """`corrected`, widened by a bound on the rounding errors, which grows with the gain."""
         return enclosure(self, gain).written_out()
 
-    def lookahead(self) -> Relation:
+    def lookahead(self) -> Inclusion:
         """The output equation at k+1."""
         return self.after.measurement(factored(self).state)
 

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.forecast import Forecast
-from zonojax.core.gains.steady import contraction
+from zonojax.core.gains.steady_state import contraction
+from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.relations import Instant
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.linear_algebra import spectral_norm
 from zonojax.maths.numerics.pytrees import all_finite, stack, take
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 Gain = Float[Array, "n outputs"]
 

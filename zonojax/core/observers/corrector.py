@@ -13,7 +13,7 @@ from zonojax.core.observers.interface import (
     ObserverState,
     output_residual,
 )
-from zonojax.core.systems.relations import Instant, Relation, reach
+from zonojax.core.systems.instant import Inclusion, Instant, reach
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.sets.factored_zonotope import Factored
@@ -49,7 +49,7 @@ class Corrector(FactoredObserver):
             )
         origin = jnp.zeros_like(predicted.center)
         identity = jnp.diag(origin + 1)
-        stay = Relation(
+        stay = Inclusion(
             identity, Zonotope(origin, identity[:, :0]), identity, origin, measurement.terms
         )
         forecast = Forecast.joining(

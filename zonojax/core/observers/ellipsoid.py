@@ -14,7 +14,7 @@ from zonojax.core.observers.interface import (
     Update,
     output_residual,
 )
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.linear_algebra import gram_inverse
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest

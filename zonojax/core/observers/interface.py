@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from zonojax.core.gains.forecast import Context
+from zonojax.core.systems.instant import Instant, reach
 from zonojax.core.systems.model import with_columns
-from zonojax.core.systems.relations import Instant, reach
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.reduction import AbstractReduction
 from zonojax.maths.sets.zonotope import Zonotope

@@ -11,7 +11,7 @@ from zonojax.core.observers.interface import (
     Update,
     output_residual,
 )
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import absolute, larger

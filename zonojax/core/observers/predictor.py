@@ -11,7 +11,7 @@ from zonojax.core.observers.interface import (
     fitted,
     output_residual,
 )
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.sets.reduction import AbstractReduction, Combastel
 from zonojax.maths.sets.zonotope import Zonotope

@@ -15,9 +15,9 @@ from zonojax.core.observers.interface import (
     step_in_factors,
 )
 from zonojax.core.observers.predictor import Predictor
+from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.relations import Instant
 from zonojax.errors import InfeasibleError
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.dispatch import Needed

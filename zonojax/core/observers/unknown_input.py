@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from zonojax.core.gains.forecast import Context, scheduled
 from zonojax.core.observers.interface import FactoredObserver, FactoredUpdate, ObserverState, fitted
-from zonojax.core.systems.relations import Instant, Relation, reach
+from zonojax.core.systems.instant import Inclusion, Instant, reach
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.user_arrays import as_real
@@ -22,7 +22,7 @@ from zonojax.maths.sets.reduction import AbstractReduction, Combastel
 from zonojax.maths.sets.zonotope import Zonotope
 
 
-def _sensed(instant: Instant, states: Zonotope | Factored) -> tuple[Relation, Zonotope]:
+def _sensed(instant: Instant, states: Zonotope | Factored) -> tuple[Inclusion, Zonotope]:
     """The output equation, and the set that the output leaves for Cx."""
     measurement = instant.measurement(states)
     noise = measurement.spread + Zonotope.box(measurement.rounding(reach(states)))

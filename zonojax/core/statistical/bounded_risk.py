@@ -25,12 +25,12 @@ from zonojax.core.diagnosis.residual_tests import AbstractTest
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.statistical.noise_terms import LAWS, independent_terms, threshold
 from zonojax.core.statistical.rivals import checked_risk
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.errors import InputError, unknown
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit
 
 _ONSETS = 6
 _NEVER = 1e30

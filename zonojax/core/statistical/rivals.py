@@ -18,7 +18,7 @@ from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.statistical import kalman_bank
 from zonojax.core.statistical.kalman_bank import Filters
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.errors import InputError
 
 # For a late fault, chi-square also looks at the last output, and at the last so many.

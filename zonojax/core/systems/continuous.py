@@ -10,11 +10,11 @@ import numpy as np
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import Flowing, exact
 from zonojax.core.systems.plant import Mode, Plant, Signal, positive_time
-from zonojax.core.systems.sampling import Sampling
+from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
 
 
-def _sampled_mode(plant: Plant, sampling: Sampling, mode: Mode) -> Mode:
+def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
     """The mode in discrete time, which remembers where it came from."""
     if mode.continuous is False or (mode.A is None and mode.B is None and mode.fault is None):
         return mode
@@ -55,7 +55,7 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
         raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
     if plant.scheduling is not None or plant.shared_noise is not None:
         raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
-    sampling = Sampling(
+    sampling = Discretisation(
         exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
     )
     changes: dict[str, Any] = sampling.matrices()

@@ -23,7 +23,7 @@ import numpy as np
 
 from zonojax.core.systems.flow import Flow, Matrix, Norms, convolved, halvings
 from zonojax.core.systems.onset import Switch
-from zonojax.core.systems.sampling import Sampling
+from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.sets.interval import Interval
@@ -37,7 +37,7 @@ _HIGHEST_GAIN = 0.995
 _DOUBLINGS = 16
 
 
-def midway(before: Sampling, after: Sampling) -> Sampling:
+def midway(before: Discretisation, after: Discretisation) -> Discretisation:
     """The plant with Ā and B̄."""
     return dataclasses.replace(before, A=(before.A + after.A) / 2, B=(before.B + after.B) / 2)
 
@@ -57,7 +57,7 @@ class _Drift:
     Their columns are for x(0), v and 1, and then for each column of V.
     """
 
-    def __init__(self, middle: Sampling, change: Matrix, center: Matrix, span: float) -> None:
+    def __init__(self, middle: Discretisation, change: Matrix, center: Matrix, span: float) -> None:
         self.A = middle.A
         self.change = change
         self.span = span
@@ -108,7 +108,7 @@ class _Drift:
 
 
 def drifting_switch(
-    before: Sampling, after: Sampling, drive: Zonotope, longest: float | None = None
+    before: Discretisation, after: Discretisation, drive: Zonotope, longest: float | None = None
 ) -> Switch:
     """The step for any course between two modes. Its `lag` multiplies |u| times the gains' radius.
 

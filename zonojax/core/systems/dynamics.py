@@ -11,7 +11,7 @@ from zonojax.core.systems.drift import drifting_switch, midway
 from zonojax.core.systems.flow import Matrix
 from zonojax.core.systems.onset import Switch, even_switch, step_slope, uneven_switch
 from zonojax.core.systems.plant import Mode, Plant
-from zonojax.core.systems.sampling import Sampling
+from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
@@ -77,7 +77,7 @@ def _additions(plant: Plant, mode: Mode, own: Interval, usual: Matrix) -> Zonoto
     return effect + np.eye(len(effect.center), len(shift)) @ Zonotope(shift, generators)
 
 
-def _looks_sampled(plant: Plant, sampling: Sampling, mode: Mode) -> bool:
+def _looks_sampled(plant: Plant, sampling: Discretisation, mode: Mode) -> bool:
     """Whether the mode's A is far nearer to the sampled plant's than to the continuous one."""
     own = mode.intervals(plant)["A"].center
     # Diagonals do not depend on the units of the states.
@@ -126,14 +126,14 @@ def in_continuous_time(plant: Plant, mode: Mode) -> Mode | None:
 class Flowing(NamedTuple):
     """A mode in continuous time: its matrices, its disturbance's term of dx/dt, and its fault."""
 
-    sampling: Sampling
+    sampling: Discretisation
     disturbance: Zonotope
     fault: Zonotope
     # Whether the fault enters the state's equation, and whether the output's.
     enters: tuple[bool, bool]
 
     @classmethod
-    def of(cls, plant: Plant, sampling: Sampling, mode: Mode) -> "Flowing":
+    def of(cls, plant: Plant, sampling: Discretisation, mode: Mode) -> "Flowing":
         """The flow of a mode whose matrices are in continuous time."""
         given = mode.intervals(plant)
         changes = {key: exact(given[key], key) for key in "AB" if getattr(mode, key) is not None}

@@ -18,7 +18,7 @@ from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.linear_step import LinearStep, Rates, Square, Vector, linear_step
 from zonojax.core.systems.stepping import tolerance, with_gradient_of
 from zonojax.maths.affine.enclosure import enclosure_along
-from zonojax.maths.numerics.linear_algebra import applied, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
 from zonojax.maths.numerics.safe_gradients import absolute, divide
@@ -64,7 +64,7 @@ class _Progress(NamedTuple):
 def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     """The set after a step. Its size stays fixed, and it is boxed as little as can be."""
     n, eps = len(reached.center), epsilon(step.box)
-    old, new = transformed(step.flow, reached.signals), step.signals
+    old, new = matmul(step.flow, reached.signals), step.signals
     center = reached.center + step.travel
     radius = (absolute(old) + absolute(new)).sum(axis=1) + absolute(reached.rest).sum(axis=1)
     box = step.box + 8 * eps * (absolute(center) + radius)
@@ -78,7 +78,7 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     box += 4 * eps * absolute(signals).sum(axis=1)
     weight = Combastel(jnp.diag((scale[:, 0] / scale.max()) ** 2))
     rest = Factors(step.flow, reached.rest, jnp.hstack([left_over, jnp.diag(box)]))
-    matrix, path = transformed(step.flow, reached.matrix), reached.path + length * step.speed
+    matrix, path = matmul(step.flow, reached.matrix), reached.path + length * step.speed
     return Reached(center, matrix, signals, rest.reduced(3 * n, weight), path)
 
 
@@ -114,14 +114,14 @@ class _Sample:
         around = [generators, now.travel[:, None] / 2, jnp.diag(now.sway + margin)]
         guess = Zonotope(middle, jnp.hstack(around))
         found = enclosure_along(self.maps.moving, guess, self.others, self.maps.domain, True)
-        velocity = found.center + drive.center - applied(found.matrix, middle - center)
+        velocity = found.center + drive.center - matvec(found.matrix, middle - center)
         size = absolute(found.center) + absolute(drive.center) + drive.radius
-        size += applied(absolute(found.matrix), absolute(middle - center))
+        size += matvec(absolute(found.matrix), absolute(middle - center))
         signals = jnp.hstack([drive.generators, found.by_inputs, found.own])
         error = found.error + terms * eps * size
         if self.pace_doubt is not None:
             # A sample of another length is one of this length, with all rates in that proportion.
-            spread = absolute(transformed(found.matrix, guess.generators)).sum(axis=1)
+            spread = absolute(matmul(found.matrix, guess.generators)).sum(axis=1)
             spread += absolute(signals).sum(axis=1) + error
             error += 1.001 * self.pace_doubt * spread
             along = self.pace_doubt * (found.center + drive.center)
@@ -140,10 +140,10 @@ class _Sample:
         """Take a step if the guess proves right, and guess again."""
         reached, length = now.reached, now.ticks.astype(self.tick.dtype) * self.tick
         own = jnp.hstack([reached.signals, reached.rest])
-        generators = jnp.hstack([transformed(reached.matrix, self.start.generators), own])
-        bulk = applied(absolute(reached.matrix), self.radius) + absolute(own).sum(axis=1)
+        generators = jnp.hstack([matmul(reached.matrix, self.start.generators), own])
+        bulk = matvec(absolute(reached.matrix), self.radius) + absolute(own).sum(axis=1)
         rates, band = self._rates(now, generators, bulk)
-        pushed = absolute(transformed(rates.matrix, generators)).sum(axis=1)
+        pushed = absolute(matmul(rates.matrix, generators)).sum(axis=1)
         step = linear_step(rates, length, pushed * (1 + generators.shape[1] * epsilon(bulk)), bulk)
         usable = all_finite((step.flow, step.box, step.sway)) & step.holds
         proved = usable & (1.01 * (absolute(step.travel - now.travel) + step.sway) < now.sway).all()
@@ -167,7 +167,7 @@ class _Sample:
         doubles = taken & (now.misses <= 0) & ~is_too_long(2) & (left % (2 * now.ticks) == 0)
         doubles &= now.ticks < _TICKS_A_SUBSTEP
         factor = settled(jnp.where(halves, 0.5, jnp.where(doubles, 2, 1)).astype(bulk.dtype))
-        travel = jnp.where(taken, applied(step.flow, step.travel), step.travel)
+        travel = jnp.where(taken, matvec(step.flow, step.travel), step.travel)
         sway = 1.5 * step.sway + 0.02 * absolute(travel) + 2**22 * smallest(bulk)
         # After a miss, the rates have turned out wider or elsewhere, and may do so again.
         sway += jnp.where(is_first | proved, 0, absolute(step.travel - now.travel) + step.sway)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from zonojax.maths.numerics.linear_algebra import applied, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.numerics.safe_gradients import absolute
 
@@ -70,32 +70,32 @@ def linear_step(rates: Rates, length: Float[Array, ""], pushed: Vector, bulk: Ve
 
     def response(forcing: Vector) -> tuple[Vector, Bool[Array, ""]]:
         """The most that a term of dx/dt of this size can add at any time in the step."""
-        missed = applied(left_out[2], forcing) + 2**20 * smallest(J)
-        missed = 4 * (missed + applied(left_out[2], missed))
-        enough = 1.01 * applied(left_out[2], forcing + missed) <= missed
-        return applied(spreading, forcing + missed), enough.all()
+        missed = matvec(left_out[2], forcing) + 2**20 * smallest(J)
+        missed = 4 * (missed + matvec(left_out[2], missed))
+        enough = 1.01 * matvec(left_out[2], forcing + missed) <= missed
+        return matvec(spreading, forcing + missed), enough.all()
 
     strength = absolute(V).sum(axis=1) * (1 + V.shape[1] * eps)
-    pushed = pushed + rounding * applied(unsigned, bulk)
+    pushed = pushed + rounding * matvec(unsigned, bulk)
     speed = absolute(velocity) + pushed + strength
-    defect = 1.01 * applied(left_out[2], speed)
-    travel = applied(held, velocity)
+    defect = 1.01 * matvec(left_out[2], speed)
+    travel = matvec(held, velocity)
 
     # A signal that varies differs from its mean by ∫ exp(J(h - s)) J V q(s) ds, with q its running
     # difference from that mean. The first order of this is at most |J V| h² / 4.
-    turned = transformed(J, V)
-    first_order = absolute(turned).sum(axis=1) + rounding * applied(unsigned, strength)
-    second_order = absolute(transformed(J, turned)).sum(axis=1)
-    second_order += 2 * rounding * applied(unsigned, applied(unsigned, strength))
+    turned = matmul(J, V)
+    first_order = absolute(turned).sum(axis=1) + rounding * matvec(unsigned, strength)
+    second_order = absolute(matmul(J, turned)).sum(axis=1)
+    second_order += 2 * rounding * matvec(unsigned, matvec(unsigned, strength))
     box, holds = response(error + defect + length**2 / 3 * second_order)
     box += length**2 / 4 * first_order + rounding * (
-        applied(widest, speed + applied(unsigned, bulk)) + bulk
+        matvec(widest, speed + matvec(unsigned, bulk)) + bulk
     )
 
     off_chord = velocity - travel / length
-    bending = jnp.maximum(absolute(off_chord), absolute(off_chord + applied(J, travel)))
-    bending += rounding * (speed + applied(unsigned, absolute(travel)))
+    bending = jnp.maximum(absolute(off_chord), absolute(off_chord + matvec(J, travel)))
+    bending += rounding * (speed + matvec(unsigned, absolute(travel)))
     sway, bounded = response(bending + pushed + strength + error)
-    flow = jnp.eye(n, dtype=J.dtype) + transformed(held, J)
-    signals = transformed(held, V)
+    flow = jnp.eye(n, dtype=J.dtype) + matmul(held, J)
+    signals = matmul(held, V)
     return LinearStep(flow, travel, signals, box, sway, defect, speed + error, holds & bounded)

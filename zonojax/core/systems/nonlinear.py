@@ -12,8 +12,8 @@ from zonojax.core.systems.equations import Equations, Functions, Maps, differenc
 from zonojax.core.systems.integration import FINEST_SPLIT
 from zonojax.core.systems.plant import Plant, positive_time, shaped
 from zonojax.errors import InputError, inside
-from zonojax.limits import whole_number
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import whole_number
 
 _MOST_SUBSTEPS = 100
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from zonojax.core.systems.flow import Flow, Matrix, between, convolved, halvings
-from zonojax.core.systems.sampling import Sampling
+from zonojax.core.systems.sampling import Discretisation
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -24,7 +24,7 @@ class Switch(NamedTuple):
     extra: Zonotope
 
 
-def _with_constants(before: Sampling, after: Sampling, drive: Zonotope) -> list[Matrix]:
+def _with_constants(before: Discretisation, after: Discretisation, drive: Zonotope) -> list[Matrix]:
     """Both state matrices, with states for g₀u - u₀, for (g₁ - g₀)u, and for the drive's centre."""
     center = np.asarray(drive.center)[:, None]
     tops = [before.A, before.B, 0 * before.B, center], [after.A, after.B, after.B, center]
@@ -36,7 +36,9 @@ def _hull(middle: np.ndarray, radius: np.ndarray) -> Interval:
     return Interval((lower + upper) / 2, (upper - lower) / 2)
 
 
-def _stray_drive(before: Sampling, after: Sampling, drive: Zonotope, span: float) -> np.ndarray:
+def _stray_drive(
+    before: Discretisation, after: Discretisation, drive: Zonotope, span: float
+) -> np.ndarray:
     """How much more the drive can add, as the new dynamics carry on what the old have taken in."""
     if np.array_equal(before.A, after.A):
         return np.zeros(len(before.A))
@@ -44,12 +46,12 @@ def _stray_drive(before: Sampling, after: Sampling, drive: Zonotope, span: float
     return carried @ Flow(before.A, span).support(np.asarray(drive.generators), after.A - before.A)
 
 
-def _parts(array: np.ndarray, sampling: Sampling) -> list[np.ndarray]:
+def _parts(array: np.ndarray, sampling: Discretisation) -> list[np.ndarray]:
     n, m = sampling.B.shape
     return np.split(array, [n, n + m, n + 2 * m], axis=-1)
 
 
-def even_switch(before: Sampling, after: Sampling, drive: Zonotope) -> Switch:
+def even_switch(before: Discretisation, after: Discretisation, drive: Zonotope) -> Switch:
     """The change within a step of exactly the sample time.
 
     With t left, the step is exp(A₁t) exp(A₀(T - t)), whose slope is the same around A₁ - A₀.
@@ -82,7 +84,9 @@ def even_switch(before: Sampling, after: Sampling, drive: Zonotope) -> Switch:
     )
 
 
-def uneven_switch(before: Sampling, after: Sampling, drive: Zonotope, longest: float) -> Switch:
+def uneven_switch(
+    before: Discretisation, after: Discretisation, drive: Zonotope, longest: float
+) -> Switch:
     """The change within a step of any length up to `longest`, as a bound on what it alters."""
     n, (first, second) = len(before.A), _with_constants(before, after, drive)
     taken_in = Flow(first, longest).norms(np.eye(len(first)), (second - first)[:n])
@@ -93,7 +97,7 @@ def uneven_switch(before: Sampling, after: Sampling, drive: Zonotope, longest: f
     return Switch(moved[0], moved[1], lag, extra)
 
 
-def step_slope(sampling: Sampling, drive: Zonotope, most: float) -> Interval:
+def step_slope(sampling: Discretisation, drive: Zonotope, most: float) -> Interval:
     """How fast the next state moves with the step's length, within `most` of the sample time.
 
     Its columns are for x, for g u - u₀, and for 1, which takes in the drive.

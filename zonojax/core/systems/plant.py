@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.systems.equations import Equations
-from zonojax.core.systems.sampling import Sampling
+from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside, unknown
-from zonojax.limits import check_limit, whole_number
 from zonojax.maths.numerics.pytrees import on_host
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import Ball, Polytope
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import check_limit, whole_number
 
 
 def _in_float64(tree: Any) -> Any:
@@ -249,7 +249,7 @@ class Plant:
     means: Means | None = None
     sample_time: float | None = None
     equations: Equations | None = dataclasses.field(default=None, repr=False)
-    sampling: Sampling | None = dataclasses.field(default=None, repr=False)
+    sampling: Discretisation | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         n = len(_interval(self.A, "A", None, None).center)
@@ -339,7 +339,7 @@ def positive_time(sample_time: Any) -> float:
     return float(str(step))
 
 
-def _sample_time(given: Any, continuous: Sampling | Equations | None) -> float | None:
+def _sample_time(given: Any, continuous: Discretisation | Equations | None) -> float | None:
     """A continuous plant's is the one at which it was sampled."""
     sampled = None if continuous is None else continuous.sample_time
     if given is None:
@@ -352,7 +352,7 @@ def _sample_time(given: Any, continuous: Sampling | Equations | None) -> float |
     return positive_time(given)
 
 
-def _describes(sampling: Sampling | None, matrices: dict[str, Any]) -> bool:
+def _describes(sampling: Discretisation | None, matrices: dict[str, Any]) -> bool:
     """Whether these are still the matrices that the sampling gave: a copy may have others."""
     if sampling is None or matrices["A"].radius is not None or matrices["B"].radius is not None:
         return False
@@ -361,7 +361,7 @@ def _describes(sampling: Sampling | None, matrices: dict[str, Any]) -> bool:
     return on_host(own) and all(np.array_equal(own[name], sampled[name]) for name in own)
 
 
-def _disturbance(bounds: Any, E: Any, sampling: Sampling | None) -> Zonotope:
+def _disturbance(bounds: Any, E: Any, sampling: Discretisation | None) -> Zonotope:
     """A sampled plant also takes the bounds of its continuous disturbance."""
     if sampling is None or len(getattr(bounds, "center", ())) == E.shape[1]:
         return _sized(bounds, "disturbance", E.shape[1], "one for each column of E")

@@ -21,7 +21,7 @@ def _enclosure(flow: Flow, columns: bytes, count: int) -> tuple[Matrix, Matrix]:
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class Discretisation:
     """dx/dt = A x + B u + E w, sampled every `sample_time`. Cells and modes share the results."""
 
     A: Matrix

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.model import INTERVALS, Model
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.random import random_bits
 from zonojax.maths.sets.interval import Interval
@@ -89,7 +89,7 @@ class Realisation(NamedTuple):
         if self.maps is not None:
             return self.maps.at(self.maps.sensing, x, u, False)
         C, D, bias = self.physical
-        return applied(C, x) + (0 if D is None else applied(D, u)) + bias
+        return matvec(C, x) + (0 if D is None else matvec(D, u)) + bias
 
 
 @full_precision

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from zonojax.core.systems.nominal import Matrix
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.logs.reading.log import Samples
+from zonojax.size_limits import check_limit
 
 _HIGHEST_ORDER = 8
 _LONGEST_DELAY = 30

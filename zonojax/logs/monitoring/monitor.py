@@ -13,13 +13,13 @@ from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.core.diagnosis.probing import Probing
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
-from zonojax.core.gains.steady import enough_generators
+from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.observers.two_speed import TwoSpeedObserver
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import continuous_sample_time
+from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Mode, Plant
-from zonojax.core.systems.relations import Doubt
 from zonojax.errors import InputError
 from zonojax.logs.monitoring.bank_runner import CHUNK_ROWS, Band, Stream
 from zonojax.logs.monitoring.events import Chronicle
@@ -291,7 +291,7 @@ class Monitor:
             parameters = as_samples(parameters, "parameters", count, len(outputs))
         if doubts is None and self._step_doubt:
             none = np.zeros(len(outputs))
-            doubts = Doubt(np.zeros_like(inputs), none, none + self._step_doubt, none)  # type: ignore[arg-type]
+            doubts = StepUncertainty(np.zeros_like(inputs), none, none + self._step_doubt, none)  # type: ignore[arg-type]
         samples, offset = Samples(outputs, inputs, parameters, doubts), self._watch.position
         self._promise.look_at(offset, outputs, parameters)
         whole = [np.empty(outputs.shape), np.empty(outputs.shape), np.empty(len(outputs))]

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from zonojax.core.systems.dynamics import continuous_sample_time
+from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.plant import Plant
-from zonojax.core.systems.relations import Doubt
 from zonojax.errors import InputError
 from zonojax.logs.reading.time_grid import Grid
 from zonojax.wording import plural
@@ -21,7 +21,7 @@ class Samples(NamedTuple):
     outputs: Float[np.ndarray, "samples outputs"]
     inputs: Float[np.ndarray, "samples inputs"]
     parameters: Float[np.ndarray, "samples p"] | None = None
-    doubts: Doubt | None = None
+    doubts: StepUncertainty | None = None
 
     def without(self, rows: Iterable[int]) -> "Samples":
         """The samples with no measurement in these rows, as far as they have them."""
@@ -99,7 +99,8 @@ class Log(NamedTuple):
             middle = (plant.scheduling.lower + plant.scheduling.upper) / 2
             parameters = np.where(skipped[:, None], middle, self.parameters[before])
         delays = grid.delay_ranges()[:, before] * sample_time
-        doubts = Doubt(np.abs(ends[1] - ends[0]) / 2, delays[0], delays[1], skipped.astype(float))  # type: ignore[arg-type]
+        spread = np.abs(ends[1] - ends[0]) / 2
+        doubts = StepUncertainty(spread, *delays, skipped.astype(float))  # type: ignore
         outputs = np.where(skipped[:, None], np.nan, self.outputs[before])
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 

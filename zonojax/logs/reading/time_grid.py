@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 Times = Float[np.ndarray, " rows"]
 # The phase of a jittered clock is averaged over this many rows.

@@ -10,12 +10,12 @@ import numpy as np
 from jax.extend.core import Literal
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.affine.lookup import checked_points, probed
 from zonojax.maths.affine.nodes import NodeList, Nodes
 from zonojax.maths.affine.refusals import explaining_slips, refusal
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.runtime.identity import traced_afresh
+from zonojax.size_limits import check_limit
 
 # On whole numbers these are not what they are on real ones.
 _NOT_FOR_INTEGERS = ("div", "and", "or", "not", "reduce_and", "reduce_or")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 # An operation's name and its operands' nodes; or "input" or "constant", and a number.
 # The name of a table's operation is its `Lookup`.

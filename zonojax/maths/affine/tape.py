@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Float, Int
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.affine.combinations import COMBINATIONS
 from zonojax.maths.affine.curves import CURVES
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.lowering import Lowering, Sum
 from zonojax.maths.numerics.pytrees import namespace
+from zonojax.size_limits import check_limit
 
 
 class Tables(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from zonojax.maths.kernels.ring import CLEARLY, Finding, Ring, reproduces
 from zonojax.maths.kernels.weighted_fits import MOST_ROUNDS, Unknowns, search
-from zonojax.maths.numerics.linear_algebra import applied, gram_inverse, transformed
+from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon
 
 
@@ -21,7 +21,7 @@ class _Smoother:
         n, self.p, self.ring = len(ring.origin), ring.outputs, ring
         self.maps, self.columns = ring.equations[:, :n], ring.equations[:, n:]
         first, later = self._split(weights)
-        covariance = transformed(ring.start.T * first, ring.start)
+        covariance = matmul(ring.start.T * first, ring.start)
         entries = self.maps, self.columns, later, ring.data[:, 1, : self.p]
         found: tuple = lax.scan(self._gain, covariance, entries)[1]
         self.inverses, self.gains = found
@@ -33,15 +33,15 @@ class _Smoother:
     def _gain(self, covariance: Array, entry: tuple) -> tuple:
         (maps, columns, weights, slack), p = entry, self.p
         rows = jnp.vstack([maps, columns])
-        weighted = jnp.vstack([transformed(covariance, maps), weights[:, None] * columns])
-        joint = transformed(rows[:, :p].T, weighted)
+        weighted = jnp.vstack([matmul(covariance, maps), weights[:, None] * columns])
+        joint = matmul(rows[:, :p].T, weighted)
         # This floor turns the normal of a flat set into a direction like any other.
         floor = 4 * epsilon(joint) * jnp.diagonal(joint) + (0.01 * slack) ** 2
         inverse = gram_inverse(joint[:, :p] + jnp.diag(floor), epsilon(joint))
-        gain = transformed(inverse, joint[:, p:])
+        gain = matmul(inverse, joint[:, p:])
         # Joseph's form, which keeps the covariance from going negative in float32.
-        left, right = (part[:, p:] - transformed(part[:, :p], gain) for part in (rows, weighted))
-        return transformed(left.T, right), (inverse, gain)
+        left, right = (part[:, p:] - matmul(part[:, :p], gain) for part in (rows, weighted))
+        return matmul(left.T, right), (inverse, gain)
 
     def filter(self, means: Unknowns, share: Array | float) -> tuple[Array, Array]:
         """The innovations and the states, for `share` times the data."""
@@ -50,11 +50,11 @@ class _Smoother:
 
         def instant(state: Array, entry: tuple) -> tuple:
             maps, added, gain = entry
-            ahead = applied(maps.T, state) + added
+            ahead = matvec(maps.T, state) + added
             misses = ahead[: self.p]
-            return ahead[self.p :] - applied(gain.T, misses), (-misses, state)
+            return ahead[self.p :] - matvec(gain.T, misses), (-misses, state)
 
-        state = share * self.ring.origin + applied(self.ring.start.T, first)
+        state = share * self.ring.origin + matvec(self.ring.start.T, first)
         return lax.scan(instant, state, (self.maps, added, self.gains))[1]
 
     def solve(self, means: Unknowns, share: Array | float) -> tuple[Array, Unknowns, Array]:
@@ -63,15 +63,15 @@ class _Smoother:
 
         def instant(later: Array, entry: tuple) -> tuple:
             maps, whitened, gain = entry
-            own = jnp.concatenate([whitened - applied(gain, later), later])
-            return applied(maps, own), own
+            own = jnp.concatenate([whitened - matvec(gain, later), later])
+            return matvec(maps, own), own
 
         entries, ring = (self.maps, whitened, self.gains), self.ring
         found: tuple = lax.scan(instant, jnp.zeros_like(ring.origin), entries, reverse=True)
         first, multipliers = found
         later = (self.columns * multipliers[:, None]).sum(axis=2)
         reach = (multipliers * ring.data[:, 0]).sum() - (first * ring.origin).sum()
-        return multipliers, jnp.concatenate([applied(ring.start, first), later.ravel()]), reach
+        return multipliers, jnp.concatenate([matvec(ring.start, first), later.ravel()]), reach
 
 
 def solve(ring: Ring, whole: Bool[Array, ""], verdict_only: bool) -> Finding:

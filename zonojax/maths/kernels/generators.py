@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from zonojax.maths.kernels.dispatch import Kernel, Needed
 from zonojax.maths.kernels.selection import keep_and_box, length_scores, off_axis_scores
 from zonojax.maths.kernels.signature import Signature
-from zonojax.maths.numerics.linear_algebra import column_sums, gram_inverse, row_sums, transformed
+from zonojax.maths.numerics.linear_algebra import column_sums, gram_inverse, matmul, row_sums
 from zonojax.maths.numerics.safe_gradients import absolute, divide
 
 Matrix = Float[Array, "rows n"]
@@ -22,7 +22,7 @@ def written_out(matrix: Matrix, block: Block, extra: Extra) -> Float[Array, "row
     """The generators as one matrix."""
     if not block.size:
         return jnp.pad(extra, ((0, 0), (block.shape[1], 0))) if block.shape[1] else extra
-    return jnp.hstack([transformed(matrix, block), extra])
+    return jnp.hstack([matmul(matrix, block), extra])
 
 
 def _radius(_: Needed, matrix: Matrix, block: Block, extra: Extra) -> tuple:
@@ -38,8 +38,8 @@ def _gram(_: Needed, matrix: Matrix, block: Block, extra: Extra) -> tuple:
 
 def _kalman(_: Needed, C: Matrix, block: Block, noise: Extra, A: Array, shared: Array) -> tuple:
     """The L of least |X - L Y|_F, for X = [A block | shared | 0] and Y = [C block | noise]."""
-    sensed = transformed(C, block)
-    cross = transformed(A, block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
+    sensed = matmul(C, block)
+    cross = matmul(A, block @ sensed.T) + shared @ noise[:, : shared.shape[1]].T
     return (cross @ gram_inverse(sensed @ sensed.T + noise @ noise.T),)
 
 

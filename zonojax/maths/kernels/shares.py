@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from zonojax.maths.kernels.dispatch import Kernel, Needed
 from zonojax.maths.kernels.signature import Signature
-from zonojax.maths.numerics.linear_algebra import applied, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.safe_gradients import absolute, larger
 
 
@@ -27,15 +27,13 @@ def _safe_shares(
     Here δ is `center`, but |δ| up to `size`, plus effect d ± leeway |d|. If a row fails with no
     move at all, every share is 0.
     """
-    middle, fixed = applied(maps.T, center), applied(doubts.T, size)
+    middle, fixed = matvec(maps.T, center), matvec(doubts.T, size)
     left = room - fixed + jnp.stack([middle, -middle])
     holds = (left > 0).all()
     tightness = 1 / jnp.where(left > 0, left, 1)
-    slopes = transformed(effect.T, maps)
-    spreads = transformed((absolute(effect) + leeway).T, doubts) + transformed(
-        leeway.T, absolute(maps)
-    )
-    along, across = transformed(moves, slopes), transformed(absolute(moves), spreads)
+    slopes = matmul(effect.T, maps)
+    spreads = matmul((absolute(effect) + leeway).T, doubts) + matmul(leeway.T, absolute(maps))
+    along, across = matmul(moves, slopes), matmul(absolute(moves), spreads)
     loads = jnp.maximum((across - along) * tightness[0], (across + along) * tightness[1]).max(
         axis=1, initial=0
     )

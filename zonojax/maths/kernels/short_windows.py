@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from zonojax.maths.kernels import solvers
 from zonojax.maths.kernels.ring import CLEARLY, Finding, Ring, reproduces, tolerance
 from zonojax.maths.kernels.weighted_fits import ROUGH_GAP, Solve, Unknowns, search
-from zonojax.maths.numerics.linear_algebra import applied, gram_inverse, transformed
+from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.runtime.devices import on_cpu
 
@@ -28,7 +28,7 @@ def _written_out(ring: Ring) -> tuple[Float[Array, "rows columns"], Float[Array,
     # The last column carries the centre.
     def instant(states: Array, entry: tuple) -> tuple:
         at, equations, target = entry
-        ahead = transformed(equations[:n].T, states).at[:, -1].add(-target)
+        ahead = matmul(equations[:n].T, states).at[:, -1].add(-target)
         ahead = lax.dynamic_update_slice_in_dim(ahead, equations[n:].T, at, axis=1)
         return ahead[p:], ahead[:p]
 
@@ -54,10 +54,10 @@ def _traced(
     # One loop takes the states forwards and the multipliers backwards.
     def instant(carry: tuple, entry: tuple) -> tuple:
         (state, later), (maps, added, later_maps, weights) = carry, entry
-        ahead, own = applied(maps.T, state) + added, jnp.concatenate([weights, later])
-        return (ahead[p:], applied(later_maps, own)), (state, ahead[:p], own)
+        ahead, own = matvec(maps.T, state) + added, jnp.concatenate([weights, later])
+        return (ahead[p:], matvec(later_maps, own)), (state, ahead[:p], own)
 
-    state = ring.origin + applied(ring.start.T, unknowns[:first])
+    state = ring.origin + matvec(ring.start.T, unknowns[:first])
     entries = maps, added, maps[::-1], direction.reshape(-1, p)[::-1]
     found: tuple = lax.scan(instant, (state, 0 * state), entries, unroll=not on_cpu())[1]
     states, misses, multipliers = found
@@ -65,10 +65,10 @@ def _traced(
 
 
 def _solver(generators: Array, point: Array, weights: Unknowns) -> Solve:
-    gram = transformed(generators * weights, generators.T)
+    gram = matmul(generators * weights, generators.T)
     gram += jnp.diag(4 * epsilon(gram) * jnp.diagonal(gram) + smallest(gram) ** 0.5)
     if len(gram) <= 8:
-        inverse = functools.partial(applied, gram_inverse(gram, epsilon(gram)))
+        inverse = functools.partial(matvec, gram_inverse(gram, epsilon(gram)))
     else:
         inverse = functools.partial(cho_solve, cho_factor(gram, lower=True))
 

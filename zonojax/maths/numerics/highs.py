@@ -23,11 +23,11 @@ def solution_of(cost: np.ndarray, **constraints: Any) -> Any:
     from scipy.optimize import linprog
 
     refusals = 0
-    for method, pricing in _ATTEMPTS:
+    for method, cost_model in _ATTEMPTS:
         options = {
             "presolve": False,
             "time_limit": _SECONDS,
-            "simplex_dual_edge_weight_strategy": pricing,
+            "simplex_dual_edge_weight_strategy": cost_model,
         }
         result = linprog(cost, **constraints, method=method, options=options)
         if result.status == _OPTIMAL:

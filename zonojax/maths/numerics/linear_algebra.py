@@ -27,14 +27,14 @@ def column_sums(values: Float[Array, "n m"]) -> Float[Array, " m"]:
     return functools.reduce(jnp.add, values) if len(values) <= 8 else values.sum(axis=0)
 
 
-def transformed(matrix: Float[Array, "p n"], columns: Float[Array, "n m"]) -> Float[Array, "p m"]:
+def matmul(matrix: Float[Array, "p n"], columns: Float[Array, "n m"]) -> Float[Array, "p m"]:
     """`matrix @ columns`. For a few rows it multiplies and sums, which batches far better."""
     if len(columns) > 6 or on_host(matrix, columns):
         return matrix @ columns
     return (matrix[:, :, None] * columns[None]).sum(axis=1)
 
 
-def applied(matrix: Float[Array, "p n"], vector: Float[Array, " n"]) -> Float[Array, " p"]:
+def matvec(matrix: Float[Array, "p n"], vector: Float[Array, " n"]) -> Float[Array, " p"]:
     """`matrix @ vector`, in the same way."""
     if len(vector) > 6 or on_host(matrix, vector):
         return matrix @ vector

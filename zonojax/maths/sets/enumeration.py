@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Int8
 
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 _MEND = "Reduce the zonotope first."
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.maths.kernels import solvers
 from zonojax.maths.kernels.dispatch import Needed
-from zonojax.maths.numerics.linear_algebra import row_sums, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, row_sums
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.rounding import epsilon, smallest
@@ -97,7 +97,7 @@ def factored_bound(
 ) -> Float[Array, ""]:
     """`checked_bound` for one direction w, as (wᵀ matrix) block: it never forms the generators."""
     matrix, block, extra = factors.mapped(direction[None])
-    support = row_sums(absolute(transformed(matrix, block)))[0] + absolute(extra).sum()
+    support = row_sums(absolute(matmul(matrix, block)))[0] + absolute(extra).sum()
     terms = len(point) + len(block)
     # An entry of wᵀ matrix that is flushed to zero drops a multiple of the block's row.
     underflow = plain_radius(block).sum()
@@ -119,7 +119,7 @@ def _check(
     n, m = generators.shape
     normal = solvers.joint_normal(normals, point)
     directions = jnp.stack([inner, normal])
-    supports = row_sums(jnp.abs(transformed(directions, generators)))
+    supports = row_sums(jnp.abs(matmul(directions, generators)))
     inner_bound, normal_bound = _bound(directions, point, slack, supports, widths, n, m)
 
     size = jnp.abs(coefficients).max()

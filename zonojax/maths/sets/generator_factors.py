@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.dispatch import Needed
-from zonojax.maths.numerics.linear_algebra import row_sums, transformed
+from zonojax.maths.numerics.linear_algebra import matmul, row_sums
 from zonojax.maths.numerics.pytrees import on_host
 from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.reduction import AbstractReduction, Combastel, Girard
@@ -62,10 +62,10 @@ class Factors(NamedTuple):
 
     def mapped(self, matrix: Float[Array, "new rows"]) -> Any:
         """The factors of `matrix` times the generators."""
-        inner = matrix if self.matrix is None else transformed(matrix, self.matrix)
+        inner = matrix if self.matrix is None else matmul(matrix, self.matrix)
         if self.extra.size == 0:
             return Factors(inner, self.block, np.zeros((len(matrix), 0), self.extra.dtype))  # type: ignore[arg-type]
-        return Factors(inner, self.block, transformed(matrix, self.extra))
+        return Factors(inner, self.block, matmul(matrix, self.extra))
 
     def joined(self, columns: Float[Array, "rows more"]) -> "Factors":
         """These generators, and a few more."""

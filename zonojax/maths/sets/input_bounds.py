@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.safe_gradients import larger, norm
 from zonojax.maths.sets.input_sets import Ball, InputSet
 
@@ -38,7 +38,7 @@ class InputBounds(NamedTuple):
     def _gauge(self, u: Float[Array, " inputs"]) -> Float[Array, ""]:
         if self.radius is not None:
             return norm(u - self.center) / (self.radius + jnp.finfo(u.dtype).tiny)
-        return applied(self.facets, u - self.center).max(initial=0)
+        return matvec(self.facets, u - self.center).max(initial=0)
 
     def saturated(self, u: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
         """Clipped to a box. For another set it is drawn towards the centre."""

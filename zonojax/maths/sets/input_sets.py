@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.highs import solve_linear
-from zonojax.maths.numerics.linear_algebra import eigh, transformed
+from zonojax.maths.numerics.linear_algebra import eigh, matmul
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm, smaller, unit
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.trust_region import maximise_diagonal
+from zonojax.size_limits import check_limit
 
 
 def _onto_simplex(values: Float[Array, " count"]) -> Float[Array, " count"]:
@@ -102,7 +102,7 @@ class Polytope(eqx.Module):
     ) -> Float[Array, " n"]:
         """The u that maximises uᵀ curvature u + 2 slope·u: exact if `convex`, else local."""
         vertices = jnp.asarray(self.vertices)
-        values = ((transformed(vertices, curvature) + 2 * slope) * vertices).sum(axis=1)
+        values = ((matmul(vertices, curvature) + 2 * slope) * vertices).sum(axis=1)
         # Ties go to the first vertex, so that rounding does not choose the input.
         tied = values >= values.max() - 256 * epsilon(values) * abs(values).max()
         best = vertices[jnp.argmax(tied)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zonojax.errors import InputError
-from zonojax.maths.numerics.linear_algebra import transformed
+from zonojax.maths.numerics.linear_algebra import matmul
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision
 from zonojax.maths.numerics.pytrees import namespace, on_host
 from zonojax.maths.numerics.rounding import epsilon
@@ -109,7 +109,7 @@ class Zonotope(eqx.Module):
             raise InputError(
                 f"the matrix has shape {matrix.shape}. Give {len(self.center)} columns."
             )
-        return Zonotope(matrix @ self.center, transformed(matrix, self.generators))
+        return Zonotope(matrix @ self.center, matmul(matrix, self.generators))
 
     @property
     def radius(self) -> Float[Array, " n"]:

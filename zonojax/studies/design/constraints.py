@@ -14,7 +14,7 @@ from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.core.gains.base import FixedGain
 from zonojax.core.gains.safeguard import Contraction
-from zonojax.core.gains.steady import contraction
+from zonojax.core.gains.steady_state import contraction
 from zonojax.core.observers.predictor import Predictor
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.maths.numerics.linear_algebra import spectral_radius

@@ -18,7 +18,7 @@ from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.gains.forecast import scheduled
-from zonojax.core.systems.relations import Instant
+from zonojax.core.systems.instant import Instant
 from zonojax.maths.kernels.selection import best_index
 from zonojax.maths.numerics.linear_algebra import row_sums
 from zonojax.maths.numerics.precision import full_precision

@@ -17,9 +17,9 @@ from zonojax.core.observers.predictor import Predictor
 from zonojax.core.observers.two_speed import TwoSpeedObserver
 from zonojax.core.systems.nominal import Nominal
 from zonojax.errors import InputError, unknown
-from zonojax.limits import whole_number
 from zonojax.maths.numerics.precision import float64_enabled, in_precision
 from zonojax.maths.runtime.devices import usable_cores
+from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import Aim
 from zonojax.studies.design.constraints import Constraints
 from zonojax.studies.design.directions import (

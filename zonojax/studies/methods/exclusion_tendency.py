@@ -14,7 +14,7 @@ from zonojax.core.gains.exclusion import (
 )
 from zonojax.core.gains.safeguard import corners
 from zonojax.core.gains.stable_exclusion import ExclusionStableGain
-from zonojax.core.gains.steady import kalman_contraction
+from zonojax.core.gains.steady_state import kalman_contraction
 from zonojax.errors import InfeasibleError
 from zonojax.studies.methods.builder import Builder, Comparison, Source, least_norm, unless_passive
 from zonojax.studies.verification.exclusion_gaps import (

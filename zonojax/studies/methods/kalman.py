@@ -9,7 +9,7 @@ from zonojax.core.diagnosis.inputs import StudyInput
 from zonojax.core.diagnosis.residual_tests import GaugeTest, HullTest
 from zonojax.core.gains.base import FixedGain, KalmanGain
 from zonojax.core.gains.forecast import Forecast
-from zonojax.core.gains.steady import kalman_contraction
+from zonojax.core.gains.steady_state import kalman_contraction
 from zonojax.core.observers.corrector import Corrector
 from zonojax.core.observers.predictor import Predictor
 from zonojax.core.observers.two_speed import TwoSpeedObserver

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 
 def read_bytes(path: Path, limited: bool = True) -> bytes:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from zonojax.errors import InputError, unknown
-from zonojax.limits import LIMITS, check_limit
 from zonojax.maths.numerics.pytrees import namespace
+from zonojax.size_limits import LIMITS, check_limit
 
 # Each function's name in NumPy, and its number of arguments.
 FUNCTIONS = {

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 
 TOO_LARGE = "bytes in a study, design or matrix file"
 Loader = Callable[[], Any]

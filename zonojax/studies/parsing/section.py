@@ -9,11 +9,11 @@ import numpy as np
 
 from zonojax.core.systems.plant import shaped
 from zonojax.errors import InputError, inside, unknown
-from zonojax.limits import whole_number
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import Ball, Polytope
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import whole_number
 
 SET_KEYS = ("center", "radius", "generators", "lower", "upper")
 _REQUIRED: Any = object()

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from zonojax.errors import InputError, unknown
-from zonojax.limits import check_limit
+from zonojax.size_limits import check_limit
 from zonojax.studies.parsing.matlab import TOO_LARGE, Contents, Loader, contents
 
 SAVE_THE_MATRICES = "Save the matrices themselves, as in [A, B, C] = ssdata(sys)."

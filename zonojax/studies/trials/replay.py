@@ -13,11 +13,11 @@ from zonojax.core.diagnosis.history import Glimpse
 from zonojax.core.diagnosis.window import Window
 from zonojax.core.diagnosis.window_bounds import state_bounds, window_in
 from zonojax.errors import InputError
-from zonojax.limits import check_limit
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime import compiler
 from zonojax.records import Record
+from zonojax.size_limits import check_limit
 from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.trial import Status, Trace, trial_key
 

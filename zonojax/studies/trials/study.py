@@ -23,13 +23,13 @@ from zonojax.core.systems.dynamics import TrueMode
 from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Mode, Plant
 from zonojax.errors import InputError, inside, unknown
-from zonojax.limits import check_limit, whole_number
 from zonojax.maths.numerics.pytrees import as_bytes
 from zonojax.maths.relations.relations import Relations
 from zonojax.maths.sets.input_bounds import InputBounds
+from zonojax.size_limits import check_limit, whole_number
+from zonojax.studies.trials.costs import CostModel, Trajectory
 from zonojax.studies.trials.fault_course import FaultCourse
 from zonojax.studies.trials.loops import with_equal_shapes
-from zonojax.studies.trials.prices import Course, Pricing
 from zonojax.studies.trials.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 
 Cell = Mapping[str, float]
@@ -72,7 +72,7 @@ class Scenario(NamedTuple):
     onset: Int[Array, " 2"]
     at_vertices: Bool[Array, ""]
     stops_at_alarm: Bool[Array, ""]
-    pricing: Pricing
+    cost_model: CostModel
     truth: Truth
 
 
@@ -151,7 +151,7 @@ class Study:
     controller: Any = None
     limits: Any = None
     simulation: Any = None
-    score: Callable[[Course], Any] | None = None
+    score: Callable[[Trajectory], Any] | None = None
     relations: Relations | None = dataclasses.field(default=None, repr=False)
     source: str | None = None
     document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
@@ -347,8 +347,8 @@ class Study:
         onset = np.array(self._onset_at(cell))
         host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
         bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
-        pricing = Pricing(bounds, plant.operating_output, self.score)
-        return Scenario(problem, truths, *host, pricing, truth)  # type: ignore[call-arg, arg-type]
+        cost_model = CostModel(bounds, plant.operating_output, self.score)
+        return Scenario(problem, truths, *host, cost_model, truth)  # type: ignore[call-arg, arg-type]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
@@ -391,7 +391,7 @@ def _with_equal_levels(scenarios: list[Scenario]) -> list[Scenario]:
 
 def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
     """Add facets of zeros where a cell's input set has fewer than another's."""
-    counts = [len(s.pricing.bounds.facets) for s in scenarios if s.pricing.bounds is not None]
+    counts = [len(s.cost_model.bounds.facets) for s in scenarios if s.cost_model.bounds is not None]
     if len(counts) < len(scenarios) or len(set(counts)) == 1:
         return scenarios
 
@@ -399,5 +399,6 @@ def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
         return np.pad(facets, ((0, max(counts) - len(facets)), (0, 0)))
 
     return [
-        eqx.tree_at(lambda s: s.pricing.bounds.facets, one, replace_fn=padded) for one in scenarios
+        eqx.tree_at(lambda s: s.cost_model.bounds.facets, one, replace_fn=padded)
+        for one in scenarios
     ]

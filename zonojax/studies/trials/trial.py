@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
 from zonojax.core.diagnosis.history import Glimpse, History
 from zonojax.core.systems.simulation import Draws, Realisation, draw, draw_shapes, realise
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import all_finite, select, take
 from zonojax.maths.numerics.random import fold_in
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.zonotope import Zonotope
-from zonojax.studies.trials.prices import Price
+from zonojax.studies.trials.costs import Cost
 from zonojax.studies.trials.study import UNWATCHED, Scenario
 
 
@@ -64,7 +64,7 @@ class TrialState(NamedTuple):
     # With feedthrough, this step's input, which was chosen a step ago.
     pending: Float[Array, " inputs"]
     outcome: Outcome
-    price: Price
+    cost: Cost
 
 
 class Trace(NamedTuple):
@@ -161,7 +161,7 @@ class Trial(eqx.Module):
         draws = first_draws(scenario, self.key)
         onset = onset_of(scenario, draws).astype(jnp.int32)
         initial_set = scenario.problem.initial_set
-        x = initial_set.center + applied(initial_set.generators, draws.pop("initial_state"))
+        x = initial_set.center + matvec(initial_set.generators, draws.pop("initial_state"))
         x = x if scenario.initial_state is None else scenario.initial_state
         del draws["onset"]
         draws = scenario.truth.drawn(draws, None, self.key, zero, self.injection)
@@ -171,17 +171,17 @@ class Trial(eqx.Module):
             blind = Reading(
                 0 * plant.noise, jnp.zeros(len(plant.C), bool), plant.measured_parameters
             )
-            rest = u if scenario.problem.loop is None else scenario.problem.loop.law.rest
+            rest = u if scenario.problem.loop is None else scenario.problem.loop.law.operating_input
             u = bank.choose(bank.init(blind, rest)).input
         state = bank.init(Reading(plant.output(x, u), None, plant.measured_parameters), u)
-        price = scenario.pricing.first(scenario.problem, x, plant.true_output(x, u))
-        outcome = self._priced((zero, zero, jnp.int32(NO_ALARM), onset), price)
-        return TrialState(state, x, draws, u, outcome, price)
+        cost = scenario.cost_model.first(scenario.problem, x, plant.true_output(x, u))
+        outcome = self._priced((zero, zero, jnp.int32(NO_ALARM), onset), cost)
+        return TrialState(state, x, draws, u, outcome, cost)
 
-    def _priced(self, verdict: tuple[Array, Array, Array, Array], price: Price) -> Outcome:
-        sums = price.energy, price.tracking_loss, self.scenario.pricing.scored(price)
+    def _priced(self, verdict: tuple[Array, Array, Array, Array], cost: Cost) -> Outcome:
+        sums = cost.energy, cost.tracking_loss, self.scenario.cost_model.scored(cost)
         return Outcome(
-            *verdict, price.violated.astype(jnp.int32), *(s.astype(jnp.float32) for s in sums)
+            *verdict, cost.violated.astype(jnp.int32), *(s.astype(jnp.float32) for s in sums)
         )
 
     def undecided(self, state: TrialState) -> Bool[Array, ""]:
@@ -223,13 +223,13 @@ class Trial(eqx.Module):
         verdict = self._status(moved, onset), moved.step, moved.alarm_step, onset
         verdict = select(running, verdict, state.outcome[:4])
         seen = choice.input, x, plant.true_output(x, pending), moved.step
-        price = self.scenario.pricing.added(self.scenario.problem, state.price, running, *seen)
+        cost = self.scenario.cost_model.added(self.scenario.problem, state.cost, running, *seen)
         # In lockstep, a trial that has ended is still stepped.
-        price = price._replace(
-            violated=jnp.where(self.running(state), price.violated, state.price.violated)
+        cost = cost._replace(
+            violated=jnp.where(self.running(state), cost.violated, state.cost.violated)
         )
         return (
-            TrialState(moved, x, draws, pending, self._priced(verdict, price), price),
+            TrialState(moved, x, draws, pending, self._priced(verdict, cost), cost),
             choice.input,
             report,
         )
@@ -259,7 +259,7 @@ class Trial(eqx.Module):
         if isinstance(bank.tests, History):
             bank = bank._replace(tests=jax.vmap(Glimpse.of, (0, None))(bank.tests, bank.step))
         plant = self._plant(state.draws, bank.step, state.outcome.onset)
-        kept = state._replace(bank=bank, price=state.price._replace(course=None))
+        kept = state._replace(bank=bank, cost=state.cost._replace(trajectory=None))
         return kept, plant.true_output(state.x, state.pending)
 
     def trace(self) -> Trace:
@@ -287,7 +287,9 @@ class Trial(eqx.Module):
         last, steps = lax.scan(step, first, length=self.scenario.problem.steps)
         later, inputs, probes, margins, residuals, gains = steps
         if probes is not None and self.bank.has_feedthrough:
-            probes = jnp.vstack([first.pending - self.scenario.problem.loop.law.rest, probes[:-1]])  # type: ignore[union-attr]
+            probes = jnp.vstack(
+                [first.pending - self.scenario.problem.loop.law.operating_input, probes[:-1]]
+            )  # type: ignore[union-attr]
         states, true_outputs = jax.tree.map(
             lambda a, b: jnp.concatenate([a[None], b]), self._traced(first), later
         )

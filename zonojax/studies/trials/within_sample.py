@@ -16,9 +16,9 @@ from zonojax.core.systems.dynamics import Flowing
 from zonojax.core.systems.flow import Flow
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.simulation import Draws, Realisation
-from zonojax.limits import check_limit
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.pytrees import stack
+from zonojax.size_limits import check_limit
 
 # What a fault does between one sample and the next: the index of its `Step`.
 STAYS, RISES, ENDS = range(3)
@@ -37,8 +37,8 @@ class Step(NamedTuple):
     ) -> Float[Array, " n"]:
         """The state after this step."""
         signals = jnp.concatenate([jnp.ones(1, x.dtype), draws["disturbance"], draws["shared"]])
-        driven = applied(self.B, now.gains[0] * u) + applied(self.B_late, late.gains[0] * u)
-        return applied(self.A, x) + driven + applied(self.drive, signals)
+        driven = matvec(self.B, now.gains[0] * u) + matvec(self.B_late, late.gains[0] * u)
+        return matvec(self.A, x) + driven + matvec(self.drive, signals)
 
 
 def _rates(mode: Flowing, truths: Model) -> Float[np.ndarray, "n n+inputs+signals"]:

@@ -43,7 +43,7 @@ def _worst_approach(moment: Moment, model: Any, gains: np.ndarray) -> float:
         error = (law.references[min(later, len(law.references) - 1)] - level)[:, None] * one - C @ X
         error[:, new] -= on_output
         added = law.C @ controller + law.D @ error
-        u = added + law.rest[:, None] * one
+        u = added + law.operating_input[:, None] * one
         signals = watched @ np.r_[model.C.center @ X + model.bias[:, None] * one, X, u]
         radius = np.abs(signals[:, 1:]).sum(axis=1)
         room = np.minimum(upper - signals[:, 0], signals[:, 0] - lower)

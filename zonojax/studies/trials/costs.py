@@ -13,7 +13,7 @@ from zonojax.errors import InputError
 from zonojax.maths.sets.input_bounds import InputBounds
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """A trial up to its verdict at `step`, for a score. Later rows hold the operating point."""
 
     states: Float[Array, "steps+1 n"]
@@ -23,66 +23,66 @@ class Course(NamedTuple):
     step: Int[Array, ""]
 
 
-class Price(NamedTuple):
+class Cost(NamedTuple):
     """Sums over the steps up to the verdict, and whether any step has broken a limit."""
 
     violated: Bool[Array, ""]
     energy: Float[Array, ""]
     tracking_loss: Float[Array, ""]
-    course: Course | None
+    trajectory: Trajectory | None
 
 
-class Pricing(eqx.Module):
+class CostModel(eqx.Module):
     """What a study counts against, besides its loop's limits."""
 
     bounds: InputBounds | None
     operating_output: Float[Array, " outputs"]
-    score: Callable[[Course], Any] | None = eqx.field(static=True)
+    score: Callable[[Trajectory], Any] | None = eqx.field(static=True)
 
-    def first(self, problem: Problem, x: Float[Array, " n"], y: Float[Array, " outputs"]) -> Price:
+    def first(self, problem: Problem, x: Float[Array, " n"], y: Float[Array, " outputs"]) -> Cost:
         """The price at step 0, with this state and true output."""
-        zero, course = jnp.zeros((), x.dtype), None
+        zero, trajectory = jnp.zeros((), x.dtype), None
         if self.score is not None:
             rows, rest = problem.steps + 1, resting_input(problem)
             states = jnp.zeros((rows, len(x)), x.dtype).at[0].set(x)
             outputs = jnp.tile(self.operating_output.astype(x.dtype), (rows, 1)).at[0].set(y)
             inputs = jnp.tile(rest.astype(x.dtype), (problem.steps, 1))
-            course = Course(states, outputs, inputs, jnp.int32(0))
-        return Price(_breaks_limits(problem, x, y), zero, zero, course)
+            trajectory = Trajectory(states, outputs, inputs, jnp.int32(0))
+        return Cost(_breaks_limits(problem, x, y), zero, zero, trajectory)
 
     def added(
         self,
         problem: Problem,
-        price: Price,
+        cost: Cost,
         counts: Array,
         u: Array,
         x: Array,
         y: Array,
         step: Array,
-    ) -> Price:
+    ) -> Cost:
         """The price once the input has led to this step. Only violations always `count`."""
-        violated = price.violated | _breaks_limits(problem, x, y)
+        violated = cost.violated | _breaks_limits(problem, x, y)
         if self.bounds is not None:
             violated |= self.bounds.excludes(u)
         reference = (
             self.operating_output if problem.loop is None else problem.loop.law.reference(step)
         )
         effort, miss = u - resting_input(problem), y - reference
-        sums = price.energy + (effort**2).sum(), price.tracking_loss + (miss**2).sum()
-        course = price.course
-        if course is not None:
-            rows = course.states.at[step].set(x), course.outputs.at[step].set(y)
-            course = Course(*rows, course.inputs.at[step - 1].set(u), step)
+        sums = cost.energy + (effort**2).sum(), cost.tracking_loss + (miss**2).sum()
+        trajectory = cost.trajectory
+        if trajectory is not None:
+            rows = trajectory.states.at[step].set(x), trajectory.outputs.at[step].set(y)
+            trajectory = Trajectory(*rows, trajectory.inputs.at[step - 1].set(u), step)
         kept = jax.tree.map(
-            lambda new, old: jnp.where(counts, new, old), (*sums, course), price[1:]
+            lambda new, old: jnp.where(counts, new, old), (*sums, trajectory), cost[1:]
         )
-        return Price(violated, *kept)
+        return Cost(violated, *kept)
 
-    def scored(self, price: Price) -> Float[Array, ""]:
+    def scored(self, cost: Cost) -> Float[Array, ""]:
         """The user's score, or NaN."""
-        if self.score is None or price.course is None:
+        if self.score is None or cost.trajectory is None:
             return jnp.array(jnp.nan)
-        score = jnp.asarray(self.score(price.course))
+        score = jnp.asarray(self.score(cost.trajectory))
         if score.size != 1:
             raise InputError(f"score returns {score.size} numbers. Return one for each trial.")
         return score.reshape(())

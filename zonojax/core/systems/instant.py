@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.core.systems.enclosures import corrected, output_line, state_line
 from zonojax.core.systems.model import Model
-from zonojax.maths.numerics.linear_algebra import applied
+from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon, pooled_bound, smallest
 from zonojax.maths.numerics.safe_gradients import absolute
@@ -19,7 +19,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 States = TypeVar("States", Zonotope, Factored)
 
 
-class Relation(eqx.Module):
+class Inclusion(eqx.Module):
     """The next state, or the output, lies in `matrix @ x + spread`.
 
     The first generators of `spread` are the model's shared ones, in both of its equations.
@@ -39,7 +39,7 @@ class Relation(eqx.Module):
     @full_precision
     def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
         """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
-        size = pooled_bound(applied(self.matrix_size, reach) + self.spread_size)
+        size = pooled_bound(matvec(self.matrix_size, reach) + self.spread_size)
         # An entry of a product of matrices that is flushed to zero drops a multiple of x.
         flushed = smallest(size) * (1 + pooled_bound(reach.sum()))
         return self.terms * (epsilon(size) * size + flushed)
@@ -61,7 +61,7 @@ def _outer_radius(states: Factored) -> Float[Array, " n"]:
     return radius * (1 + states.factors.columns * epsilon(radius))
 
 
-class Doubt(NamedTuple):
+class StepUncertainty(NamedTuple):
     """What a log leaves open about one step."""
 
     # How far the input may be from the given one.
@@ -94,7 +94,7 @@ class Instant(eqx.Module):
     input: Float[Array, " inputs"]
     output: Float[Array, " outputs"]
     measured: Bool[Array, " outputs"] | None
-    doubt: Doubt | None
+    doubt: StepUncertainty | None
 
     def __init__(
         self, model: Model, input: Any, output: Any, measured: Any = None, doubt: Any = None
@@ -110,14 +110,14 @@ class Instant(eqx.Module):
 
     def _relation(
         self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
-    ) -> Relation:
+    ) -> Inclusion:
         model = self.model
         sets = (model.disturbance, model.noise, model.shared)
         terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
-        return Relation(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
+        return Inclusion(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
 
     @full_precision
-    def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Relation:
+    def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Inclusion:
         """The step to the next state, for a state in `states`.
 
         Uncertain actuator gains span the exact segments along the columns of B or, with
@@ -127,7 +127,7 @@ class Instant(eqx.Module):
         A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
         shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
         additive = shared + model.disturbance
-        center = applied(B.center, gain.center * u) + additive.center
+        center = matvec(B.center, gain.center * u) + additive.center
         # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
         drive, largest = gain.center * u - self._rest, absolute(u)
         leeway = None if gain.radius is None else gain.radius * u
@@ -158,13 +158,13 @@ class Instant(eqx.Module):
             box.append((absolute(self.doubt.delay) + self.doubt.delay_radius) * rate)
         if box:
             columns.append(jnp.diag(jnp.asarray(sum(box))))
-        size = applied(B.magnitude, gain.magnitude * largest + abs(self._rest))
+        size = matvec(B.magnitude, gain.magnitude * largest + abs(self._rest))
         sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
         return self._relation(jnp.asarray(A.center), center, columns, sizes)
 
     def _nonlinear_transition(
         self, states: Zonotope, drive: Array, leeway: Array, additive: Zonotope
-    ) -> Relation:
+    ) -> Inclusion:
         """The map is enclosed over the corrected set only: over the whole, sets tend to diverge."""
         over = corrected(states, self.measurement(states), self.output)
         maps = self.model.maps
@@ -181,7 +181,7 @@ class Instant(eqx.Module):
         return self._relation(line.matrix, line.center + additive.center, columns, sizes)
 
     @full_precision
-    def measurement(self, states: Zonotope | Factored) -> Relation:
+    def measurement(self, states: Zonotope | Factored) -> Inclusion:
         """The map to the output, for a state in `states`. Unmeasured outputs get zero rows."""
         model, u, states = self.model, self.input, Factored.of(states)
         C, D, gain, n = model.C, model.D, model.sensor_gain, model.sizes[0]

@@ -12,8 +12,8 @@ import pytest
 from helpers import box
 
 import zonojax as zj
+from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.model import model_of
-from zonojax.core.systems.relations import Doubt
 
 STATES = box([0.5], [2])
 X, U = 2.5, 3
@@ -47,7 +47,7 @@ def _upper_ends(model, doubt):
 
 
 def upper_ends(model, input_radius=0, delay=0, delay_radius=0):
-    doubt = Doubt(*map(np.float64, ([input_radius], delay, delay_radius, 0)))
+    doubt = StepUncertainty(*map(np.float64, ([input_radius], delay, delay_radius, 0)))
     return np.array(_upper_ends(model, doubt))
 
 
