@@ -20,7 +20,7 @@ ROWS = [
     ["maths/sets", "maths/relations"],
     ["maths/affine"],
     ["core/systems"],
-    ["core/gains"],
+    ["core/gains", "core/truth"],
     ["core/observers", "core/control"],
     ["core/diagnosis"],
     ["core/statistical"],

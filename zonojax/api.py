@@ -13,20 +13,36 @@ from zonojax.command.tasks.tuning import tune
 from zonojax.command.tasks.verifying import verify
 from zonojax.core.control.controller import Controller
 from zonojax.core.control.limits import Limits
-from zonojax.core.diagnosis.bank import Method
-from zonojax.core.diagnosis.bank_tests import AbstractBankTest
+from zonojax.core.diagnosis.bank import Bank, BankState, Options, Report
+from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence
 from zonojax.core.diagnosis.ellipsoid_test import EllipsoidTest
-from zonojax.core.diagnosis.inputs import AAFDInput, AbstractInputRule, Choice, InputSequence
+from zonojax.core.diagnosis.inputs import (
+    AAFDInput,
+    AbstractInputRule,
+    Choice,
+    InputSequence,
+    Situation,
+    StudyInput,
+)
 from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
-from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest, HullTest
+from zonojax.core.diagnosis.reading import Reading
+from zonojax.core.diagnosis.residual_tests import (
+    AbstractTest,
+    DirectionTest,
+    Evidence,
+    GaugeTest,
+    HullTest,
+)
+from zonojax.core.diagnosis.traces import Trace, observe, simulate
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.gains.base import AbstractGainRule, FixedGain, KalmanGain
 from zonojax.core.gains.degree import DegreeGain, excluding_degree
 from zonojax.core.gains.detection import DetectionGain
 from zonojax.core.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
-from zonojax.core.gains.forecast import Forecast
+from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.gains.safeguard import Safeguard
 from zonojax.core.gains.stable_exclusion import ExclusionStableGain
 from zonojax.core.observers.corrector import Corrector
@@ -43,6 +59,7 @@ from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.nonlinear import nonlinear_plant
 from zonojax.core.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal
+from zonojax.core.truth.truth import Simulation
 from zonojax.errors import InfeasibleError, InputError, RunError
 from zonojax.logs.monitoring.monitor import Monitor
 from zonojax.maths.affine.enclosure import enclose
@@ -56,7 +73,8 @@ from zonojax.studies.analysis.sensitivity import Faults, Sensitivity
 from zonojax.studies.design.descent import minimise
 from zonojax.studies.design.lmi import h_infinity_gain, poly_quadratically_stable, w_radius_gain
 from zonojax.studies.design.objectives import f_radius, smooth_isolation_rate
+from zonojax.studies.design.rollout import Rollout
 from zonojax.studies.design.separating import separating_input
 from zonojax.studies.design.unknown_input import design_unknown_input
+from zonojax.studies.trials.costs import Trajectory
 from zonojax.studies.trials.study import Study
-from zonojax.studies.trials.truth import Simulation

@@ -103,8 +103,8 @@ def _next_row(bank, state, choice, reading, input):
     state = (
         bank.init(reading, input) if state is None else bank.step(state, choice, reading, input)[0]
     )
-    if bank.problem.loop is None or bank.has_feedthrough:
-        return state, Choice(input, memory=state.input_memory)
+    if bank.problem.loop is None or bank.problem.models.D is not None:
+        return state, Choice(input)
     return state, bank.choose(state)
 
 
@@ -117,7 +117,7 @@ def in_a_bank(true, mode, study, method):
     if loop:
         parts = zj.Method(parts.observer, zj.Probing.of(problem), parts.test)
         check_starts([Start(problem.loop, problem.models, problem.names)], precision, True)
-    bank = in_precision(Bank(problem, parts), precision)
+    bank = in_precision(Bank(problem, parts, zj.Options(exact_margins=False)), precision)
     state = choice = None
 
     def answer(y, u, theta):

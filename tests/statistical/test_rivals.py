@@ -32,7 +32,7 @@ def test_the_likelihoods_are_those_of_pykalman():
     plant = STUDY.plant_at(0)
     modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.9, 1, 1])]
     trace = zj.replay(zj.Study(plant, modes, steps=8, inputs=[1, -1, 1]), "bayes").trace
-    for gain, ours in zip((1, 0.9), trace.banks.bank_test.weights[-1]):
+    for gain, ours in zip((1, 0.9), trace.banks.test_memory.weights[-1]):
         W, V, X = (
             s.generators @ s.generators.T / 3
             for s in (plant.disturbance, plant.noise, plant.initial_set)

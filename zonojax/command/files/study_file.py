@@ -20,6 +20,7 @@ from zonojax.command.files.plant_tables import PLANT_KEYS, read_system
 from zonojax.command.files.relation_tables import read_relations
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.systems.plant import Plant
+from zonojax.core.truth.truth import Simulation
 from zonojax.errors import InputError, inside
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.maths.relations.relations import Relations
@@ -27,7 +28,6 @@ from zonojax.size_limits import check_limit
 from zonojax.studies.parsing.encodings import decode, read_bytes
 from zonojax.studies.parsing.section import Section, match_name, normal_form
 from zonojax.studies.trials.study import Cell, ForSteps, Study
-from zonojax.studies.trials.truth import Simulation
 
 STUDY_FORMAT = 1
 ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")

@@ -1,19 +1,13 @@
-"""A closed loop: the controller, the limits, and the filter that lets through what is safe.
-
-An input is safe if, with the controller alone from the next step on, every mode that is left keeps
-the limits and the input set for ever. If no probe can be shown to be safe, the controller acts
-alone, and the last such proof still covers it.
-"""
+"""A closed loop: the controller, the limits, and the proofs that they are kept."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.control.closed_loop import over_all_parameters
 from zonojax.core.control.controller import Controller, law_of
@@ -21,23 +15,16 @@ from zonojax.core.control.following import MOST_ROWS
 from zonojax.core.control.law import Law
 from zonojax.core.control.limits import FAR, Limits, check_start
 from zonojax.core.control.tubes import STRETCHES, Outlook, Tubes, tubes_of
-from zonojax.core.gains.forecast import Context, Forecast, enclosure
+from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
-from zonojax.maths.kernels import generators as kernels
-from zonojax.maths.kernels.shares import safe_shares
 from zonojax.maths.numerics.pytrees import as_bytes, stack, take
-from zonojax.maths.numerics.rounding import epsilon
-from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.input_sets import InputSet, Polytope
-from zonojax.maths.sets.reduction import Combastel
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
-
-_GENERATORS_A_STATE = 4
 
 
 class Certificates(NamedTuple):
@@ -174,35 +161,26 @@ def _certificates(
     return Certificates(watched, ends, of_models, of_covers, outlook)  # type: ignore[arg-type]
 
 
-class Steering:
-    """One step of a loop, up to the choice of its input.
+class ControlStep(NamedTuple):
+    """One step of a loop, up to the choice of its input."""
 
-    Attributes:
-        asked: the controller's output.
-        alone: the input if nothing is added: that output, saturated.
-    """
+    loop: Loop
+    state: PyTree
+    error: Float[Array, " outputs"]
+    # The controller's output, and that output saturated: the input if nothing is added.
+    asked: Float[Array, " inputs"]
+    alone: Float[Array, " inputs"]
+    # Draws admissible inputs, one a row, towards `alone` until they keep the limits.
+    safe: Callable[[Array], Array] = lambda inputs: inputs
 
-    def __init__(
-        self,
-        loop: Loop,
-        state: PyTree,
-        error: Float[Array, " outputs"],
-        step: Int[Array, ""],
-        estimates: Zonotope,
-        instants: Instant,
-        tubes: Tubes | None,
-        left: Bool[Array, " modes"],
-        trusted: Bool[Array, ""],
-        kept: Bool[Array, " modes"],
-    ) -> None:
-        self.loop, self.asked = loop, loop.law.output(state, error)
-        self.alone = loop.saturated(self.asked)
-        self._now, self._tubes, self._left = (state, error, step), tubes, left
-        # With no mode left, or one whose numbers have broken down, nothing can be shown to be safe.
-        self._sets, self._trusted = (estimates, instants, kept), trusted
+    @classmethod
+    def of(cls, loop: Loop, state: PyTree, error: Float[Array, " outputs"]) -> "ControlStep":
+        """The step from this state of the controller, with no filter."""
+        asked = loop.law.output(state, error)
+        return cls(loop, state, error, asked, loop.saturated(asked))
 
     def with_probe(self, probe: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
-        """The controller's output and a probe, which counts from the rest, saturated once."""
+        """The controller's output and a probe, which counts from the operating point, saturated."""
         return self.loop.saturated(self.asked + (probe - self.loop.law.operating_input))
 
     def forecast(self, estimate: Zonotope, now: Instant, context: Context = Context()) -> Forecast:
@@ -210,53 +188,8 @@ class Steering:
         now = eqx.tree_at(lambda at: at.input, now, self.alone)
         return Forecast.of(estimate, now, context=context)
 
-    def safe(self, inputs: Float[Array, "count inputs"]) -> Float[Array, "count inputs"]:
-        """Each of these admissible inputs, drawn towards the controller's until it is safe."""
-        if self._tubes is None:
-            return inputs
-        moves = inputs - self.alone
-        shares = jax.vmap(self._shares, (0, 0, 0, 0, 0, None))(
-            *self._sets, self._tubes, self._left, moves
-        )
-        share = jnp.where(self._left[:, None], shares, 1).min(axis=0)[:, None] * self._trusted
-        return jnp.where(
-            share >= 1, inputs, jnp.where(share > 0, self.alone + share * moves, self.alone)
-        )
 
-    def _shares(
-        self,
-        estimate: Zonotope,
-        now: Instant,
-        kept: Array,
-        tubes: Tubes,
-        needed: Array,
-        moves: Array,
-    ) -> Array:
-        """For one mode, the share of each move that keeps its tubes within their ends."""
-        state, error, step = self._now
-        law = self.loop.law
-        assert self.loop.certificates is not None
-        forecast = self.forecast(estimate, now, Context(kept=kept))
-        ahead = enclosure(forecast, forecast.kalman_gain())
-        centre, reach = tubes.at(step + 1)
-        offset = jnp.concatenate([ahead.center, law.next_state(state, error, self.alone)]) - centre
-
-        # One call gives the state's own radius and its reach along every row.
-        n = len(estimate.center)
-        few = ahead.factors.reduced(_GENERATORS_A_STATE * n, Combastel(), needed)
-        along = jnp.vstack([jnp.eye(n, dtype=few.dtype), tubes.maps[:n].T])
-        radii = kernels.radius(needed, along, few, along[:, :0]) * (1 + 1e-4)
-        size = absolute(offset).at[:n].add(radii[:n])
-        lower, upper = jnp.tile(self.loop.certificates.ends, STRETCHES)
-        rounding = epsilon(few) * jnp.tile(tubes.rounding, STRETCHES)
-        room = jnp.stack([-lower, upper]) - reach - (radii[n:] + rounding)
-        doubts = tubes.doubts + epsilon(few) * jnp.tile(tubes.slips, STRETCHES)
-
-        effect, leeway = _effect_of_a_move(now.model, law)
-        return safe_shares(needed, tubes.maps, doubts, room, offset, size, effect, leeway, moves)
-
-
-def _effect_of_a_move(
+def effect_of_a_move(
     model: Model, law: Law
 ) -> tuple[Float[Array, "z inputs"], Float[Array, "z inputs"]]:
     """A move d of the input moves the next z by effect d ± leeway |d|."""

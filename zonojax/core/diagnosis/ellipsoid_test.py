@@ -3,7 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from zonojax.core.diagnosis.inputs import AbstractInputRule
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
+from zonojax.core.observers.ellipsoid import EllipsoidObserver
+from zonojax.core.observers.interface import AbstractObserver
+from zonojax.errors import InputError
 from zonojax.maths.numerics.linear_algebra import gram_inverse
 from zonojax.maths.numerics.pytrees import all_finite
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
@@ -22,6 +26,13 @@ class EllipsoidTest(AbstractTest):
         >>> method = zj.Method(zj.EllipsoidObserver(), test=zj.EllipsoidTest())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
+
+    def check_premises(self, observer: AbstractObserver, input_rule: AbstractInputRule) -> None:
+        if any(
+            getattr(type(observer), name) is not getattr(EllipsoidObserver, name)
+            for name in ("init", "step")
+        ):
+            raise InputError("the ellipsoid's test is sound only with the ellipsoid's observer.")
 
     def __call__(
         self, evidence: Evidence, memory: PyTree, precise: bool

@@ -126,6 +126,9 @@ class HistoryTest(AbstractTest):
             start = with_sizes(start, first.model)
         return History(Scratch(slots), Scratch(witness), jnp.int32(1), jnp.array(False), start)
 
+    def recorded(self, memory: History, step: Int[Array, ""]) -> Glimpse:
+        return Glimpse.of(memory, step)
+
     @full_precision
     def __call__(self, evidence: Evidence, memory: History, precise: bool) -> tuple[Array, History]:
         evidence = lax.stop_gradient(evidence)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from zonojax.core.control.loop import Steering
+from zonojax.core.control.loop import ControlStep
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.reading import Sample
 from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.systems.enclosures import corrected
 from zonojax.core.systems.instant import Instant
@@ -20,14 +21,26 @@ from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.zonotope import Zonotope
 
 T = TypeVar("T")
+NO_ALARM = -1
 
 
 class Situation(NamedTuple):
     """What an input rule knows at step k. Estimates and instants have a leading axis of modes.
 
-    The instants carry y(k), and 0 for the input, which is yet to be chosen. In a closed loop,
-    `steering` has the controller's output and the filter. `modes` is each observer's mode, if the
-    bank has several for one. `kept` is false where nothing will read an observer's next set.
+    Attributes:
+        problem, step, memory: the problem, k, and what the rule has kept.
+        alive: the modes that are left and can still be excluded.
+        estimates, instants: each mode's set, and its model with y(k). The input is still 0.
+        control: in a closed loop, the controller's input `alone`, and the filter `safe`.
+        modes: each observer's mode, if the bank has several for one.
+        kept: false where nothing will read an observer's next set.
+        broken, alarm_step, active: as in the `BankState`.
+
+    Examples:
+        >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        >>> bank = zj.Bank(zj.Problem.of(plant), zj.Method())
+        >>> bank.situation(bank.init(0.2)).alive.tolist()
+        [True]
     """
 
     problem: Problem
@@ -36,9 +49,17 @@ class Situation(NamedTuple):
     estimates: Zonotope
     instants: Instant
     memory: PyTree
-    steering: Steering | None = None
+    control: ControlStep | None = None
     modes: Int[np.ndarray, " modes"] | None = None
     kept: Bool[Array, " modes"] | bool = True
+    broken: Bool[Array, " modes"] | bool = False
+    alarm_step: Int[Array, ""] | int = NO_ALARM
+    active: Bool[Array, ""] | bool = True
+
+    @property
+    def steering(self) -> ControlStep | None:
+        """The former name of `control`."""
+        return self.control
 
 
 def each_mode(situation: Situation, function: Callable[..., T], *more: PyTree) -> T:
@@ -54,6 +75,13 @@ def each_mode(situation: Situation, function: Callable[..., T], *more: PyTree) -
     return jax.vmap(one)(situation.estimates, situation.instants, kept, *more)
 
 
+class Delayed(NamedTuple):
+    """With feedthrough, the input that was chosen a step ahead, and the rule's own memory."""
+
+    input: Float[Array, " inputs"]
+    inner: PyTree
+
+
 class Choice(NamedTuple):
     """What an input rule returns: the input, its own next memory, and advice for the gain rules.
 
@@ -65,6 +93,11 @@ class Choice(NamedTuple):
     input: Float[Array, " inputs"]
     memory: PyTree = None
     advice: PyTree = None
+
+    @property
+    def next_input(self) -> Float[Array, " inputs"] | None:
+        """Of a bank's choice with feedthrough: the input that the next output is to see."""
+        return self.memory.input if isinstance(self.memory, Delayed) else None
 
 
 class AbstractInputRule(eqx.Module):
@@ -92,6 +125,10 @@ class AbstractInputRule(eqx.Module):
     def init(self, problem: Problem) -> PyTree:
         """The memory at step 0."""
         return None
+
+    def after_sample(self, memory: PyTree, before: Sample | None, latest: Sample) -> PyTree:
+        """The memory once a reading has come, and the input `before` it was really applied."""
+        return memory
 
     def is_open_loop(self, problem: Problem) -> bool:
         """Whether the inputs ignore the outputs, which lets trials share work."""
@@ -179,9 +216,9 @@ class StudyInput(AbstractInputRule):
     reads_excluded_modes: ClassVar[bool] = False
 
     def __call__(self, situation: Situation) -> Choice:
-        given, steering = situation.problem.given_inputs, situation.steering
-        if given is None and situation.problem.input_set is None and steering is not None:
-            return Choice(jnp.asarray(steering.loop.law.operating_input))
+        given, control = situation.problem.given_inputs, situation.control
+        if given is None and situation.problem.input_set is None and control is not None:
+            return Choice(jnp.asarray(control.loop.law.operating_input))
         if given is None:
             return AAFDInput()(situation)
         return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])

@@ -34,8 +34,8 @@ class NoProbe(AbstractInputRule):
     filters_itself: ClassVar[bool] = True
 
     def __call__(self, situation: Situation) -> Choice:
-        if situation.steering is not None:
-            return Choice(situation.steering.alone)
+        if situation.control is not None:
+            return Choice(situation.control.alone)
         return Choice(resting_input(situation.problem))
 
     def is_open_loop(self, problem: Problem) -> bool:
@@ -137,22 +137,22 @@ class Probing(AbstractInputRule):
         return jnp.zeros(len(problem.names), self.offsets.dtype)
 
     def __call__(self, situation: Situation) -> Choice:
-        steering, alive, modes = situation.steering, situation.alive, situation.modes
+        control, alive, modes = situation.control, situation.alive, situation.modes
         inputs = situation.problem.admissible_inputs()
-        if steering is None:
+        if control is None:
             alone = resting_input(situation.problem)
             tried, base = jax.vmap(inputs.project)(self.candidates), 0 * alone
         else:
-            base = alone = steering.alone
-            tried = steering.safe(jax.vmap(steering.loop.saturated)(self.candidates))
+            base = alone = control.alone
+            tried = control.safe(jax.vmap(control.loop.saturated)(self.candidates))
 
         def predict(
             estimate: Zonotope, now: Instant, context: Context
         ) -> tuple[Array, Array, Array]:
-            if steering is None:
+            if control is None:
                 forecast = Forecast.of(estimate, now, context=context)
             else:
-                forecast = steering.forecast(estimate, now, context)
+                forecast = control.forecast(estimate, now, context)
             spread, miss = _UNIFORM * factored(forecast).output.factors.gram(), forecast.innovation
             state = forecast.state.center + matvec(forecast.kalman_gain(), miss)
             surprise = (miss * matvec(gram_inverse(spread), miss)).sum()

@@ -16,6 +16,7 @@ from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
 from zonojax.core.systems.plant import Mode, Plant, shaped
+from zonojax.core.truth.truth import Truth
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import on_host, take
 from zonojax.maths.sets.input_sets import InputSet, Polytope
@@ -42,6 +43,9 @@ class Problem(eqx.Module):
         noise_bounds: the sets of the shared noise, the disturbance and the noise, before any
             matrix or sampling.
         operating_input: the input at rest; by default that of the first model.
+        observed_modes: each observer's mode, by which parts look up their arrays, if a mode has
+            several observers.
+        truth: what `simulate` runs, where the plant or the modes say more of it than the models.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -62,6 +66,8 @@ class Problem(eqx.Module):
     noise_variance: float = eqx.field(default=1 / 3, static=True)
     noise_bounds: tuple[Zonotope, Zonotope, Zonotope] | None = None
     operating_input: Float[Array, " inputs"] | None = None
+    observed_modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
+    truth: Truth | None = None
 
     @classmethod
     def of(

@@ -5,16 +5,19 @@ A margin above 1 excludes the mode.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, PyTree
 
+from zonojax.core.diagnosis.inputs import AbstractInputRule
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.forecast import Context, scheduled
-from zonojax.core.observers.interface import FactoredUpdate, Update
+from zonojax.core.observers.interface import AbstractObserver, FactoredUpdate, Update
 from zonojax.core.systems.instant import Instant
+from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.pytrees import all_finite
 from zonojax.maths.numerics.safe_gradients import largest
 from zonojax.maths.numerics.user_arrays import as_real
@@ -24,14 +27,25 @@ from zonojax.maths.sets.zonotope import Zonotope
 
 
 class Evidence(NamedTuple):
-    """What a test is shown of one mode's step from `now` to `after`."""
+    """What a test is shown of one mode's step from `now` to `after`.
+
+    Attributes:
+        update: what the observer's step returned.
+        estimate: the observer's set at `now`.
+        now, after, context: the two `Instant`s, and the `Context`.
+        factors: the update's residual, and the same set in factors, which the kernels take.
+
+    Examples:
+        >>> def misses_the_hull(evidence: zj.Evidence):
+        ...     return (abs(evidence.residual.center) > evidence.residual.radius).any()
+    """
 
     update: Update | FactoredUpdate
-    # The observer's set at `now`.
     estimate: Zonotope
     now: Instant
     after: Instant
     context: Context
+    factors: tuple[Zonotope, Factored] | None = None
 
     @property
     def residual(self) -> Zonotope:
@@ -40,7 +54,21 @@ class Evidence(NamedTuple):
         return residual.written_out() if isinstance(residual, Factored) else residual
 
 
-class AbstractTest(eqx.Module):
+class Test(eqx.Module):
+    """What every test has, whether it looks at one mode or at all."""
+
+    # Whether the true mode can never be rejected while the model's bounds hold.
+    is_certain: ClassVar[bool]
+
+    def check_premises(self, observer: AbstractObserver, input_rule: AbstractInputRule) -> None:
+        """Raise an `InputError` if its verdicts do not hold with these other parts."""
+
+    def recorded(self, memory: PyTree, step: Int[Array, ""]) -> PyTree:
+        """What a trace keeps of the memory at this step."""
+        return memory
+
+
+class AbstractTest(Test):
     """Decides whether a mode is ruled out. Subclass it and write `__call__`.
 
     It returns a margin, and a margin above 1 rules the mode out. The guarantee rests on this part:
@@ -55,6 +83,8 @@ class AbstractTest(eqx.Module):
         >>> method = zj.Method(test=FirstOutput())
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
+
+    is_certain: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(
@@ -73,7 +103,7 @@ class AbstractTest(eqx.Module):
 
 def gauge_margin(
     residual: Zonotope | Factored,
-    needed: Any,
+    needed: Needed,
     precise: bool,
     slack: Float[Array, " n"] | None = None,
 ) -> Float[Array, ""]:
@@ -111,7 +141,11 @@ class GaugeTest(AbstractTest):
         needed = evidence.context.needed
         if not precise:
             needed &= jnp.logical_not(evidence.update.explained)
-        return gauge_margin(evidence.update.residual, needed, precise), None
+        residual = evidence.update.residual
+        # A test that calls this one may have replaced the update.
+        if evidence.factors is not None and evidence.factors[0] is residual:
+            residual = evidence.factors[1]
+        return gauge_margin(residual, needed, precise), None
 
 
 class HullTest(AbstractTest):
@@ -141,7 +175,7 @@ class DirectionTest(AbstractTest):
 
     directions: Float[Array, "*modes_and_steps count outputs"]
 
-    def __init__(self, directions: Any) -> None:
+    def __init__(self, directions: ArrayLike) -> None:
         self.directions = as_real(directions, "directions")
 
     def __call__(

@@ -22,7 +22,7 @@ from zonojax.maths.kernels.ring import Ring
 from zonojax.maths.numerics.linear_algebra import matmul, row_sums
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import all_finite, take
-from zonojax.maths.numerics.rounding import epsilon, pooled_bound, smallest
+from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.numerics.safe_gradients import absolute, largest
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.gauge import quotient
@@ -177,9 +177,9 @@ class Window(NamedTuple):
         directions, (start, C, V, _, W) = choose(point, slack), self._equations()
         columns = start.shape[1] + len(C) * (V.shape[2] + W.shape[2])
         terms, eps = len(point) + len(start) + 2, epsilon(point)
-        errors = pooled_bound(slack + terms * eps * jnp.abs(point))
+        errors = self.measurements.pooling.bound(slack + terms * eps * jnp.abs(point))
         allowance = jnp.abs(directions) @ errors * (1 + terms * eps)
-        allowance += terms * (columns + pooled_bound(size)) * smallest(point)
+        allowance += terms * (columns + self.measurements.pooling.bound(size)) * smallest(point)
         support = self.support(directions.T, shared) * (1 + (columns + 4) * eps)
         bounds = quotient(absolute(directions @ point) - allowance, support)
         return jnp.where(all_finite((point, slack, size)), largest(bounds.ravel()), jnp.nan)

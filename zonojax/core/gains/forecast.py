@@ -16,17 +16,28 @@ from zonojax.maths.sets.zonotope import Zonotope
 
 
 class Context(NamedTuple):
-    """Where in a run a part is called."""
+    """Where in a run a part is called.
+
+    Attributes:
+        step, mode: k, and the index of the observer's mode.
+        needed: false if the result will not be used, so that solvers can skip it.
+        advice: what the input rule has worked out for this mode's gain rule.
+        kept: false if nothing will read the observer's next set.
+
+    Examples:
+        >>> zj.Context(step=3).mode
+        0
+    """
 
     step: Int[Array, ""] | int = 0
-    # The index of the observer's mode in the bank.
     mode: Int[Array, ""] | int = 0
-    # False if the result will not be used, so that solvers can skip it.
     needed: Bool[Array, ""] | bool = True
-    # What the input rule has worked out for this mode's gain rule.
     advice: PyTree = None
-    # False if nothing will read the observer's next set.
     kept: Bool[Array, ""] | bool = True
+
+
+# For `jax.vmap` over the modes, which share only the step.
+CONTEXT_AXES = Context(None, 0, 0, 0, 0)  # type: ignore[arg-type]
 
 
 class Joint(NamedTuple):

@@ -49,9 +49,8 @@ class Corrector(FactoredObserver):
             )
         origin = jnp.zeros_like(predicted.center)
         identity = jnp.diag(origin + 1)
-        stay = Inclusion(
-            identity, Zonotope(origin, identity[:, :0]), identity, origin, measurement.terms
-        )
+        nothing = Zonotope(origin, identity[:, :0])
+        stay = Inclusion(identity, nothing, identity, origin, measurement.terms, instant.rounding)
         forecast = Forecast.joining(
             predicted, stay, measurement, 0, instant, instant, Context(), None
         )

@@ -20,9 +20,11 @@ import scipy
 from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence
+from zonojax.core.diagnosis.inputs import AbstractInputRule, StudyInput
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import AbstractTest
 from zonojax.core.diagnosis.window import WindowTest
+from zonojax.core.observers.interface import AbstractObserver
 from zonojax.core.statistical.noise_terms import LAWS, independent_terms, threshold
 from zonojax.core.statistical.rivals import checked_risk
 from zonojax.core.systems.instant import Instant
@@ -188,6 +190,10 @@ class BoundedRiskTest(AbstractBankTest):
             )
         stacked: list[Any] = [np.stack(part, axis) for part, axis in zip(zip(*tables), (1, 0, 1))]
         return cls(*stacked, WindowTest(length), law)  # type: ignore[call-arg,arg-type]
+
+    def check_premises(self, observer: AbstractObserver, input_rule: AbstractInputRule) -> None:
+        if type(input_rule).__call__ is not StudyInput.__call__:
+            raise InputError("its risk is proved only for the study's given inputs.")
 
     def for_each_mode(self) -> AbstractTest:
         return self.exact

@@ -10,7 +10,7 @@ from zonojax.core.systems.enclosures import corrected, output_line, state_line
 from zonojax.core.systems.model import Model
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
-from zonojax.maths.numerics.rounding import epsilon, pooled_bound, smallest
+from zonojax.maths.numerics.rounding import Rounding, epsilon, smallest
 from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.interval import Interval
@@ -31,6 +31,7 @@ class Inclusion(eqx.Module):
     matrix_size: Float[Array, "rows n"]
     spread_size: Float[Array, " rows"]
     terms: int = eqx.field(static=True)
+    pooling: Rounding = eqx.field(default=Rounding(), static=True)
 
     def image(self, states: States) -> States:
         """The set that the relation maps `states` to."""
@@ -39,9 +40,9 @@ class Inclusion(eqx.Module):
     @full_precision
     def rounding(self, reach: Float[Array, " n"]) -> Float[Array, " rows"]:
         """A bound on the rounding errors of plant and observer together, where |x| <= `reach`."""
-        size = pooled_bound(matvec(self.matrix_size, reach) + self.spread_size)
+        size = self.pooling.bound(matvec(self.matrix_size, reach) + self.spread_size)
         # An entry of a product of matrices that is flushed to zero drops a multiple of x.
-        flushed = smallest(size) * (1 + pooled_bound(reach.sum()))
+        flushed = smallest(size) * (1 + self.pooling.bound(reach.sum()))
         return self.terms * (epsilon(size) * size + flushed)
 
 
@@ -82,6 +83,7 @@ class Instant(eqx.Module):
         output: the measurement.
         measured: which outputs were measured; all by default. The others are ignored.
         doubt: for a log, what it leaves open about the step from here.
+        rounding: how a bank's options have rounding errors bounded.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -95,10 +97,18 @@ class Instant(eqx.Module):
     output: Float[Array, " outputs"]
     measured: Bool[Array, " outputs"] | None
     doubt: StepUncertainty | None
+    rounding: Rounding = eqx.field(static=True)
 
     def __init__(
-        self, model: Model, input: Any, output: Any, measured: Any = None, doubt: Any = None
+        self,
+        model: Model,
+        input: Any,
+        output: Any,
+        measured: Any = None,
+        doubt: Any = None,
+        rounding: Rounding = Rounding(),
     ) -> None:
+        self.rounding = rounding
         self.doubt = doubt
         self.model, self.input = model, jnp.asarray(input)
         self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
@@ -114,7 +124,8 @@ class Instant(eqx.Module):
         model = self.model
         sets = (model.disturbance, model.noise, model.shared)
         terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
-        return Inclusion(matrix, Zonotope(center, jnp.hstack(columns)), sizes[0], sizes[1], terms)
+        spread = Zonotope(center, jnp.hstack(columns))
+        return Inclusion(matrix, spread, sizes[0], sizes[1], terms, self.rounding)
 
     @full_precision
     def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Inclusion:

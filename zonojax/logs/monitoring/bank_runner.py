@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Reading, judge
+from zonojax.core.diagnosis.bank_tests import ByMode, is_by_mode
 from zonojax.core.diagnosis.inputs import Choice
 from zonojax.core.diagnosis.residual_tests import gauge_margin
 from zonojax.core.observers.interface import output_residual
@@ -21,7 +22,7 @@ from zonojax.maths.numerics.precision import full_precision, in_precision
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.devices import sequentially
-from zonojax.maths.runtime.identity import has_users_code, program_digest
+from zonojax.maths.runtime.identity import has_users_code, program_digest, tracing
 from zonojax.maths.runtime.packing import Layout, PackedCall, packed
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.zonotope import Zonotope
@@ -46,6 +47,13 @@ def joined(bands: list[Band]) -> Band:
     return Band(*(np.concatenate(column) for column in zip(*bands)))  # type: ignore[arg-type]
 
 
+class KeyedBank(Bank):
+    """A bank that is traced anew once a user's part of it has been edited."""
+
+    # A digest of what those parts trace to.
+    program: str = eqx.field(default="", static=True)
+
+
 def _band(state: BankState, residual: Factored, margin: Float[Array, ""]) -> Band:
     output, r = state.reading.output, jnp.where(state.broken[0], jnp.nan, residual.center)
     # The test stops at its verdict, so its own margin may be far too low.
@@ -56,29 +64,29 @@ def _band(state: BankState, residual: Factored, margin: Float[Array, ""]) -> Ban
 @compiler.jit_with(compiler.FOR_ONE_TRIAL, stored=True)
 @full_precision
 def _first_row(
-    bank: Bank, reading: Reading, input: Float[Array, " inputs"]
+    bank: KeyedBank, reading: Reading, input: Float[Array, " inputs"]
 ) -> tuple[BankState, Band]:
     instants = bank.instants(NO_ALARM, reading, input)
     residuals = jax.vmap(lambda instant: output_residual(bank.problem.initial_set, instant))(
         instants
     )
     margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
-    state = bank.init(reading, input)
-    state = judge(state, margins, state.alive)
+    with tracing(bank.program):
+        state = judge(bank.init(reading, input), margins)
     return state, _band(state, take(residuals, 0), margins[0])
 
 
 def _row(
-    bank: Bank, state: BankState, choice: Choice, reading: Reading, input: Array
+    bank: KeyedBank, state: BankState, choice: Choice, reading: Reading, input: Array
 ) -> tuple[BankState, Band]:
-    first_mode = jnp.arange(len(state.alive)) == 0
-    state, report = bank.step(state, choice, reading, input, shown=first_mode)
+    with tracing(bank.program):
+        state, report = bank.step(state, choice, reading, input)
     return state, _band(state, take(report.residuals, 0), report.margins[0])
 
 
 @compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
 def _later_rows(
-    bank: Bank,
+    bank: KeyedBank,
     state: BankState,
     choice: Choice,
     readings: Reading,
@@ -115,15 +123,15 @@ def _live_row(bank: Layout, arguments: Layout) -> PackedCall:
 
 
 @eqx.filter_jit
-def _propose(
-    bank: Bank, state: BankState, counted: Bool[Array, " modes"], probes: Bool[Array, ""]
-) -> Choice:
-    return bank.choose(state, probes=probes, among=counted)
+def _propose(bank: KeyedBank, state: BankState, probes: Bool[Array, ""]) -> Choice:
+    # The next step is an active one, so the rule must not spare itself any mode.
+    with tracing(bank.program):
+        return Bank(bank.problem, bank.method).choose(state._replace(active=probes))
 
 
 def _one_step(bank: Bank, reading: Reading, input: Float[Array, " inputs"]) -> Any:
     state = bank.init(reading, input)
-    stepped = bank.step(state, Choice(input, memory=state.input_memory), reading, input)
+    stepped = bank.step(state, input, reading, input)
     return stepped, bank.choose(state) if bank.problem.input_set or bank.problem.loop else None
 
 
@@ -139,7 +147,7 @@ class Stream:
     def __init__(self, bank: Bank) -> None:
         with sequentially():
             arrays, rest = eqx.partition(in_precision(bank, "float64"), eqx.is_array)
-            self.bank = eqx.combine(jax.device_put(arrays), rest)
+            self.bank = KeyedBank(**vars(eqx.combine(jax.device_put(arrays), rest)))
         self.state: BankState | None = None
         self.choice = Choice(np.zeros(bank.problem.models.sizes[1]))  # type: ignore[arg-type]
         # A live plant's rows are taken one by one, and a log's in chunks.
@@ -185,14 +193,16 @@ class Stream:
             fresh = jax.device_get(self._begun(states, old.reading, self.choice.input)[0])
             # If the set cannot even explain this row, it does not hold the state.
             revived = old.broken & fresh.alive & ~fresh.broken
-            observers, tests = jax.tree.map(
-                lambda new, kept: np.where(revived, new.T, kept.T).T,
-                (fresh.observers, fresh.tests),
-                (old.observers, old.tests),
-            )
-            self._place(
-                old._replace(observers=observers, tests=tests, broken=old.broken & ~revived)
-            )
+
+            def renewed(new: PyTree, kept: PyTree) -> PyTree:
+                if not is_by_mode(new):
+                    return kept
+                return jax.tree.map(lambda a, b: np.where(revived, a.T, b.T).T, new, kept)
+
+            both = [(ByMode(state.observers), state.test_memory) for state in (fresh, old)]
+            (observers,), tests = jax.tree.map(renewed, *both, is_leaf=is_by_mode)
+            broken = old.broken & ~revived
+            self._place(old._replace(observers=observers, test_memory=tests, broken=broken))
         self._revived = self._revived | revived
 
     def _place(self, state: BankState) -> None:
@@ -237,7 +247,7 @@ class Stream:
                 self.state = _with_flags_on_host(state)
                 if self._alone:
                     self._keep_only(slice(1))
-                self.choice = self.choice._replace(input=inputs[0], memory=self.state.input_memory)
+                self.choice = self.choice._replace(input=inputs[0])
                 start, bands = 1, [jax.tree.map(lambda leaf: np.asarray(leaf)[None], band)]
             take_in = self._take_in_row if self.is_live else self._take_in_chunk
             while start < total and (self.state.alive[0] or not until_alarm):
@@ -271,11 +281,16 @@ class Stream:
         state, (lower, upper, margin) = step(bank, self.state, self.choice, *sample)
         return state, Band(lower[None], upper[None], margin[None])
 
-    def propose(self, counted: Bool[np.ndarray, " observers"], probes: bool) -> Choice:
-        """The input to tell these observers apart, or the controller's unless it `probes`."""
+    def propose(self, probes: bool) -> Choice:
+        """The input to tell the observers apart, or the controller's unless it `probes`."""
         with sequentially():
-            choice = _propose(self.bank, self.state, counted, np.asarray(probes))  # type: ignore[arg-type]
-            choice = jax.device_get(choice)
+            choice = _propose(self.bank, self.state, np.asarray(probes))  # type: ignore[arg-type]
+            return jax.device_get(choice)
+
+    def adopt(self, choice: Choice) -> None:
+        """Make this the choice that follows the last sample. Its memory goes into the state."""
+        assert self.state is not None
         if (choice.advice is None) != (self.choice.advice is None):
             self._live = None
-        return choice
+        self.state = self.state._replace(input_memory=choice.memory)
+        self.choice = choice._replace(memory=None)

@@ -131,7 +131,8 @@ class Monitor:
         self._chronicle: Chronicle | None = None
         self._blindness = Blindness(plant)
         # With the input given, these rules have nothing to say: they have no memory or advice.
-        self._has_plain_inputs = type(method.input_rule) in (StudyInput, AAFDInput, InputSequence)
+        plain = [kind.__call__ for kind in (StudyInput, AAFDInput, InputSequence)]
+        self._has_plain_inputs = type(method.input_rule).__call__ in plain
         self._last_verdict: Verdict | None = None
         self._sizes, self._scheduling, self._margin = plant.sizes, plant.scheduling, 0.0
 
@@ -178,8 +179,9 @@ class Monitor:
         """
         bank, self._stream.is_live = self._stream.bank, True
         input = np.zeros(0) if input is None and self._sizes[1] == 0 else input
+        has_feedthrough = bank.problem.models.D is not None
         has_choice = bank.problem.input_set is not None or bank.problem.loop is not None
-        if input is None and (bank.has_feedthrough or not has_choice):
+        if input is None and (has_feedthrough or not has_choice):
             raise InputError(
                 "give the input. Proposing one takes an input set or a controller, and a plant "
                 "with no feedthrough D."
@@ -199,10 +201,10 @@ class Monitor:
         if is_compared and not self._is_safe(given):
             self._promise.note(OTHER_INPUT, self._watch.rows.end - 1)
         stream = self._stream
-        can_propose = input is None or not (bank.has_feedthrough or self._has_plain_inputs)
+        can_propose = input is None or not (has_feedthrough or self._has_plain_inputs)
         if has_choice and can_propose and stream.state is not None:
-            choice = stream.propose(self._takeovers.to_tell_apart(stream.state), bool(probe))
-            stream.choice = choice if input is None else choice._replace(input=stream.choice.input)
+            choice = stream.propose(bool(probe))
+            stream.adopt(choice if input is None else choice._replace(input=stream.choice.input))
             self._watch.rows.apply(stream.choice.input)
         self._last_verdict = self._checked_verdict()
         return copy.copy(self._last_verdict)
@@ -210,9 +212,7 @@ class Monitor:
     def _is_safe(self, input: np.ndarray) -> bool:
         """Whether this is what the monitor would now propose, with its probe or without."""
         stream = self._stream
-        assert stream.state is not None
-        counted = self._takeovers.to_tell_apart(stream.state)
-        proposed = (np.asarray(stream.propose(counted, probes).input) for probes in (False, True))
+        proposed = (np.asarray(stream.propose(probes).input) for probes in (False, True))
         return any(self._promise.is_same_input(input, safe) for safe in proposed)
 
     def _checked_verdict(self) -> Verdict:

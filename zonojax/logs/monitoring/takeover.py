@@ -4,14 +4,32 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method
+from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Options
+from zonojax.core.diagnosis.input_wrappers import InputWrapper
+from zonojax.core.diagnosis.inputs import Choice, Situation
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.logs.monitoring.bank_runner import Stream
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.maths.numerics.pytrees import take
+
+
+class _AmongCounted(InputWrapper):
+    """Shows the rule only the observers that the next input should drive apart."""
+
+    def __call__(self, situation: Situation) -> Choice:
+        observers = np.arange(len(situation.alive))
+        takes_over = observers > len(observers) // 2
+        has_alarm = situation.alarm_step != NO_ALARM
+        counted = takes_over == has_alarm
+        left = (situation.alive | situation.broken) & counted
+        # Once the first mode alone explains the past, a fault can still begin.
+        searches = ~has_alarm & (left.sum() == 1)
+        counted = jnp.where(searches, takes_over | (observers == 0), counted)
+        return self.rule(situation._replace(alive=situation.alive & counted))
 
 
 class Takeovers:
@@ -34,21 +52,14 @@ class Takeovers:
         models = take(problem.models, self._modes)
         loop = problem.loop and problem.loop.for_observers(self._modes.tolist(), self._takes_over)
         doubled = dataclasses.replace(problem, models=models, covers=covers, names=names, loop=loop)
-        return Bank(doubled, method, modes=tuple(self._modes.tolist()))
+        doubled = dataclasses.replace(doubled, observed_modes=tuple(self._modes.tolist()))
+        method = dataclasses.replace(method, input_rule=_AmongCounted(method.input_rule))
+        # The first mode's bounds are shown after its exclusion too.
+        return Bank(doubled, method, Options(exact_margins=False, kept_modes=(0,)))
 
     def counted(self, state: BankState) -> Bool[np.ndarray, " observers"]:
         """The observers that speak for their modes: the further ones once there is an alarm."""
         return self._takes_over == (alarm_row(state) is not None)
-
-    def to_tell_apart(self, state: BankState) -> Bool[np.ndarray, " observers"]:
-        """The observers that the next input should drive apart.
-
-        Once the first mode alone explains the past, a fault can still begin, so the search goes on.
-        """
-        counted = self.counted(state)
-        if alarm_row(state) is None and (np.asarray(state.alive) & counted).sum() == 1:
-            return self._takes_over | (self._modes == 0)
-        return counted
 
     def verdict(self, stream: Stream, margin: float = 0, input: Any = None) -> Verdict:
         """The verdict in the stream's present state."""

@@ -1,8 +1,6 @@
-"""What bounds on rounding errors are made of, and the one switch that turns them off."""
+"""What bounds on rounding errors are made of."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,39 +30,22 @@ def settled(values: Array) -> Array:
     return lax.optimization_barrier(jnp.where(first, values[..., None], 0).sum(axis=-1))
 
 
-_pooled_axes: ContextVar[tuple[str, ...]] = ContextVar("pooled_axes", default=())
-_neglects_rounding = ContextVar("neglects_rounding", default=False)
+class Rounding(NamedTuple):
+    """How bounds on rounding errors are taken. By default each trial has its own.
 
-
-@contextmanager
-def neglecting_rounding() -> Iterator[None]:
-    """Make `pooled_bound` zero for code traced in this block. No verdict may rest on such code."""
-    token = _neglects_rounding.set(True)
-    try:
-        yield
-    finally:
-        _neglects_rounding.reset(token)
-
-
-@contextmanager
-def pooling(*axes: str) -> Iterator[None]:
-    """Name the `jax.vmap` axes over which `pooled_bound` works, for code traced in this block."""
-    token = _pooled_axes.set(axes)
-    try:
-        yield
-    finally:
-        _pooled_axes.reset(token)
-
-
-def pooled_bound(bound: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """An upper bound, raised to the largest finite one among the pooled members of a batch.
-
-    A rounding bound depends on the data, and so would keep trials from sharing their generators.
-    A member whose own bound is not finite has broken down already.
+    Such a bound depends on the data, and so keeps trials from sharing their generators.
     """
-    if _neglects_rounding.get():
-        return jnp.zeros(bound.shape, bound.dtype)
-    bound = lax.stop_gradient(bound)
-    for axis in _pooled_axes.get():
-        bound = lax.pmax(jnp.where(jnp.isfinite(bound), bound, 0), axis)
-    return bound
+
+    # The `jax.vmap` axes whose members all take the largest bound among them.
+    pooled_axes: tuple[str, ...] = ()
+    # Whether the bound is taken as 0. No verdict may rest on that.
+    neglected: bool = False
+
+    def bound(self, own: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The bound to use. A member whose own is not finite has broken down already."""
+        if self.neglected:
+            return jnp.zeros(own.shape, own.dtype)
+        bound = lax.stop_gradient(own)
+        for axis in self.pooled_axes:
+            bound = lax.pmax(jnp.where(jnp.isfinite(bound), bound, 0), axis)
+        return bound

@@ -4,6 +4,7 @@ Under `jax.vmap` a branch runs for every member, and a loop until the slowest on
 here pack the members that have work into chunks, so the cost follows the work that is needed.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,7 +15,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from zonojax.maths.numerics.rounding import pooling
 from zonojax.maths.runtime.devices import on_cpu
 
 T = TypeVar("T")
@@ -114,8 +114,4 @@ def only_if(
     `share` is about how much of a batch needs it, and affects only the speed.
     """
 
-    def packed(*batch: PyTree) -> T:
-        with pooling():  # Packing takes the members off their named axes.
-            return map_active(function, *batch, share=share)
-
-    return whole_batch(packed)(needed, *arguments)
+    return whole_batch(functools.partial(map_active, function, share=share))(needed, *arguments)

@@ -5,17 +5,20 @@ global that it reads is edited, or a helper that it calls.
 """
 
 import dataclasses
-import gc
 import hashlib
 import re
 import uuid
+import weakref
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
 
 # What these run is Python that no trace can see into.
 _OPAQUE = ("pure_callback", "io_callback")
@@ -76,38 +79,45 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield without_addresses(value).encode()
 
 
-def _has_constants_of_another_precision(closed: Any) -> bool:
-    constants = [own for own in getattr(closed, "consts", ()) if hasattr(own, "dtype")]
-    return jax.dtypes.canonicalize_dtype(float) == "f4" and any(c.dtype == "f8" for c in constants)
+def tracing(program: str) -> AbstractContextManager:
+    """A block whose code is traced anew for each new `program`, down to the body of a loop.
+
+    The metadata is part of the key of all JAX's caches, and of no equation's operands.
+    """
+    return set_xla_metadata(zonojax_program=program) if program else nullcontext()
 
 
-def traced_afresh(function: Callable, *arguments: Any) -> Any:
+def _converted_constants(value: object) -> Iterator[np.ndarray]:
+    """The NumPy constants in a jaxpr, as JAX has converted them."""
+    if isinstance(value, np.ndarray) and type(value).__module__.startswith("jax"):
+        yield value
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            yield from _converted_constants(entry)
+    elif hasattr(value, "eqns"):
+        parameters = [list(equation.params.values()) for equation in value.eqns]
+        yield from _converted_constants([getattr(value, "consts", ()), parameters])
+
+
+def traced_afresh(function: Callable, *arguments: PyTree) -> ClosedJaxpr:
     """The function's jaxpr, with the values that it reads now.
 
-    JAX remembers what each function traced to, down to the body of a loop. It also keeps its
-    float32 copy of a NumPy array while any compiled code has it, even after an edit, and even for
-    a trace in float64, and the other way round. If any of that is out of date, JAX's caches are
-    cleared.
+    JAX keeps its conversion of a NumPy array while any compiled code has it, even after an edit or
+    for a trace in another precision. The callback of its weak reference makes JAX forget that one
+    conversion, and leaves all compiled code as it is.
     """
 
-    def trace() -> Any:
-        return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    def trace() -> ClosedJaxpr:
+        with tracing(uuid.uuid4().hex):
+            return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
 
-    def copies(closed: Any) -> set[int]:
-        constants = getattr(closed, "consts", ())
-        return {id(own) for own in constants if isinstance(own, np.ndarray) and own.dtype == "f4"}
-
-    remembered = trace()
-    # The metadata is part of every cache's key, and of no equation's operands or parameters.
-    with set_xla_metadata(zonojax_trace=uuid.uuid4().hex):
-        fresh = trace()
-    is_current = _digest(remembered) == _digest(fresh) and not copies(remembered) & copies(fresh)
-    if is_current and not _has_constants_of_another_precision(fresh):
-        return remembered
-    del remembered, fresh
-    jax.clear_caches()
-    gc.collect()
-    return trace()
+    first = trace()
+    constants = {id(constant): constant for constant in _converted_constants(first)}
+    references = [one for constant in constants.values() for one in weakref.getweakrefs(constant)]
+    references = [reference for reference in references if reference.__callback__]
+    for reference in references:
+        reference.__callback__(reference)
+    return trace() if references else first
 
 
 def _digest(closed: Any) -> str:

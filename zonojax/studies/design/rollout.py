@@ -1,18 +1,20 @@
 """Batches of simulated trials for tuning."""
 
+import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.bank import Method, Options
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.numerics.pytrees import as_bytes
-from zonojax.maths.numerics.rounding import neglecting_rounding
 from zonojax.maths.runtime.devices import on_cpu
+from zonojax.maths.runtime.identity import has_users_code, tracing
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.schedules import shares_sets
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
@@ -22,6 +24,8 @@ from zonojax.studies.trials.trial import Trace, Trial, seed_words, trial_key
 # a study is ever tuned on.
 _FIRST_TUNING_STREAM = 2**30
 _FEWEST_DRAWS = 16
+# Rounding bounds depend on the data. Without them trials share their sets, cells too.
+_OPTIONS = Options(neglects_rounding=True)
 
 
 class Rollout(NamedTuple):
@@ -46,10 +50,10 @@ class Sampler(eqx.Module):
     """Simulates batches of trials that no run of the study will see."""
 
     scenarios: Table[Scenario]
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[Array | np.ndarray, " 2"]
     cell_count: Int[Array, ""]
     # Unique, so that no compiled code is used again after a user's part or loss has been edited.
-    token: object = eqx.field(default_factory=object, static=True)
+    token: str = eqx.field(default_factory=lambda: uuid.uuid4().hex, static=True)
 
     @classmethod
     def of(cls, study: Study, precision: str) -> "Sampler":
@@ -77,13 +81,12 @@ class Sampler(eqx.Module):
                 injected = scenario.injected[injection]
                 alarm_suffices = scenario.stops_at_alarm | (injected == UNWATCHED)
                 rivals = (modes != injected) & ((modes == 0) | ~alarm_suffices)
-                return Trial(scenario, method, injection, key, precise=True).trace(), rivals
+                return Trial(scenario, method, injection, key, _OPTIONS, False).trace(), rivals
 
             over_both = jax.vmap(jax.vmap(run, (None, 0)), (0, None))
             return over_both(jax.random.split(rest, draws), jnp.arange(len(scenario.injected)))
 
-        # Rounding bounds depend on the data. Without them trials share their sets, cells too.
-        with neglecting_rounding():
+        with tracing(self.token if has_users_code([method, self.scenarios]) else ""):
             return Rollout(*jax.vmap(in_cell)(keys), progress)
 
 

@@ -1,5 +1,6 @@
 """Good starting designs for tuning, from the exact test's own solutions."""
 
+import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -125,13 +126,13 @@ class _Surveyor:
     def __init__(self, study: Study, aim: Aim, precision: str) -> None:
         self.study, self.aim, self.precision = study, aim, precision
         self.sampler = Sampler.of(study, precision)
-        self.first_step = max(0, min(int(s.onset[0]) for s in study.scenarios) - 1)
+        self.first_step = max(0, min(int(s.truth.onset[0]) for s in study.scenarios) - 1)
 
     def _survey(self, design: Design, batch: int, share: float) -> Survey:
         """A batch, tested exactly at this share of the time from the onset to the end."""
         method = in_precision(design.method(), self.precision)
         shape = batch_shape(self.study, method, _SURVEY_TRIAL_STEPS)
-        method = Method(method.observer, method.input_rule, BestDirection(method.test, True))
+        method = dataclasses.replace(method, test=BestDirection(method.test, True))
         step = self.first_step + round(share * (self.study.steps - 1 - self.first_step))
         with float64_enabled(self.precision == "float64"):
             found = survey(self.sampler, method, np.int32(-1 - batch), np.int32(step), *shape)

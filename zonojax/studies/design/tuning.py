@@ -63,7 +63,8 @@ def _typical_size(leaf: Any) -> Any:
 
 
 def _has_directions(method: Method) -> bool:
-    return type(method.test) in (WindowTest, DirectionTest) and method.test.directions is not None  # type: ignore[union-attr]
+    is_ours = type(method.test).__call__ in (WindowTest.__call__, DirectionTest.__call__)
+    return is_ours and method.test.directions is not None  # type: ignore[union-attr]
 
 
 def _scales(parameters: Method, problem: Problem, constraints: Constraints) -> Method:

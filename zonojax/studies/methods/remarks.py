@@ -14,9 +14,9 @@ from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.truth.truth import UNBOUNDED
 from zonojax.studies.design.separating import SeparatingSequence
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
-from zonojax.studies.trials.truth import UNBOUNDED
 
 _CHOOSERS = {
     AAFDInput: "chosen at each step by the rule of aafd",
@@ -97,7 +97,7 @@ def _noise_scale(scenario: Scenario) -> float:
 def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> dict[str, bool]:
     """Each way in which a Kalman filter's premises can fail, and whether it does."""
     truth = scenario.truth
-    start = scenario.initial_state
+    start = scenario.truth.initial_state
     is_gaussian = sampling == "gaussian" and truth.sampler is None
     other_variance = not np.isclose(9 * variance, _noise_scale(scenario) ** 2, rtol=1e-2)
     return {

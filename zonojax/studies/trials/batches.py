@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from zonojax.core.diagnosis.bank import Method
-from zonojax.core.diagnosis.inputs import StudyInput
-from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.runtime.devices import has_float64, slow_in_float64
@@ -92,13 +90,6 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]
             for cell, scenario in enumerate(study.scenarios):
                 with study.naming_errors(cell), inside(f"method {name!r}"):
                     designs.append(method(scenario.problem))
-        if (
-            isinstance(designs[0].test, BoundedRiskTest)
-            and type(designs[0].input_rule) is not StudyInput
-        ):
-            raise InputError(
-                f"method {name!r}: its risk is proved only for the study's given inputs."
-            )
         with inside(f"method {name!r}"):
             batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
             is_users = has_users_code([designs, study.scenarios[0]])

@@ -20,6 +20,7 @@ from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import is_scratch, stack, take
 from zonojax.maths.runtime import cache, compiler
 from zonojax.maths.runtime.devices import kernel_path, on_cpu, on_cuda, usable_cores
+from zonojax.maths.runtime.identity import tracing
 from zonojax.studies.trials.batches import precision_of
 from zonojax.studies.trials.schedules import (
     Batch,
@@ -59,16 +60,18 @@ class Layout(NamedTuple):
 
 def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
     """The compiled part of a study."""
-    if layout.lockstep:
-        return run_in_lockstep(batch, block, layout.width, layout.at_once)
-    return run_in_lanes(batch, block, layout.at_once)
+    with tracing(batch.program):
+        if layout.lockstep:
+            return run_in_lockstep(batch, block, layout.width, layout.at_once)
+        return run_in_lanes(batch, block, layout.at_once)
 
 
 _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 
 
 def _first_state(batch: Batch) -> TrialState:
-    return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
+    with tracing(batch.program):
+        return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
 
 
 _traced_first_state = eqx.filter_jit(_first_state)

@@ -16,6 +16,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime import compiler
+from zonojax.maths.runtime.identity import tracing
 from zonojax.records import Record
 from zonojax.size_limits import check_limit
 from zonojax.studies.trials.schedules import Batch
@@ -25,7 +26,8 @@ from zonojax.studies.trials.trial import Status, Trace, trial_key
 def _trace(
     batch: Batch, cell: Int[Array, ""], injection: Int[Array, ""], index: Int[Array, ""]
 ) -> Trace:
-    return batch.trial(cell, injection, trial_key(batch.seed, cell, index)).trace()
+    with tracing(batch.program):
+        return batch.trial(cell, injection, trial_key(batch.seed, cell, index)).trace()
 
 
 def _traces(

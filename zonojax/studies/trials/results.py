@@ -71,7 +71,7 @@ class Outline(NamedTuple):
             study.steps,
             [name == modes[0].name for name in study.injected],
             [study.stop == "alarm" or name not in watched for name in study.injected],
-            any(scenario.onset[1] > 0 for scenario in study.scenarios),
+            any(scenario.truth.onset[1] > 0 for scenario in study.scenarios),
             study.scenarios[0].problem.loop is not None,
             study.score is not None,
             [name for name, batch in batches.items() if not batch.methods[0].is_certain],

@@ -5,24 +5,24 @@ Lockstep suits sets that do not: the trials of one cell advance together, and `v
 their common sets, gains and thresholds once.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.bank import Method, Options
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.numerics.pytrees import is_scratch, select, take
-from zonojax.maths.numerics.rounding import pooling
-from zonojax.maths.runtime.devices import on_cpu
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.study import Scenario
 from zonojax.studies.trials.trial import Outcome, Trial, TrialState, trial_key
+
+_IN_LANES = Options(exact_margins=False, kept_modes=())
+_IN_LOCKSTEP = Options(exact_margins=False, pooled_axes=("injection", "place"))
 
 
 class Batch(eqx.Module):
@@ -30,7 +30,7 @@ class Batch(eqx.Module):
 
     scenarios: Table[Scenario]
     methods: Table[Method]
-    seed: UInt32[Array, " 2"]
+    seed: UInt32[Array | np.ndarray, " 2"]
     # A digest of what a user's parts trace to, so that edited ones are compiled anew.
     program: str = eqx.field(default="", static=True)
 
@@ -49,10 +49,10 @@ class Batch(eqx.Module):
         cell: Int[Array, ""],
         injection: Int[Array, ""],
         key: PRNGKeyArray,
-        precise: bool = False,
+        options: Options = Options(exact_margins=False),
     ) -> Trial:
         """The trial with this key."""
-        return Trial(self.scenarios[cell], self.methods[cell], injection, key, precise)
+        return Trial(self.scenarios[cell], self.methods[cell], injection, key, options)
 
 
 class Block(NamedTuple):
@@ -95,27 +95,6 @@ def _from_words(words: Int[Array, "*shape fields"], like: Outcome) -> Outcome:
     return Outcome(*map(lax.bitcast_convert_type, columns, [leaf.dtype for leaf in like]))
 
 
-def _run_side_by_side(
-    trial_of: Callable[[Int[Array, ""]], Trial],
-    jobs: Int[Array, " lanes"],
-    wanted: Bool[Array, " lanes"],
-) -> Outcome:
-    """With a lane for every job, none is refilled, and so no step has to begin a trial."""
-
-    def step(job: Int[Array, ""], wanted: Bool[Array, ""], state: TrialState) -> TrialState:
-        return trial_of(job).advance(state, wanted, frugal=True)[0]
-
-    def any_running(states: TrialState) -> Bool[Array, ""]:
-        return (
-            jax.vmap(lambda job, state: trial_of(job).running(state))(jobs, states) & wanted
-        ).any()
-
-    first = jax.vmap(lambda job: trial_of(job).begin())(jobs)
-    return lax.while_loop(
-        any_running, functools.partial(jax.vmap(step), jobs, wanted), first
-    ).outcome
-
-
 def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
     """The outcomes by row and injected mode, for one trial a row and the empty rows last."""
     injections = jnp.int32(batch.injections)
@@ -127,7 +106,7 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
         # `//` and `%` allow for negative numbers, in code that XLA copies into every lookup.
         row = lax.div(jnp.minimum(job, capacity - 1), injections)
         cell, key = take((block.cells, keys), row)
-        return batch.trial(cell, lax.rem(job, injections), key)
+        return batch.trial(cell, lax.rem(job, injections), key, _IN_LANES)
 
     def step_lane(job: Int[Array, ""], fresh: Bool[Array, ""], state: TrialState) -> tuple:
         trial = trial_of(job)
@@ -136,27 +115,26 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
             return old if is_scratch(old) else select(fresh, new, old)
 
         state = jax.tree.map(renewed, trial.begin(), state, is_leaf=is_scratch)
-        state = trial.advance(state, job < total, frugal=True)[0]
+        state = trial.advance(state, job < total)[0]
         return state, ~trial.running(state) & (job < total)
 
     def step(now: _Lanes) -> _Lanes:
         states, ended = jax.vmap(step_lane)(now.jobs, now.fresh, now.states)
         rows = jnp.where(ended, now.jobs, capacity)
-        words = now.words.at[rows].set(_as_words(states.outcome), mode="drop")
+        words = now.words.at[rows].set(_as_words(states.tally.outcome), mode="drop")
         finished = now.finished + jnp.cumsum(ended, dtype=jnp.int32)
         jobs = jnp.where(ended, finished + (lanes - 1), now.jobs)
         return _Lanes(jobs, ended, states, finished[-1], words)
 
     jobs = jnp.arange(lanes, dtype=jnp.int32)
-    if lanes == capacity and not on_cpu():
-        outcomes = _run_side_by_side(trial_of, jobs, jobs < total)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, 1, batch.injections), outcomes)
     shapes = jax.eval_shape(lambda: trial_of(jobs[0]).begin())
     states = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape), leaf.dtype), shapes)
     blank = jnp.zeros((capacity, len(Outcome._fields)), jnp.int32)
     first = _Lanes(jobs, jnp.ones(lanes, bool), states, jnp.int32(0), blank)
     words = lax.while_loop(lambda now: now.finished < total, step, first).words
-    return _from_words(words.reshape(len(block.cells), 1, batch.injections, -1), shapes.outcome)
+    return _from_words(
+        words.reshape(len(block.cells), 1, batch.injections, -1), shapes.tally.outcome
+    )
 
 
 def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -> Outcome:
@@ -164,9 +142,8 @@ def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -
 
     def run_row(row: Block) -> Outcome:
         def run(place: Int[Array, ""], injection: Int[Array, ""]) -> Outcome:
-            trial = batch.trial(
-                row.cells, injection, trial_key(batch.seed, row.cells, row.firsts + place)
-            )
+            key = trial_key(batch.seed, row.cells, row.firsts + place)
+            trial = batch.trial(row.cells, injection, key, _IN_LOCKSTEP)
             wanted = place < row.counts
 
             def any_running(state: TrialState) -> Bool[Array, ""]:
@@ -175,11 +152,10 @@ def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -
 
             return lax.while_loop(
                 any_running, lambda s: trial.advance(s, wanted)[0], trial.begin()
-            ).outcome
+            ).tally.outcome
 
         over_injections = jax.vmap(run, (None, 0), axis_name="injection")
         over_places = jax.vmap(over_injections, (0, None), axis_name="place")
-        with pooling("injection", "place"):
-            return over_places(*(jnp.arange(n, dtype=jnp.int32) for n in (width, batch.injections)))
+        return over_places(*(jnp.arange(n, dtype=jnp.int32) for n in (width, batch.injections)))
 
     return lax.map(run_row, block, batch_size=rows_at_once if rows_at_once > 1 else None)

@@ -9,28 +9,24 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.core.systems.combining import with_combinations
-from zonojax.core.systems.dynamics import TrueMode
-from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.numerics.pytrees import as_bytes
 from zonojax.maths.relations.relations import Relations
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.trials.costs import CostModel, Trajectory
-from zonojax.studies.trials.fault_course import FaultCourse
 from zonojax.studies.trials.loops import with_equal_shapes
-from zonojax.studies.trials.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 
 Cell = Mapping[str, float]
 # A method, or a function that designs one for each cell's problem.
@@ -63,17 +59,11 @@ class Scenario(NamedTuple):
     """One cell of a study, as arrays."""
 
     problem: Problem
-    # The simulated models, stacked: the first mode, which holds until the onset, then the injected.
-    truths: Model
+    truth: Truth
     # Each injected mode's index in the bank, or UNWATCHED.
     injected: Int[Array, " injected"]
-    initial_state: Float[Array, " n"] | None
-    # The first and last step at which the fault may start.
-    onset: Int[Array, " 2"]
-    at_vertices: Bool[Array, ""]
     stops_at_alarm: Bool[Array, ""]
     cost_model: CostModel
-    truth: Truth
 
 
 @dataclass(frozen=True)
@@ -300,30 +290,6 @@ class Study:
                 names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
 
-    def _truths(
-        self, cell: int, plant: Plant, modes: Sequence[Mode], late: bool
-    ) -> tuple[Model, Truth]:
-        """The simulated models, stacked, and how they are drawn."""
-        by_name, simulated = {mode.name: mode for mode in modes}, []
-        for name in (modes[0].name, *self.injected):
-            with inside(f"mode {name!r}"):
-                simulated.append(TrueMode(**vars(by_name[name].as_simulated(plant))))
-        models, given = (
-            [Model.of(plant, mode) for mode in simulated],
-            self._at(self.simulation, cell),
-        )
-        with inside("simulation"):
-            own = Simulation.of(given)
-            changed = [own.applied_to(plant, mode) for mode in simulated]
-            is_the_model = all(new is old for new, old in zip(changed, simulated))
-            if not is_the_model:
-                before, models = models, [Model.of(plant, mode) for mode in changed]
-                is_the_model = as_bytes(before) == as_bytes(models)
-            truths = stack_models(models)
-            course = FaultCourse.of(plant, changed, truths, self.steps, late, own.onset_lead)
-            truth = Truth.of(given, self.sampling, simulated[1:], truths, is_the_model, course)
-            return truths, truth
-
     def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
         plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
         problem = Problem.of(
@@ -338,17 +304,19 @@ class Study:
         )
         if self.sampling in UNBOUNDED:
             problem = dataclasses.replace(problem, noise_variance=1 / 9)
-        truths, truth = self._truths(cell, plant, modes, late_onset)
+        by_name = {mode.name: mode for mode in modes}
+        simulated = [by_name[name] for name in (modes[0].name, *self.injected)]
+        truth = Truth.of(plant, simulated, self.steps, late_onset, self._at(self.simulation, cell))
+        truth = truth.with_sampling(self.sampling)
+        truth = dataclasses.replace(truth, onset=np.array(self._onset_at(cell)))
         injected = [
             problem.names.index(name) if name in problem.names else UNWATCHED
             for name in self.injected
         ]
-        flags = np.array([self.sampling in ("vertex", "held"), self.stop == "alarm"])
-        onset = np.array(self._onset_at(cell))
-        host = cast(tuple[Array, ...], (np.array(injected), plant.initial_state, onset, *flags))
         bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
         cost_model = CostModel(bounds, plant.operating_output, self.score)
-        return Scenario(problem, truths, *host, cost_model, truth)  # type: ignore[call-arg, arg-type]
+        stops_at_alarm = np.array(self.stop == "alarm")
+        return Scenario(problem, truth, np.array(injected), stops_at_alarm, cost_model)  # type: ignore[arg-type]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:

@@ -1,24 +1,20 @@
-"""One trial: a simulated plant and a bank of observers, step by step."""
+"""One trial of a study: the core's simulated run, with its verdict and its cost."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Reading, Report
-from zonojax.core.diagnosis.history import Glimpse, History
-from zonojax.core.systems.simulation import Draws, Realisation, draw, draw_shapes, realise
-from zonojax.maths.numerics.linear_algebra import matvec
+from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Options
+from zonojax.core.diagnosis.traces import Move, Run, Trace, advance, begin, traced
+from zonojax.core.truth.simulator import Simulator
 from zonojax.maths.numerics.precision import full_precision
-from zonojax.maths.numerics.pytrees import all_finite, select, take
+from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.random import fold_in
-from zonojax.maths.sets.factored_zonotope import Factored
-from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.studies.trials.costs import Cost
 from zonojax.studies.trials.study import UNWATCHED, Scenario
 
@@ -37,7 +33,7 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """A trial's status, its last step, the step of its alarm or -1, and its fault's first step.
 
-    The rest is its price. `violated` is 1 if it broke a limit or left the input set. What an
+    The rest is its cost. `violated` is 1 if it broke a limit or left the input set. What an
     earlier release did not store is -1 or NaN.
     """
 
@@ -55,77 +51,31 @@ class Outcome(NamedTuple):
 SUMS = ("energy", "tracking_loss", "score")
 
 
-class TrialState(NamedTuple):
-    """A trial at one step."""
+class Tally(NamedTuple):
+    """How a trial stands at one step."""
 
-    bank: BankState
-    x: Float[Array, " n"]
-    draws: Draws
-    # With feedthrough, this step's input, which was chosen a step ago.
-    pending: Float[Array, " inputs"]
     outcome: Outcome
     cost: Cost
 
 
-class Trace(NamedTuple):
-    """Everything in a trial, with a leading axis of steps.
+class TrialState(NamedTuple):
+    """A trial at one step."""
 
-    `states`, `outputs`, `estimates`, `alive` and `status` start at step 0. `inputs[k]` and
-    `gains[k]` lead from step k to k + 1, whose test gave `residuals[k]` and `margins[k]`.
-    """
-
-    states: Float[Array, "steps+1 n"]
-    outputs: Float[Array, "steps+1 outputs"]
-    estimates: Zonotope
-    alive: Bool[Array, "steps+1 modes"]
-    status: Int[Array, " steps+1"]
-    inputs: Float[Array, "steps inputs"]
-    gains: Float[Array, "steps modes n outputs"]
-    residuals: Zonotope
-    margins: Float[Array, "steps modes"]
-    outcome: Outcome
-    # The bank's whole state at each step, and the input that each output saw.
-    banks: BankState
-    pending: Float[Array, "steps+1 inputs"]
-    # The outputs with no noise and no sensor's gain; and in a closed loop, what was added to the
-    # controller's input.
-    true_outputs: Float[Array, "steps+1 outputs"]
-    probes: Float[Array, "steps inputs"] | None
+    run: Run
+    tally: Tally
 
 
-def seed_words(seed: int) -> Any:
+def seed_words(seed: int) -> UInt32[np.ndarray, " 2"]:
     """A seed as two 32-bit words of data, so that a new one compiles nothing."""
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
 def trial_key(
-    seed: UInt32[Array, " 2"], cell: Int[Array, ""], index: Int[Array, ""]
+    seed: UInt32[Array | np.ndarray, " 2"], cell: Int[Array, ""], index: Int[Array, ""]
 ) -> PRNGKeyArray:
     """A trial's key, which depends on nothing but the seed, the cell and the trial's index."""
-    root = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    root = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     return fold_in(fold_in(root, cell), index)
-
-
-def first_draws(scenario: Scenario, key: PRNGKeyArray) -> Draws:
-    """The draws of step 0, with those of the initial state and the onset."""
-    shapes = draw_shapes(take(scenario.truths, 0))
-    shapes |= {"initial_state": scenario.problem.initial_set.generators.shape[1:], "onset": ()}
-    return draw(key, shapes, scenario.at_vertices)
-
-
-def later_draws(scenario: Scenario, key: PRNGKeyArray, step: Int[Array, ""]) -> Draws:
-    """The draws of a step after 0."""
-    shapes = draw_shapes(take(scenario.truths, 0))
-    return draw(fold_in(key, step), shapes, scenario.at_vertices)
-
-
-def onset_of(scenario: Scenario, draws: Draws) -> Int[Array, ""]:
-    """The fault's first step, from the draws of step 0."""
-    first, last = scenario.onset
-    share = (draws["onset"].astype(jnp.float32) + 1) / 2
-    return jnp.minimum(
-        first + (share * (last - first + 1).astype(jnp.float32)).astype(first.dtype), last
-    )
 
 
 class Trial(eqx.Module):
@@ -135,104 +85,62 @@ class Trial(eqx.Module):
     method: Method
     injection: Int[Array, ""]
     key: PRNGKeyArray
-    precise: bool = eqx.field(default=False, static=True)
+    options: Options = Options(exact_margins=False)
+    # If not, the bank goes on testing and probing, but the outcome stays.
+    stops_at_verdict: bool = eqx.field(default=True, static=True)
 
     @property
     def bank(self) -> Bank:
-        return Bank(self.scenario.problem, self.method, self.precise)
+        return Bank(self.scenario.problem, self.method, self.options)
 
-    def _plant(self, draws: Draws, step: Int[Array, ""], onset: Int[Array, ""]) -> Realisation:
-        truth = self.scenario.truth
-        model = truth.course.model(self.scenario.truths, self.injection, step - onset)
-        return realise(model, truth.scaled(draws), step)
-
-    def _moved(self, state: TrialState, input: Float[Array, " inputs"]) -> Float[Array, " n"]:
-        truth = self.scenario.truth
-        times = state.bank.step, state.outcome.onset
-        draws = truth.scaled(state.draws)
-        return truth.course.next_state(
-            self.scenario.truths, self.injection, self.key, times, draws, state.x, input
-        )
+    @property
+    def simulator(self) -> Simulator:
+        initial_set = self.scenario.problem.initial_set
+        return Simulator(self.scenario.truth, initial_set, self.injection, self.key)
 
     @full_precision
     def begin(self) -> TrialState:
         """The trial at step 0."""
-        scenario, bank, zero = self.scenario, self.bank, jnp.int32(0)
-        draws = first_draws(scenario, self.key)
-        onset = onset_of(scenario, draws).astype(jnp.int32)
-        initial_set = scenario.problem.initial_set
-        x = initial_set.center + matvec(initial_set.generators, draws.pop("initial_state"))
-        x = x if scenario.initial_state is None else scenario.initial_state
-        del draws["onset"]
-        draws = scenario.truth.drawn(draws, None, self.key, zero, self.injection)
-        plant = self._plant(draws, zero, onset)
-        u = jnp.zeros(plant.B.shape[1], x.dtype)
-        if bank.has_feedthrough:
-            blind = Reading(
-                0 * plant.noise, jnp.zeros(len(plant.C), bool), plant.measured_parameters
-            )
-            rest = u if scenario.problem.loop is None else scenario.problem.loop.law.operating_input
-            u = bank.choose(bank.init(blind, rest)).input
-        state = bank.init(Reading(plant.output(x, u), None, plant.measured_parameters), u)
-        cost = scenario.cost_model.first(scenario.problem, x, plant.true_output(x, u))
-        outcome = self._priced((zero, zero, jnp.int32(NO_ALARM), onset), cost)
-        return TrialState(state, x, draws, u, outcome, cost)
+        run = begin(self.bank, self.simulator)
+        cost = self.scenario.cost_model.first(self.scenario.problem, run.plant.x, run.true_output)
+        verdict = jnp.int32(Status.UNDECIDED), run.bank.step, run.bank.alarm_step, run.plant.onset
+        return TrialState(run, self._tally(verdict, cost))
 
-    def _priced(self, verdict: tuple[Array, Array, Array, Array], cost: Cost) -> Outcome:
+    def _tally(self, verdict: tuple[Array, Array, Array, Array], cost: Cost) -> Tally:
         sums = cost.energy, cost.tracking_loss, self.scenario.cost_model.scored(cost)
-        return Outcome(
-            *verdict, cost.violated.astype(jnp.int32), *(s.astype(jnp.float32) for s in sums)
-        )
+        violated = cost.violated.astype(jnp.int32)
+        return Tally(Outcome(*verdict, violated, *(s.astype(jnp.float32) for s in sums)), cost)
 
     def undecided(self, state: TrialState) -> Bool[Array, ""]:
         """Whether the trial has steps left and no verdict yet."""
-        steps_left = state.bank.step < self.scenario.problem.steps
-        return (state.outcome.status == Status.UNDECIDED) & steps_left
+        steps_left = state.run.bank.step < self.scenario.problem.steps
+        return (state.tally.outcome.status == Status.UNDECIDED) & steps_left
 
     def running(self, state: TrialState) -> Bool[Array, ""]:
         """Whether it must go on. A probe may break a limit long after the verdict."""
         loop = self.scenario.problem.loop
         if loop is None or loop.limits is None:
             return self.undecided(state)
-        return state.bank.step < self.scenario.problem.steps
+        return state.run.bank.step < self.scenario.problem.steps
 
     def advance(
-        self, state: TrialState, needed: Bool[Array, ""] | bool = True, frugal: bool = False
-    ) -> tuple[TrialState, Array, Report]:
-        """The next state, the input that led there, and the bank's report.
-
-        A trial that has ended keeps its outcome. A `frugal` one lets excluded modes' sets lapse.
-        """
-        bank, step, onset = self.bank, state.bank.step, state.outcome.onset
-        running = self.undecided(state)
-        shown = jnp.zeros_like(state.bank.alive) if frugal else None
-        kept = bank.kept(state.bank, running & needed, shown)
-        # Tuning looks at the margins past the verdict too, so there the probe goes on.
-        choice = bank.choose(
-            state.bank, int(bank.has_feedthrough), running | self.precise, kept=kept
-        )
-        pending = state.pending
-        if bank.has_feedthrough:
-            choice, pending = choice._replace(input=state.pending), choice.input
-        x = self._moved(state, choice.input)
-        draws = later_draws(self.scenario, self.key, step + 1)
-        draws = self.scenario.truth.drawn(draws, state.draws, self.key, step + 1, self.injection)
-        plant = self._plant(draws, step + 1, onset)
-        reading = Reading(plant.output(x, pending), None, plant.measured_parameters)
-        moved, report = bank.step(state.bank, choice, reading, pending, running & needed, shown)
-        verdict = self._status(moved, onset), moved.step, moved.alarm_step, onset
-        verdict = select(running, verdict, state.outcome[:4])
-        seen = choice.input, x, plant.true_output(x, pending), moved.step
-        cost = self.scenario.cost_model.added(self.scenario.problem, state.cost, running, *seen)
+        self, state: TrialState, wanted: Bool[Array, ""] | bool = True
+    ) -> tuple[TrialState, Move]:
+        """The next state, and what led there. A trial that has ended keeps its outcome."""
+        run, (outcome, before) = state
+        undecided = self.undecided(state)
+        if self.stops_at_verdict:
+            run = run._replace(bank=run.bank._replace(active=undecided & wanted))
+        run, move = advance(self.bank, self.simulator, run)
+        status = self._status(run.bank, outcome.onset)
+        verdict = status, run.bank.step, run.bank.alarm_step, outcome.onset
+        seen = move[0], run.plant.x, run.true_output, run.bank.step
+        cost = self.scenario.cost_model.added(self.scenario.problem, before, undecided, *seen)
         # In lockstep, a trial that has ended is still stepped.
         cost = cost._replace(
-            violated=jnp.where(self.running(state), cost.violated, state.cost.violated)
+            violated=jnp.where(self.running(state), cost.violated, before.violated)
         )
-        return (
-            TrialState(moved, x, draws, pending, self._priced(verdict, cost), cost),
-            choice.input,
-            report,
-        )
+        return TrialState(run, self._tally(select(undecided, verdict, outcome[:4]), cost)), move
 
     def _status(self, state: BankState, onset: Int[Array, ""]) -> Int[Array, ""]:
         injected = self.scenario.injected[self.injection]
@@ -253,60 +161,14 @@ class Trial(eqx.Module):
             status = jnp.where(holds, int(ending), status)
         return status
 
-    def _traced(self, state: TrialState) -> tuple[TrialState, Float[Array, " outputs"]]:
-        """The state without what would grow with the square of the steps, and the true output."""
-        bank = state.bank
-        if isinstance(bank.tests, History):
-            bank = bank._replace(tests=jax.vmap(Glimpse.of, (0, None))(bank.tests, bank.step))
-        plant = self._plant(state.draws, bank.step, state.outcome.onset)
-        kept = state._replace(bank=bank, cost=state.cost._replace(trajectory=None))
-        return kept, plant.true_output(state.x, state.pending)
-
     def trace(self) -> Trace:
         """Run all the steps, past the verdict too, and keep everything."""
 
-        def step(state: TrialState, _: None) -> tuple[TrialState, tuple]:
-            steering = self.bank.situation(state.bank).steering
-            state, input, report = self.advance(state)
-            probe = None
-            if (
-                steering is not None
-            ):  # With feedthrough, this step's choice is the next one's input.
-                probe = (state.pending if self.bank.has_feedthrough else input) - steering.alone
-            residuals = jax.vmap(Factored.written_out)(report.residuals)
-            return state, (
-                self._traced(state),
-                input,
-                probe,
-                report.margins,
-                residuals,
-                report.gains,
-            )
+        def step(run: Run, tally: Tally) -> tuple[Run, Tally, Move]:
+            state, move = self.advance(TrialState(run, tally))
+            return state.run, state.tally, move
 
-        first = self.begin()
-        last, steps = lax.scan(step, first, length=self.scenario.problem.steps)
-        later, inputs, probes, margins, residuals, gains = steps
-        if probes is not None and self.bank.has_feedthrough:
-            probes = jnp.vstack(
-                [first.pending - self.scenario.problem.loop.law.operating_input, probes[:-1]]
-            )  # type: ignore[union-attr]
-        states, true_outputs = jax.tree.map(
-            lambda a, b: jnp.concatenate([a[None], b]), self._traced(first), later
-        )
-        banks = states.bank
-        return Trace(
-            states.x,
-            banks.reading.output,
-            banks.observers.estimate,
-            banks.alive,
-            states.outcome.status,
-            inputs,
-            gains,
-            residuals,
-            margins,
-            last.outcome,
-            banks,
-            states.pending,
-            true_outputs,
-            probes,
-        )
+        run, tally = self.begin()
+        trace, tallies = traced(self.bank, step, run, tally, self.scenario.problem.steps)
+        last = jax.tree.map(lambda leaf: leaf[-1], tallies.outcome)
+        return trace._replace(status=tallies.outcome.status, outcome=last)

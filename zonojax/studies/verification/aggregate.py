@@ -16,15 +16,13 @@ from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.gains.base import KalmanGain
 from zonojax.core.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
 from zonojax.core.observers.predictor import Predictor
+from zonojax.core.truth.simulator import Simulator
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.sets.reduction import Combastel
 from zonojax.studies.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
 from zonojax.studies.trials.trial import (
     Status,
-    first_draws,
-    later_draws,
-    onset_of,
     seed_words,
     trial_key,
 )
@@ -60,15 +58,10 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
 @jax.jit
 def _draws(scenario: Scenario, seed: Array, cell: Array, index: Array) -> tuple:
     key = trial_key(seed, cell, index)
-    first = first_draws(scenario, key)
-    later = jax.vmap(lambda step: later_draws(scenario, key, step))(
-        jnp.arange(1, scenario.problem.steps + 1)
-    )
-    return (
-        {name: jnp.concatenate([first[name][None], later[name]]) for name in later},
-        first["initial_state"],
-        onset_of(scenario, first),
-    )
+    simulator = Simulator(scenario.truth, scenario.problem.initial_set, jnp.int32(0), key)
+    first, start, onset = simulator.first_draws()
+    later = jax.vmap(simulator.later_draws)(jnp.arange(1, scenario.problem.steps + 1))
+    return {name: jnp.concatenate([first[name][None], later[name]]) for name in later}, start, onset
 
 
 def reference_trials(
@@ -85,7 +78,10 @@ def reference_trials(
             for cell, _, index in trials
         ]
     cells = {
-        cell: (ReferenceBank(study.scenarios[cell].problem), unstack(study.scenarios[cell].truths))
+        cell: (
+            ReferenceBank(study.scenarios[cell].problem),
+            unstack(study.scenarios[cell].truth.models),
+        )
         for cell in set(trials[:, 0])
     }
     recipes: dict[int, Any] = {
@@ -109,7 +105,7 @@ def reference_trials(
         )
         until_alarm = bool(scenario.stops_at_alarm) or mode is None
         drawn = bank.initial_set.center + bank.initial_set.generators @ start
-        x = drawn if scenario.initial_state is None else scenario.initial_state
+        x = drawn if scenario.truth.initial_state is None else scenario.truth.initial_state
         step, alarm_step, alive = bank.run(
             recipes[cell], plant_at, np.asarray(x), until_alarm, mode
         )

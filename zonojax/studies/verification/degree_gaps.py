@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from zonojax.core.diagnosis.bank import Bank, BankState
+from zonojax.core.diagnosis.input_wrappers import own_memory
 from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.core.gains.degree import degree_ratio
 from zonojax.core.gains.forecast import Forecast
@@ -74,6 +75,7 @@ def frobenius_bound(moments: list[Moment], tolerance: float) -> list[Check]:
 @full_precision
 def _joint_designs(bank: Bank, state: BankState) -> tuple:
     rule, situation = bank.method.input_rule, bank.situation(state)
+    situation = situation._replace(memory=own_memory(situation.memory))
     assert isinstance(rule, JointInput)
     degree, choice = rule.objective(situation), rule(situation)
     ascended = gradient_paths.greatest_total_degree(degree, bank.problem.admissible_inputs())
@@ -92,7 +94,7 @@ def joint_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
         live = np.flatnonzero(weights > 0).tolist()
         estimates, open_loop = [
             [as_set(stacked, i) for i in live]
-            for stacked in (state.observers.estimate, state.input_memory.open_loop)
+            for stacked in (state.observers.estimate, own_memory(state.input_memory).open_loop)
         ]
         equations = [case.equations(step, step)[i] for i in live]
         fraction = total_fraction(

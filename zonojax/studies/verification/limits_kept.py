@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from zonojax.core.diagnosis.input_wrappers import feedback_memory
 from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.exact.observer import Set
 from zonojax.studies.verification.checks import Check
@@ -27,7 +28,9 @@ def _worst_approach(moment: Moment, model: Any, gains: np.ndarray) -> float:
     loop: Any = case.scenario.problem.loop
     law, n, redone = loop.law, model.sizes[0], moment.redo()
     x: Set = redone.corrected(redone.kalman_gain())
-    state = np.asarray(case.trace.banks.controller[step + 1], float)
+    feedback = feedback_memory(case.trace.banks.input_memory)
+    assert feedback is not None
+    state = np.asarray(feedback.controller[step + 1], float)
     # The first column is the centre, and the others are generators.
     X = np.c_[x.center, x.generators]
     controller = np.pad(state[:, None], ((0, 0), (0, X.shape[1] - 1)))

@@ -14,10 +14,10 @@ from zonojax.core.systems.dynamics import continuous_sample_time, flowing_of
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Mode, Plant, Profile, shaped
 from zonojax.core.systems.simulation import Draws, realise
+from zonojax.core.truth.within_sample import ENDS, RISES, STAYS, Step, in_two_parts, step_table
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import stack, take
 from zonojax.maths.numerics.random import fold_in, random_bits
-from zonojax.studies.trials.within_sample import ENDS, RISES, STAYS, Step, in_two_parts, step_table
 
 # More steps than any trial has, and still an int32.
 NEVER = 2**30

@@ -1,6 +1,7 @@
 """What the simulated plant really does, which may be more than its model allows for."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,22 +10,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.core.systems.combining import usual_matrix
-from zonojax.core.systems.dynamics import in_continuous_time
-from zonojax.core.systems.model import Model
+from zonojax.core.systems.dynamics import TrueMode, in_continuous_time
+from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Mode, Plant, shaped
 from zonojax.core.systems.simulation import Draws
-from zonojax.errors import InputError, unknown
+from zonojax.core.truth.fault_course import NEVER, FaultCourse
+from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.numerics.pytrees import as_bytes, take
 from zonojax.maths.numerics.random import fold_in
 from zonojax.maths.sets.interval import Interval
-from zonojax.studies.trials.fault_course import NEVER, FaultCourse
 
 SAMPLINGS = ("uniform", "vertex", "held", "gaussian", "student")
 UNBOUNDED = ("gaussian", "student")
 _NOISES = ("disturbance", "noise", "shared")
 _STUDENT_DEGREES = 3
+Numbers = Array | np.ndarray
+# From a key, the step and the last step's noise to this one's.
+Sampler = Callable[[Array, Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,44 +99,80 @@ class Simulation:
 
 
 class Truth(eqx.Module):
-    """How a study's draws are made, and how its faults come and go. None stands for the usual."""
+    """The simulated plant: its models, how they are drawn, and how its faults come and go."""
 
-    within_model: Bool[Array, ""]
+    # Stacked: the first mode, which holds until the onset, and then the injected ones.
+    models: Model
+    course: FaultCourse = FaultCourse(None, None, None)
+    steady: Bool[Numbers, " injected"] | None = None
+    # None to draw it from the initial set.
+    initial_state: Float[Numbers, " n"] | None = None
+    # The first and last step at which the fault may start.
+    onset: Int[Numbers, " 2"] = eqx.field(default_factory=lambda: np.zeros(2, int))
+    noise_scale: Float[Numbers, ""] | None = None
+    within_model: Bool[Numbers, ""] | np.bool_ = np.True_
     # Whether the matrices and parameters are the model's, whatever the noise.
-    same_dynamics: Bool[Array, ""]
-    noise_scale: Float[Array, ""] | None
-    steady: Bool[Array, " injected"] | None
-    course: FaultCourse
-    law: str = eqx.field(static=True)
-    shared_noises: int = eqx.field(static=True)
-    sampler: Callable | None = eqx.field(static=True)
+    same_dynamics: Bool[Numbers, ""] | np.bool_ = np.True_
+    at_vertices: Bool[Numbers, ""] | np.bool_ = np.False_
+    law: str = eqx.field(default="bounded", static=True)
+    sampler: Sampler | None = eqx.field(default=None, static=True)
 
     @classmethod
     def of(
         cls,
-        given: Any,
-        sampling: str,
-        injected: Sequence[Mode],
-        truths: Model,
-        is_the_model: bool,
-        course: FaultCourse,
+        plant: Plant,
+        modes: Sequence[Mode],
+        steps: int,
+        late: bool,
+        simulation: Simulation | Mapping[str, object] | None = None,
     ) -> "Truth":
-        """The truth for a `Simulation` or None, whose matrices may be those of the model."""
-        own = Simulation.of(given)
-        scale = shaped(own.noise_scale, "noise_scale", 1)[0]
-        if scale < 0:
-            raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
-        within = is_the_model and scale <= 1 and sampling not in UNBOUNDED and own.sampler is None
-        steady: Any = np.array([mode.steady for mode in injected])
+        """The truth in which the `modes` after the first are injected, perhaps `late`."""
+        simulated = []
+        for mode in modes:
+            with inside(f"mode {mode.name!r}"):
+                simulated.append(TrueMode(**vars(mode.as_simulated(plant))))
+        models = [Model.of(plant, mode) for mode in simulated]
+        with inside("simulation"):
+            own = Simulation.of(simulation)
+            changed = [own.applied_to(plant, mode) for mode in simulated]
+            is_the_model = all(map(operator.is_, changed, simulated))
+            if not is_the_model:
+                before = as_bytes(models)
+                models = [Model.of(plant, mode) for mode in changed]
+                is_the_model = before == as_bytes(models)
+            stacked = stack_models(models)
+            course = FaultCourse.of(plant, changed, stacked, steps, late, own.onset_lead)
+            scale = shaped(own.noise_scale, "noise_scale", 1)[0]
+            if scale < 0:
+                raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
+        steady = np.array([mode.steady for mode in modes[1:]])
         return cls(
-            within_model=np.array(within),  # type: ignore[arg-type]
-            same_dynamics=np.array(is_the_model),  # type: ignore[arg-type]
-            noise_scale=None if given is None else np.array(scale),  # type: ignore[arg-type]
-            steady=steady if steady.any() else None,
-            course=course,
-            law="bounded" if sampling in ("uniform", "vertex") else sampling,
-            shared_noises=truths.shared_noises,
+            stacked,
+            course,
+            steady if steady.any() else None,
+            plant.initial_state,
+            noise_scale=None if simulation is None else np.array(scale),
+            within_model=np.array(is_the_model and scale <= 1 and own.sampler is None),
+            same_dynamics=np.array(is_the_model),
             sampler=own.sampler,
+        )
+
+    @classmethod
+    def of_models(cls, models: Model) -> "Truth":
+        """The truth in which any of these stacked models is injected, as it stands."""
+        return cls(take(models, np.r_[0, : len(models.bias)]))
+
+    def with_sampling(self, sampling: str | Sampler) -> "Truth":
+        """The same, with noise of this law, or from this sampler."""
+        if callable(sampling):
+            return dataclasses.replace(self, sampler=sampling, within_model=np.False_)
+        if sampling not in SAMPLINGS:
+            raise unknown("sampling", sampling, SAMPLINGS)
+        return dataclasses.replace(
+            self,
+            within_model=self.within_model & np.array(sampling not in UNBOUNDED),
+            at_vertices=np.array(sampling in ("vertex", "held")),
+            law="bounded" if sampling in ("uniform", "vertex") else sampling,
         )
 
     @property
@@ -142,12 +183,12 @@ class Truth(eqx.Module):
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:
         return jnp.concatenate(
-            [draws["disturbance"], draws["noise"], draws["shared"][: self.shared_noises]]
+            [draws["disturbance"], draws["noise"], draws["shared"][: self.models.shared_noises]]
         )
 
     def _with_noise(self, draws: Draws, noise: Float[Array, " noises"]) -> Draws:
         parts = jnp.split(noise, np.cumsum([len(draws[name]) for name in _NOISES[:2]]))
-        parts[2] = jnp.concatenate([parts[2], draws["shared"][self.shared_noises :]])
+        parts[2] = jnp.concatenate([parts[2], draws["shared"][self.models.shared_noises :]])
         return draws | dict(zip(_NOISES, parts))
 
     def _own_noise(self, key: PRNGKeyArray, step: Array, last: Array) -> Float[Array, " noises"]:
@@ -195,4 +236,4 @@ class Truth(eqx.Module):
         """The draws as they act on the plant."""
         if self.noise_scale is None:
             return draws
-        return self._with_noise(draws, self.noise_scale * self._noise(draws))
+        return self._with_noise(draws, self._noise(draws) * self.noise_scale)

@@ -66,7 +66,7 @@ def test_a_profile_may_outlast_any_trial(precision):
     lasting = zj.Mode("dead", actuator_gain=0, profile={"lasts": 2**32, "every": 1e30})
     study = zj.Study(LAG, [HEALTHY, lasting], inputs=[1], precision=precision)
     scenario = Table.of(study.scenarios, precision)[0]
-    model = scenario.truth.course.model(scenario.truths, np.int32(0), np.int32(10**6))
+    model = scenario.truth.course.model(scenario.truth.models, np.int32(0), np.int32(10**6))
     assert model.actuator_gain.center.tolist() == [0]
 
 
@@ -80,7 +80,7 @@ def test_a_true_B_multiplies_the_deviation_and_adds_no_noise(own, sampled):
     ]
     if sampled:
         plant, modes = zj.discretise(plant, modes, 1)
-    truths = zj.Study(plant, modes, simulation=own.get("simulation")).scenarios[0].truths
+    truths = zj.Study(plant, modes, simulation=own.get("simulation")).scenarios[0].truth.models
     at_rest = truths.B.center[1] @ [50] + truths.disturbance.center[1] + truths.shared.center[1, :1]
     assert not truths.shared.generators.any() and at_rest == pytest.approx(0, abs=1e-12)
 

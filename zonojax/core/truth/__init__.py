@@ -1,0 +1,1 @@
+"""The simulated plant, which stays apart from the model. Start with simulator.py."""
