@@ -115,6 +115,8 @@ class EachMode(AbstractBankTest):
         return margins, ByMode(moved)
 
     def recorded(self, memory: ByMode, step: Int[Array, ""]) -> ByMode:
+        if not jax.tree.leaves(memory):
+            return memory
         return ByMode(jax.vmap(self.test.recorded, (0, None))(memory.memory, step))
 
 
