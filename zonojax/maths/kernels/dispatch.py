@@ -23,6 +23,7 @@ from zonojax.maths.kernels.native.cuda.path import CUDA
 from zonojax.maths.kernels.native.library import exports_native_calls, library
 from zonojax.maths.kernels.signature import Shape, Signature
 from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.sharding import varying_axes
 
 Needed = Bool[Array, ""] | bool
 
@@ -30,12 +31,6 @@ Needed = Bool[Array, ""] | bool
 def _always_compiled(function: Callable, *operands: Any, **static: Any) -> Any:
     with jax.disable_jit(False):  # A kernel has no eager form, even while a user debugs.
         return function(*operands, **static)
-
-
-def _varying_axes(kind: Any) -> frozenset:
-    """The axes of a `shard_map` along which an array differs."""
-    manual = getattr(kind, "manual_axis_type", None)  # In place of `vma` in later releases.
-    return getattr(kind, "vma", frozenset()) if manual is None else manual.varying
 
 
 def _plain(kinds: Sequence[Any]) -> list[Any]:
@@ -121,8 +116,8 @@ class Kernel:
         given = [operand.shape[depth:] for operand in operands[1:]]
         shapes = self.signature.result_shapes(given, self._options(keywords))
         kinds = [jax.core.ShapedArray((*batch, *shape), operands[1].dtype) for shape in shapes]
-        like = max(operands, key=lambda operand: len(_varying_axes(operand)))
-        if not _varying_axes(like):
+        like = max(operands, key=lambda operand: len(varying_axes(operand)))
+        if not varying_axes(like):
             return kinds
         whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
         return [like.update(shape=kind.shape, dtype=kind.dtype, sharding=whole) for kind in kinds]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.runtime.identity import has_users_code
 
 P = ParamSpec("P")
@@ -40,7 +41,8 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
         chosen = precise if is_traced or has_users_code([arguments, keywords]) else compiled
         if chosen is compiled:  # Or each new number would be compiled into a program of its own.
             leaves = [np.asarray(leaf) if type(leaf) in (int, float) else leaf for leaf in leaves]
-        arguments, keywords = jax.tree.unflatten(structure, map(_in_jax, leaves))
-        return chosen(*arguments, **keywords)
+        leaves = varying_like([_in_jax(leaf) for leaf in leaves])
+        arguments, keywords = jax.tree.unflatten(structure, leaves)
+        return varying_like(chosen(*arguments, **keywords), leaves)
 
     return call
