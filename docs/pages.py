@@ -8,10 +8,11 @@ from typing import Any
 
 DOCS = Path(__file__).parent
 NOTEBOOKS = DOCS.parent / "notebooks"
+_ORDER = ("compare-methods", "probe-safely", "find-a-fault", "jax-library")
 # Each tutorial, by its notebook.
 TUTORIALS = {
     NOTEBOOKS / f"{number}-{name}.ipynb": DOCS / "tutorials" / f"{name}.md"
-    for number, name in enumerate(("compare-methods", "probe-safely", "find-a-fault"), start=1)
+    for number, name in enumerate(_ORDER, start=1)
 }
 # A text block right after an example shows what the example prints.
 EXAMPLE = re.compile(

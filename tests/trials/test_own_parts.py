@@ -137,3 +137,22 @@ def test_a_numpy_constant_is_read_anew_and_in_full_after_a_use_in_float32():
         compiled(x)
     image = zj.enclose(scaled, zj.Zonotope.box([0.0], [1.0]))
     assert abs(image.center[0] - 0.3) <= image.radius[0] < 1e-14
+
+
+def test_an_edit_behind_a_user_s_jit_is_seen_and_the_user_s_caches_stay(monkeypatch):
+    traces, table = [], np.array([1.0])
+
+    @jax.jit
+    def unrelated(x):
+        traces.append(x)
+        return x * table
+
+    share = jax.jit(lambda: SETTINGS["share"] * table[0])
+    method = zj.Method(zj.Predictor(Wrapped(lambda f: share() * table * f.kalman_gain())))
+    unrelated(1.0)
+    found = []
+    for value in (1.0, 0.0):
+        monkeypatch.setitem(SETTINGS, "share", value)
+        found.append(rates(study(0.99), method, precision="float32")[0])
+    unrelated(1.0)
+    assert found[0] > 100 > found[1] and len(traces) == 1

@@ -127,6 +127,9 @@ class Bank(eqx.Module):
     method: Method
     options: Options = Options()
 
+    # Equinox's bound methods hash their arrays, so `jax.jit(bank.step)` would fail.
+    __getattribute__ = object.__getattribute__
+
     def __check_init__(self) -> None:
         for name, kind in {"problem": Problem, "method": Method, "options": Options}.items():
             if not isinstance(given := getattr(self, name), kind):

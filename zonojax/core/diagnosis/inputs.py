@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.control.loop import ControlStep
@@ -18,6 +19,7 @@ from zonojax.core.systems.enclosures import corrected
 from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.maths.sets.input_sets import InputSet
 from zonojax.maths.sets.zonotope import Zonotope
 
 T = TypeVar("T")
@@ -146,7 +148,7 @@ class InputSequence(AbstractInputRule):
     inputs: Float[Array, "steps inputs"]
     reads_excluded_modes: ClassVar[bool] = False
 
-    def __init__(self, inputs: Any) -> None:
+    def __init__(self, inputs: ArrayLike) -> None:
         inputs = as_real(inputs, "inputs")
         self.inputs = inputs.reshape(-1, inputs.shape[-1])
 
@@ -157,7 +159,7 @@ class InputSequence(AbstractInputRule):
         return True
 
 
-def _secant(estimate: Zonotope, now: Instant, inputs: Any) -> Float[Array, "outputs inputs+1"]:
+def _secant(estimate: Zonotope, now: Instant, inputs: InputSet) -> Float[Array, "outputs inputs+1"]:
     """[S, c] for a nonlinear model's next output centre, across the input set."""
     model, maps, n, step = now.model, now.model.maps, len(estimate.center), inputs.radius + 1e-6
     assert maps is not None
@@ -211,7 +213,12 @@ class AAFDInput(AbstractInputRule):
 
 
 class StudyInput(AbstractInputRule):
-    """The study's given inputs if it has any, and `AAFDInput` if not."""
+    """The study's given inputs if it has any, and `AAFDInput` if not. It is the default.
+
+    Examples:
+        >>> isinstance(zj.Method().input_rule, zj.StudyInput)
+        True
+    """
 
     reads_excluded_modes: ClassVar[bool] = False
 

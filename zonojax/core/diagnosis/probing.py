@@ -155,11 +155,11 @@ class Probing(AbstractInputRule):
                 forecast = control.forecast(estimate, now, context)
             spread, miss = _UNIFORM * factored(forecast).output.factors.gram(), forecast.innovation
             state = forecast.state.center + matvec(forecast.kalman_gain(), miss)
-            surprise = (miss * matvec(gram_inverse(spread), miss)).sum()
-            return state, now.model.B.center * now.model.actuator_gain.center, surprise
+            square = (miss * matvec(gram_inverse(spread), miss)).sum()
+            return state, now.model.B.center * now.model.actuator_gain.center, square
 
-        states, effects, surprises = each_mode(situation, predict)
-        likelihoods = situation.memory - jnp.nan_to_num(surprises, nan=0, posinf=0) / 2
+        states, effects, squares = each_mode(situation, predict)
+        likelihoods = situation.memory - jnp.nan_to_num(squares, nan=0, posinf=0) / 2
         likelihoods -= jnp.where(alive, likelihoods, -1e30).max()
         likelihoods = jnp.where(alive, jnp.maximum(likelihoods, -1e4), 0)
 

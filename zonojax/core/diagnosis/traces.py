@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -175,7 +176,10 @@ def simulate(
         >>> trial(jax.random.split(jax.random.key(0), 100)).alive[:, -1].sum(axis=0).tolist()
         [0, 100]
     """
-    bank = Bank(dataclasses.replace(problem, truth=None), method, options)
+    bank = Bank(problem, method, options)
+    bank = dataclasses.replace(bank, problem=dataclasses.replace(problem, truth=None))
+    if not eqx.is_array(key) or jax.random.key_data(key).ndim != 1:
+        raise InputError("key must be one jax.random.key. Use jax.vmap for several.")
     world = problem if truth is None else truth
     if not isinstance(world, Problem) or world.models.sizes[1:] != problem.models.sizes[1:]:
         raise InputError("truth must be a Problem with the same inputs and outputs.")

@@ -200,17 +200,29 @@ class BoundedRiskTest(AbstractBankTest):
 
     def init(self, problem: Problem, first: Instant) -> Float[Array, "steps+1 outputs"]:
         """The outputs so far."""
-        return jnp.pad(first.output[:1], ((0, problem.steps), (0, 0)))
+        return jnp.pad(_if_measured(first)[None], ((0, problem.steps), (0, 0)))
 
     def __call__(
         self, evidence: BankEvidence, memory: Array
     ) -> tuple[Float[Array, " modes"], Array]:
-        outputs = memory.at[evidence.step + 1].set(evidence.after.output[0])
+        outputs = memory.at[evidence.step + 1].set(_covered_output(evidence))
         directions, thresholds = take((self.directions, self.thresholds), evidence.step)
         y = outputs.ravel()
         rounding = len(y) * epsilon(y) * (jnp.abs(y) + jnp.abs(self.centers))
         reach = directions * (y - self.centers)[:, None] - jnp.abs(directions) * rounding[:, None]
         return (reach.sum(axis=2) / thresholds).max(axis=1), outputs
+
+
+def _if_measured(at: Instant) -> Float[Array, " outputs"]:
+    return at.output[0] if at.measured is None else jnp.where(at.measured[0], at.output[0], jnp.nan)
+
+
+def _covered_output(evidence: BankEvidence) -> Float[Array, " outputs"]:
+    """The new output; or NaN, which keeps all modes, unless it follows the given input."""
+    given = jnp.asarray(evidence.problem.given_inputs)
+    planned = given[jnp.minimum(evidence.step, len(given) - 1)]
+    is_planned = (evidence.now.input[0] == planned).all()
+    return jnp.where(is_planned, _if_measured(evidence.after), jnp.nan)
 
 
 def _check(problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""One Gaussian Kalman filter for each mode, and how surprising each finds the outputs.
+"""One Gaussian Kalman filter for each mode, with its normalised innovations.
 
 Each generator of the model counts as an independent variable: the noise's with the given variance,
 and all others as uniform. For a fault that may start late, the fault modes' filters are fed from
@@ -31,7 +31,7 @@ class Filters(NamedTuple):
     weights: Float[Array, " modes"]
 
 
-class Surprise(NamedTuple):
+class Innovations(NamedTuple):
     """For one output of each mode: its squared, whitened innovation, and its log-likelihood."""
 
     squares: Float[Array, " modes"]
@@ -70,12 +70,12 @@ def _joint(mean: Array, covariance: Array, at: Instant, variance: Array, moves: 
     return matmul(equations.T, weighted), matvec(maps.T, mean) + offsets
 
 
-def _surprise(filters: Filters, at: Instant, variance: Array) -> Surprise:
-    def of_mode(mean: Array, covariance: Array, at: Instant) -> Surprise:
+def _innovations(filters: Filters, at: Instant, variance: Array) -> Innovations:
+    def of_mode(mean: Array, covariance: Array, at: Instant) -> Innovations:
         count = len(at.output)
         joint, errors = _joint(mean, covariance, at, variance, moves=False)
         _, _, squares, logs = _eliminated(joint, errors, count)
-        return Surprise(squares, -(squares + logs + count * np.log(2 * np.pi).item()) / 2)
+        return Innovations(squares, -(squares + logs + count * np.log(2 * np.pi).item()) / 2)
 
     return jax.vmap(of_mode)(filters.means, filters.covariances, at)
 
@@ -85,8 +85,8 @@ def hazard(problem: Problem) -> float:
     return 0.0 if problem.covers is None else 1 / (problem.steps + 1)
 
 
-def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, Surprise]:
-    """The filters at step 0, and their surprise at its output."""
+def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, Innovations]:
+    """The filters at step 0, and their innovations at its output."""
     start, count = with_sizes(problem.initial_set, problem.models), len(problem.names)
     covariance = _UNIFORM * matmul(start.generators, start.generators.T)
     priors = np.zeros(count, covariance.dtype)
@@ -94,7 +94,7 @@ def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, S
         priors[:] = np.log(np.r_[1 - chance, np.full(count - 1, chance / (count - 1))])
     means, covariances = jnp.tile(start.center, (count, 1)), jnp.tile(covariance, (count, 1, 1))
     filters = Filters(means, covariances, jnp.asarray(priors))
-    found = _surprise(filters, first, variance)
+    found = _innovations(filters, first, variance)
     return filters._replace(weights=filters.weights + found.likelihoods), found
 
 
@@ -110,8 +110,10 @@ def _with_new_onsets(filters: Filters, chance: Array) -> Filters:
     return Filters(means + share * apart, covariances, weights)
 
 
-def advance(filters: Filters, evidence: BankEvidence, variance: Array) -> tuple[Filters, Surprise]:
-    """The filters one step on, and their surprise at the new output."""
+def advance(
+    filters: Filters, evidence: BankEvidence, variance: Array
+) -> tuple[Filters, Innovations]:
+    """The filters one step on, and their innovations at the new output."""
 
     def predict(mean: Array, covariance: Array, now: Instant) -> tuple[Array, Array]:
         joint, errors = _joint(mean, covariance, now, variance, moves=True)
@@ -124,5 +126,5 @@ def advance(filters: Filters, evidence: BankEvidence, variance: Array) -> tuple[
         filters = _with_new_onsets(
             filters, (chance * evidence.alive[0]).astype(filters.means.dtype)
         )
-    found = _surprise(filters, evidence.after, variance)
+    found = _innovations(filters, evidence.after, variance)
     return filters._replace(weights=filters.weights + found.likelihoods), found

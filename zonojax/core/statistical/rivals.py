@@ -164,7 +164,8 @@ class ChiSquareTest(AbstractBankTest):
             for part in (memory.totals + squares, memory.counts + 1, recent)
         )
         memory = _Squares(filters, *sums)
-        margins = memory.totals / jnp.asarray(self.thresholds)[memory.counts]
+        # Past the problem's steps there is no threshold, and a NaN keeps the mode.
+        margins = memory.totals / jnp.asarray(self.thresholds).at[memory.counts].get(mode="fill")
         for length in (1, _RECENT) if len(recent) else ():
             margins = jnp.maximum(
                 margins, memory.recent[:length].sum(axis=0) / self.thresholds[length]

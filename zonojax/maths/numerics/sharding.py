@@ -17,7 +17,9 @@ def varying_axes(kind: object) -> frozenset:
 
 def varying_like(tree: T, *others: PyTree) -> T:
     """The tree, with each array marked as differing wherever any of these does."""
-    tracers = [leaf for leaf in jax.tree.leaves((tree, others)) if isinstance(leaf, jax.core.Tracer)]
+    tracers = [
+        leaf for leaf in jax.tree.leaves((tree, others)) if isinstance(leaf, jax.core.Tracer)
+    ]
     axes = frozenset().union(*(varying_axes(tracer.aval) for tracer in tracers))
 
     def marked(leaf: jax.Array) -> jax.Array:

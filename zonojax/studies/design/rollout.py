@@ -36,6 +36,10 @@ class Rollout(NamedTuple):
             margin is worked out at every step.
         rivals: the modes that each trial must exclude to succeed.
         progress: from 0 at the first iteration to 1 at the last.
+
+    Examples:
+        >>> def loss(rollout: zj.Rollout):
+        ...     return -zj.smooth_isolation_rate(rollout.trace.margins, rollout.rivals)
     """
 
     trace: Trace

@@ -14,7 +14,13 @@ from zonojax.maths.sets.input_bounds import InputBounds
 
 
 class Trajectory(NamedTuple):
-    """A trial up to its verdict at `step`, for a score. Later rows hold the operating point."""
+    """A trial up to its verdict at `step`, for a score. Later rows hold the operating point.
+
+    Examples:
+        >>> def peak(trajectory: zj.Trajectory):
+        ...     return abs(trajectory.outputs).max()
+        >>> study = zj.load_study("tanks-under-pi").replace(score=peak)
+    """
 
     states: Float[Array, "steps+1 n"]
     # The true ones, with no noise.
@@ -40,7 +46,7 @@ class CostModel(eqx.Module):
     score: Callable[[Trajectory], Any] | None = eqx.field(static=True)
 
     def first(self, problem: Problem, x: Float[Array, " n"], y: Float[Array, " outputs"]) -> Cost:
-        """The price at step 0, with this state and true output."""
+        """The cost at step 0, with this state and true output."""
         zero, trajectory = jnp.zeros((), x.dtype), None
         if self.score is not None:
             rows, rest = problem.steps + 1, resting_input(problem)
@@ -60,7 +66,7 @@ class CostModel(eqx.Module):
         y: Array,
         step: Array,
     ) -> Cost:
-        """The price once the input has led to this step. Only violations always `count`."""
+        """The cost once u has led to this step. The sums grow only if it `counts`."""
         violated = cost.violated | _breaks_limits(problem, x, y)
         if self.bounds is not None:
             violated |= self.bounds.excludes(u)

@@ -101,8 +101,8 @@ class Study:
         max_generators: the size of the observers' sets; by default enough to lose next to nothing.
         controller: a `Controller`, or a python-control or SciPy system from the error to the input.
         limits: the `Limits` that the plant must keep to.
-        score: your own number for each trial, as a `jax.numpy` function of its course: `states`,
-            true `outputs` and `inputs` by step, at the operating point after the verdict's `step`.
+        score: your own number for each trial, as a `jax.numpy` function of its `Trajectory`:
+            `states`, true `outputs` and `inputs` by step, up to the verdict's `step`.
         settings, log, analysis: a study file's [method.*], [log] and [analysis] tables.
         relations: what `fit` has found to hold between the signals. `diagnose` checks them.
         source, document: the file that the study came from, and its tables as they were read.
