@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import box
 from jax.sharding import Mesh, PartitionSpec
 
 import zonojax as zj
@@ -55,7 +56,9 @@ def test_margins_and_their_gradient_are_the_closed_form_also_after_the_exclusion
 
 def nonlinear():
     return zj.nonlinear_plant(
-        next=lambda x, u, p: 0.7 * x + 0.1 * jnp.sin(x) + u, outputs=lambda x, u, p: x, **BOUNDS
+        next=lambda x, u, p: 0.7 * x + 0.1 * jnp.sin(x) + u,
+        outputs=lambda x, u, p: x,
+        **BOUNDS | {"initial_set": box([0.1]), "inputs": box([1])},
     )
 
 
@@ -65,7 +68,7 @@ FEATURES = {
     "feedthrough": lambda: (plant(D=0.3), {}),
     "controller": lambda: (plant(), {"controller": PI}),
     "limits": lambda: (plant(), {"controller": PI, "limits": zj.Limits(outputs=(-0.9, 0.9))}),
-    "controller and feedthrough": lambda: (plant(D=0.3), {"controller": PI}),
+    "controller and feedthrough": lambda: (plant(D=0.3), {"controller": zj.Controller(ki=0.1)}),
     "equations": lambda: (nonlinear(), {}),
 }
 QUICK = ("plain", "limits", "controller and feedthrough")
@@ -103,18 +106,13 @@ def test_a_replay_simulate_observe_and_a_loop_of_one_s_own_agree(feature):
 
 
 def test_a_controller_follows_the_input_that_was_really_applied():
-    bank = zj.Bank(problem_of(controller=PI), zj.Method(input_rule=zj.NoProbe()))
+    controller = zj.Controller(A=1, B=1, C=0.1, D=0.5, B_applied=2)
+    bank = zj.Bank(problem_of(controller=controller), zj.Method(input_rule=zj.NoProbe()))
     state = bank.init(0.05)
-    for output in (0.04, -0.02):
-        state = bank.step(state, 0.0, output)[0]
-    # kp times the error, and ki times the sum of the earlier ones.
-    expected = 0.5 * 0.02 + 0.1 * (-0.05 - 0.04)
-    unwound = zj.Bank(problem_of(controller=PI), zj.Method(input_rule=zj.NoProbe()))
-    free = unwound.init(0.05)
-    for output in (0.04, -0.02):
-        free = unwound.step(free, unwound.choose(free), output)[0]
-    assert unwound.choose(free).input[0] == pytest.approx(expected)
-    assert bank.choose(state).input[0] != pytest.approx(expected)
+    for input, output in ((0.3, 0.04), (0.1, -0.02)):
+        state = bank.step(state, input, output)[0]
+    own_state = -0.05 - 0.04 + 2 * (0.3 + 0.1)
+    assert bank.choose(state).input[0] == pytest.approx(0.1 * own_state + 0.5 * 0.02)
 
 
 def sampled():

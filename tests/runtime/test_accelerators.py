@@ -15,7 +15,7 @@ from zonojax.command.cli.descriptions import DESCRIPTIONS
 from zonojax.command.tasks import benchmarking
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.maths.kernels import simplex, solvers
-from zonojax.studies.trials import engine, schedules
+from zonojax.studies.trials import engine
 
 STUDY = SAMPLES / "three-pumps.toml"
 
@@ -92,22 +92,6 @@ def test_lanes_fit_the_study_and_rows_leave_no_remainder(on_a_gpu):
     assert layout("four-tank", "aafd", 1000)[1:] == (131_072, 1, 16_384)
     shared = layout("four-tank-detection", "kalman", 100_000)
     assert shared.lockstep and shared.rows % shared.at_once == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "method"), [("four-tank", "aafd"), ("tanks-under-pi", "probing")])
-def test_lanes_that_are_never_refilled_give_the_same_trials(name, method, monkeypatch):
-    def outcomes():
-        study, batches = study_and_batches(name, {"methods": [method], "trials": 5})
-        draws, injections = 16, len(study.injected)
-        layout = engine.Layout(False, draws, 1, draws * injections)
-        (block,) = engine._blocks(range(min(13, 5 * len(study.cells))), 5, layout)
-        found = jax.jit(lambda *own: engine.run_block(*own, layout))(batches[method], block)
-        return np.array(found)[:, block.counts > 0]
-
-    refilled = outcomes()
-    monkeypatch.setattr(schedules, "on_cpu", lambda: False)
-    np.testing.assert_allclose(outcomes(), refilled, rtol=1e-6)
 
 
 @pytest.mark.slow

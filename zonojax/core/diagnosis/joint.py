@@ -5,7 +5,7 @@ diagnosis". Beside each observer runs an open-loop set. Their difference holds 0
 and its degree depends on the gains and, through a widening of the fault interval, on the input.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -168,5 +168,5 @@ class AdvisedGain(AbstractGainRule):
         >>> study = zj.load_study("joint-example").replace(methods={"mine": method})
     """
 
-    def __call__(self, forecast: Forecast) -> Any:
+    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         return forecast.context.advice

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.dynamics import continuous_sample_time, flowing_of
 from zonojax.core.systems.model import Model
@@ -24,7 +25,7 @@ NEVER = 2**30
 _LONGEST_RAMP = 10**30
 
 
-def _leads(given: Any, plant: Plant) -> np.ndarray | None:
+def _leads(given: ArrayLike | None, plant: Plant) -> np.ndarray | None:
     if given is None:
         return None
     if not continuous_sample_time(plant):
@@ -54,7 +55,13 @@ class FaultCourse(eqx.Module):
 
     @classmethod
     def of(
-        cls, plant: Plant, modes: Sequence[Mode], truths: Model, steps: int, late: bool, lead: Any
+        cls,
+        plant: Plant,
+        modes: Sequence[Mode],
+        truths: Model,
+        steps: int,
+        late: bool,
+        lead: ArrayLike | None,
     ) -> "FaultCourse":
         """The course of the `modes` after the first, whose models are the `truths`.
 

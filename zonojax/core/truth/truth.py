@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.combining import usual_matrix
 from zonojax.core.systems.dynamics import TrueMode, in_continuous_time
@@ -54,15 +55,15 @@ class Simulation:
 
     _: KW_ONLY
     noise_scale: float = 1.0
-    A: Any = None
-    B: Any = None
-    C: Any = None
+    A: ArrayLike | None = None
+    B: ArrayLike | None = None
+    C: ArrayLike | None = None
     parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
     sampler: Callable | None = None
-    onset_lead: Any = None
+    onset_lead: ArrayLike | None = None
 
     @classmethod
-    def of(cls, given: Any) -> "Simulation":
+    def of(cls, given: object) -> "Simulation":
         """The simulation of a dict of arguments, or itself."""
         if isinstance(given, Simulation):
             return given

@@ -28,7 +28,7 @@ def _hash(key: UInt32[Array, " 2"], counter: UInt32[Array, "*count"]) -> tuple[A
     return high, low
 
 
-def fold_in(key: PRNGKeyArray, number: Int[Array, ""]) -> PRNGKeyArray:
+def fold_in(key: PRNGKeyArray, number: Int[Array, ""] | int) -> PRNGKeyArray:
     """`jax.random.fold_in`."""
     words = _hash(jax.random.key_data(key), jnp.asarray(number).astype(jnp.uint32))
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")

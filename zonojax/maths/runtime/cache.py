@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.export
 import jaxlib
+from jaxtyping import PyTree
 
 from zonojax.maths.kernels.native.cache_folder import is_private
 from zonojax.maths.kernels.native.cuda import launch
@@ -55,13 +56,13 @@ def _path(folder: Path, name: str, signature: tuple) -> Path:
     return folder / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.program"
 
 
-def _export(function: Callable, arguments: tuple) -> tuple[bytes, Any]:
+def _export(function: Callable, arguments: tuple) -> tuple[bytes, PyTree]:
     """The program on the arguments' arrays, and its result with a number for each array."""
     dynamic, static = eqx.partition(arguments, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
     outline = []
 
-    def program(*arrays: Any) -> list:
+    def program(*arrays: jax.Array) -> list:
         result = function(*eqx.combine(jax.tree.unflatten(structure, arrays), static))
         leaves, shape = jax.tree.flatten(result)
         outline.append(jax.tree.unflatten(shape, range(len(leaves))))
@@ -105,7 +106,7 @@ def _signature(arguments: tuple) -> tuple:
     return structure, *kinds, jax.dtypes.canonicalize_dtype(float)
 
 
-def remembered(function: Callable[..., T], *arguments: Any) -> T:
+def remembered(function: Callable[..., T], *arguments: PyTree) -> T:
     """A plain result that follows from the arguments' shapes alone, from the cache if it is on."""
     if _folder is None or not is_on():
         return function(*arguments)
@@ -116,16 +117,16 @@ def remembered(function: Callable[..., T], *arguments: Any) -> T:
 class Stored:
     """`equinox.filter_jit` for a function that returns only arrays, through the cache."""
 
-    def __init__(self, function: Callable, compiler_options: dict[str, Any]) -> None:
+    def __init__(self, function: Callable, compiler_options: dict[str, object]) -> None:
         self._function, self._options = function, compiler_options
-        self._programs: dict[tuple, tuple[Callable, Any]] = {}
+        self._programs: dict[tuple, tuple[Callable, PyTree]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         compiled, outline, arrays = self._program(arguments)
         return jax.tree.map(compiled(*arrays).__getitem__, outline)
 
-    def lower(self, *arguments: Any) -> Any:
+    def lower(self, *arguments: PyTree) -> jax.stages.Lowered:
         """As for `jax.jit`."""
         compiled, _, arrays = self._program(arguments)
         return compiled.lower(*arrays)
@@ -141,7 +142,7 @@ class Stored:
                     self._programs[signature] = self._lowered(signature, arguments, arrays)
         return *self._programs[signature], arrays
 
-    def _lowered(self, signature: tuple, arguments: tuple, arrays: list) -> tuple[Callable, Any]:
+    def _lowered(self, signature: tuple, arguments: tuple, arrays: list) -> tuple[Callable, PyTree]:
         path = _path(_folder or Path(), self._function.__name__, signature)
         export = functools.partial(_export, self._function, arguments)
         program, outline = _load_or_make(path, export)

@@ -8,11 +8,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from zonojax.maths.runtime import cache
 from zonojax.maths.runtime.devices import kernel_path, on_cpu, usable_cores
 
-Options = tuple[tuple[str, Any], ...]
+Options = tuple[tuple[str, object], ...]
 _LEVEL, _PASSES_OFF = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 _PIECES = "xla_cpu_parallel_codegen_split_count"
 _FAST_PRESET = ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE")
@@ -48,7 +49,7 @@ FOR_GPUS: Options = (
 @functools.cache
 def _known(options: Options) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile(dict(options))
+        jax.jit(lambda: 0).lower().compile(dict(options))  # type: ignore[arg-type]
     except (RuntimeError, TypeError, ValueError):
         return False
     return True
@@ -58,7 +59,7 @@ def _is_quick() -> bool:
     return os.environ.get("ZONOJAX_COMPILE") == "quick"
 
 
-def known(options: Options) -> dict[str, Any]:
+def known(options: Options) -> dict[str, object]:
     """`compiler_options` with those that this jaxlib has: they come and go between releases."""
     chosen = dict(options if on_cpu() else FOR_GPUS)
     if kernel_path() == "jax":  # Here XLA's own code does the heavy work.
@@ -96,7 +97,7 @@ def jit_with(options: Options, stored: bool = False) -> Callable[[Callable], Cal
                 return compiled(through_cache, on_cpu(), kernel_path(), _is_quick())
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             return chosen()(*arguments)
 
         call.lower = lambda *arguments: chosen().lower(*arguments)  # type: ignore[attr-defined]

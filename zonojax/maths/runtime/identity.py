@@ -9,7 +9,7 @@ import hashlib
 import re
 import uuid
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -17,14 +17,14 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import PyTree
 
 # What these run is Python that no trace can see into.
 _OPAQUE = ("pure_callback", "io_callback")
 
 
-def has_users_code(tree: Any) -> bool:
+def has_users_code(tree: PyTree) -> bool:
     """Whether it holds a function or a module from outside this package, static fields included."""
     if isinstance(tree, eqx.Module):
         if not type(tree).__module__.startswith("zonojax."):
@@ -37,15 +37,15 @@ def has_users_code(tree: Any) -> bool:
     return callable(tree) and not (getattr(tree, "__module__", "") or "").startswith("zonojax.")
 
 
-def without_addresses(value: Any) -> str:
+def without_addresses(value: object) -> str:
     """The value's `repr`, the same in every process."""
     return re.sub(r" at 0x\w+", "", repr(value))
 
 
-def _jaxpr_pieces(jaxpr: Any) -> Iterator[bytes]:
-    numbers: dict[Any, int] = {}
+def _jaxpr_pieces(jaxpr: Jaxpr) -> Iterator[bytes]:
+    numbers: dict[object, int] = {}
 
-    def variables(atoms: Any) -> Iterator[bytes]:
+    def variables(atoms: Iterable) -> Iterator[bytes]:
         for atom in atoms:
             if hasattr(atom, "val"):
                 yield from _pieces(np.asarray(atom.val))
@@ -120,18 +120,18 @@ def traced_afresh(function: Callable, *arguments: PyTree) -> ClosedJaxpr:
     return trace() if references else first
 
 
-def _digest(closed: Any) -> str:
+def _digest(closed: ClosedJaxpr) -> str:
     digest = hashlib.sha256()
     for piece in _pieces(closed):
         digest.update(piece)
     return digest.hexdigest()
 
 
-def program_digest(function: Callable, *arguments: Any) -> str:
+def program_digest(function: Callable, *arguments: PyTree) -> str:
     """A digest of what the function computes from arguments like these, with its constants."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
 
-    def of_arrays(arrays: Any) -> Any:
+    def of_arrays(arrays: PyTree) -> PyTree:
         return eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)
 
     return _digest(traced_afresh(of_arrays, arrays))

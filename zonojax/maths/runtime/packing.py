@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +15,9 @@ from zonojax.maths.numerics.pytrees import namespace
 class Layout(NamedTuple):
     """Where a pytree's arrays lie in a vector of float64, which holds their integers exactly."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     # For an array its place, shape and type; for any other leaf None, and the leaf itself.
-    leaves: tuple[tuple[Any, ...], ...]
+    leaves: tuple[tuple, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
                 entries.append((None, leaf, None))
         return cls(structure, tuple(entries))
 
-    def unpacked(self, vector: Float[Any, " numbers"]) -> PyTree:
+    def unpacked(self, vector: Float[jax.Array | np.ndarray, " numbers"]) -> PyTree:
         """The pytree. On the host, its arrays of float64 are views of the vector."""
         return self.structure.unflatten(
             own if at is None else vector[at[0] : at[1]].astype(dtype, copy=False).reshape(own)
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
         )
 
 
-def packed(tree: PyTree) -> Float[Any, " numbers"]:
+def packed(tree: PyTree) -> Float[jax.Array, " numbers"]:
     """The pytree's arrays as one vector."""
     arrays = [leaf.ravel() for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
     return namespace(arrays).concatenate(arrays, dtype=np.float64)
@@ -49,14 +49,16 @@ class PackedCall:
     """`function(fixed, *arguments)`, for arguments on the host that are like these."""
 
     def __init__(self, function: Callable, options: dict, fixed: Layout, arguments: Layout) -> None:
-        def program(*vectors: Any) -> Any:
+        def program(*vectors: jax.Array) -> jax.Array:
             result = function(fixed.unpacked(vectors[0]), *arguments.unpacked(vectors[1]))
             self._result = Layout.of(result)
             return packed(result)
 
         self._compiled = jax.jit(program, compiler_options=options)
 
-    def __call__(self, fixed: Float[Any, " numbers"], *arguments: Any) -> Any:
+    def __call__(
+        self, fixed: Float[jax.Array | np.ndarray, " numbers"], *arguments: PyTree
+    ) -> PyTree:
         """The result, on the host. `fixed` is packed already."""
         vector = np.concatenate(jax.tree.leaves(arguments), axis=None, dtype=np.float64)
         result = np.asarray(self._compiled(fixed, vector))

@@ -1,7 +1,7 @@
 """Gradient descent from several starts at once."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import select, take
 
+if TYPE_CHECKING:
+    import optax
+
 T = TypeVar("T")
 
 
@@ -18,7 +21,7 @@ T = TypeVar("T")
 def minimise(
     loss: Callable[[T], Float[Array, ""]],
     starts: T,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     iterations: int = 100,
     project: Callable[[T], T] = lambda parameters: parameters,
 ) -> tuple[T, Float[Array, ""]]:

@@ -1,11 +1,10 @@
 """The online gain rules' problems, solved by plain gradient descent instead, for comparison."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.diagnosis.joint import TotalDegree
 from zonojax.core.gains.exclusion import stacked_pair
@@ -111,7 +110,7 @@ def greatest_gauge(forecast: Forecast, stable: ExclusionStableGain | None) -> Fl
             [room * _in_unit_ball(free[0]) @ inverse_root(C @ C.T, epsilon(C)) - nearest, free[1]]
         )
 
-    def loss(free: Any) -> Array:
+    def loss(free: PyTree) -> Array:
         w = direction(free)
         return -divide(absolute(w @ point), absolute(w @ generators).sum())
 

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -69,7 +69,12 @@ class Sampler(eqx.Module):
         )
 
     def __call__(
-        self, method: Method, batch: Any, cells: int, draws: int, progress: Any = 1.0
+        self,
+        method: Method,
+        batch: Array | int,
+        cells: int,
+        draws: int,
+        progress: Array | float = 1.0,
     ) -> Rollout:
         """Batch number `batch`: `draws` draws in each of `cells` random cells."""
         keys = jax.vmap(lambda slot: trial_key(self.seed, _FIRST_TUNING_STREAM + slot, batch))(
@@ -91,7 +96,7 @@ class Sampler(eqx.Module):
             return over_both(jax.random.split(rest, draws), jnp.arange(len(scenario.injected)))
 
         with tracing(self.token if has_users_code([method, self.scenarios]) else ""):
-            return Rollout(*jax.vmap(in_cell)(keys), progress)
+            return Rollout(*jax.vmap(in_cell)(keys), jnp.asarray(progress))
 
 
 def batch_shape(study: Study, method: Method, trial_steps: int) -> tuple[int, int]:

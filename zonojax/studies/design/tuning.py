@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import Problem
@@ -44,7 +44,7 @@ _HELD_OUT_BATCHES = 40
 _TRIAL_STEPS = 5120
 
 
-def _is_condition(node: Any) -> bool:
+def _is_condition(node: object) -> bool:
     return isinstance(node, Contraction)
 
 
@@ -58,7 +58,7 @@ def _join(parameters: Method, rest: Method) -> Method:
     return eqx.combine(parameters, rest, is_leaf=_is_condition)
 
 
-def _typical_size(leaf: Any) -> Any:
+def _typical_size(leaf: np.ndarray) -> float:
     return np.sqrt(np.mean(np.square(leaf))) or 1.0
 
 
@@ -128,7 +128,7 @@ class Descent(eqx.Module):
         """The parameters of this method."""
         return jax.tree.map(operator.truediv, self._mixed(_split(method)[0], 1), self.scales)
 
-    def _mixed(self, parameters: Any, inverse: int) -> Method:
+    def _mixed(self, parameters: PyTree, inverse: int) -> Method:
         if self.spread is None:
             return parameters
         mixed = jnp.matmul(parameters.test.directions, self.spread[inverse], precision="highest")

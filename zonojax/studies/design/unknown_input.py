@@ -1,9 +1,10 @@
 """The matrices of an unknown-input observer, with its existence conditions checked."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.nominal import Matrix, Nominal
 from zonojax.core.systems.plant import shaped
@@ -29,7 +30,11 @@ class UnknownInputDesign(NamedTuple):
 
 
 def design_unknown_input(
-    plant: Nominal, unknown: Any, H0: Any = None, M: Any = None, K1: Any = None
+    plant: Nominal,
+    unknown: ArrayLike,
+    H0: ArrayLike | None = None,
+    M: ArrayLike | None = None,
+    K1: ArrayLike | None = None,
 ) -> UnknownInputDesign:
     """An observer that is blind to inputs along the columns of `unknown`.
 

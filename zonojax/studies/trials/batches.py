@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -51,7 +50,7 @@ def _program(batch: Batch) -> str:
             ) from error
 
 
-def _other_leaves(method: Method) -> list[Any]:
+def _other_leaves(method: Method) -> list[object]:
     """Its functions, strings and the like, which no table can hold for each cell."""
     return [leaf for leaf in jax.tree.leaves(method) if not eqx.is_array_like(leaf)]
 

@@ -16,7 +16,7 @@ T = TypeVar("T")
 _MOST_PADDED = 20_000
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_data(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, np.generic)
 
 
@@ -31,9 +31,9 @@ class Table(eqx.Module, Generic[T]):
 
     arrays: list[Array]
     varies: tuple[bool, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
     # The leaves that are not arrays, with None in the arrays' places.
-    constants: tuple[Any, ...] = eqx.field(static=True)
+    constants: tuple[object, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, trees: Sequence[T], precision: str) -> "Table[T]":

@@ -1,12 +1,13 @@
 """What a trial's diagnosis costs: input energy, tracking loss, broken limits, and a score."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.errors import InputError
@@ -43,7 +44,7 @@ class CostModel(eqx.Module):
 
     bounds: InputBounds | None
     operating_output: Float[Array, " outputs"]
-    score: Callable[[Trajectory], Any] | None = eqx.field(static=True)
+    score: Callable[[Trajectory], ArrayLike] | None = eqx.field(static=True)
 
     def first(self, problem: Problem, x: Float[Array, " n"], y: Float[Array, " outputs"]) -> Cost:
         """The cost at step 0, with this state and true output."""

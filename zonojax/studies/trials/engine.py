@@ -7,12 +7,13 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from zonojax.errors import inside
 from zonojax.maths.kernels.native.cuda.forms import has_cuda_kernels
@@ -80,7 +81,7 @@ _traced_first_state = eqx.filter_jit(_first_state)
 def _state_bytes(batch: Batch) -> tuple[int, int]:
     """The memory that one trial's state takes: without its scratch arrays, and that of those."""
 
-    def size(tree: Any) -> int:
+    def size(tree: PyTree) -> int:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
     state = eqx.filter_eval_shape(_traced_first_state, batch)

@@ -1,11 +1,11 @@
 """Sharing a study among the processes of `jax.distributed`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError, RunError
 from zonojax.studies.trials.engine import Engine, Part
@@ -19,7 +19,7 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def _gather(values: Any) -> np.ndarray:
+def _gather(values: ArrayLike) -> np.ndarray:
     """Every process's array, stacked."""
     try:
         return np.asarray(multihost_utils.process_allgather(np.asarray(values, np.int32)))

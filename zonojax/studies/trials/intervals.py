@@ -1,20 +1,21 @@
 """Confidence intervals of rates."""
 
-from typing import Any
-
 import numpy as np
 
 Z95 = 1.959964
+Count = float | np.ndarray
 
 
-def wilson_interval(successes: Any, trials: Any) -> tuple[Any, Any]:
+def wilson_interval(successes: Count, trials: Count) -> tuple[np.ndarray, np.ndarray]:
     """The 95% Wilson interval of a rate."""
     middle = (successes + Z95**2 / 2) / (trials + Z95**2)
     half = Z95 * np.sqrt(successes * (1 - successes / trials) + Z95**2 / 4) / (trials + Z95**2)
     return np.maximum(middle - half, 0), np.minimum(middle + half, 1)
 
 
-def pooled_interval(count: Any, squares: Any, trials: Any, modes: int) -> tuple[Any, Any]:
+def pooled_interval(
+    count: Count, squares: Count, trials: Count, modes: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The 95% interval of a rate over several injected modes, which share each draw's noise.
 
     `squares` sums each draw's squared count. The trials are worth fewer independent ones, by the

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from zonojax.core.control.loop import Loop
 from zonojax.core.diagnosis.history import Glimpse
@@ -50,7 +50,9 @@ def trace_size(batch: Batch) -> int:
     return problem.steps * len(problem.names) * sum(problem.models.sizes) * problem.max_generators
 
 
-def trace_trials(batch: Batch, cells: Any, injections: Any, indices: Any) -> Trace:
+def trace_trials(
+    batch: Batch, cells: ArrayLike, injections: ArrayLike, indices: ArrayLike
+) -> Trace:
     """The traces of these trials as NumPy arrays, with a leading axis of trials."""
     trials = np.array(np.broadcast_arrays(cells, injections, indices), np.int32)
     count = trials[0].size

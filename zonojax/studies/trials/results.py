@@ -79,7 +79,7 @@ class Outline(NamedTuple):
         )
 
 
-def mean_of(total: Any, count: Any) -> float:
+def mean_of(total: float | np.ndarray, count: float | np.ndarray) -> float:
     """A mean, or NaN if there is nothing to average."""
     return float(total / count) if count else math.nan
 
@@ -224,7 +224,7 @@ class Results:
         half = Z95 * np.sqrt(((won + lost + 1) / (trials + 2) - middle**2) / (trials + 2))
         return np.array([(won - lost) / trials, max(middle - half, -1), min(middle + half, 1)])
 
-    def summary_rows(self) -> Iterator[list[Any]]:
+    def summary_rows(self) -> Iterator[list[object]]:
         """The header of the summary, then its rows."""
         added = ["violations", *(f"mean_{name}" for name in self._prices), "mistaken"]
         yield [
@@ -379,8 +379,8 @@ class Results:
 
 
 def pooled_ends(
-    results: Results, name: str, summed: Callable[[Int[np.ndarray, "methods cells"]], Any]
-) -> tuple[Any, Any]:
+    results: Results, name: str, summed: Callable[[Int[np.ndarray, "methods cells"]], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """The 95% interval of the "successes" or the "mistaken" of all injected modes together.
 
     `summed` picks the methods, and sums over the cells that are wanted.
@@ -388,4 +388,4 @@ def pooled_ends(
     counts = results.successes if name == "successes" else results.counts[name]
     trials = results.counts["trials"]
     totals = map(summed, (counts.sum(axis=1), results._squares[name], trials.sum(axis=1)))
-    return pooled_interval(*totals, trials.shape[1])  # type: ignore[call-arg]
+    return pooled_interval(*totals, trials.shape[1])  # type: ignore[call-arg, arg-type]

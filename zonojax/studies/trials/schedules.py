@@ -5,14 +5,14 @@ Lockstep suits sets that do not: the trials of one cell advance together, and `v
 their common sets, gains and thresholds once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, UInt32
 
 from zonojax.core.diagnosis.bank import Method, Options
 from zonojax.core.diagnosis.problem import Problem
@@ -111,7 +111,7 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
     def step_lane(job: Int[Array, ""], fresh: Bool[Array, ""], state: TrialState) -> tuple:
         trial = trial_of(job)
 
-        def renewed(new: Any, old: Any) -> Any:
+        def renewed(new: PyTree, old: PyTree) -> PyTree:
             return old if is_scratch(old) else select(fresh, new, old)
 
         state = jax.tree.map(renewed, trial.begin(), state, is_leaf=is_scratch)

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
+from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
@@ -141,7 +142,7 @@ class Study:
     controller: Any = None
     limits: Any = None
     simulation: Any = None
-    score: Callable[[Trajectory], Any] | None = None
+    score: Callable[[Trajectory], ArrayLike] | None = None
     relations: Relations | None = dataclasses.field(default=None, repr=False)
     source: str | None = None
     document: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False)
@@ -338,7 +339,7 @@ class Study:
         return _with_equal_levels(_with_equal_facet_counts(scenarios))
 
 
-def _is_function_of_cell(controller: Any) -> bool:
+def _is_function_of_cell(controller: object) -> bool:
     """A system can be called too, and a user's own controller takes three arguments."""
     if not callable(controller) or hasattr(controller, "dt"):
         return False
@@ -363,7 +364,7 @@ def _with_equal_facet_counts(scenarios: list[Scenario]) -> list[Scenario]:
     if len(counts) < len(scenarios) or len(set(counts)) == 1:
         return scenarios
 
-    def padded(facets: Any) -> Any:
+    def padded(facets: np.ndarray) -> np.ndarray:
         return np.pad(facets, ((0, max(counts) - len(facets)), (0, 0)))
 
     return [

@@ -71,7 +71,7 @@ def seed_words(seed: int) -> UInt32[np.ndarray, " 2"]:
 
 
 def trial_key(
-    seed: UInt32[Array | np.ndarray, " 2"], cell: Int[Array, ""], index: Int[Array, ""]
+    seed: UInt32[Array | np.ndarray, " 2"], cell: Int[Array, ""], index: Int[Array, ""] | int
 ) -> PRNGKeyArray:
     """A trial's key, which depends on nothing but the seed, the cell and the trial's index."""
     root = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
