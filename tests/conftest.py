@@ -4,11 +4,10 @@ import sys
 
 import jax
 import pytest
+import shape_checks
 from hypothesis import HealthCheck, settings
 
-from zonojax.command.cli.cache_folder import keep_compiled_code
-from zonojax.maths.runtime.cache import keep_programs_in
-
+shape_checks.install()
 os.environ["MPLBACKEND"] = "agg"
 # Most of the tests' time goes to compiling code that runs once. See `as_users_compile`.
 os.environ.setdefault("ZONOJAX_COMPILE", "quick")
@@ -34,6 +33,10 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Machine code is kept in .pytest_cache, under a digest of all that went into it."""
+    # Nothing of the package is imported before the shape checks are installed.
+    from zonojax.command.cli.cache_folder import keep_compiled_code
+    from zonojax.maths.runtime.cache import keep_programs_in
+
     if hasattr(config, "cache"):
         with pytest.MonkeyPatch.context() as patch:
             patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
