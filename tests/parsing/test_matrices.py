@@ -15,9 +15,13 @@ from scipy.io.matlab._mio5 import varmats_from_mat
 
 import zonojax as zj
 from zonojax.command.files.study_file import study_from_tables
-from zonojax.studies.parsing.matrices import read_matrix
+from zonojax.studies.parsing.matrices import find_matrix
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def read_matrix(reference, folder, key):
+    return find_matrix(reference, folder, key, lambda *_: True).array.tolist()
 
 
 @pytest.mark.parametrize("cell", ["NaN", "#REF!", "about 1"])

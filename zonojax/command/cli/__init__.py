@@ -8,7 +8,6 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from zonojax.command.cli.commands import parser
 from zonojax.command.cli.process import Terminated, configure
@@ -19,7 +18,7 @@ def execute(argv: Sequence[str] | None = None, prepare: Callable[[], None] = lam
     """Carry out a command line, and return its exit code. One that needs JAX calls `prepare`."""
     arguments, seen = parser().parse_args(argv), set()
 
-    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             print(f"warning: {message}", file=sys.stderr)

@@ -1,28 +1,29 @@
 """The flags that several commands share, and what is done with them."""
 
 import argparse
+import itertools
 import sys
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zonojax.command.cli.descriptions import DESCRIPTIONS
 from zonojax.command.files.writing import figure_format, refuse_to_overwrite
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Arguments = argparse.Namespace
+FIGURE = "--figure FILE", "a new .png, .pdf or .svg file for the figure"
 
 
-def given(arguments: Arguments, *names: str) -> dict[str, Any]:
-    """The flags of these names that were given."""
+def given(arguments: Arguments, *but: str) -> dict[str, Any]:
+    """The flags that were given, for a task. Those that the command uses itself are left out."""
+    own = ("command", "action", "computes", "figure", *but)
     return {
-        name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+        key: value for key, value in vars(arguments).items() if value is not None and key not in own
     }
-
-
-def changes(arguments: Arguments, *names: str) -> dict[str, Any]:
-    """The given flags that change a study."""
-    return given(arguments, "seed", "precision", "sampling", *names)
 
 
 def new_figure(path: Path) -> Path:
@@ -32,19 +33,12 @@ def new_figure(path: Path) -> Path:
     return path
 
 
-def free_name(path: Path) -> Path:
-    """The path, or else the first numbered one that no file has."""
-    names = (
-        path.with_stem(f"{path.stem}-{number}") if number > 1 else path
-        for number in range(1, sys.maxsize)
-    )
-    return next(name for name in names if not name.exists())
-
-
-def save_figure(figure: Any, path: Path) -> None:
-    """Write the figure, and say where."""
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write the figure, under the first numbered name that is free if need be, and say where."""
     from zonojax.command.plot.figures import save
 
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    path = next(name for name in itertools.chain([path], numbered) if not name.exists())
     save(figure, path)
     print(f"The figure is in {path}", file=sys.stderr)
 
@@ -54,38 +48,27 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-METHODS: dict[str, Any] = {
-    "type": names,
-    "metavar": "a,b",
-    "help": "methods from `zonojax list`, to use in place of the study's",
-}
-TRIALS: dict[str, Any] = {
-    "type": int,
-    "metavar": "N",
-    "help": "the number of trials of each simulated fault, at each point of the grid",
-}
-FIGURE: dict[str, Any] = {
-    "type": Path,
-    "metavar": "FILE",
-    "help": "a new .png, .pdf or .svg file for the figure",
-}
-AS_JSON: dict[str, Any] = {"action": "store_true", "help": "print JSON in place of the report"}
-LOG: dict[str, Any] = {
-    "type": Path,
-    "metavar": "LOG",
-    "help": "a CSV, text, .xlsx, .mat or Parquet file",
+# How a flag's value is read, by what the help calls it. Any other stays text.
+_READERS = {
+    **dict.fromkeys(("N", "I", "S"), int),
+    **dict.fromkeys(("FILE", "DIR", "LOG", "STUDY.toml"), Path),
+    **dict.fromkeys(("a,b", "c,d"), names),
+    "W": float,
 }
 
 
 def add_command(
-    commands: Any,
+    commands: argparse._SubParsersAction,
     name: str,
     action: Callable,
     study: bool = True,
     simulates: bool = False,
     computes: bool = True,
 ) -> Callable:
-    """Add a command with its usual arguments, and return the function that adds a flag to it."""
+    """Add a command with its usual arguments, and return the function that adds a flag to it.
+
+    That takes the flag as the help shows it, such as "--trials N", and then its explanation.
+    """
     described = DESCRIPTIONS[name]
     own = commands.add_parser(
         name,
@@ -95,26 +78,26 @@ def add_command(
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     own.set_defaults(action=action, computes=computes)
+
+    def flag(usage: str, help: str, **options: Any) -> None:
+        name, _, value = usage.partition(" ")
+        if value:
+            options |= {"metavar": value, "type": _READERS.get(value)}
+        own.add_argument(name, help=help, **options)
+
     if study:
-        own.add_argument(
-            "study", metavar="STUDY", help="a study's TOML file, or a name from `zonojax list`"
-        )
+        flag("study STUDY", "a study's TOML file, or a name from `zonojax list`")
     if simulates:
-        own.add_argument(
-            "--seed",
-            type=int,
-            metavar="S",
-            help="the seed of the random noise; default: the study's",
-        )
-        own.add_argument(
+        flag("--seed S", "the seed of the random noise; default: the study's")
+        flag(
             "--precision",
+            "the arithmetic; default: float64, but float32 on a GPU that is slow in it",
             choices=("float64", "float32"),
-            help="the arithmetic; default: float64, but float32 on a GPU that is slow in it",
         )
-        own.add_argument(
+        flag(
             "--sampling",
-            choices=("uniform", "vertex", "held", "gaussian", "student"),
-            help="how the noise is drawn: uniform within its bounds, at them (vertex), at them "
+            "how the noise is drawn: uniform within its bounds, at them (vertex), at them "
             "with one sign for the whole trial (held), or with no bound (gaussian, student)",
+            choices=("uniform", "vertex", "held", "gaussian", "student"),
         )
-    return own.add_argument
+    return flag

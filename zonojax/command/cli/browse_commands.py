@@ -50,23 +50,15 @@ def _list(_: Arguments) -> None:
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
     flag = command("init", _init, study=False, computes=False)
+    flag("file FILE", "the new file; default: study.toml", nargs="?", default=Path("study.toml"))
     flag(
-        "file",
-        type=Path,
-        metavar="FILE",
-        nargs="?",
-        default=Path("study.toml"),
-        help="the new file; default: study.toml",
-    )
-    flag(
-        "--example",
+        "--example STUDY",
+        "the bundled study to copy; default: motor, with its log",
         default="motor",
-        metavar="STUDY",
-        help="the bundled study to copy; default: motor, with its log",
     )
 
     flag = command("plot", _plot, study=False)
-    flag("folder", type=Path, metavar="DIR", help="a results folder that `zonojax run` wrote")
-    flag("--format", choices=FORMATS, default="png", help="the figures' format; default: png")
+    flag("folder DIR", "a results folder that `zonojax run` wrote")
+    flag("--format", "the figures' format; default: png", choices=FORMATS, default="png")
 
     command("list", _list, study=False, computes=False)

@@ -35,7 +35,7 @@ def _replace_damaged_entries(folder: Path) -> None:
 
         read = compilation_cache.get_executable_and_time
 
-        def read_or_delete(key: str, *arguments: Any, **keywords: Any) -> Any:
+        def read_or_delete(key: str, *arguments: Any, **keywords: Any) -> tuple:
             try:
                 return read(key, *arguments, **keywords)
             except Exception:  # Decompressing and loading have many errors.

@@ -6,16 +6,15 @@ from pathlib import Path
 
 import zonojax as zj
 from zonojax.command.cli.arguments import (
-    AS_JSON,
     FIGURE,
-    LOG,
     Arguments,
-    free_name,
     given,
-    names,
     new_figure,
     save_figure,
 )
+
+_LOG = "log LOG", "a CSV, text, .xlsx, .mat or Parquet file"
+_JSON = "--json", "print JSON in place of the report"
 
 
 def _analyze(arguments: Arguments) -> None:
@@ -33,40 +32,32 @@ def _diagnose(arguments: Arguments) -> None:
     diagnosis = task(arguments.study, arguments.log, method=arguments.method)
     print(json.dumps(diagnosis.to_dict()) if arguments.json else diagnosis)
     if path or not arguments.json:
-        save_figure(
-            zj.plot.diagnosis(diagnosis),
-            path or free_name(Path("results") / f"{arguments.log.stem}-diagnosis.png"),
-        )
+        path = path or Path("results") / f"{arguments.log.stem}-diagnosis.png"
+        save_figure(zj.plot.diagnosis(diagnosis), path)
 
 
 def _calibrate(arguments: Arguments) -> None:
-    print(
-        zj.calibrate(
-            arguments.study, arguments.log, **given(arguments, "margin", "outliers", "means")
-        )
-    )
+    print(zj.calibrate(arguments.study, arguments.log, **given(arguments, "study", "log")))
 
 
 def _fit(arguments: Arguments) -> None:
-    out, path = arguments.out, arguments.figure and new_figure(arguments.figure)
-    options = given(
-        arguments, "outputs", "inputs", "time", "order", "margin", "outliers", "decimal"
-    )
-    result = zj.fit(arguments.log, out=out, **options)
+    out = arguments.out
+    path = arguments.figure and new_figure(arguments.figure)
+    result = zj.fit(arguments.log, **given(arguments, "log"))
     lead = f"Edit the fault modes in {out}, then" if result.has_model else "Next"
     print(f"{result}\n\n{lead}: zonojax diagnose {out} LOG")
-    save_figure(zj.plot.fit(result), path or free_name(out.with_name(f"{out.stem}-fit.png")))
+    save_figure(zj.plot.fit(result), path or out.with_name(f"{out.stem}-fit.png"))
 
 
 def _declare_bounds(flag: Callable) -> None:
-    flag("log", **LOG, nargs="+")
+    flag(*_LOG, nargs="+")
     flag(
         "--margin",
+        "raise this for wider bounds and fewer false alarms; default: 0.25",
         type=float,
         default=0.25,
-        help="raise this for wider bounds and fewer false alarms; default: 0.25",
     )
-    flag("--outliers", type=int, metavar="N", help="ignore up to N rows that fit worst; default: 0")
+    flag("--outliers N", "ignore up to N rows that fit worst; default: 0")
 
 
 def declare(command: Callable[..., Callable]) -> None:
@@ -74,57 +65,39 @@ def declare(command: Callable[..., Callable]) -> None:
     flag = command("analyze", _analyze)
     flag(
         "--gain",
-        help="the observer's gain: steady (Kalman's, the default), sensitive (tuned for these "
+        "the observer's gain: steady (Kalman's, the default), sensitive (tuned for these "
         "faults), h-infinity, monotone, w-radius or interval",
     )
-    flag("--json", **AS_JSON)
+    flag(*_JSON, action="store_true")
 
     flag = command("diagnose", _diagnose)
-    flag("log", **LOG)
+    flag(*_LOG)
     flag(
         "--method",
+        "a guaranteed method from `zonojax list`; default: two-speed",
         default="two-speed",
-        help="a guaranteed method from `zonojax list`; default: two-speed",
     )
-    flag("--figure", **FIGURE)
-    flag("--json", **AS_JSON)
+    flag(*FIGURE)
+    flag(*_JSON, action="store_true")
 
     flag = command("calibrate", _calibrate)
     _declare_bounds(flag)
     flag(
         "--means",
+        "also bound the error's moving averages, which shows smaller lasting faults",
         action="store_true",
-        help="also bound the error's moving averages, which shows smaller lasting faults",
     )
 
     flag = command("fit", _fit, study=False)
     _declare_bounds(flag)
+    flag("--outputs a,b", "the sensors' columns; default: all other columns of numbers")
+    flag("--inputs c,d", "the columns that drive the plant, such as commands to actuators")
+    flag("--time t", "the time column; without one, the rows count as evenly spaced")
+    flag("--order N", "the number of past values in each of the model's equations; default: found")
     flag(
-        "--outputs",
-        type=names,
-        metavar="a,b",
-        help="the sensors' columns; default: all other columns of numbers",
-    )
-    flag(
-        "--inputs",
-        type=names,
-        metavar="c,d",
-        help="the columns that drive the plant, such as commands to actuators",
-    )
-    flag(
-        "--time", metavar="t", help="the time column; without one, the rows count as evenly spaced"
-    )
-    flag(
-        "--order",
-        type=int,
-        metavar="N",
-        help="the number of past values in each of the model's equations; default: found",
-    )
-    flag(
-        "--decimal",
+        "--decimal MARK",
+        "the decimal mark, . or , if it cannot be told from the logs",
         choices=(".", ","),
-        metavar="MARK",
-        help="the decimal mark, . or , if it cannot be told from the logs",
     )
-    flag("--out", type=Path, metavar="STUDY.toml", required=True, help="a new file for the study")
-    flag("--figure", **FIGURE)
+    flag("--out STUDY.toml", "a new file for the study", required=True)
+    flag(*FIGURE)

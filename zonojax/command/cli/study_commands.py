@@ -3,21 +3,13 @@
 import argparse
 import functools
 from collections.abc import Callable
-from pathlib import Path
 
 import zonojax as zj
-from zonojax.command.cli.arguments import (
-    FIGURE,
-    METHODS,
-    TRIALS,
-    Arguments,
-    changes,
-    free_name,
-    names,
-    new_figure,
-    save_figure,
-)
+from zonojax.command.cli.arguments import FIGURE, Arguments, given, names, new_figure, save_figure
 from zonojax.command.cli.process import unwinding_on_sigterm
+
+_METHODS = "--methods a,b", "methods from `zonojax list`, to use in place of the study's"
+_TRIALS = "--trials N", "the number of trials of each simulated fault, at each point of the grid"
 
 
 def _cell(text: str) -> int | dict[str, float]:
@@ -34,13 +26,14 @@ def _run(arguments: Arguments) -> None:
     from zonojax.command.cli.cluster import join_hosts
     from zonojax.command.tasks.running import AUTOMATIC, run_and_show
 
-    options, out = changes(arguments, "methods", "trials"), arguments.out or AUTOMATIC
+    options = given(arguments, "study", "out", "coordinator", "processes", "process_id")
+    out = arguments.out or AUTOMATIC
     with join_hosts(arguments), unwinding_on_sigterm():
         run_and_show(arguments.study, out, True, options, functools.partial(print, flush=True))
 
 
 def _verify(arguments: Arguments) -> int:
-    verification = zj.verify(arguments.study, **changes(arguments, "methods", "trials"))
+    verification = zj.verify(**given(arguments))
     print(verification)
     return 0 if verification.passed else 1
 
@@ -55,9 +48,7 @@ def _benchmark(arguments: Arguments) -> int:
 
 def _replay(arguments: Arguments) -> None:
     path = arguments.figure and new_figure(arguments.figure)
-    trial = zj.replay(
-        arguments.study, arguments.method, **changes(arguments, "injected", "cell", "trial")
-    )
+    trial = zj.replay(**given(arguments, "show"))
     print(trial)
     if path:
         figures = {
@@ -71,105 +62,66 @@ def _replay(arguments: Arguments) -> None:
 
 
 def _tune(arguments: Arguments) -> None:
-    options = changes(
-        arguments,
-        "trials",
-        "parts",
-        "aim",
-        "window",
-        "directions",
-        "starts",
-        "iterations",
-        "cost_weight",
-    )
-    tuned = zj.tune(arguments.study, out=arguments.out, **options)
+    tuned = zj.tune(**given(arguments))
     print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
-    save_figure(
-        zj.plot.loss(tuned.losses),
-        free_name(arguments.out.with_name(f"{arguments.out.stem}-loss.png")),
-    )
+    path = arguments.out.with_name(f"{arguments.out.stem}-loss.png")
+    save_figure(zj.plot.loss(tuned.losses), path)
 
 
 def declare(command: Callable[..., Callable]) -> None:
     """Add these commands and their flags."""
     flag = command("run", _run, simulates=True)
-    flag("--out", type=Path, metavar="DIR", help="the results folder; default: results/STUDY")
-    flag("--methods", **METHODS)
-    flag("--trials", **TRIALS)
-    flag("--coordinator", metavar="HOST:PORT", help="for several hosts: the address of process 0")
-    flag("--processes", type=int, metavar="N", help="for several hosts: the number of processes")
-    flag(
-        "--process-id",
-        type=int,
-        metavar="I",
-        help="for several hosts: this process's number, from 0",
-    )
+    flag("--out DIR", "the results folder; default: results/STUDY")
+    flag(*_METHODS)
+    flag(*_TRIALS)
+    flag("--coordinator HOST:PORT", "for several hosts: the address of process 0")
+    flag("--processes N", "for several hosts: the number of processes")
+    flag("--process-id I", "for several hosts: this process's number, from 0")
 
     flag = command("verify", _verify, simulates=True)
-    flag("--methods", **METHODS)
-    flag("--trials", **TRIALS)
+    flag(*_METHODS)
+    flag(*_TRIALS)
 
     flag = command("benchmark", _benchmark, study=False)
-    flag("--trials", **TRIALS)
+    flag(*_TRIALS)
 
     flag = command("replay", _replay, simulates=True)
-    flag("--method", help="the method; default: the study's first")
-    flag(
-        "--injected", metavar="MODE", help="the mode to simulate; default: the study's first fault"
-    )
+    flag("--method", "the method; default: the study's first")
+    flag("--injected MODE", "the mode to simulate; default: the study's first fault")
     flag(
         "--cell",
+        "the point of the grid: its number from 0, or values such as f1=0.8,f2=0.5",
         type=_cell,
-        help="the point of the grid: its number from 0, or values such as f1=0.8,f2=0.5",
     )
-    flag("--trial", type=int, metavar="I", help="the trial's number at that point; default: 0")
-    flag("--figure", **FIGURE)
+    flag("--trial I", "the trial's number at that point; default: 0")
+    flag(*FIGURE)
     flag(
         "--show",
+        "what the figure shows: each mode's output set (the default), the bounds on the state "
+        "from the observers or from the window, the residuals, or a closed loop and its limits",
         choices=("sets", "states", "window", "residuals", "limits"),
         default="sets",
-        help="what the figure shows: each mode's output set (the default), the bounds on the state "
-        "from the observers or from the window, the residuals, or a closed loop and its limits",
     )
 
     flag = command("tune", _tune, simulates=True)
-    flag("--out", type=Path, metavar="FILE", required=True, help="a new file for the design")
+    flag("--out FILE", "a new file for the design", required=True)
     flag(
-        "--parts",
-        type=names,
-        metavar="a,b",
-        help="what to tune: inputs, gain (constant), gains (one for each step) or directions "
+        "--parts a,b",
+        "what to tune: inputs, gain (constant), gains (one for each step) or directions "
         "(along which the outputs are tested); default: inputs,directions",
     )
     flag(
         "--aim",
-        choices=("rate", "early", "detection"),
-        help="name the fault as often as possible (rate, the default), name it early, or just "
+        "name the fault as often as possible (rate, the default), name it early, or just "
         "raise the alarm (detection)",
+        choices=("rate", "early", "detection"),
     )
     flag(
-        "--cost-weight",
-        type=float,
-        metavar="W",
-        help="the share of successes to give up for one unit less of input energy; default: 0",
+        "--cost-weight W",
+        "the share of successes to give up for one unit less of input energy; default: 0",
     )
-    flag(
-        "--window",
-        type=int,
-        metavar="N",
-        help="the number of earlier steps whose outputs the test also uses",
-    )
-    flag(
-        "--directions",
-        type=int,
-        metavar="N",
-        help="the number of test directions for each mode; default: 128",
-    )
-    flag("--starts", type=int, metavar="N", help="the number of starting points; default: 2")
-    flag(
-        "--iterations",
-        type=int,
-        metavar="N",
-        help="the number of gradient steps; default: 200, or 1000 with gains",
-    )
-    flag("--trials", **TRIALS | {"help": "as for `run`, in the final comparison on new trials"})
+    flag("--window N", "the number of earlier steps whose outputs the test also uses")
+    flag("--directions N", "the number of test directions for each mode; default: 128")
+    flag("--starts N", "the number of starting points; default: 2")
+    flag("--iterations N", "the number of gradient steps; default: 200, or 1000 with gains")
+    flag("--trials N", "as for `run`, in the final comparison on new trials")

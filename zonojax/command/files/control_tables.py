@@ -1,13 +1,12 @@
 """The [controller] and [limits] tables of a study file, for one cell of its grid."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.control.controller import Controller
 from zonojax.core.control.limits import Limits
 from zonojax.core.systems.plant import shaped
-from zonojax.errors import InputError, inside
+from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
 
 _MATRICES = (*"ABCD", "B_applied", "kp", "ki", "kd")
@@ -18,8 +17,7 @@ def read_controller(document: Section, outputs: int, length: Length) -> Controll
     """The controller, if the study has one."""
     if "controller" not in document:
         return None
-    table = document.section("controller", CONTROLLER_KEYS)
-    with inside("controller"):
+    with document.within("controller", CONTROLLER_KEYS) as table:
         if not table.values.keys() & set(_MATRICES):
             raise InputError("give gains such as kp and ki, or A, B and C.")
         reference = None
@@ -41,12 +39,9 @@ def read_limits(document: Section) -> Limits | None:
     """The limits, if the study has any."""
     if "limits" not in document:
         return None
-    table, found = document.section("limits", ("outputs", "states")), dict[str, Any]()
-    with inside("limits"):
+    found: dict = {}
+    with document.within("limits", ("outputs", "states")) as table:
         for key in table.values:
-            ends = table.section(key, ("lower", "upper"))
-            with inside(key):
-                found[key] = {
-                    side: ends.substituted(end, side) for side, end in ends.values.items()
-                }
+            with table.within(key, ("lower", "upper")) as ends:
+                found[key] = {side: ends.substituted(ends.get(side), side) for side in ends.values}
     return Limits(**found)

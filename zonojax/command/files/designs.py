@@ -2,8 +2,8 @@
 
 import functools
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -31,22 +31,22 @@ def shortened(design: Design) -> Design:
     return design._replace(directions=np.reshape(rounded, design.directions.shape))
 
 
-def save_design(path: Path, design: Design, problem: Problem, notes: dict[str, Any]) -> None:
+def save_design(path: Path, design: Design, problem: Problem, notes: Mapping[str, object]) -> None:
     """Write the design, with what it was tuned for."""
     arrays = {
         name: None if value is None else np.asarray(value).tolist()
         for name, value in design._asdict().items()
     }
-    header = {
+    stored = {
         "kind": _KIND,
         "format": DESIGN_FORMAT,
         "zonojax": __version__,
         **notes,
         "modes": list(problem.names),
+        "steps": problem.steps,
+        "sizes": dict(zip(_SIZES, problem.models.sizes)),
+        **arrays,
     }
-    stored = (
-        header | {"steps": problem.steps, "sizes": dict(zip(_SIZES, problem.models.sizes))} | arrays
-    )
     with replacing(path) as file:
         lines = [
             f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}"
@@ -89,7 +89,7 @@ def load_design(path: Path) -> MethodLike:
 
 def _fitted(
     path: Path,
-    needs: dict[str, Any],
+    needs: Mapping[str, object],
     design: Design,
     method: Method,
     checked: set,

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from zonojax.core.systems.nonlinear import PureFunction
 from zonojax.core.systems.plant import shaped
 from zonojax.errors import InputError, inside
 from zonojax.maths.affine.lookup import checked_points
-from zonojax.maths.sets.interval import Interval
 from zonojax.size_limits import check_limit
 from zonojax.studies.parsing.expressions import Expression, Table, is_name, parse
 from zonojax.studies.parsing.section import Section
@@ -27,7 +27,7 @@ class _Function(PureFunction):
     inputs: tuple[str, ...]
     expressions: tuple[Expression, ...]
 
-    def __call__(self, x: Any, u: Any, parameters: Mapping[str, Any] = {}) -> Any:
+    def __call__(self, x: Array, u: Array, parameters: Mapping[str, Array] = {}) -> Array:
         values = {**dict(zip(self.states, x)), **dict(zip(self.inputs, u)), **parameters}
         return jnp.stack([expression(values) for expression in self.expressions])
 
@@ -41,10 +41,7 @@ def named_numbers(parent: Section, intervals: bool) -> dict[str, Any]:
         with inside("parameters"):
             own = Section({name: table[name]}, [name], parent.cell)
             found[name] = own.interval(name) if intervals else own.array(name)
-            if (
-                np.size(found[name].center if isinstance(found[name], Interval) else found[name])
-                != 1
-            ):
+            if np.size(getattr(found[name], "center", found[name])) != 1:
                 raise InputError(f"{name} must be one number.")
     return found
 
@@ -65,8 +62,7 @@ def _lookup_tables(equations: Section) -> dict[str, Table]:
 
 def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tuple[int, int, int]]:
     """The arguments of `nonlinear_plant` in the table, and the plant's sizes."""
-    table = plant.section("equations", _KEYS)
-    with inside("equations"):
+    with plant.within("equations", _KEYS) as table:
         states = table.names("states")
         inputs = table.names("inputs") if table.get("inputs", []) else []
         parameters = named_numbers(table, intervals=False)

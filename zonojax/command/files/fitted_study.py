@@ -1,6 +1,5 @@
 """The commented study file of a fitted plant."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,28 +8,16 @@ import numpy as np
 
 from zonojax.command.files.relation_tables import relation_lines
 from zonojax.command.files.study_file import STUDY_FORMAT
-from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.plant import Means, Plant
 from zonojax.maths.relations.relations import Relations
+from zonojax.studies.parsing.toml_text import toml_lines, toml_value
 
 # Each default mode's ending, and its gain's bounds.
 _ACTUATOR_FAULTS = {"weak": (0, 0.9)}
 _SENSOR_FAULTS = {"reads-low": (0, 0.98), "reads-high": (1.02, 2)}
 
 
-def toml_value(value: Any) -> str:
-    """Numbers, text or lists of them, with a line for each row of a matrix."""
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-    if isinstance(value, list) and any(isinstance(entry, str) for entry in value):
-        return f"[{', '.join(map(toml_value, value))}]"
-    if np.ndim(value) == 2 and np.shape(value)[1] > 2:
-        return "[\n" + "".join(f"    {toml_value(row)},\n" for row in value) + "]"
-    if np.ndim(value):
-        return f"[{', '.join(map(toml_value, value))}]"
-    return f"{value:.12g}"
-
-
-def _modes(plant: Plant, log: Mapping[str, Any]) -> list[str]:
+def _modes(plant: Plant, log: Mapping[str, Sequence]) -> list[str]:
     kinds: list[tuple] = [
         ("actuator_gain", log["inputs"], np.any(plant.B.center, axis=0), _ACTUATOR_FAULTS),
         ("sensor_gain", log["outputs"], [True] * plant.sizes[2], _SENSOR_FAULTS),
@@ -45,12 +32,11 @@ def _modes(plant: Plant, log: Mapping[str, Any]) -> list[str]:
             taken.add(stem.lower())
             for ending, ends in faults.items():
                 lower, upper = (np.where(np.arange(len(columns)) == index, e, 1) for e in ends)
+                gain = {key: {"lower": lower, "upper": upper}}
                 lines += [
                     "",
                     "[[modes]]",
-                    f"name = {toml_value(f'{stem}-{ending}')}",
-                    f"{key} = {{ lower = {toml_value(lower)}, upper = {toml_value(upper)} }}",
-                    "steady = true",
+                    *toml_lines(name=f"{stem}-{ending}", **gain, steady=True),
                 ]
     return lines
 
@@ -59,16 +45,11 @@ def _as_comment(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
-def _model_lines(plant: Any, log: Mapping[str, Any]) -> list[str]:
-    def entries(owner: Any, *keys: str) -> list[str]:
+def _model_lines(plant: Any, log: Mapping[str, Sequence]) -> list[str]:
+    def entries(owner: Plant | Means | None, *keys: str) -> list[str]:
         values = [getattr(owner, key) for key in keys]
         values = [getattr(value, "center", value) for value in values]
         return [f"{key} = {toml_value(v)}" for key, v in zip(keys, values) if np.size(v)]
-
-    def box(key: str) -> str:
-        bounds = getattr(plant, key)
-        center = f"center = {toml_value(bounds.center)}, " if bounds.center.any() else ""
-        return f"{key} = {{ {center}radius = {toml_value(bounds.radius)} }}"
 
     active = plant.inputs is not None and plant.inputs.radius.any() and plant.sizes[1] <= 8
     constant = ["", "[inputs]", f"constant = {toml_value(plant.operating_input)}"]
@@ -83,12 +64,11 @@ def _model_lines(plant: Any, log: Mapping[str, Any]) -> list[str]:
         "[plant]",
         *entries(plant, "A", "B", "C", "E", "operating_input", "operating_output"),
         "# A log may start anywhere in this set. Simulations start at the operating point.",
-        box("initial_set"),
+        *toml_lines(initial_set=plant.initial_set),
         *entries(plant, "initial_state"),
         "# w is the error of one step, with the sensors' noise in it.",
-        box("disturbance"),
-        box("noise"),
-        *(["# The range that the logs cover.", box("inputs")] if active else []),
+        *toml_lines(disturbance=plant.disturbance, noise=plant.noise),
+        *(["# The range that the logs cover.", *toml_lines(inputs=plant.inputs)] if active else []),
         "",
         "# Errors average out: a bound for each output on the error's mean over so many steps.",
         "[plant.means]",
@@ -120,7 +100,7 @@ def fitted_study(
         "",
         *([] if plant is None else _model_lines(plant, log)),
         "[log]",
-        *(f"{key} = {toml_value(value)}" for key, value in log.items() if value not in (None, [])),
+        *toml_lines(**{key: value for key, value in log.items() if value not in (None, [])}),
         "",
         *relation_lines(relations, names),
     ]

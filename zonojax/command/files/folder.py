@@ -19,6 +19,7 @@ import equinox as eqx
 import filelock
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from zonojax.command.files.formats import read_versioned_json
 from zonojax.command.files.study_file import STUDY_FORMAT
@@ -55,7 +56,7 @@ def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
     """A digest of all that decides a study's outcomes, with the programs of users' own parts."""
     digest = hashlib.sha256(json.dumps([__version__, outline]).encode())
 
-    def add(node: Any) -> None:
+    def add(node: PyTree) -> None:
         if isinstance(node, eqx.Module):
             digest.update(type(node).__qualname__.encode())
             add([getattr(node, field.name) for field in dataclasses.fields(node)])
@@ -72,7 +73,7 @@ def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> PyTree:
     """Plants, modes and sets as the tables of a study file."""
     if dataclasses.is_dataclass(value):
         return _plain(
@@ -118,7 +119,7 @@ def versions() -> dict[str, str]:
     return {"zonojax": __version__, "python": platform.python_version(), **libraries}
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """A CSV cell. A name that a spreadsheet would take for a formula gets an apostrophe."""
     if isinstance(value, str):
         is_formula = value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
@@ -128,7 +129,7 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _line(cells: Iterable[Any]) -> str:
+def _line(cells: Iterable[object]) -> str:
     """A row of a CSV file, without its end."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(map(_cell, cells))
@@ -220,7 +221,7 @@ class Folder:
         finally:
             lock.release()
 
-    def write_record(self, record: dict[str, Any]) -> None:
+    def write_record(self, record: Mapping[str, object]) -> None:
         """Write the record of the run."""
         with replacing(self.path / RECORD) as file:
             json.dump(

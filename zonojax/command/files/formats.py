@@ -8,7 +8,7 @@ from zonojax.errors import InputError
 from zonojax.studies.parsing.encodings import decode, read_bytes
 
 
-def check_format(found: Any, version: int) -> None:
+def check_format(found: object, version: int) -> None:
     """Refuse a stored format that is not ours. Only a later one calls for an upgrade."""
     text = str(found).strip()
     if text in (str(version), f"{version}.0"):

@@ -55,17 +55,17 @@ class _Reader:
 
         return fits
 
-    def _table(self, table: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
+    def _table(self, table: Mapping[str, object], keys: Keys) -> dict[str, object]:
         """A goes first, as its size tells a header of numbers from a row in the other files."""
         values = {}
         for name in sorted(table, key=lambda name: normal_form(name) != "a"):
             own = (*keys, normal_form(name))
             values[name] = self.read(table[name], name, own)
-            if own[:2] == ("plant", "a") and isinstance(values[name], list):
-                self.states = len(values[name])
+            if own[:2] == ("plant", "a") and isinstance(rows := values[name], list):
+                self.states = len(rows)
         return {name: values[name] for name in table}
 
-    def read(self, value: Any, key: str, keys: Keys) -> Any:
+    def read(self, value: object, key: str, keys: Keys) -> object:
         """The value with each matrix file's name replaced by its numbers."""
         if keys[-1] == "equations":
             return value
@@ -99,18 +99,19 @@ class _Reader:
                     raise InputError(message)
                 warnings.warn(message, stacklevel=2)
 
-    def warn_of_descriptors(self, plant: Mapping[str, Any]) -> None:
+    def _is_used(self, file: str, path: str) -> bool:
+        return any(_source(found) == (Path(file), path) for _, found in self.found)
+
+    def warn_of_descriptors(self, plant: Mapping[str, object]) -> None:
         """A square E beside A may belong to E dx/dt = A x + B u, and must not pass unseen."""
-        own = {normal_form(key): value for key, value in plant.items()}
-        used = {_source(found) for _, found in self.found}
         for keys, found in self.found:
             if _matrix_key(keys) != "a" or found.variables is None:
                 continue
-            if keys[0] == "plant" and "descriptor" in own:
+            if keys[0] == "plant" and "descriptor" in plant:
                 continue
             file = found.variables.file
             for path, matrix in _descriptors_beside(found).items():
-                if (Path(file), path) in used or matrix.tolist() == own.get("e"):
+                if self._is_used(file, path) or matrix.tolist() == plant.get("e"):
                     continue
                 mend = "solve that for dx/dt before saving it."
                 if keys[0] == "plant":
@@ -121,14 +122,12 @@ class _Reader:
                     stacklevel=2,
                 )
 
-    def warn_of_unread_parts(self, plant: Mapping[str, Any]) -> None:
+    def warn_of_unread_parts(self, plant: Mapping[str, object]) -> None:
         """A feedthrough or a sample time beside the plant's A belongs to its model too."""
-        own = {normal_form(key): value for key, value in plant.items()}
-        used = {_source(found) for _, found in self.found}
         mends = {}
-        if "d" not in own:
+        if "d" not in plant:
             mends["D"] = 'If it is the feedthrough, add D = "{file}". If not, add D = 0.'
-        if own.get("continuous") is True:
+        if plant.get("continuous") is True:
             mends["Ts"] = (
                 "If the model is sampled already, remove continuous. If not, write "
                 'sample_time = "{file}".'
@@ -138,7 +137,7 @@ class _Reader:
                 continue
             file = found.variables.file
             for path, matrix in _beside(found, list(mends)).items():
-                if matrix.any() and (Path(file), path) not in used:
+                if matrix.any() and not self._is_used(file, path):
                     mend = mends[path.rpartition(".")[2]].format(file=f"{file}:{path}")
                     warnings.warn(
                         f"plant: {file} has {path} beside {found.path}, which is not used. {mend}",
@@ -183,6 +182,7 @@ def with_files_read(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
                 read[key] = reader.read(tables[key], key, (key,))
     reader.check_lone_variables()
     if isinstance(read.get("plant"), Mapping):
-        reader.warn_of_descriptors(read["plant"])
-        reader.warn_of_unread_parts(read["plant"])
+        plant = {normal_form(key): value for key, value in read["plant"].items()}
+        reader.warn_of_descriptors(plant)
+        reader.warn_of_unread_parts(plant)
     return read

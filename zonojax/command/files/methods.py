@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from zonojax.command.files.designs import load_design
 from zonojax.core.diagnosis.bank import Method
@@ -12,7 +11,9 @@ from zonojax.studies.parsing.section import normal_form
 from zonojax.studies.trials.study import MethodLike, Study
 
 
-def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
+def named_method(
+    name: str, settings: Mapping[str, Mapping[str, object]] | None = None
+) -> MethodLike:
     """The method of this name in the catalogue, or the design of `tuned:FILE`."""
     kind, colon, path = name.strip().partition(":")
     if colon and normal_form(kind) == "tuned":

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from zonojax.core.systems.continuous import discretise
 from zonojax.core.systems.nonlinear import nonlinear_plant
 from zonojax.core.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal, shaped
 from zonojax.errors import InputError, inside
+from zonojax.maths.sets.interval import Interval
 from zonojax.studies.parsing.section import SET_KEYS, Section
 
 _PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
@@ -31,20 +31,21 @@ PLANT_KEYS = (
     "sample_time",
 )
 _MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABC")
+_FAULTS = (*_MODE_INTERVALS, "fault")
+_MODE_KEYS = ("name", *_FAULTS, "actual", "watched", "steady", "parameters", "profile", "combines")
 _SCHEDULING_KEYS = ("lower", "upper", "error", *"ABCD", "values")
 
 
-def _columns(matrix: Any, name: str, rows: int) -> int:
+def _columns(matrix: Interval | np.ndarray | None, name: str, rows: int) -> int:
     """How many entries a matrix of so many rows takes; the identity stands for a missing one."""
-    matrix = getattr(matrix, "center", matrix)
-    return rows if matrix is None else shaped(matrix, name, rows, None).shape[1]
+    center = getattr(matrix, "center", matrix)
+    return rows if center is None else shaped(center, name, rows, None).shape[1]
 
 
 def _signal(parent: Section, key: str, states: int, outputs: int) -> Signal | None:
     if key not in parent:
         return None
-    table = parent.section(key, (*SET_KEYS, "E", "F"))
-    with inside(key):
+    with parent.within(key, (*SET_KEYS, "E", "F")) as table:
         E, F = table.array("E", None), table.array("F", None)
         size = _columns(F, "F", outputs) if E is None else _columns(E, "E", states)
         return Signal(table.as_zonotope(size), E, F)
@@ -54,8 +55,7 @@ def _means(parent: Section) -> Means | None:
     if "means" not in parent:
         return None
     keys = ("lengths", "radius", "gain")
-    table = parent.section("means", keys)
-    with inside("means"):
+    with parent.within("means", keys) as table:
         return Means(*map(table.array, keys))
 
 
@@ -73,18 +73,13 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     if "operating_input" in table:
         at_rest = shaped(table.array("operating_input"), "operating_input", inputs)
     if "domain" in table:
-        ends = table.section("domain", ("lower", "upper"))
-        with inside("domain"):
+        with table.within("domain", ("lower", "upper")) as ends:
             arguments["domain"] = ends.array("lower"), ends.array("upper")
     if "shared_noise" in table:
         arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
     table.refuse_unread("a plant with equations")
-    rest: dict[str, Any] = {
-        "inputs": admissible,
-        "operating_input": at_rest,
-        "sample_time": sample_time,
-    }
-    return nonlinear_plant(**arguments, **arrays, **rest)
+    arguments |= {"inputs": admissible, "operating_input": at_rest, "sample_time": sample_time}
+    return nonlinear_plant(**arguments, **arrays)
 
 
 def _plant(table: Section) -> Plant:
@@ -92,16 +87,13 @@ def _plant(table: Section) -> Plant:
         raise InputError("domain applies only to a plant with equations. Remove it.")
     scheduling = None
     if "scheduling" in table:
-        terms = table.section("scheduling", _SCHEDULING_KEYS)
-        with inside("scheduling"):
+        with table.within("scheduling", _SCHEDULING_KEYS) as terms:
             optional = {key: terms.array(key, None) for key in _SCHEDULING_KEYS[2:]}
             scheduling = Scheduling(terms.array("lower"), terms.array("upper"), **optional)
-    A, B, C, D = (
-        table.interval("A"),
-        table.interval("B", None),
-        table.interval("C"),
-        table.interval("D", None),
-    )
+    A = table.interval("A")
+    B = table.interval("B", None)
+    C = table.interval("C")
+    D = table.interval("D", None)
     if B is None and ("inputs" in table or D is not None):
         raise InputError("B is missing. Add it, or for a plant with no input remove inputs and D.")
     arrays = {key: table.array(key, None) for key in _PLANT_ARRAYS}
@@ -126,30 +118,16 @@ def _plant(table: Section) -> Plant:
     )
 
 
-def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
+def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
     with inside(f"modes, entry {number}"):
-        table = Section(
-            entry,
-            (
-                "name",
-                *_MODE_INTERVALS,
-                "fault",
-                "actual",
-                "watched",
-                "steady",
-                "parameters",
-                "profile",
-                "combines",
-            ),
-            cell,
-        )
+        table = Section(entry, _MODE_KEYS, cell)
         name = table.get("name")
         if not isinstance(name, str) or not name.strip():
             raise InputError('name must be text, such as "healthy".')
     with inside(f"mode {name!r}"):
         actual = {}
         if "actual" in table:
-            values = table.section("actual", (*_MODE_INTERVALS, "fault", "parameters"))
+            values = table.section("actual", (*_FAULTS, "parameters"))
             actual = {key: values.array(key) for key in values.values if key != "parameters"}
             if "parameters" in values:
                 actual["parameters"] = named_numbers(values, intervals=False)
@@ -165,16 +143,14 @@ def _mode(entry: Any, number: int, cell: Mapping[str, float], plant: Plant) -> M
         )
         if "profile" not in table:
             return mode
-        steps = table.section("profile", ("ramp", "lasts", "every"))
-        with inside("profile"):
+        with table.within("profile", ("ramp", "lasts", "every")) as steps:
             profile = Profile(**{key: steps.number(key) for key in steps.values})
     return dataclasses.replace(mode, profile=profile)
 
 
 def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     """The plant and its modes, in discrete time."""
-    table = document.section("plant", PLANT_KEYS)
-    with inside("plant"):
+    with document.within("plant", PLANT_KEYS) as table:
         continuous = table.flag("continuous", False)
         timed = continuous or "sample_time" in table
         sample_time = table.number("sample_time", least=1e-300) if timed else None

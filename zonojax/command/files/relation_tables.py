@@ -1,21 +1,18 @@
 """The [relations] table of a study file, read and written."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError, inside
 from zonojax.maths.relations.relations import KINDS, LAGS, TESTS, Relations
 from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.parsing.section import Section
+from zonojax.studies.parsing.toml_text import toml_value
 
 _KEYS = ("inputs", "lengths", "signals", "covariance")
 _SIGNAL_KEYS = ("mean", "unit", "by_change", "range", "last_digit", "still", "typical", *TESTS)
-
-
-def _numbers(values: Any, form: str = ".12g") -> str:
-    return f"[{', '.join(format(value, form) for value in np.asarray(values).tolist())}]"
 
 
 def relation_lines(relations: Relations, names: Sequence[str]) -> list[str]:
@@ -29,21 +26,21 @@ def relation_lines(relations: Relations, names: Sequence[str]) -> list[str]:
         "# bounds a residual's mean over these lengths, in the signal's unit.",
         "[relations]",
         f"inputs = {relations.inputs}",
-        f"lengths = {_numbers(relations.lengths)}",
+        f"lengths = {toml_value(relations.lengths)}",
     ]
     for index, name in enumerate(names):
         own = {
             "mean": repr(float(relations.mean[index])),
             "unit": f"{relations.unit[index]:.12g}",
-            "by_change": str(bool(relations.by_change[index])).lower(),
-            "range": _numbers(relations.ranges[:, index], ".15g"),
+            "by_change": toml_value(bool(relations.by_change[index])),
+            "range": toml_value(relations.ranges[:, index], ".15g"),
             "last_digit": f"{relations.last_digits[index]:.6g}",
             "still": f"{relations.still[index]:g}",
-            "typical": _numbers(typical[:, index]),
+            "typical": toml_value(typical[:, index]),
         }
         for test, values in zip(TESTS, bounds[:, :, index].T):
             if np.isfinite(values).any():
-                own[test] = _numbers(values)
+                own[test] = toml_value(values)
         lines += ["", f"[[relations.signals]]  # {name}", *(f"{k} = {v}" for k, v in own.items())]
     rows = (
         " ".join(f"{v:.9g}" for v in row[: at + 1].tolist())
@@ -60,7 +57,7 @@ def relation_lines(relations: Relations, names: Sequence[str]) -> list[str]:
     ]
 
 
-def _array(table: Section, key: str, size: int, default: Any = None) -> np.ndarray:
+def _array(table: Section, key: str, size: int, default: float | None = None) -> np.ndarray:
     """So many numbers, of which a bound may be inf."""
     value = table.get(key) if default is None else table.get(key, [default] * size)
     try:
@@ -75,7 +72,7 @@ def _array(table: Section, key: str, size: int, default: Any = None) -> np.ndarr
     return found
 
 
-def _signal(values: Any, lengths: int) -> dict[str, Any]:
+def _signal(values: object, lengths: int) -> dict[str, ArrayLike]:
     table = Section(values, _SIGNAL_KEYS)
     return {
         "mean": table.number("mean", least=-np.inf),
@@ -108,8 +105,7 @@ def read_relations(document: Section) -> Relations | None:
     """The relations, if the study has any."""
     if "relations" not in document:
         return None
-    table = document.section("relations", _KEYS)
-    with inside("relations"):
+    with document.within("relations", _KEYS) as table:
         lengths = [whole_number(n, "a length", 1) for n in np.ravel(table.array("lengths"))]
         if lengths[:1] != [1] or lengths != sorted(set(lengths)):
             raise InputError("lengths must ascend from 1, as in [1, 4, 16].")

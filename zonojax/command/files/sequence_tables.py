@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.core.systems.plant import shaped
-from zonojax.errors import InputError, inside
+from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
 
 
@@ -19,8 +19,7 @@ class Length(NamedTuple):
 
 
 def _sine(table: Section, width: int, steps: int) -> Float[np.ndarray, "rows width"]:
-    sine = table.section("sine", ("amplitude", "frequency", "period", "phase", "offset"))
-    with inside("sine"):
+    with table.within("sine", ("amplitude", "frequency", "period", "phase", "offset")) as sine:
 
         def each(key: str, *default: float) -> np.ndarray:
             values = np.asarray(sine.array(key, *default))
@@ -41,8 +40,7 @@ def read_sequence(
     """Given inputs or a reference, one row a step."""
     if key not in parent:
         return None
-    table = parent.section(key, ("constant", "sine", "file", "values"))
-    with inside(key):
+    with parent.within(key, ("constant", "sine", "file", "values")) as table:
         if len(table.values) != 1:
             raise InputError("give just one of constant, sine, values and file.")
         (kind,) = table.values

@@ -3,9 +3,8 @@
 import functools
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -85,8 +84,7 @@ def _grid(document: Section) -> dict[str, list[float]]:
         with inside("grid"):
             table = Section({axis: values}, [axis])
             if isinstance(values, Mapping):
-                span = table.section(axis, ("start", "stop", "count"))
-                with inside(axis):
+                with table.within(axis, ("start", "stop", "count")) as span:
                     check_limit("grid cells", span.whole("count"))
                     ends = span.number("start", least=-np.inf), span.number("stop", least=-np.inf)
                     grid[axis] = [
@@ -100,8 +98,9 @@ def _grid(document: Section) -> dict[str, list[float]]:
 def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
-    table = document.section("simulation", ("noise_scale", *"ABC", "parameters", "onset_lead"))
-    with inside("simulation"):
+    with document.within(
+        "simulation", ("noise_scale", *"ABC", "parameters", "onset_lead")
+    ) as table:
         matrices = {name: table.array(name, None) for name in "ABC"}
         inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
         matrices |= {name: solved(inverse, matrices[name], name) for name in "AB"}
@@ -129,7 +128,7 @@ def _without_a_model(document: Section, relations: Relations, source: str) -> St
     return Study(plant, log=log, relations=relations, source=source)
 
 
-def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> Study:
+def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -> Study:
     """The study in a parsed file. Matrix files and tuned designs are looked for in `folder`."""
     with inside(source):
         version = next(
@@ -165,20 +164,14 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
                 read_controller(tables, outputs, length),
             )
 
-        def onset(cell: Cell) -> Any:
+        def onset(cell: Cell) -> np.ndarray:
             return Section(document.values, _KEYS, cell).array("onset", 0)
 
-        def part(index: int) -> Any:
-            def in_cell(cell: Cell) -> Any:
-                return at(tuple(cell.items()))[index]
-
-            return in_cell
+        def part(index: int) -> Callable:
+            return lambda cell: at(tuple(cell.items()))[index]
 
         def sequence(index: int) -> ForSteps:
-            def in_cell(cell: Cell, wanted: int) -> Any:
-                return sequences_at(tuple(cell.items()), wanted)[index]
-
-            return ForSteps(in_cell, steps)
+            return ForSteps(lambda cell, n: sequences_at(tuple(cell.items()), n)[index], steps)
 
         if "methods" in document:
             beside = [
@@ -210,10 +203,8 @@ def study_from_tables(tables: Mapping[str, Any], source: str, folder: Path) -> S
         if log:
             with inside("log"):
                 LogLayout.of(log, plant)
-        if (
-            relations is not None
-            and (relations.inputs, relations.count - relations.inputs) != plant.sizes[1:]
-        ):
+        _, inputs, outputs = plant.sizes
+        if relations and (relations.inputs, relations.count) != (inputs, inputs + outputs):
             raise InputError("the relations are for other signals than the plant's. Remove them.")
         analysis = {}
         if "analysis" in document:

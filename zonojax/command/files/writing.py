@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from zonojax.errors import InputError, RunError, unknown
 
@@ -14,7 +14,7 @@ FORMATS = ("png", "pdf", "svg")
 
 
 @contextmanager
-def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
+def replacing(path: Path, mode: str = "w") -> Iterator[IO]:
     """A file that takes the place of `path` only once it is whole and on the disk."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:

@@ -3,13 +3,22 @@
 import importlib
 import re
 import threading
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.command.files.writing import figure_format, replacing
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import matplotlib.axes
+    import matplotlib.figure
+
+# By name, since matplotlib is imported only when something is drawn.
+Axes: TypeAlias = "matplotlib.axes.Axes"
+Figure: TypeAlias = "matplotlib.figure.Figure"
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -43,7 +52,7 @@ def import_in_background() -> threading.Thread:
 
 def panels(
     rows: int, columns: int, width: float, height: float, **shared: Any
-) -> tuple["Figure", Any]:
+) -> tuple[Figure, np.ndarray]:
     """A figure with a grid of axes, each of this size in inches."""
     from matplotlib import pyplot
 
@@ -53,8 +62,15 @@ def panels(
     )
 
 
-def legend_below(figure: "Figure") -> None:
-    """One legend for all the figure's axes."""
+def shade(ax: Axes, x: ArrayLike, ends: Iterable, index: int, alpha: float, **options: Any) -> None:
+    """Fill between a lower and an upper curve, in the colour of a method or a mode."""
+    ax.fill_between(x, *ends, color=colour(index), alpha=alpha, linewidth=0, **options)
+
+
+def with_legend(figure: Figure, title: str = "") -> Figure:
+    """The figure, with this title above it and one legend for all its axes below."""
+    if title:
+        figure.suptitle(title, fontsize="medium")
     entries = {
         label: handle
         for ax in figure.axes
@@ -65,9 +81,10 @@ def legend_below(figure: "Figure") -> None:
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
     )
+    return figure
 
 
-def save(figure: "Figure", path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     """Write the figure, and close it."""
     from matplotlib import pyplot
 

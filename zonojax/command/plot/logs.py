@@ -1,22 +1,26 @@
 """The figures of diagnosed and of fitted logs."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
-from zonojax.command.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.command.plot.figures import (
+    MAX_PANELS,
+    Axes,
+    Figure,
+    colour,
+    literal,
+    panels,
+    shade,
+    with_legend,
+)
 from zonojax.command.plot.relations import signal_map, tightness
 from zonojax.logs.fitting.fit_report import Fit
 from zonojax.logs.monitoring.diagnosis_report import Diagnosis
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MAX_POINTS = 3000
 _MARKS = {"outlier": (4, ":"), "fault": (1, "-"), "recovery": (2, "--")}
 
 
-def _frame(ax: Any, measured: np.ndarray, widths: np.ndarray) -> None:
+def _frame(ax: Axes, measured: np.ndarray, widths: np.ndarray) -> None:
     """Keep the wide bounds of a start from flattening the rest."""
     if np.isfinite(measured).any() and np.isfinite(widths).any():
         low, high = np.nanmin(measured), np.nanmax(measured)
@@ -37,7 +41,7 @@ def _title(result: Diagnosis) -> str:
     return ", ".join(f"{kind}: {what}" for kind, what in told.items()) or "No alarm"
 
 
-def diagnosis(result: Diagnosis) -> "Figure":
+def diagnosis(result: Diagnosis) -> Figure:
     """The measurements inside the first mode's bounds, that mode's margin, and the events.
 
     A long log is thinned to the row with the largest margin in each stretch.
@@ -71,32 +75,17 @@ def diagnosis(result: Diagnosis) -> "Figure":
             values[rows, index] + log.output_origin[index]
             for values in (band.lower, band.upper, log.outputs)
         )
-        ax.fill_between(
-            times,
-            lower,
-            upper,
-            valid,
-            color=colour(0),
-            alpha=0.3,
-            linewidth=0,
-            label=f"bounds of {literal(result.first_mode)}",
-        )
+        label = f"bounds of {literal(result.first_mode)}"
+        shade(ax, times, (lower, upper), 0, 0.3, where=valid, label=label)
         ax.plot(times, measured, "k.", markersize=1.5, label="measured")
         ax.set_ylabel(literal(name))
         _frame(ax, measured, (upper - lower)[valid])
     ax = grid[-1, 0]
-    ax.plot(
-        times,
-        np.where(valid, np.minimum(band.margin[rows], 1.45), np.nan),
-        color=colour(0),
-        linewidth=0.8,
-        label="margin of the model",
-    )
+    by_model = np.where(valid, np.minimum(band.margin[rows], 1.45), np.nan)
+    ax.plot(times, by_model, color=colour(0), linewidth=0.8, label="margin of the model")
     if result.survey is not None:
-        by_relations = np.minimum(result.survey.margins[rows].max(axis=1), 1.45)
-        ax.plot(
-            times, by_relations, color=colour(3), linewidth=0.8, label="margin of the relations"
-        )
+        worst = np.minimum(result.survey.margins[rows].max(axis=1), 1.45)
+        ax.plot(times, worst, color=colour(3), linewidth=0.8, label="margin of the relations")
     ax.axhline(1, color="0.4", linestyle=":", label="alarm level")
     unit = "row" if log.times is None else literal(log.time_name)
     if log.time_labels is not None:
@@ -109,12 +98,10 @@ def diagnosis(result: Diagnosis) -> "Figure":
             if marked := [event.row for event in result.events if event.kind == kind]:
                 style = {"color": colour(index), "linestyle": dashes, "label": kind}
                 ax.vlines(all_times[marked], 0, 1, transform=ax.get_xaxis_transform(), **style)
-    figure.suptitle(_title(result), fontsize="medium")
-    legend_below(figure)
-    return figure
+    return with_legend(figure, _title(result))
 
 
-def fit(result: Fit) -> "Figure":
+def fit(result: Fit) -> Figure:
     """The held-out end of each log, and what a model that has not seen it predicts.
 
     Examples:
@@ -143,5 +130,4 @@ def fit(result: Fit) -> "Figure":
             _frame(ax, measured, 3 * np.abs(free_run - measured))
         axes[0].set_title(f"Held-out rows of {literal(title)}", fontsize="medium")
         axes[-1].set_xlabel("sample")
-    legend_below(figure)
-    return figure
+    return with_legend(figure)

@@ -1,22 +1,19 @@
 """Figures of closed loops: the price of each method, and one trial within its limits."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from zonojax.command.plot.figures import MAX_PANELS, colour, legend_below, panels
+from zonojax.command.plot.figures import MAX_PANELS, Axes, Figure, colour, panels, with_legend
 from zonojax.command.plot.rates import method_labels
-from zonojax.command.plot.trials import title_of
+from zonojax.command.plot.trials import over_steps
 from zonojax.core.control.limits import FAR, signal_names
 from zonojax.errors import InputError
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.results import Results, pooled_ends
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def costs(results: Results) -> "Figure":
+def costs(results: Results) -> Figure:
     """Each method's share of successes against its mean input energy and tracking loss.
 
     A cross marks a method that broke a limit.
@@ -32,29 +29,23 @@ def costs(results: Results) -> "Figure":
         rate, broken = results.rate(method), int(results.counts["violations"][index].sum())
         ends = intervals[:, index]
         label = f"{name}: {broken:,} broke a limit" if broken > 0 else name
+        errors = np.abs(ends - rate)[:, None]
+        marker = "X" if broken > 0 else "o"
         for ax, price in zip(grid[0], prices):
-            errors, marker = np.abs(np.subtract(ends, rate))[:, None], "X" if broken > 0 else "o"
-            ax.errorbar(
-                results.mean(price, method),
-                rate,
-                errors,
-                fmt=marker,
-                color=colour(index),
-                label=label,
-            )
+            mean = results.mean(price, method)
+            ax.errorbar(mean, rate, errors, fmt=marker, color=colour(index), label=label)
             ax.set(xlabel=f"mean {price.replace('_', ' ')} up to the verdict", ylim=(-0.04, 1.04))
     grid[0, 0].set_ylabel("share of successes")
-    legend_below(figure)
-    return figure
+    return with_legend(figure)
 
 
-def _draw_ends(ax: Any, ends: Any, label: str) -> None:
+def _draw_ends(ax: Axes, ends: Iterable, label: str) -> None:
     for end in ends:
         if abs(end) < FAR / 2:
             ax.axhline(end, color=colour(1), linestyle="--", linewidth=1, label=label)
 
 
-def closed_loop(trial: Replay) -> "Figure":
+def closed_loop(trial: Replay) -> Figure:
     """The true signals within their limits, and each applied input with the probe in it.
 
     Examples:
@@ -89,8 +80,4 @@ def closed_loop(trial: Replay) -> "Figure":
         ax.set_ylabel(f"input {index + 1}")
     for ax in grid[:, 0]:
         ax.axvline(trial.last_step, color=colour(2), linewidth=1, label="verdict")
-    ax.set_xlabel("step")
-    ax.locator_params(axis="x", integer=True)
-    figure.suptitle(title_of(trial), fontsize="medium")
-    legend_below(figure)
-    return figure
+    return over_steps(figure, trial)

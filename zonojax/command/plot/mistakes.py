@@ -1,25 +1,30 @@
 """Figures of what methods gain, against how often they are mistaken."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
 
-from zonojax.command.plot.figures import legend_below, line_style, literal, panels
+from zonojax.command.plot.figures import (
+    Figure,
+    colour,
+    line_style,
+    literal,
+    panels,
+    shade,
+    with_legend,
+)
 from zonojax.command.plot.rates import method_labels, over_axes
 from zonojax.errors import InputError
 from zonojax.studies.trials.results import Results, pooled_ends
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def _error_axis(axis: Any, set_scale: Any, trials: int) -> None:
+def _error_axis(set_scale: Callable, set_label: Callable, trials: int) -> None:
     """A logarithmic axis that has a place for no errors at all."""
     set_scale("symlog", linthresh=10.0 ** np.floor(np.log10(1 / trials)), linscale=0.5)
-    axis.set_label_text("share mistaken")
+    set_label("share mistaken")
 
 
-def trade_off(results: Results) -> "Figure":
+def trade_off(results: Results) -> Figure:
     """Each method's share of successes against its share of mistakes, with 95% intervals.
 
     Methods such as `bayes:0.1` and `bayes:0.001` are joined into one curve, as their risk varies.
@@ -36,40 +41,29 @@ def trade_off(results: Results) -> "Figure":
     for index, (family, names) in enumerate(families.items()):
         names = sorted(names, key=lambda name: (results.error_rate(name)[0], results.rate(name)))
         errors, low, high = np.transpose([results.error_rate(name) for name in names])
-        rates, marker = (
-            list(map(results.rate, names)),
-            "o" if names[0] in results.outline.statistical else "s",
-        )
-        bars = np.abs([errors - low, high - errors]) * (
-            results.outline.beyond_model or marker == "o"
-        )
-        ax.errorbar(
-            errors,
-            rates,
-            xerr=bars,
-            marker=marker,
-            elinewidth=0.6,
-            label=literal(family),
-            **line_style(index),
-        )
+        rates = list(map(results.rate, names))
+        is_statistical = names[0] in results.outline.statistical
+        has_bars = results.outline.beyond_model or is_statistical
+        bars = np.abs([errors - low, high - errors]) * has_bars
+        style = line_style(index) | {"marker": "o" if is_statistical else "s"}
+        ax.errorbar(errors, rates, xerr=bars, elinewidth=0.6, label=literal(family), **style)
         for name, *at in zip(names, errors, rates):
             ax.annotate(
                 name.removeprefix(family)[1:],
                 at,
                 (0, 5 if index % 2 == 0 else -11),
                 ha="center",
-                color=line_style(index)["color"],
+                color=colour(index),
                 textcoords="offset points",
                 fontsize="x-small",
             )
-    _error_axis(ax.xaxis, ax.set_xscale, results.counts["trials"][0].sum())
+    _error_axis(ax.set_xscale, ax.set_xlabel, results.counts["trials"][0].sum())
     ax.set(ylabel="share of successes", ylim=(-0.02, 1.05))
     ax.set_xlim(left=-0.1 / results.counts["trials"][0].sum())
-    legend_below(figure)
-    return figure
+    return with_legend(figure)
 
 
-def errors(results: Results) -> "Figure":
+def errors(results: Results) -> Figure:
     """The shares of successes and mistakes against the grid's first axis, such as a noise scale.
 
     Examples:
@@ -90,13 +84,11 @@ def errors(results: Results) -> "Figure":
         counts = along_the_axis(counts.sum(axis=1))
         intervals = np.array(pooled_ends(results, kind, along_the_axis))
         for index, method in enumerate(method_labels(results)):
-            style, shares = line_style(index), counts[index] / trials[index]
-            ax.plot(values, shares, marker="o", markersize=3, label=method, **style)
-            ends = intervals[:, index]
-            ax.fill_between(values, *ends, color=style["color"], alpha=0.12, linewidth=0)
+            shares = counts[index] / trials[index]
+            ax.plot(values, shares, marker="o", markersize=3, label=method, **line_style(index))
+            shade(ax, values, intervals[:, index], index, 0.12)
         ax.set_xlabel(literal(name))
     grid[0, 0].set(ylabel="share of successes", ylim=(-0.02, 1.02))
-    _error_axis(grid[0, 1].yaxis, grid[0, 1].set_yscale, trials.max())
+    _error_axis(grid[0, 1].set_yscale, grid[0, 1].set_ylabel, trials.max())
     grid[0, 1].set_ylim(-0.1 / trials.max(), 1.3)
-    legend_below(figure)
-    return figure
+    return with_legend(figure)

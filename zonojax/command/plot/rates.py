@@ -1,16 +1,20 @@
 """Figures of a study's results and of tuning."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.command.plot.figures import MAX_PANELS, legend_below, line_style, literal, panels
+from zonojax.command.plot.figures import (
+    MAX_PANELS,
+    Figure,
+    colour,
+    line_style,
+    literal,
+    panels,
+    shade,
+    with_legend,
+)
 from zonojax.studies.trials.intervals import wilson_interval
 from zonojax.studies.trials.results import Results
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def _shown(results: Results) -> list[int]:
@@ -49,7 +53,7 @@ def over_axes(
     return {name: np.sort(grid[name]) for name in names}, counts
 
 
-def success_maps(results: Results) -> "Figure":
+def success_maps(results: Results) -> Figure:
     """The share of successes over the grid: maps for two axes, curves for one, and bars for none.
 
     Further axes are averaged over.
@@ -95,31 +99,19 @@ def success_maps(results: Results) -> "Figure":
             at, style = (method, injected), line_style(method)
             for axis, values in axes.items():
                 ax.plot(values, rates[at], marker="o", markersize=3, label=name, **style)
-                ax.fill_between(
-                    values, low[at], high[at], color=style["color"], alpha=0.15, linewidth=0
-                )
+                shade(ax, values, (low[at], high[at]), method, 0.15)
                 ax.set(xlabel=literal(axis), ylabel=label, ylim=(-0.02, 1.02))
                 ax.locator_params(axis="x", nbins=6)
             if not axes:
-                ax.barh(
-                    -method,
-                    rates[at],
-                    xerr=np.abs([[rates[at] - low[at]], [high[at] - rates[at]]]),
-                    color=style["color"],
-                )
-                ax.set(
-                    xlabel=label,
-                    xlim=(0, 1),
-                    yticks=-np.arange(len(methods)),
-                    yticklabels=methods,
-                )
+                errors = np.abs([[rates[at] - low[at]], [high[at] - rates[at]]])
+                ax.barh(-method, rates[at], xerr=errors, color=colour(method))
+        if not axes:
+            ax.set(xlabel=label, xlim=(0, 1), yticks=-np.arange(len(methods)), yticklabels=methods)
         ax.label_outer()
-    if axes:
-        legend_below(figure)
-    return figure
+    return with_legend(figure) if axes else figure
 
 
-def steps(results: Results) -> "Figure":
+def steps(results: Results) -> Figure:
     """The share of trials that have succeeded, against the step.
 
     Examples:
@@ -130,14 +122,8 @@ def steps(results: Results) -> "Figure":
     figure, grid = panels(1, len(shown), 3.8, 3.0, sharey=True)
     shares = results.by_step.cumsum(axis=2) / results.counts["trials"].sum(axis=2, keepdims=True)
     for ax, injected in zip(grid[0], shown):
-        for method, name in enumerate(method_labels(results)):
-            ax.step(
-                range(outline.steps + 1),
-                shares[method, injected],
-                where="post",
-                label=name,
-                **line_style(method),
-            )
+        for method, (name, share) in enumerate(zip(method_labels(results), shares[:, injected])):
+            ax.step(range(len(share)), share, where="post", label=name, **line_style(method))
         ax.set(
             title=literal(outline.injected[injected]),
             xlabel="step",
@@ -146,11 +132,10 @@ def steps(results: Results) -> "Figure":
         )
         ax.locator_params(axis="x", integer=True)
         ax.label_outer()
-    legend_below(figure)
-    return figure
+    return with_legend(figure)
 
 
-def delays(results: Results) -> "Figure":
+def delays(results: Results) -> Figure:
     """The mean detection delay and the false alarms, against the grid's first axis.
 
     Examples:
@@ -169,25 +154,18 @@ def delays(results: Results) -> "Figure":
     for ax, (title, label, heights) in zip(grid[0], curves):
         for method, (height, legend) in enumerate(zip(heights, labels)):
             place = [method] if values is None else values
-            ax.plot(
-                place,
-                np.ravel(height),
-                marker="o",
-                markersize=4,
-                label=legend,
-                **line_style(method),
-            )
+            style = line_style(method)
+            ax.plot(place, np.ravel(height), marker="o", markersize=4, label=legend, **style)
         top = max(1.0, np.nan_to_num(heights).max())
         ax.set(
             title=literal(title), xlabel=literal(name), ylabel=label, ylim=(-0.04 * top, 1.08 * top)
         )
         if values is None:
             ax.set_xticks([])
-    legend_below(figure)
-    return figure
+    return with_legend(figure)
 
 
-def loss(losses: Float[np.ndarray, "iterations starts"]) -> "Figure":
+def loss(losses: Float[np.ndarray, "iterations starts"]) -> Figure:
     """Each start's loss during tuning, with its running mean.
 
     Examples:
@@ -199,12 +177,7 @@ def loss(losses: Float[np.ndarray, "iterations starts"]) -> "Figure":
     for start, values in enumerate(np.transpose(losses)):
         ax.plot(values, alpha=0.2, linewidth=0.6, **line_style(start))
         means = np.convolve(values, np.ones(span) / span, "valid")
-        ax.plot(
-            np.arange(len(means)) + (span - 1) / 2,
-            means,
-            label=f"start {start + 1}",
-            **line_style(start),
-        )
+        middles = np.arange(len(means)) + (span - 1) / 2
+        ax.plot(middles, means, label=f"start {start + 1}", **line_style(start))
     ax.set(xlabel="iteration", ylabel="loss on the batch")
-    legend_below(figure)
-    return figure
+    return with_legend(figure)

@@ -1,26 +1,21 @@
 """The figures of logs that relations alone have been fitted to, or checked against."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
-from zonojax.command.plot.figures import colour, literal, panels
+from zonojax.command.plot.figures import Axes, Figure, colour, literal, panels
 from zonojax.logs.fitting.fit_report import Fit
 from zonojax.logs.monitoring.diagnosis_report import Diagnosis
 from zonojax.maths.relations.relations import JOINT, LEVEL
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_COLUMNS, _MOST_LABELS, _SHOWN = 1500, 60, 3
 
 
-def _label_signals(ax: Any, names: list[str]) -> None:
+def _label_signals(ax: Axes, names: list[str]) -> None:
     every = -(-len(names) // _MOST_LABELS)
     ax.set_yticks(range(0, len(names), every), list(map(literal, names[::every])), fontsize=6)
 
 
-def signal_map(result: Diagnosis, margins: np.ndarray) -> "Figure":
+def signal_map(result: Diagnosis, margins: np.ndarray) -> Figure:
     """The few signals that matter, above each signal's margin over time."""
     from matplotlib import pyplot
 
@@ -43,15 +38,11 @@ def signal_map(result: Diagnosis, margins: np.ndarray) -> "Figure":
         layout="constrained",
     )
     ends = [event.row for event in result.events[1:]] + [result.rows]
-    rows, outputs = np.arange(0, result.rows, stretch), len(result.log.output_names)
+    rows = np.arange(0, result.rows, stretch)
+    signals = np.c_[result.log.outputs[rows], result.log.inputs[rows]]
     for ax, name in zip(axes, shown):
-        index = names.index(name)
-        values = (
-            result.log.outputs[:, index]
-            if index < outputs
-            else result.log.inputs[:, index - outputs]
-        )
-        ax.plot(rows, values[rows], color=colour(0), linewidth=0.7, marker=".", markersize=1)
+        values = signals[:, names.index(name)]
+        ax.plot(rows, values, color=colour(0), linewidth=0.7, marker=".", markersize=1)
         ax.set_ylabel(literal(name), fontsize="small")
         for event, end in zip(result.events, ends):
             if event.kind == "fault":
@@ -73,7 +64,7 @@ def signal_map(result: Diagnosis, margins: np.ndarray) -> "Figure":
     return figure
 
 
-def tightness(result: Fit) -> "Figure":
+def tightness(result: Fit) -> Figure:
     """How far each signal may stray, by itself and from what the others say of it."""
     relations, names = result.relations, next(iter(result.logs.values())).signal_names
     bounds = relations.bounds[0].reshape(-1, relations.count)

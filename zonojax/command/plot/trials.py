@@ -1,49 +1,54 @@
 """Figures of one replayed trial."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
-from zonojax.command.plot.figures import MAX_PANELS, colour, legend_below, literal, panels
+from zonojax.command.plot.figures import (
+    MAX_PANELS,
+    Figure,
+    colour,
+    literal,
+    panels,
+    shade,
+    with_legend,
+)
 from zonojax.command.plot.sets import zonotope
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.studies.trials.replay import Replay
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-def title_of(trial: Replay) -> str:
+def _title(trial: Replay) -> str:
     """The method, the fault and how the trial ended."""
     ending = f"{trial.status.name.lower()} at step {trial.last_step}"
     ending += "" if trial.is_certain else ", not certain"
     return f"{literal(trial.method)}, {literal(trial.injected)} injected: {ending}"
 
 
+def over_steps(figure: Figure, trial: Replay) -> Figure:
+    """The finished figure of panels that stand above each other, along the trial's steps."""
+    figure.axes[-1].set_xlabel("step")
+    figure.axes[-1].locator_params(axis="x", integer=True)
+    return with_legend(figure, _title(trial))
+
+
 def _clearest_pair(residuals: list[Zonotope], outputs: int) -> tuple[int, int]:
     """The two outputs in whose plane the excluded modes miss the measurement by most."""
 
-    def planar_gauge(residual: Zonotope, pair: list[int]) -> float:
+    def planar_gauge(residual: Zonotope, pair: np.ndarray) -> float:
         generators = residual.generators[pair]
         normals = generators[::-1].T * np.array([1, -1])
-        return float(
-            (
-                np.abs(normals @ residual.center[np.array(pair)])
-                / (np.abs(normals @ generators).sum(axis=1) + 1e-300)
-            ).max()
-        )
+        supports = np.abs(normals @ generators).sum(axis=1) + 1e-300
+        return float((np.abs(normals @ residual.center[pair]) / supports).max())
 
-    pairs = itertools.combinations(range(min(outputs, 12)), 2)
-    return max(
-        pairs,
-        key=lambda pair: sum(
-            min(1.2, planar_gauge(residual, list(pair))) for residual in residuals
-        ),
-    )
+    def clearness(pair: tuple[int, int]) -> float:
+        return sum(min(1.2, planar_gauge(residual, np.array(pair))) for residual in residuals)
+
+    return max(itertools.combinations(range(min(outputs, 12)), 2), key=clearness)
 
 
-def replay(trial: Replay) -> "Figure":
+def replay(trial: Replay) -> Figure:
     """Each remaining mode's output set with the measurement, at the steps that decided the trial.
 
     Dashes mark a mode that is ruled out, even where the drawn set holds the measurement. That can
@@ -54,13 +59,8 @@ def replay(trial: Replay) -> "Figure":
     """
     trace, outputs = trial.trace, trial.trace.outputs.shape[1]
     if outputs == 1:
-        return _over_time(
-            trial,
-            "output",
-            trace.outputs[1:],
-            trace.outputs[1:, None] - trace.residuals.center,
-            trace.residuals.radius,
-        )
+        centers = trace.outputs[1:, None] - trace.residuals.center
+        return _over_time(trial, "output", trace.outputs[1:], centers, trace.residuals.radius)
     excluded = trace.alive[:-1] & ~trace.alive[1:]
     deciding = [int(step) for step in np.flatnonzero(excluded.any(axis=1))[::-1]]
     steps = sorted(
@@ -94,15 +94,14 @@ def replay(trial: Replay) -> "Figure":
         ax.set(title=f"step {step + 1}", xlabel=f"output {pair[0] + 1}")
         ax.locator_params(nbins=4)
     grid[0, 0].set_ylabel(f"output {pair[1] + 1}")
-    figure.suptitle(
-        title_of(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else ""),
-        fontsize="medium",
+    return with_legend(
+        figure, _title(trial) + (f"\nprojected from {outputs} outputs" if outputs > 2 else "")
     )
-    legend_below(figure)
-    return figure
 
 
-def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -> "Figure":
+def _over_time(
+    trial: Replay, kind: str, truth: Array | None, centers: Array, radii: Array
+) -> Figure:
     """Each live mode's bounds around a signal. Arrays end at the last step; `truth` may be None."""
     trace = trial.trace
     steps = np.arange(len(trace.alive))[-len(centers) :]
@@ -115,45 +114,26 @@ def _over_time(trial: Replay, kind: str, truth: Any, centers: Any, radii: Any) -
             at, live = (tested[:, mode], mode, index), steps[tested[:, mode]]
             middle = 0 * centers[at] if truth is None else centers[at]
             style = {"color": colour(mode), "linewidth": 1}
-            ax.fill_between(
-                live,
-                middle - radii[at],
-                middle + radii[at],
-                alpha=0.15,
-                color=colour(mode),
-                linewidth=0,
-            )
-            ax.plot(live, middle - radii[at], marker="_", **style)
-            ax.plot(
-                live,
-                middle + radii[at],
-                marker="_",
-                label=f"{literal(name)}: {'threshold' if truth is None else 'bounds'}",
-                **style,
-            )
+            lower = middle - radii[at]
+            upper = middle + radii[at]
+            label = f"{literal(name)}: {'threshold' if truth is None else 'bounds'}"
+            shade(ax, live, (lower, upper), mode, 0.15)
+            ax.plot(live, lower, marker="_", **style)
+            ax.plot(live, upper, marker="_", label=label, **style)
             if truth is None:
                 ax.plot(live, centers[at], ".:", label=f"{literal(name)}: residual", **style)
         if truth is not None:
-            ax.plot(
-                steps[steps <= trial.last_step],
-                truth[steps <= trial.last_step, index],
-                "k.-",
-                markersize=3,
-                label=f"true {kind}",
-            )
+            ran = steps <= trial.last_step
+            ax.plot(steps[ran], truth[ran, index], "k.-", markersize=3, label=f"true {kind}")
         if 0 < trace.outcome.onset <= trial.last_step:
             ax.axvline(
                 trace.outcome.onset, color="0.4", linestyle="--", linewidth=1, label="fault starts"
             )
         ax.set_ylabel(f"{kind} {index + 1}")
-    ax.set_xlabel("step")
-    ax.locator_params(axis="x", integer=True)
-    figure.suptitle(title_of(trial), fontsize="medium")
-    legend_below(figure)
-    return figure
+    return over_steps(figure, trial)
 
 
-def state_bounds(trial: Replay, window: bool = False) -> "Figure":
+def state_bounds(trial: Replay, window: bool = False) -> Figure:
     """The true state within each remaining mode's bounds, from its observer or from its `window`.
 
     Examples:
@@ -168,7 +148,7 @@ def state_bounds(trial: Replay, window: bool = False) -> "Figure":
     return _over_time(trial, "state", trial.trace.states, estimates.center, estimates.radius)
 
 
-def residuals(trial: Replay) -> "Figure":
+def residuals(trial: Replay) -> Figure:
     """Each remaining mode's residual and its thresholds over time.
 
     The exact test takes all outputs together, so it may raise an alarm within the thresholds.

@@ -1,9 +1,9 @@
 """The smallest faults of a study's plant."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.command.files.study_file import ANALYSIS_KEYS, load_study
 from zonojax.core.diagnosis.problem import Problem
@@ -20,7 +20,7 @@ from zonojax.studies.parsing.section import Section
 from zonojax.studies.trials.study import Study
 
 
-def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
+def analyze(study: Study | str | Path, *, gain: ArrayLike | None = None) -> Analysis:
     """The smallest constant faults that an observer is sure to detect and to isolate.
 
     It takes the study's first mode, at the first point of its grid. Print the result for a table.
@@ -54,7 +54,8 @@ def analyze(study: Study | str | Path, *, gain: Any = None) -> Analysis:
         with inside("analysis"):
             chosen = {} if gain is None else {"gain": gain}
             table = Section({**study.analysis, **chosen}, ANALYSIS_KEYS)
-            (faults, names), gain = _faults(table, plant), table.get("gain", "steady")
+            faults, names = _faults(table, plant)
+            gain = table.get("gain", "steady")
             name = designed_gain_name(gain) if isinstance(gain, str) else None
             if name == "sensitive":
                 gain = sensitive_gain(plant, faults, problem.max_generators)
@@ -72,14 +73,14 @@ def _faults(table: Section, plant: Nominal) -> tuple[Faults, list[str]]:
         "input_sensor": (inputs, None),
         "output_sensor": (outputs, np.eye(outputs)),
     }
-    matrices, names = list[Any](), []
+    matrices, names = list[np.ndarray | None](), []
     for kind, (rows, default) in kinds.items():
         matrix = table.array(f"{kind}_faults", default)
         if matrix is None or not matrix.size:
             matrices.append(None)
             continue
-        matrices.append(shaped(matrix, f"{kind}_faults", rows, None))
-        names += [f"{kind.replace('_', '-')}-{j + 1}" for j in range(matrices[-1].shape[1])]
+        matrices.append(matrix := shaped(matrix, f"{kind}_faults", rows, None))
+        names += [f"{kind.replace('_', '-')}-{j + 1}" for j in range(matrix.shape[1])]
     if not names:
         raise InputError("there is no fault to analyse. Give one.")
     return Faults.of(plant, *matrices), names

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from zonojax.command.files.folder import load_results, versions
 from zonojax.command.tasks.progress import say, warn_if_slow, warn_of_unseen_gpu
@@ -22,6 +22,7 @@ from zonojax.maths.runtime.devices import (
     on_cpu,
     on_cuda,
 )
+from zonojax.studies.parsing.lazy_pandas import Frame
 from zonojax.studies.trials.results import Results
 from zonojax.wording import format_table
 
@@ -96,7 +97,7 @@ def _run_apart(environment: Mapping[str, str], *flags: str) -> Iterator[Results]
         yield load_results(folder)
 
 
-def _reference(methods: list[str], trials: int) -> tuple[Any, str]:
+def _reference(methods: list[str], trials: int) -> tuple[Frame, str]:
     """The trials in float64 on the CPU, and the kernels used: never the default ones here."""
     kernels = _TWINS if kernel_path() == "native" else {}
     flags = "--methods", ",".join(methods), "--trials", str(trials)
@@ -104,7 +105,7 @@ def _reference(methods: list[str], trials: int) -> tuple[Any, str]:
         return results.trials(), results.info["kernels"]
 
 
-def _measure(results: Results, reference: Any) -> Measurement:
+def _measure(results: Results, reference: Frame) -> Measurement:
     (method,), seconds = results.outline.methods, results.info["seconds"]
     keys = ["method", "injected", *results.outline.grid, "trial"]
     pairs = results.trials().merge(reference, on=keys)
@@ -120,7 +121,7 @@ def _measure(results: Results, reference: Any) -> Measurement:
     )
 
 
-def _timed(method: str, precision: str, trials: int, reference: Any) -> Iterator[Measurement]:
+def _timed(method: str, precision: str, trials: int, reference: Frame) -> Iterator[Measurement]:
     """The method on the default kernels, and then on their twins."""
     say(f"Timing {method} in {precision} ...", True)
     results = run(_STUDY, methods=[method], precision=precision, trials=trials, progress=False)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import zonojax.command.plot as plot
 from zonojax.command.files.folder import load_results
@@ -44,7 +43,9 @@ def _detects(results: Results) -> bool:
     return any(results.outline.ends_at_alarm) or results.outline.late_onset
 
 
-def _write(figures: Mapping[str, Callable], subject: Any, folder: Path, format: str) -> list[Path]:
+def _write(
+    figures: Mapping[str, Callable], subject: Results | Replay, folder: Path, format: str
+) -> list[Path]:
     paths = [folder / f"{name}.{format}" for name in figures]
     for draw, path in zip(figures.values(), paths):
         save(draw(subject), path)
@@ -76,12 +77,6 @@ def _draw_example(example: Replay | None, detects: bool, folder: Path, format: s
     return _write(figures, example, folder, format)
 
 
-def draw_all(results: Results, example: Replay | None, folder: Path, format: str) -> list[Path]:
-    """Write the figures that suit the study, and return their paths."""
-    rates = _draw_rates(results, folder, format)
-    return rates + _draw_example(example, _detects(results), folder, format)
-
-
 def redraw(folder: str | Path, format: str = "png") -> list[Path]:
     """Draw a results folder's figures again, as "png", "pdf" or "svg", and return their paths.
 
@@ -101,7 +96,8 @@ def redraw(folder: str | Path, format: str = "png") -> list[Path]:
             )
         except InputError as error:
             warnings.warn(f"the replayed trial is left out: {error}", stacklevel=2)
-    return draw_all(results, example, Path(folder), format.lower())
+    place = Path(folder), format.lower()
+    return _draw_rates(results, *place) + _draw_example(example, _detects(results), *place)
 
 
 class RunFigures:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from zonojax.command.files.methods import resolve_methods
 from zonojax.command.files.study_file import load_study
@@ -25,7 +25,7 @@ class Prepared(NamedTuple):
     remarks: dict[str, list[str]]
 
 
-def prepared(study: Study | str | Path, changes: Mapping[str, Any]) -> Prepared:
+def prepared(study: Study | str | Path, changes: Mapping[str, object]) -> Prepared:
     """The study with these changes. All input is checked here."""
     study = load_study(study).replace(**changes)
     with study.naming_errors():
@@ -46,7 +46,7 @@ def prepared(study: Study | str | Path, changes: Mapping[str, Any]) -> Prepared:
 
 
 def study_and_batches(
-    study: Study | str | Path, changes: Mapping[str, Any]
+    study: Study | str | Path, changes: Mapping[str, object]
 ) -> tuple[Study, dict[str, Batch]]:
     """The `prepared` study and its methods' batches."""
     return prepared(study, changes)[:2]

@@ -2,7 +2,6 @@
 
 import sys
 from contextlib import AbstractContextManager
-from typing import Any
 
 from tqdm import tqdm
 
@@ -24,7 +23,7 @@ def say(message: str, shown: bool) -> None:
         tqdm.write(message, file=sys.stderr)
 
 
-def bar(total: int, unit: str, shown: bool, done: int = 0) -> Any:
+def bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:
     """A progress bar. In a log file, which keeps every redraw, it redraws rarely."""
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
     return tqdm(
@@ -57,7 +56,7 @@ class RunProgress(AbstractContextManager):
 
     def __init__(self, engine: Engine, devices: str, done: list[range], shown: bool) -> None:
         study, self._shown = engine.study, shown
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._each = len(engine.batches) * len(study.injected)
         self._total = len(study.cells) * study.trials * self._each
         self.resumed = sum(map(len, done)) * self._each
@@ -83,5 +82,5 @@ class RunProgress(AbstractContextManager):
         if self._bar is not None:
             self._bar.close()
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()

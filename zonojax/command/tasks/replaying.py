@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from zonojax.command.files.methods import resolve_methods
 from zonojax.command.files.study_file import load_study
@@ -11,17 +10,17 @@ from zonojax.command.tasks.preparing import prepared
 from zonojax.errors import InputError, unknown
 from zonojax.size_limits import whole_number
 from zonojax.studies.trials.replay import Replay
-from zonojax.studies.trials.study import Study
+from zonojax.studies.trials.study import MethodLike, Study
 
 
 def replay(
     study: Study | str | Path,
-    method: Any = None,
+    method: str | MethodLike | None = None,
     *,
     injected: str | None = None,
     cell: int | Mapping[str, float] = 0,
     trial: int = 0,
-    **changes: Any,
+    **changes: object,
 ) -> Replay:
     """Run one trial of a study again, and keep its sets, gains and inputs.
 

@@ -23,15 +23,15 @@ from zonojax.studies.trials.results import Outline, Results
 from zonojax.studies.trials.study import Study
 
 # Asks `run` for a folder under ./results that is free, or that holds the same study.
-AUTOMATIC: Any = object()
+AUTOMATIC = Path("results")
 
 
-def _folder(study: Study, out: Any, digest: str) -> Folder | None:
+def _folder(study: Study, out: str | Path | None, digest: str) -> Folder | None:
     if out is not AUTOMATIC:
         return None if out is None else Folder(Path(out))
     name = re.sub(r"[^\w.-]+", "-", Path(study.source or "study").stem).strip(".") or "study"
     names = (name if number == 1 else f"{name}-{number}" for number in itertools.count(1))
-    folders = (Folder(Path("results", name)) for name in names)
+    folders = (Folder(AUTOMATIC / name) for name in names)
     return next(folder for folder in folders if folder.can_hold(digest))
 
 
@@ -76,7 +76,7 @@ def run(
     *,
     out: str | Path | None = None,
     progress: bool = True,
-    **changes: Any,
+    **changes: object,
 ) -> Results:
     """Simulate a study's trials under each of its methods. Print the result for a table of rates.
 
@@ -99,7 +99,7 @@ def run(
 
 def run_and_show(
     study: Study | str | Path,
-    out: Any,
+    out: str | Path | None,
     progress: bool,
     changes: dict,
     show: Callable[[Results], None],

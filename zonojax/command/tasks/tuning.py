@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,9 @@ from zonojax.studies.design.tuning import Descents, feasible, perturbed, prepare
 from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.results import Results
 from zonojax.studies.trials.study import Study
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _BASELINE = "kalman"
 # Flips a seed's bits to one whose trials choose among designs, and are never reported.
@@ -100,9 +103,9 @@ def tune(
     aim: str = "rate",
     cost_weight: float = 0,
     loss: Loss | None = None,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     progress: bool = True,
-    **changes: Any,
+    **changes: object,
 ) -> Tuned:
     """Tune a design, or the arrays of your own method, by gradient descent on simulated trials.
 
@@ -154,10 +157,8 @@ def tune(
     if cost_weight:
         goal = goal._replace(cost_weight=cost_weight, rest=tuple(study.plant_at(0).operating_input))
     closed = study.scenarios[0].problem.loop is not None
-    baseline, precision = (
-        "probing" if closed and study.plant_at(0).inputs else _BASELINE,
-        study.precision or "float32",
-    )
+    baseline = "probing" if closed and study.plant_at(0).inputs else _BASELINE
+    precision = study.precision or "float32"
     say(f"Tuning on {describe_devices()}: choosing the starts", progress)
     warn_of_unseen_gpu(progress)
     with study.naming_errors(), ThreadPoolExecutor(1) as background:

@@ -1,7 +1,6 @@
 """Verifying a study's methods against the exact path."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -89,7 +88,11 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
 
 
 def verify(
-    study: Study | str | Path, *, trials: int | None = None, progress: bool = True, **changes: Any
+    study: Study | str | Path,
+    *,
+    trials: int | None = None,
+    progress: bool = True,
+    **changes: object,
 ) -> Verification:
     """Compare a study's batched path with NumPy, HiGHS and the solvers of the `exact` extra.
 

@@ -20,6 +20,7 @@ from zonojax.logs.reading.prediction import Box
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.records import Record
+from zonojax.studies.parsing.toml_text import toml_lines
 
 _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
@@ -53,11 +54,6 @@ class Calibration(Record):
     false_alarms: FalseAlarms | None = None
 
     def __repr__(self) -> str:
-        def line(name: str) -> str:
-            bounds = getattr(self, name)
-            center = f"center = {bounds.center.tolist()}, " if bounds.center.any() else ""
-            return f"{name} = {{ {center}radius = {bounds.radius.tolist()} }}"
-
         comments = [
             f"An estimate: the least bounds that explain {self.rows:,} rows, "
             f"plus {self.margin:.0%}.",
@@ -69,11 +65,9 @@ class Calibration(Record):
             comments.append(f"Set aside as outliers: {self.outliers}.")
         if self.false_alarms:
             comments += self.false_alarms.lines()
-        lines = [*(f"# {comment}" for comment in comments), line("disturbance"), line("noise")]
-        if self.means is not None:
-            parts = [f"{key} = {np.array(v).tolist()}" for key, v in vars(self.means).items()]
-            lines.append(f"means = {{ {', '.join(parts)} }}")
-        return "\n".join(lines)
+        means = {} if self.means is None else {"means": vars(self.means)}
+        bounds = toml_lines("", disturbance=self.disturbance, noise=self.noise, **means)
+        return "\n".join([*(f"# {comment}" for comment in comments), *bounds])
 
 
 def _first_guess(plant: Nominal, sizes: Vector) -> Vector:

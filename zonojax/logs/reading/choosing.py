@@ -3,17 +3,17 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from zonojax.errors import InputError
 from zonojax.logs.reading.formats.columns import column_names, read_columns
-from zonojax.logs.reading.formats.headers import Name, Remark, find_header
+from zonojax.logs.reading.formats.headers import Name, Remark, places_in
 from zonojax.logs.reading.formats.times import is_clock_or_date
 from zonojax.logs.reading.formats.values import MISSING, is_text, plain_cells
 from zonojax.logs.reading.machines import names_a_machine
 from zonojax.studies.parsing.cells import GROUP_MARKS, parse_numbers
+from zonojax.studies.parsing.lazy_pandas import Column
 
 _CLOCK_NAME = re.compile(
     r"(?i)\W*(t|time.*|date.*|seconds?|index|row|sample|step|unnamed.*)\W*(\(.*|\[.*)?"
@@ -29,14 +29,14 @@ _FEWEST_STEPS = 10
 _STEADY_SHARE = 0.9
 
 
-def by_name_or_number(log: Any, names: Sequence[Name]) -> list[Name]:
+def by_name_or_number(log: object, names: Sequence[Name]) -> list[Name]:
     """The names, with digits as a column's number unless some column has them for its name."""
     digits = [name for name in names if isinstance(name, str) and name.strip().isdecimal()]
     header = column_names(log) if digits else []
     return [int(name) if name in digits and name not in header else name for name in names]
 
 
-def _numbers(column: Any) -> np.ndarray:
+def _numbers(column: Column) -> np.ndarray:
     """The column's numbers, or none if most of its cells are something else."""
     if not is_text(column):
         return column.dropna().to_numpy(float)
@@ -71,7 +71,7 @@ def _counts_by_values(values: np.ndarray) -> bool:
     return bool(is_steady.mean() > 0.6 and (is_steady | wraps).mean() >= _STEADY_SHARE)
 
 
-def _reason_to_leave_out(column: Any, name: Name) -> str | None:
+def _reason_to_leave_out(column: Column, name: Name) -> str | None:
     """Why the column is no signal, "" if that needs no saying, or None if it is one."""
     spread = _numbers(column.iloc[:: 1 + len(column) // _SAMPLE_ROWS])
     if not len(spread) and (is_text(column) or column.isna().all()):
@@ -89,10 +89,10 @@ def _reason_to_leave_out(column: Any, name: Name) -> str | None:
     return None
 
 
-def other_signals(log: Any, taken: Sequence[Name], warn: Remark) -> list[Name]:
+def other_signals(log: object, taken: Sequence[Name], warn: Remark) -> list[Name]:
     """Every column of numbers but those `taken`, and but for a time or a count of the rows."""
     header = column_names(log, taken)
-    places = find_header([(None, header)], taken, lambda _: None)[1]
+    places = places_in(header, taken)
     names = [name for place, name in enumerate(header) if place not in places]
     columns = read_columns(log, names).wanted if names else []
     reasons = [_reason_to_leave_out(column, name) for name, column in zip(names, columns)]

@@ -1,13 +1,12 @@
 """Remarks on cells that read as numbers, but perhaps not as those that were meant."""
 
-from typing import Any
-
 from zonojax.logs.reading.formats.values import is_text
+from zonojax.studies.parsing.lazy_pandas import Column
 
 _SAMPLE_ROWS = 2000
 
 
-def remarks_on_points(column: Any, name: str) -> list[str]:
+def remarks_on_points(column: Column, name: str) -> list[str]:
     """What writes 2.3 as 2.300 would not write 700 so, unless its point marks thousands."""
     if not is_text(column):
         return []

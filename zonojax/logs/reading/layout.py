@@ -29,6 +29,7 @@ from zonojax.logs.reading.log import Log, as_samples
 from zonojax.logs.reading.machines import advice_on_disorder, remarks_on_machines
 from zonojax.logs.reading.time_grid import Grid, fits, place_on_grid
 from zonojax.studies.parsing.cells import detect_decimal, parse_numbers
+from zonojax.studies.parsing.lazy_pandas import Column
 from zonojax.studies.parsing.section import Section, normal_form
 
 _FIRST_ROW = "first-row"
@@ -55,7 +56,7 @@ def _label(name: Name) -> str:
 
 
 def _numbers(
-    columns: list[Any], index: int, name: str, decimal: str, where: Callable[[int], str]
+    columns: list[Column], index: int, name: str, decimal: str, where: Callable[[int], str]
 ) -> np.ndarray:
     """One column's values, with NaN for the missing ones."""
     column = columns[index]
@@ -71,8 +72,8 @@ def _numbers(
 
 
 def _times(
-    time: Any,
-    others: list[Any],
+    time: Column,
+    others: list[Column],
     decimal: str,
     step: float | None,
     where: Callable[[int], str],
@@ -105,18 +106,19 @@ class LogLayout:
     inputs: list[Name]
     outputs: list[Name]
     parameters: list[Name]
-    origins: dict[str, Any]
+    origins: dict[str, np.ndarray | None]
     sample_time: float | None
     decimal: str | None
+
+    # For each output a full turn, if it is an angle that wraps, and else 0.
+    turns: np.ndarray
+    directions: np.ndarray
+    # The unit that the cells of a column had when the study was fitted.
+    units: list[str]
     # That of a sampled plant, whose unit of time need not be the log's.
     plant_sample_time: float | None = None
-    # For each output a full turn, if it is an angle that wraps, and else 0.
-    turns: Any = None
-    directions: Any = None
-    # The unit that the cells of a column had when the study was fitted.
-    units: Any = None
     # Only relations can do without an input's value.
-    needs_inputs: bool = True
+    needs_inputs: bool = False
     # In a log that is known to be healthy, no sensor is stuck at the end of its integer type.
     healthy: bool = False
 
@@ -135,7 +137,7 @@ class LogLayout:
     )
 
     @classmethod
-    def of(cls, table: Mapping[str, Any], plant: Plant) -> "LogLayout":
+    def of(cls, table: Mapping[str, object], plant: Plant) -> "LogLayout":
         """The layout in a [log] table. By default the columns are u1, u2, ..., y1, y2, ..."""
         parameters = len(plant.scheduling.lower) if plant.scheduling else 0
         layout = cls.of_sizes(table, plant.sizes[1], plant.sizes[2], parameters)
@@ -144,12 +146,12 @@ class LogLayout:
 
     @classmethod
     def of_sizes(
-        cls, table: Mapping[str, Any], inputs: int, outputs: int, parameters: int = 0
+        cls, table: Mapping[str, object], inputs: int, outputs: int, parameters: int = 0
     ) -> "LogLayout":
         """The same for so many signals and no model, in which an input may be missing."""
         section = Section(table, cls.KEYS)
         counts = {"inputs": inputs, "outputs": outputs, "parameters": parameters}
-        columns: dict[str, Any] = {}
+        columns: dict = {}
         for (key, count), letter in zip(counts.items(), "uyp"):
             columns[key] = _column_names(
                 section, key, [f"{letter}{index + 1}" for index in range(count)]
@@ -179,21 +181,18 @@ class LogLayout:
         units = section.get("units", [""] * (outputs + inputs))
         if not isinstance(units, list) or len(units) != outputs + inputs:
             raise InputError('units needs a text for each output and then each input, or "".')
-        rest = {
-            "directions": directions,
-            "units": units,
-            "origins": origins,
-            "sample_time": sample_time,
-            "decimal": decimal,
-        }
-        return cls(next(iter(time), None), **columns, **rest, turns=turns, needs_inputs=False)
+        return cls(
+            time=next(iter(time), None),
+            **columns,
+            origins=origins,
+            sample_time=sample_time,
+            decimal=decimal,
+            turns=turns,
+            directions=directions,
+            units=units,
+        )
 
-    def from_arrays(
-        self,
-        inputs: Any,
-        outputs: Any,
-        parameters: Any = None,
-    ) -> Log:
+    def from_arrays(self, inputs: Any, outputs: Any, parameters: Any = None) -> Log:
         """The log of these arrays, with one sample a row."""
         given_inputs = inputs
         given_outputs = outputs
@@ -213,7 +212,7 @@ class LogLayout:
             parameters = as_samples(parameters, "parameters", len(self.parameters), len(outputs))
         origins = []
         for key, values in (("input_origin", inputs), ("output_origin", outputs)):
-            origins.append(values[0] if self.origins[key] is None else self.origins[key])
+            origins.append(values[0] if (own := self.origins[key]) is None else own)
             if np.isnan(origins[-1]).any():
                 raise InputError(
                     f"row 0 lacks a measurement, and {key} is taken from it. "
@@ -226,14 +225,11 @@ class LogLayout:
             parameters,
             origins[1],
             names,
-            None,
-            None,
-            None,
             input_names=tuple(map(_label, self.inputs)),
             last_digits=np.maximum(digits, float_steps),
         )
 
-    def _grid(self, times: Any, where: Callable[[int], str], remark: Remark) -> Grid:
+    def _grid(self, times: np.ndarray, where: Callable[[int], str], remark: Remark) -> Grid:
         period, own = self.sample_time, self.plant_sample_time
         if period is None and own is not None:
             period = next((own * unit for unit in _TIME_UNITS if fits(times, own * unit)), own)
@@ -255,7 +251,7 @@ class LogLayout:
                 )
         return tuple(units[name] for name in names)
 
-    def read(self, log: Any, last_input_matters: bool) -> Log:
+    def read(self, log: object, last_input_matters: bool) -> Log:
         """The log in a file or a data frame."""
         timed, remarks = self.time is not None, list[str]()
         wanted = [*self.inputs, *self.parameters, *self.outputs]

@@ -12,6 +12,7 @@ from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
 from zonojax.logs.reading.time_grid import Grid
+from zonojax.studies.parsing.lazy_pandas import pandas
 from zonojax.wording import plural
 
 
@@ -45,10 +46,10 @@ class Log(NamedTuple):
     parameters: Float[np.ndarray, "rows p"] | None
     output_origin: Float[np.ndarray, " outputs"]
     output_names: list[str]
-    time_name: str | None
-    times: Float[np.ndarray, " rows"] | None
+    time_name: str | None = None
+    times: Float[np.ndarray, " rows"] | None = None
     # Dates and clock times as the log wrote them; `times` then counts seconds from the first row.
-    time_labels: Shaped[np.ndarray, " rows"] | None
+    time_labels: Shaped[np.ndarray, " rows"] | None = None
     grid: Grid | None = None
     # What was assumed in reading the file.
     remarks: tuple[str, ...] = ()
@@ -79,7 +80,7 @@ class Log(NamedTuple):
         """The row of a sample, or the next one if it was skipped."""
         return int(np.searchsorted(self.row_samples, sample))
 
-    def time_of(self, row: int) -> Any:
+    def time_of(self, row: int) -> float | str | None:
         """A row's entry in the time column, or None."""
         if self.times is None:
             return None
@@ -105,12 +106,10 @@ class Log(NamedTuple):
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 
 
-def _with_nan(values: Any) -> np.ndarray:
+def _with_nan(values: object) -> np.ndarray:
     try:
         return np.array(values, float)
     except TypeError:
-        import pandas
-
         # NumPy does not know pandas.NA.
         cells = np.array(values, object)
         return np.where(pandas.isna(cells), np.nan, cells).astype(float)
@@ -148,10 +147,10 @@ def as_samples(
     return table
 
 
-def named_logs(logs: Any) -> dict[str, Any]:
+def named_logs(logs: object) -> dict[str, object]:
     """One log or a list of them, by the names that reports give them."""
-    several = isinstance(logs, list | tuple) and all(np.ndim(log) != 1 for log in logs)
-    logs = list(logs) if several else [logs]
+    if not isinstance(logs, list | tuple) or any(np.ndim(log) == 1 for log in logs):
+        logs = [logs]
     names = [
         str(log) if isinstance(log, str | Path) else f"log {number}"
         for number, log in enumerate(logs, start=1)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from zonojax.logs.reading.formats.frames import cells_of
 from zonojax.logs.reading.formats.values import MISSING
 from zonojax.logs.reading.time_grid import Times
+from zonojax.studies.parsing.lazy_pandas import Column, pandas
 
 _LABEL = r"[\W_]*(id|no|nr|num|number|name|serial)"
 _MACHINE = re.compile(
@@ -21,17 +21,17 @@ _FEWEST_LATE_ROWS = 3
 _MEND = "Split it, and give each as a log of its own."
 
 
-def names_a_machine(name: Any) -> bool:
+def names_a_machine(name: object) -> bool:
     """Whether a column of this name says which machine a row is of."""
     return bool(_MACHINE.fullmatch(str(name)))
 
 
-def _listed(labels: Any) -> str:
+def _listed(labels: Column) -> str:
     different = labels.unique()
     return ", ".join(map(str, different[:3])) + (", …" if len(different) > 3 else "")
 
 
-def remarks_on_machines(columns: Sequence[Any]) -> list[str]:
+def remarks_on_machines(columns: Sequence[Column]) -> list[str]:
     """What is to be said of each column that names several machines."""
     remarks = []
     for column in columns:
@@ -46,10 +46,8 @@ def remarks_on_machines(columns: Sequence[Any]) -> list[str]:
     return remarks
 
 
-def _parts_the_times(labels: Any, times: Times) -> bool:
+def _parts_the_times(labels: Column, times: Times) -> bool:
     """Whether the times ascend for each label, and the labels' times overlap."""
-    import pandas
-
     if not 1 < labels.nunique() <= len(times) / 2:
         return False
     groups = pandas.Series(times).groupby(labels.to_numpy())
@@ -61,11 +59,9 @@ def _parts_the_times(labels: Any, times: Times) -> bool:
 
 
 def advice_on_disorder(
-    times: Times, values: Float[np.ndarray, "rows signals"], columns: Sequence[Any]
+    times: Times, values: Float[np.ndarray, "rows signals"], columns: Sequence[Column]
 ) -> str:
     """What to do about times that do not ascend. `columns` are all that the log has."""
-    import pandas
-
     is_late = times[1:] <= np.maximum.accumulate(times)[:-1]
     if is_late.sum() < _FEWEST_LATE_ROWS:
         return "Sort the rows and remove repeats."

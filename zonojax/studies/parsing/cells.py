@@ -1,12 +1,12 @@
 """Numbers as spreadsheets write them: with decimal commas, digit groups and odd minus signs."""
 
 import re
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.studies.parsing.lazy_pandas import Column, pandas
 
 # A spreadsheet's error code, in any language, or its mark for a cell that is too narrow.
 _ERROR_CODE = r"#(N/[AD]\b|NV\b|[^\sa-z,;]+[!?]|#+\s*[,;|\t]|#+ +[-+.\d])"
@@ -31,7 +31,7 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
-def detect_decimal(columns: list[Any], mend: str) -> str:
+def detect_decimal(columns: list[Column], mend: str) -> str:
     """The decimal mark of these columns of text, or the error that says why it cannot be told."""
     with_comma = [column[column.str.contains(",", regex=False)] for column in columns]
     if not any(map(len, with_comma)):
@@ -57,10 +57,8 @@ def detect_decimal(columns: list[Any], mend: str) -> str:
     return "," if comma else "."
 
 
-def parse_numbers(column: Any, decimal: str) -> Float[np.ndarray, " rows"]:
+def parse_numbers(column: Column, decimal: str) -> Float[np.ndarray, " rows"]:
     """A column of text as numbers, with NaN for each cell that is not one."""
-    import pandas
-
     if decimal == ".":
         try:
             return np.array(column.to_numpy(object), float)

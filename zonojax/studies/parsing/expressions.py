@@ -45,7 +45,10 @@ class Table(NamedTuple):
     y: tuple[float, ...]
 
 
-def is_name(text: Any) -> bool:
+_Step = float | str | Table | tuple[str, int]
+
+
+def is_name(text: object) -> bool:
     """Whether an expression can use this as a variable."""
     return isinstance(text, str) and bool(re.fullmatch(_NAME, text)) and text not in _RESERVED
 
@@ -53,7 +56,7 @@ def is_name(text: Any) -> bool:
 class Expression(NamedTuple):
     """Numbers, names and calls with their numbers of arguments, each after its arguments."""
 
-    steps: tuple[float | str | Table | tuple[str, int], ...]
+    steps: tuple[_Step, ...]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         stack: list[Any] = []
@@ -77,14 +80,14 @@ class _Parser:
     def __init__(self, text: str, names: Collection[str], tables: Mapping[str, Table]) -> None:
         self.functions = {name: own for name, own in FUNCTIONS.items() if name not in names}
         self.tables = tables
-        self.text, self.names, self.steps = text, names, list[Any]()
+        self.text, self.names, self.steps = text, names, list[_Step]()
         self.tokens = list(_TOKEN.finditer(text.replace("−", "-")))[::-1]
 
     @property
     def ahead(self) -> str:
         return self.tokens[-1][0] if self.tokens else ""
 
-    def fail(self, problem: Any) -> NoReturn:
+    def fail(self, problem: str | InputError) -> NoReturn:
         place = self.tokens[-1].start() if self.tokens else len(self.text)
         first = max(0, place - 40)
         shown = "".join(c if c.isprintable() else " " for c in self.text[first : place + 30])
@@ -135,18 +138,11 @@ class _Parser:
             self.call(depth)
         elif name in self.names or name == "pi" or (number and math.isfinite(float(number))):
             self.tokens.pop()
-            self.steps.append(name if name in self.names else float(number or math.pi))
+            self.steps.append(name if name and name in self.names else float(number or math.pi))
+        elif name and len(self.tokens) > 1 and self.tokens[-2][0] == "(":
+            self.fail(unknown("function", name, [*FUNCTIONS, *self.tables]))
         elif name:
-            called = len(self.tokens) > 1 and self.tokens[-2][0] == "("
-            self.fail(
-                unknown(
-                    *(
-                        ("function", name, [*FUNCTIONS, *self.tables])
-                        if called
-                        else ("name", name, self.names)
-                    )
-                )
-            )
+            self.fail(unknown("name", name, self.names))
         else:
             self.fail(
                 "this number is too large." if number else "expected a number, a name or '('."
@@ -164,7 +160,7 @@ class _Parser:
         self.steps.append(self.tables.get(name) or FUNCTIONS[name])
 
 
-def parse(text: Any, names: Collection[str], tables: Mapping[str, Table] = {}) -> Expression:
+def parse(text: object, names: Collection[str], tables: Mapping[str, Table] = {}) -> Expression:
     """The expression in this text or number, over these variables and lookup tables."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError('must be text, such as "0.5 * x".')

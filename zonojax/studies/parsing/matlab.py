@@ -13,11 +13,11 @@ from zonojax.errors import InputError
 from zonojax.size_limits import check_limit
 
 TOO_LARGE = "bytes in a study, design or matrix file"
-Loader = Callable[[], Any]
+Loader = Callable[[], np.ndarray]
 
 
 def _loader_of(value: Any) -> Loader:
-    def load() -> Any:
+    def load() -> np.ndarray:
         if not hasattr(value, "toarray"):
             return value
         check_limit(TOO_LARGE, 8 * math.prod(value.shape))
@@ -26,7 +26,7 @@ def _loader_of(value: Any) -> Loader:
     return load
 
 
-def _is_opaque(value: Any) -> bool:
+def _is_opaque(value: object) -> bool:
     return type(value).__name__ == "MatlabOpaque"
 
 
@@ -95,7 +95,7 @@ def contents(data: bytes) -> Contents:
         raise InputError("is a MATLAB 7.3 file. Save it with save(..., '-v7').")
 
     def loader(file: io.BytesIO, name: str, shape: tuple) -> Loader:
-        def load() -> Any:
+        def load() -> np.ndarray:
             check_limit(TOO_LARGE, 8 * math.prod(shape))
             # New releases of SciPy announce another type for sparse matrices. Either will do.
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,8 +70,3 @@ def find_matrix(reference: str, folder: Path, key: str, fits: Fits) -> Found:
         if found.array.dtype.kind not in "fiub":
             raise InputError(f"must hold real numbers. {SAVE_THE_MATRICES}")
         return found._replace(array=found.array.astype(float))
-
-
-def read_matrix(reference: str, folder: Path, default_name: str) -> Any:
-    """The same as nested lists, where nothing is known of its size."""
-    return find_matrix(reference, folder, default_name, lambda *_: True).array.tolist()

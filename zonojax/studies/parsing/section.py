@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
 SET_KEYS = ("center", "radius", "generators", "lower", "upper")
-_REQUIRED: Any = object()
+_REQUIRED = object()
 
 
 def normal_form(key: str) -> str:
@@ -24,10 +25,10 @@ def normal_form(key: str) -> str:
     return re.sub(r"[\s_-]+", "_", key.strip().lower()).replace("centre", "center")
 
 
-def match_name(kind: str, name: Any, choices: Iterable[str]) -> str:
+def match_name(kind: str, name: object, choices: Iterable[str]) -> str:
     """The choice that `name` means, whatever its letter case."""
     choices = list(choices)
-    if name in choices:
+    if isinstance(name, str) and name in choices:
         return name
     matches = [c for c in choices if normal_form(c) == normal_form(str(name))]
     if len(matches) != 1:
@@ -39,7 +40,7 @@ class Section:
     """Typed access to a table with known keys. `cell` gives the grid's axes their values."""
 
     def __init__(
-        self, table: Any, keys: Iterable[str], cell: Mapping[str, float] | None = None
+        self, table: object, keys: Iterable[str], cell: Mapping[str, float] | None = None
     ) -> None:
         if not isinstance(table, Mapping):
             raise InputError(f"must be a table with keys from: {', '.join(keys)}.")
@@ -53,14 +54,14 @@ class Section:
     def __contains__(self, key: str) -> bool:
         return key in self.values
 
-    def get(self, key: str, default: Any = _REQUIRED) -> Any:
+    def get(self, key: str, default: object = _REQUIRED) -> Any:
         """The value as it stands."""
         self.asked.add(key)
         if key not in self.values and default is _REQUIRED:
             raise InputError(f"{key} is missing. Add it.")
         return self.values.get(key, default)
 
-    def substituted(self, value: Any, key: str) -> Any:
+    def substituted(self, value: object, key: str) -> object:
         """The value with the names of axes replaced by their numbers."""
         if isinstance(value, list):
             return [self.substituted(entry, key) for entry in value]
@@ -75,13 +76,13 @@ class Section:
             raise InputError(f"{key} has true or false. Give a number.")
         return value
 
-    def array(self, key: str, default: Any = _REQUIRED) -> Any:
+    def array(self, key: str, default: object = _REQUIRED) -> Any:
         """Numbers, in which the name of an axis stands for its value."""
         value = self.get(key, default)
         return as_real(self.substituted(value, key), key) if key in self else value
 
     def number(
-        self, key: str, default: Any = _REQUIRED, least: float = 0, below: float = math.inf
+        self, key: str, default: object = _REQUIRED, least: float = 0, below: float = math.inf
     ) -> Any:
         """One number in [least, below)."""
         value = self.array(key, default)
@@ -92,7 +93,7 @@ class Section:
             )
         return float(value) if key in self else value
 
-    def whole(self, key: str, default: Any = _REQUIRED, least: int = 1) -> Any:
+    def whole(self, key: str, default: object = _REQUIRED, least: int = 1) -> Any:
         """One whole number."""
         value = self.get(key, default)
         return whole_number(value, key, least) if key in self else value
@@ -104,12 +105,12 @@ class Section:
             raise InputError(f"{key} is {value!r}. Give true or false.")
         return value
 
-    def choice(self, key: str, choices: Iterable[str], default: Any = _REQUIRED) -> Any:
+    def choice(self, key: str, choices: Iterable[str], default: object = _REQUIRED) -> Any:
         """One of some names."""
         value = self.get(key, default)
         return match_name(key, value, choices) if key in self else value
 
-    def names(self, key: str, default: Any = _REQUIRED) -> Any:
+    def names(self, key: str, default: object = _REQUIRED) -> Any:
         """A list of names. One name stands for the list of it."""
         value = self.get(key, default)
         value = [value] if isinstance(value, str) else value
@@ -124,7 +125,14 @@ class Section:
         with inside(key):
             return Section(table, keys, self.cell)
 
-    def _middle_and_radius(self) -> tuple[Any, Any]:
+    @contextmanager
+    def within(self, key: str, keys: Iterable[str]) -> Iterator["Section"]:
+        """The same for a block, whose errors then name the table."""
+        table = self.section(key, keys)
+        with inside(key):
+            yield table
+
+    def _middle_and_radius(self) -> tuple:
         if "lower" not in self and "upper" not in self:
             return self.array("center", None), self.array("radius", None)
         lower, upper = self.array("lower"), self.array("upper")
@@ -133,12 +141,11 @@ class Section:
             raise InputError("give lower <= upper, of one size, and neither center nor radius.")
         return (lower + upper) / 2, (upper - lower) / 2
 
-    def interval(self, key: str, default: Any = _REQUIRED) -> Any:
+    def interval(self, key: str, default: object = _REQUIRED) -> Any:
         """Numbers, or a table with a center and a radius, or with lower and upper."""
         if not isinstance(self.values.get(key), Mapping):
             return self.array(key, default)
-        table = self.section(key, ("center", "radius", "lower", "upper"))
-        with inside(key):
+        with self.within(key, ("center", "radius", "lower", "upper")) as table:
             center, radius = table._middle_and_radius()
             return Interval(table.array("center") if center is None else center, radius)
 
@@ -174,20 +181,18 @@ class Section:
             )
         return Zonotope(0 * generators.sum(axis=1) if center is None else center, generators)
 
-    def zonotope(self, key: str, default: Any = _REQUIRED, size: int | None = None) -> Any:
+    def zonotope(self, key: str, default: object = _REQUIRED, size: int | None = None) -> Any:
         """A set."""
         if key not in self:
             return self.get(key, default)
-        table = self.section(key, SET_KEYS)
-        with inside(key):
+        with self.within(key, SET_KEYS) as table:
             return table.as_zonotope(size)
 
     def input_set(self, key: str, size: int) -> Zonotope | Polytope | Ball | None:
         """A zonotope, a polytope by vertices or by half-spaces, or a ball; None if left out."""
         if key not in self:
             return None
-        table = self.section(key, (*SET_KEYS, "vertices", "normals", "offsets", "ball"))
-        with inside(key):
+        with self.within(key, (*SET_KEYS, "vertices", "normals", "offsets", "ball")) as table:
             inputs: Zonotope | Polytope | Ball
             if "vertices" in table:
                 inputs = Polytope(shaped(table.array("vertices"), "vertices", None, None))

@@ -5,13 +5,13 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
 from zonojax.studies.parsing.cells import detect_decimal, guess_separator, is_comment, parse_numbers
+from zonojax.studies.parsing.lazy_pandas import Column, pandas
 
 # Whether the study can use a matrix of so many rows and columns.
 Fits = Callable[[int, int], bool]
@@ -58,9 +58,7 @@ def _labelled_header(lines: Sequence[str], separator: str) -> list[str]:
     return header if corners and is_numbered else []
 
 
-def _columns(lines: Sequence[str], separator: str) -> list[Any]:
-    import pandas
-
+def _columns(lines: Sequence[str], separator: str) -> list[Column]:
     try:
         table = pandas.read_csv(
             io.StringIO("\n".join(line.strip() for line in lines)),
@@ -75,11 +73,11 @@ def _columns(lines: Sequence[str], separator: str) -> list[Any]:
     return [table[name].fillna("").str.strip().astype(object) for name in table]
 
 
-def _filled(columns: list[Any]) -> list[Any]:
+def _filled(columns: list[Column]) -> list[Column]:
     return [column for column in columns if (column != "").any()]
 
 
-def _below_names(columns: list[Any], header: Sequence[str]) -> list[Any]:
+def _below_names(columns: list[Column], header: Sequence[str]) -> list[Column]:
     """The columns of numbers, without those that the header shows to be the rows' labels."""
     while len(columns) > len(header) and (columns[-1] == "").all():
         columns = columns[:-1]
@@ -89,11 +87,11 @@ def _below_names(columns: list[Any], header: Sequence[str]) -> list[Any]:
     return _filled(columns[max(_corners(header), are_words) :])
 
 
-def _have_points(column: Any) -> Any:
+def _have_points(column: Column) -> Column:
     return column.str.contains(r"[.,eE]")
 
 
-def _without_numbered_header(columns: list[Any], fits: Fits, file: str) -> list[Any]:
+def _without_numbered_header(columns: list[Column], fits: Fits, file: str) -> list[Column]:
     """pandas numbers a matrix's columns from 0, which looks like one more row."""
     first = [column.iloc[0] for column in columns]
     below = [column.iloc[1:] for column in columns]
@@ -126,7 +124,7 @@ def _without_numbered_header(columns: list[Any], fits: Fits, file: str) -> list[
     return columns
 
 
-def _without_numbered_index(columns: list[Any], fits: Fits, file: str) -> list[Any]:
+def _without_numbered_index(columns: list[Column], fits: Fits, file: str) -> list[Column]:
     """pandas numbers the rows too, which looks like one more column."""
     rows = len(columns[0])
     if (

@@ -2,41 +2,36 @@
 
 import gzip
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from zonojax.errors import InputError
+from zonojax.logs.reading.formats import frames
 from zonojax.logs.reading.formats.delimited import text_header, text_table
-from zonojax.logs.reading.formats.frames import (
-    as_frame,
-    cells_of,
-    frame_header,
-    frame_table,
-    parquet_frame,
-)
 from zonojax.logs.reading.formats.header_rows import count_totals
 from zonojax.logs.reading.formats.headers import (
     Name,
     NoHeader,
     Remark,
-    find_header,
+    places_in,
     places_without_header,
 )
 from zonojax.logs.reading.formats.tags import by_tag, long_columns
 from zonojax.logs.reading.formats.xlsx import workbook_header, workbook_table
 from zonojax.studies.parsing.encodings import decode, read_bytes
+from zonojax.studies.parsing.lazy_pandas import Column, Frame, pandas
 from zonojax.studies.parsing.matlab import is_matlab, numeric_arrays
 
 
 class Columns(NamedTuple):
     """A log's columns, as pandas series indexed by line."""
 
-    wanted: list[Any]
+    wanted: list[Column]
     # As the file has them.
-    others: list[Any]
+    others: list[Column]
 
 
 def _matlab_tables(data: bytes) -> dict[str, np.ndarray]:
@@ -54,10 +49,10 @@ def _matlab_tables(data: bytes) -> dict[str, np.ndarray]:
     }
 
 
-def _matlab_table(data: bytes, names: Sequence[Name], remark: Remark) -> tuple[Any, list[int]]:
+def _matlab_table(
+    data: bytes, names: Sequence[Name], remark: Remark, *_: int
+) -> tuple[Frame, list[int]]:
     """A vector is a column of its name. A matrix y has the columns y1, y2 and so on."""
-    import pandas
-
     tables = _matlab_tables(data)
     columns: list[tuple[str, np.ndarray]] = []
     for path, table in tables.items():
@@ -68,7 +63,7 @@ def _matlab_table(data: bytes, names: Sequence[Name], remark: Remark) -> tuple[A
     try:
         if any(isinstance(name, int) for name in names):
             raise NoHeader("has several variables. Name them in the study's [log] table.")
-        _, places = find_header([(None, [name for name, _ in columns])], names, remark)
+        places = places_in([name for name, _ in columns], names, remark)
         chosen = [columns[place][1] for place in places]
     except NoHeader:
         if len(tables) != 1:
@@ -81,10 +76,27 @@ def _matlab_table(data: bytes, names: Sequence[Name], remark: Remark) -> tuple[A
     return pandas.DataFrame(dict(enumerate(chosen)), [0] * len(chosen[0])), list(range(len(names)))
 
 
-def _opened(log: Any) -> tuple[str, Any]:
-    """The log's kind, and its content: a data frame, text or bytes."""
+def _matlab_header(data: bytes, _: Sequence[Name]) -> list[Name]:
+    return [
+        name if table.shape[1] == 1 else f"{name}{index + 1}"
+        for name, table in _matlab_tables(data).items()
+        for index in range(table.shape[1])
+    ]
+
+
+class _Opened(NamedTuple):
+    """A log's content, which is a data frame, text or bytes, and the two readers of its format."""
+
+    content: object
+    # From the content and the known names.
+    header: Callable[..., list[Name]]
+    # From the content, the wanted names, and the further arguments of `text_table`.
+    table: Callable[..., tuple[Frame, list[int]]]
+
+
+def _opened(log: object) -> _Opened:
     if not isinstance(log, str | Path):
-        return "frame", as_frame(log)
+        return _Opened(frames.as_frame(log), frames.frame_header, frames.frame_table)
     data = read_bytes(Path(log), limited=False)
     if data.startswith(b"\x1f\x8b"):
         try:
@@ -94,69 +106,41 @@ def _opened(log: Any) -> tuple[str, Any]:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old .xls workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PAR1\x15"):
-        return "frame", parquet_frame(data)
+        return _Opened(frames.parquet_frame(data), frames.frame_header, frames.frame_table)
     if data.startswith(b"PK\x03\x04"):
-        return "workbook", data
+        return _Opened(data, workbook_header, workbook_table)
     if is_matlab(data) or Path(log).suffix.lower() == ".mat":
-        return "matlab", data
-    return "text", decode(data)
+        return _Opened(data, _matlab_header, _matlab_table)
+    return _Opened(decode(data), text_header, text_table)
 
 
-def _header(kind: str, content: Any, known: Sequence[Name]) -> list[Name]:
-    if kind == "text":
-        return text_header(content, known)
-    if kind == "workbook":
-        return workbook_header(content, known)
-    if kind == "matlab":
-        return [
-            name if table.shape[1] == 1 else f"{name}{index + 1}"
-            for name, table in _matlab_tables(content).items()
-            for index in range(table.shape[1])
-        ]
-    return frame_header(content, known)
+def _cells(table: Frame, places: list[int], as_text: int) -> list[Column]:
+    return [frames.cells_of(table.iloc[:, at], index < as_text) for index, at in enumerate(places)]
 
 
-def _table(
-    kind: str, content: Any, names: Sequence[Name], remark: Remark, blank: bool, as_text: int
-) -> tuple[Any, list[int]]:
-    if kind == "text":
-        return text_table(content, names, remark, blank, as_text)
-    if kind == "workbook":
-        return workbook_table(content, names, remark, blank)
-    if kind == "matlab":
-        return _matlab_table(content, names, remark)
-    return frame_table(content, names, remark, as_text > 0)
-
-
-def _cells(table: Any, places: list[int], as_text: int) -> list[Any]:
-    return [cells_of(table.iloc[:, place], index < as_text) for index, place in enumerate(places)]
-
-
-def _long_form(kind: str, content: Any) -> list[Any]:
+def _long_form(log: _Opened) -> list[Column]:
     """The columns of times, tags and values, if the log has one row for each tag; else none."""
     try:
-        levels = content.index.names if kind == "frame" else []
-        names = long_columns(_header(kind, content, [name for name in levels if name]))
+        levels = log.content.index.names if isinstance(log.content, pandas.DataFrame) else []
+        names = long_columns(log.header(log.content, [name for name in levels if name]))
     except InputError:
         return []
-    if not names:
-        return []
-    return _cells(*_table(kind, content, names, lambda _: None, False, 3), 3)
+    return _cells(*log.table(log.content, names, lambda _: None, False, 3), 3) if names else []
 
 
-def column_names(log: Any, known: Sequence[Name] = ()) -> list[Name]:
+def column_names(log: object, known: Sequence[Name] = ()) -> list[Name]:
     """The names of all a log's columns or tags, or their numbers if it has no header.
 
     The `known` names, with the time's first, tell which of several rows has the names.
     """
-    kind, content = _opened(log)
-    if long := _long_form(kind, content):
+    opened = _opened(log)
+    if long := _long_form(opened):
         return [long[0].name, *long[1].unique()]
-    return _header(kind, content, known)
+    return opened.header(opened.content, known)
 
 
 def read_columns(
-    log: Any,
+    log: object,
     names: Sequence[Name],
     remark: Remark = lambda _: None,
     blank_is_missing: bool = False,
@@ -167,12 +151,12 @@ def read_columns(
     If the log is `timed`, the first is its time, and holds text. `remark` is told of whatever had
     to be assumed. A blank row is passed over, unless it stands for missing values.
     """
-    kind, content = _opened(log)
+    opened = _opened(log)
     as_text = int(timed)
     try:
-        table, places = _table(kind, content, names, remark, blank_is_missing, as_text)
+        table, places = opened.table(opened.content, names, remark, blank_is_missing, as_text)
     except NoHeader:
-        if not (long := _long_form(kind, content)):
+        if not (long := _long_form(opened)):
             raise
         table, places = by_tag(long[0], long[1], long[2], names, remark)
     table = table.iloc[: len(table) - count_totals(table.iloc[:, 0], remark)]

@@ -7,7 +7,6 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from zonojax.errors import InputError
 from zonojax.logs.reading.formats.header_rows import NEW_HEADER_MEND, repeated_headers
@@ -21,6 +20,7 @@ from zonojax.logs.reading.formats.headers import (
     header_among,
 )
 from zonojax.studies.parsing.cells import guess_separator, is_comment
+from zonojax.studies.parsing.lazy_pandas import Frame, pandas
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MANY_CELLS = 500_000
@@ -127,10 +127,8 @@ def text_header(text: str, known: Sequence[Name]) -> list[Name]:
     return list(range(1, len(_as_sample(0, typical, 1)[1]) + 1))
 
 
-def _read_cells(body: list[str], separator: str, width: int, numeric: Sequence[int]) -> Any:
+def _read_cells(body: list[str], separator: str, width: int, numeric: Sequence[int]) -> Frame:
     """The cells as text. In a large file the `numeric` columns become numbers, if all are plain."""
-    import pandas
-
     full = separator != " " and body[0].count(separator) >= width - 1
     read = functools.partial(
         pandas.read_csv,
@@ -172,13 +170,11 @@ def _ends_short(body: list[str], separator: str) -> bool:
 
 def text_table(
     text: str, names: Sequence[Name], remark: Remark, blank_is_missing: bool, as_text: int
-) -> tuple[Any, list[int]]:
+) -> tuple[Frame, list[int]]:
     """A data frame of all cells, indexed by line, and the names' places in it.
 
     The first `as_text` of the named columns stay text, even in a large file.
     """
-    import pandas
-
     if not text.strip():
         raise InputError("is empty. Give a header and one sample a row.")
     lines = _lines(text)
@@ -211,7 +207,7 @@ def text_table(
     return frame.set_axis([cell.strip() for cell in header], axis=1), places
 
 
-def with_blank_rows(frame: Any, blank: Sequence[int]) -> Any:
+def with_blank_rows(frame: Frame, blank: Sequence[int]) -> Frame:
     """The table with these lines as empty rows, unless it is just double-spaced."""
     every_other = (frame.index[1:] - frame.index[:-1] == 2).all()
     spaced = len(frame) > 2 and len(blank) == len(frame) - 1 and every_other

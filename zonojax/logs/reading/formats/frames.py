@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,16 +10,15 @@ from zonojax.logs.reading.formats.header_rows import repeated_headers
 from zonojax.logs.reading.formats.headers import (
     Name,
     Remark,
-    find_header,
     has_all,
+    places_in,
     places_without_header,
 )
+from zonojax.studies.parsing.lazy_pandas import Column, Frame, pandas
 
 
-def as_frame(log: Any) -> Any:
+def as_frame(log: object) -> Frame:
     """The log as a data frame. An index with one name is its first column too."""
-    import pandas
-
     try:
         frame = pandas.DataFrame(np.asarray(log) if hasattr(log, "devices") else log)
     except (TypeError, ValueError):
@@ -32,10 +30,8 @@ def as_frame(log: Any) -> Any:
     return frame.reset_index().set_axis(frame.index)
 
 
-def parquet_frame(data: bytes) -> Any:
+def parquet_frame(data: bytes) -> Frame:
     """The data frame in a Parquet file."""
-    import pandas
-
     try:
         return as_frame(pandas.read_parquet(io.BytesIO(data)))
     except ImportError:
@@ -44,19 +40,19 @@ def parquet_frame(data: bytes) -> Any:
         raise InputError(f"cannot be read as Parquet ({error}). Save it again.") from None
 
 
-def _has_header(frame: Any) -> bool:
+def _has_header(frame: Frame) -> bool:
     return type(frame.columns).__name__ != "RangeIndex"
 
 
-def _levels(index: Any) -> list[Any]:
+def _levels(index: "pandas.Index") -> list["pandas.Index"]:
     return [index.get_level_values(level) for level in range(index.nlevels)]
 
 
-def _holds_times(level: Any) -> bool:
+def _holds_times(level: "pandas.Index") -> bool:
     return level.dtype.kind in "mM" or type(level).__name__ == "PeriodIndex"
 
 
-def _labels(frame: Any, known: Sequence[Name]) -> list[Name]:
+def _labels(frame: Frame, known: Sequence[Name]) -> list[Name]:
     """The columns' names. If they have several levels, those of one that has the `known` names."""
     if not _has_header(frame):
         return list(range(1, frame.shape[1] + 1))
@@ -68,18 +64,22 @@ def _labels(frame: Any, known: Sequence[Name]) -> list[Name]:
     return list(next((labels for labels in choices if has_all(labels, in_rows)), whole))
 
 
-def _index_columns(frame: Any, labels: list[Name], time: Name | None) -> dict[Name, Any]:
+def _index_columns(
+    frame: Frame, labels: list[Name], time: Name | None
+) -> dict[Name, "pandas.Index"]:
     """The index's levels that are no columns yet. Times with no name take that of the `time`."""
     levels = _levels(frame.index)
     found = {str(level.name): level for level in levels if level.name is not None}
-    named: dict[Name, Any] = {name: level for name, level in found.items() if name not in labels}
+    named: dict[Name, pandas.Index] = {
+        name: level for name, level in found.items() if name not in labels
+    }
     unnamed = [level for level in levels if level.name is None and _holds_times(level)]
     if isinstance(time, str) and len(unnamed) == 1 and not has_all([*labels, *named], [time]):
         named[time] = unnamed[0]
     return named
 
 
-def frame_header(frame: Any, known: Sequence[Name]) -> list[Name]:
+def frame_header(frame: Frame, known: Sequence[Name]) -> list[Name]:
     """The columns' names or numbers, and then those of the `known` that mean the index."""
     labels = _labels(frame, known)
     lacking = [name for name in known if not has_all(labels, [name])]
@@ -87,7 +87,7 @@ def frame_header(frame: Any, known: Sequence[Name]) -> list[Name]:
     return [*labels, *(level for level in in_index if any(has_all([level], [n]) for n in lacking))]
 
 
-def _remark_on_unused_times(frame: Any, remark: Remark) -> None:
+def _remark_on_unused_times(frame: Frame, remark: Remark) -> None:
     for level in filter(_holds_times, _levels(frame.index)):
         times = level.to_timestamp() if hasattr(level, "to_timestamp") else level
         steps = times[1:] - times[:-1]
@@ -98,7 +98,7 @@ def _remark_on_unused_times(frame: Any, remark: Remark) -> None:
             )
 
 
-def _without_repeated_headers(frame: Any, labels: list[Name], remark: Remark) -> Any:
+def _without_repeated_headers(frame: Frame, labels: list[Name], remark: Remark) -> Frame:
     """pandas reads a file's repeated header as a row, and so all its columns as text."""
     if frame.empty or any(dtype.kind not in "OU" for dtype in frame.dtypes):
         return frame
@@ -110,14 +110,13 @@ def _without_repeated_headers(frame: Any, labels: list[Name], remark: Remark) ->
 
 
 def frame_table(
-    frame: Any, names: Sequence[Name], remark: Remark, timed: bool
-) -> tuple[Any, list[int]]:
+    frame: Frame, names: Sequence[Name], remark: Remark, _: bool, as_text: int
+) -> tuple[Frame, list[int]]:
     """The frame with its index as further columns, and the names' places in it.
 
-    If it is `timed`, the first name is that of the time.
+    If any columns are wanted `as_text`, the first name is that of the time.
     """
-    import pandas
-
+    timed = as_text > 0
     if not timed:
         _remark_on_unused_times(frame, remark)
     labels = _labels(frame, names)
@@ -129,9 +128,9 @@ def frame_table(
     header = [*labels, *in_index]
     if _has_header(frame):
         searched = labels if has_all(labels, names) else header
-        places = find_header([(None, searched)], names, remark)[1]
+        places = places_in(searched, names, remark)
     elif time_in_index:
-        places = find_header([(None, header)], names[:1], remark)[1]
+        places = places_in(header, names[:1], remark)
         places += places_without_header(len(labels), names[1:], remark)
     else:
         places = places_without_header(len(labels), names, remark)
@@ -141,10 +140,8 @@ def frame_table(
     return table.set_axis([0] * len(table)), places
 
 
-def _as_floats(column: Any) -> np.ndarray | None:
+def _as_floats(column: Column) -> np.ndarray | None:
     """The values, if the column's type is one of real numbers. A short float stays short."""
-    import pandas
-
     dtype = column.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
         dtype = dtype.categories.dtype
@@ -159,10 +156,8 @@ def _as_floats(column: Any) -> np.ndarray | None:
     return np.array(column.astype(object).where(column.notna(), np.nan), wanted)
 
 
-def cells_of(column: Any, as_text: bool) -> Any:
+def cells_of(column: Column, as_text: bool) -> Column:
     """A table's column as floats, or else as text with "" for a missing value."""
-    import pandas
-
     floats = _as_floats(column)
     if floats is not None and not as_text:
         return pandas.Series(floats, column.index, name=column.name, copy=False)

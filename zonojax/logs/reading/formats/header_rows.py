@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from zonojax.logs.reading.formats.headers import Name, Remark, bracket
 from zonojax.logs.reading.formats.values import MISSING, SWITCHES, is_text
+from zonojax.studies.parsing.lazy_pandas import Column
 
 NEW_HEADER_MEND = "If it is a header with other columns or units, split the log there."
 _MOST_ROWS_BELOW_NAMES = 20
@@ -24,7 +24,7 @@ def _holds_a_word(cells: Sequence[str]) -> bool:
     return any(cell.lower() not in MISSING for cell in cells)
 
 
-def _leading_rows(columns: list[Any], timed: bool) -> list[tuple[str, ...]]:
+def _leading_rows(columns: list[Column], timed: bool) -> list[tuple[str, ...]]:
     """The rows above the first sample."""
     rows = []
     for row in zip(*(column.iloc[:_MOST_ROWS_BELOW_NAMES] for column in columns)):
@@ -41,7 +41,9 @@ def _leading_rows(columns: list[Any], timed: bool) -> list[tuple[str, ...]]:
     return rows
 
 
-def below_header(columns: list[Any], names: list[Name], timed: bool, remark: Remark) -> list[Any]:
+def below_header(
+    columns: list[Column], names: list[Name], timed: bool, remark: Remark
+) -> list[Column]:
     """The columns without their first rows, if those give units or other words."""
     if not all(map(is_text, columns)):
         return columns
@@ -58,7 +60,7 @@ def below_header(columns: list[Any], names: list[Name], timed: bool, remark: Rem
     return [column.iloc[len(rows) :] for column in columns]
 
 
-def count_totals(labels: Any, remark: Remark) -> int:
+def count_totals(labels: Column, remark: Remark) -> int:
     """How many rows at the end have a label such as Total, which no row above them has."""
     count = 0
     for label in labels.iloc[:0:-1]:

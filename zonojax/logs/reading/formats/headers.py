@@ -25,18 +25,18 @@ class NoHeader(InputError):
     """No row has all the wanted names."""
 
 
-def _plain(name: Any) -> str:
+def _plain(name: object) -> str:
     text = re.sub(r"[\s_\u200b\ufeff-]+", "", str(name)).strip("#%'\"")
     return _MEGA.sub("mega", text).casefold()
 
 
-def bracket(name: Any) -> str:
+def bracket(name: object) -> str:
     """What a name has in brackets at its end, in a form for comparing."""
     found = _BRACKET.search(_plain(name))
     return found[0][1:-1] if found else ""
 
 
-def _places(header: Sequence[Any], name: Name) -> list[int]:
+def _places(header: Sequence[object], name: Name) -> list[int]:
     """The columns that `name` may mean: as it is, else in any case, else give or take a bracket."""
     if isinstance(name, int):
         return [name - 1] if name <= len(header) else []
@@ -44,7 +44,7 @@ def _places(header: Sequence[Any], name: Name) -> list[int]:
     if exact := [index for index, cell in enumerate(header) if str(cell).strip() == name.strip()]:
         return exact
 
-    def but_for_a_bracket(cell: Any) -> bool:
+    def but_for_a_bracket(cell: object) -> bool:
         stems = {_BRACKET.sub("", _plain(text)) for text in (cell, name)}
         return len(stems) == 1 and len({bracket(cell), bracket(name)} - {""}) < 2
 
@@ -57,12 +57,12 @@ def _places(header: Sequence[Any], name: Name) -> list[int]:
     return []
 
 
-def has_all(header: Sequence[Any], names: Sequence[Name]) -> bool:
+def has_all(header: Sequence[object], names: Sequence[Name]) -> bool:
     """Whether the header has a column for each name."""
     return all(_places(header, name) for name in names)
 
 
-def _confirmed(header: Sequence[Any], names: Sequence[Name], remark: Remark) -> list[int]:
+def _confirmed(header: Sequence[object], names: Sequence[Name], remark: Remark) -> list[int]:
     """Each name's one column, which no other name has."""
     places: list[int] = []
     for name in names:
@@ -87,7 +87,7 @@ def find_header(
     candidates: Sequence[Row], names: Sequence[Name], remark: Remark
 ) -> tuple[Row, list[int]]:
     """The first candidate row that has all the names, and their places in it."""
-    nearest: tuple[tuple[int, int], Sequence[Any]] = ((-1, 0), [])
+    nearest: tuple[tuple[int, int], Sequence[object]] = ((-1, 0), [])
     for label, header in candidates:
         found = [bool(_places(header, name)) for name in names]
         if all(found):
@@ -100,6 +100,13 @@ def find_header(
         f"{unknown('column', missing, columns[:30])} Name the log's columns in the study's [log] "
         "table."
     )
+
+
+def places_in(
+    header: Sequence[object], names: Sequence[Name], remark: Remark = lambda _: None
+) -> list[int]:
+    """The names' places in the one row that can be the header."""
+    return find_header([(None, header)], names, remark)[1]
 
 
 def places_without_header(width: int, names: Sequence[Name], remark: Remark) -> list[int]:

@@ -1,14 +1,14 @@
 """A historian's export with one row for each tag and time, as one column for each tag."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from zonojax.errors import InputError
-from zonojax.logs.reading.formats.headers import Name, Remark, find_header
+from zonojax.logs.reading.formats.headers import Name, Remark, places_in
 from zonojax.logs.reading.formats.times import unordered_times
 from zonojax.logs.reading.time_grid import typical_step
+from zonojax.studies.parsing.lazy_pandas import Column, Frame, pandas
 
 _TAGS = ("tag", "tagname", "name", "variable", "signal", "sensor", "point", "channel", "item")
 _VALUES = ("value", "val", "reading", "measurement")
@@ -27,10 +27,8 @@ def long_columns(header: Sequence[Name]) -> list[Name]:
     return (_named(others, _TIMES) or others[:1]) + tag + value if tag and value and others else []
 
 
-def _scans(rows: Any) -> Any:
+def _scans(rows: Frame) -> Column:
     """For each different time in order, the first one of its scan through the tags."""
-    import pandas
-
     stamps = rows.time.drop_duplicates()
     times = pandas.Series(unordered_times(stamps), stamps.array).sort_values(kind="stable")
     for stamp in times.index[times.isna()][:1]:
@@ -45,10 +43,10 @@ def _scans(rows: Any) -> Any:
     return pandas.Series(firsts, times.index)
 
 
-def by_tag(time: Any, tag: Any, value: Any, names: Sequence[Name], remark: Remark) -> tuple:
+def by_tag(
+    time: Column, tag: Column, value: Column, names: Sequence[Name], remark: Remark
+) -> tuple:
     """A table with a row for each time, and the names' places in it."""
-    import pandas
-
     rows = pandas.DataFrame({"time": time.array, "tag": tag.array, "value": value.array})
     rows = rows.drop_duplicates()
     for twice in rows[rows.duplicated(["time", "tag"])].head(1).itertuples():
@@ -65,7 +63,7 @@ def by_tag(time: Any, tag: Any, value: Any, names: Sequence[Name], remark: Remar
         raise InputError("has tags that share few times. Export them at one even step.")
     table = rows.pivot(index="time", columns="tag", values="value")
     table = table.reindex(index=scans.unique(), columns=rows.tag.unique())
-    places = find_header([(None, [time.name, *table.columns])], names, remark)[1]
+    places = places_in([time.name, *table.columns], names, remark)
     remark("The log has one row for each tag. Its rows are counted here by their times.")
     table = table.set_axis(range(1, table.shape[1] + 1), axis=1).reset_index()
     return table.set_axis([0] * len(table)), places

@@ -3,18 +3,17 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from zonojax.errors import InputError
 from zonojax.logs.reading.formats.frames import cells_of
+from zonojax.logs.reading.formats.headers import Remark
 from zonojax.logs.reading.formats.zones import has_zone, split_zones
-from zonojax.logs.reading.time_grid import typical_step
+from zonojax.logs.reading.time_grid import Times, typical_step
 from zonojax.studies.parsing.cells import parse_numbers
+from zonojax.studies.parsing.lazy_pandas import Column, pandas
 
-Times = Float[np.ndarray, " rows"]
 _HOUR, _DAY = 3600.0, 86_400.0
 _CLOCK = r"^(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)\s*([AaPp])?\.?(?:[Mm]\.?)?$"
 _DATE = r"^(\d+[-/.]\w+[-/.]\d+)(?:[ T]00:00.*)?$"
@@ -23,18 +22,18 @@ _DAYS = r"\d days?\b"
 _COLON_BEFORE_MILLISECONDS = r"(\d:\d\d?:\d\d?):(\d{3})\b"
 
 
-def is_clock_or_date(column: Any) -> bool:
+def is_clock_or_date(column: Column) -> bool:
     """Whether the column holds clock times or dates, rather than numbers."""
     return bool(column.head(5).str.contains(r":|\d[-/]\d+[-/]\d|\d\.\d+\.\d|days?").any())
 
 
-def _clock_readings(column: Any) -> list[Times]:
+def _clock_readings(column: Column) -> list[Times]:
     fields = column.str.extract(_CLOCK)
     hours, minutes = (fields[index].astype(float).to_numpy() for index in (0, 1))
     seconds, half = fields[2].str.replace(",", ".").astype(float).to_numpy(), fields[3].str.lower()
     has_half, afternoon = half.notna().to_numpy(), (half == "p").to_numpy(bool, na_value=False)
 
-    def reading(hours: Times, minutes: Times, seconds: Any) -> Times:
+    def reading(hours: Times, minutes: Times, seconds: Times | float) -> Times:
         return (
             3600 * np.where(has_half, hours % 12 + 12 * afternoon, hours) + 60 * minutes + seconds
         )
@@ -51,9 +50,7 @@ def _clock_readings(column: Any) -> list[Times]:
     return [unwrapped(reading(np.nan_to_num(hours), minutes, seconds), _DAY)]
 
 
-def _date_readings(column: Any) -> list[Times]:
-    import pandas
-
+def _date_readings(column: Column) -> list[Times]:
     text = column.str.replace(r"(:\d\d?),(\d)", r"\1.\2", regex=True)
     if re.fullmatch(r"[\d/.-]+ \d\d?", text.iloc[0]):  # A date and an hour.
         text = text + ":00"
@@ -62,7 +59,7 @@ def _date_readings(column: Any) -> list[Times]:
     readings = []
     # Where the steps do not tell, a date with points has its day first.
     orders = (True, False) if re.match(r"\d\d?\.", text.iloc[0]) else (False, True)
-    choices: list[dict[str, Any]] = [{"format": "ISO8601"}, *({"dayfirst": o} for o in orders)]
+    choices: list[dict] = [{"format": "ISO8601"}, *({"dayfirst": o} for o in orders)]
     for options in choices + [{"format": "mixed", "dayfirst": first} for first in orders]:
         with warnings.catch_warnings(action="ignore"):
             dates = pandas.to_datetime(text, errors="coerce", utc=True, **options)
@@ -79,7 +76,7 @@ def _uneven(times: Times, sample_time: float | None) -> np.ndarray:
     return ~(np.abs(np.diff(times) / (sample_time or typical_step(times)) - 1) < 0.5)
 
 
-def _readings(column: Any, decimal: str) -> list[Times]:
+def _readings(column: Column, decimal: str) -> list[Times]:
     """Each way to read the column."""
     if not is_clock_or_date(column):
         return [parse_numbers(column, decimal)]
@@ -91,7 +88,7 @@ def _readings(column: Any, decimal: str) -> list[Times]:
     return [times - times[0] - (offsets - offsets[0]) for times in readings]
 
 
-def unordered_times(column: Any) -> Times:
+def unordered_times(column: Column) -> Times:
     """Different times in any order, as numbers."""
     readings = _readings(column, "," if column.str.fullmatch(r"\d+,\d+").any() else ".")
     return min(readings, key=lambda times: _uneven(np.sort(times), None).sum())
@@ -99,8 +96,6 @@ def unordered_times(column: Any) -> Times:
 
 def _is_when_clocks_change(cell: str, forward: bool) -> bool:
     """Whether a local time lies in the small hours and, for a step forward, on a likely Sunday."""
-    import pandas
-
     if not re.search(r"(?<![\d:])0?[0-4]:\d\d?(:[\d.,:]+)?( ?[Aa][Mm])?$", cell):
         return False
     with warnings.catch_warnings(action="ignore"):
@@ -111,7 +106,7 @@ def _is_when_clocks_change(cell: str, forward: bool) -> bool:
     )
 
 
-def _through_clock_changes(times: Times, column: Any, remark: Callable[[str], None]) -> Times:
+def _through_clock_changes(times: Times, column: Column, remark: Remark) -> Times:
     """Local times without the hour that summer time adds or takes away."""
     step = typical_step(times)
     excess = np.diff(times) - step
@@ -126,7 +121,7 @@ def _through_clock_changes(times: Times, column: Any, remark: Callable[[str], No
     return times
 
 
-def with_dates(clock: Any, others: Sequence[Any]) -> Any:
+def with_dates(clock: Column, others: Sequence[Column]) -> "Column | None":
     """Clock times behind the dates of a column of their own, or None if the log has no such."""
     if not re.match(_CLOCK, clock.iloc[0]):
         return None
@@ -139,11 +134,11 @@ def with_dates(clock: Any, others: Sequence[Any]) -> Any:
 
 
 def read_times(
-    column: Any,
+    column: Column,
     decimal: str,
     sample_time: float | None,
     where: Callable[[int], str],
-    remark: Callable[[str], None] = lambda _: None,
+    remark: Remark = lambda _: None,
 ) -> Times:
     """The times as numbers: as written, or for clock times and dates in seconds from row 0."""
     times = min(_readings(column, decimal), key=lambda times: _uneven(times, sample_time).sum())

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from zonojax.logs.reading.formats.headers import Remark
 from zonojax.studies.parsing.cells import GROUP_MARKS
+from zonojax.studies.parsing.lazy_pandas import Column
 
 Values = Float[np.ndarray, " rows"]
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-", "--", "—", "–"}
@@ -28,12 +29,12 @@ _TURNS = (360.0, 2 * np.pi)
 _SAMPLE_ROWS = 50
 
 
-def is_text(column: Any) -> bool:
+def is_text(column: Column) -> bool:
     """Whether the column's cells are text, rather than numbers already."""
     return bool(column.dtype == object)
 
 
-def _with_plain_signs(column: Any, name: str, remark: Remark) -> Any:
+def _with_plain_signs(column: Column, name: str, remark: Remark) -> Column:
     """The column with plain digits, and with -2 for a ledger's (2) or 2-."""
     # One search through all cells clears most columns, far faster than one for each.
     whole = "\n".join(column) + "\n"
@@ -50,7 +51,7 @@ def _with_plain_signs(column: Any, name: str, remark: Remark) -> Any:
     return signed
 
 
-def plain_cells(column: Any, name: str, remark: Remark) -> tuple[Any, str]:
+def plain_cells(column: Column, name: str, remark: Remark) -> tuple[Column, str]:
     """The column with on and off as 1 and 0 and without its cells' common unit, and that unit."""
     if not is_text(column):
         return column, ""

@@ -4,7 +4,6 @@ import datetime
 import io
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from zonojax.errors import InputError
 from zonojax.logs.reading.formats.delimited import with_blank_rows
@@ -16,6 +15,7 @@ from zonojax.logs.reading.formats.headers import (
     find_table,
     header_among,
 )
+from zonojax.studies.parsing.lazy_pandas import Frame, pandas
 
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 31)
 
@@ -37,7 +37,7 @@ def _sheets(data: bytes, formulas: bool) -> dict[str, list[tuple]]:
         ) from None
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     """A duration is written with its hours past 24."""
     if isinstance(cell, datetime.datetime) and cell.year <= 1900:
         cell -= _EXCEL_EPOCH
@@ -75,11 +75,9 @@ def workbook_header(data: bytes, known: Sequence[Name]) -> list[Name]:
 
 
 def workbook_table(
-    data: bytes, names: Sequence[Name], remark: Remark, blank_is_missing: bool
-) -> tuple[Any, list[int]]:
+    data: bytes, names: Sequence[Name], remark: Remark, blank_is_missing: bool, _: int
+) -> tuple[Frame, list[int]]:
     """A data frame of one sheet's cells as text, indexed by row, and the names' places in it."""
-    import pandas
-
     sheets = {
         name: [list(map(_text, row)) for row in rows] for name, rows in _sheets(data, False).items()
     }

@@ -1,12 +1,12 @@
 """The time zones at the ends of a log's times."""
 
 import re
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.studies.parsing.lazy_pandas import Column
 
 _HOUR = 3600.0
 _ZONE = re.compile(
@@ -27,7 +27,7 @@ _WINTER_OF = {
 _IN_A_NAME = re.compile(r"(?i)(?<![a-z])(utc|gmt)|(utc|gmt)(?![a-z])")
 
 
-def _first_zone(column: Any) -> str:
+def _first_zone(column: Column) -> str:
     """What follows the first time, if that is a zone."""
     found = _ZONE.match(column.iloc[0]) if len(column) else None
     if found is None or not (found["name"] or found["sign"]):
@@ -35,12 +35,12 @@ def _first_zone(column: Any) -> str:
     return found[0].removeprefix(found["local"])
 
 
-def has_zone(column: Any) -> bool:
+def has_zone(column: Column) -> bool:
     """Whether the cells or the column's name give a zone, so that no hour is in doubt."""
     return bool(_first_zone(column) or _IN_A_NAME.search(str(column.name)))
 
 
-def _named_offsets(names: Any) -> Float[np.ndarray, " rows"]:
+def _named_offsets(names: Column) -> Float[np.ndarray, " rows"]:
     """Only steps matter, so all that a name must tell is whether it is a summer time."""
     different = names.dropna().unique()
     winters = {_WINTER_OF.get(name, "GMT" if name in _UTC else name) for name in different}
@@ -51,7 +51,7 @@ def _named_offsets(names: Any) -> Float[np.ndarray, " rows"]:
     return np.where(names.isna(), np.nan, _HOUR * names.isin(_WINTER_OF))
 
 
-def split_zones(column: Any) -> tuple[Any, Float[np.ndarray, " #rows"]]:
+def split_zones(column: Column) -> tuple[Column, Float[np.ndarray, " #rows"]]:
     """The local times, and the seconds by which each is ahead of some fixed zone.
 
     If the first time has a zone, a later one with none is NaN seconds ahead.
