@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from zonojax.api import *  # noqa: F403
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name == "__all__" or not name.startswith("_"):
             api = vars(importlib.import_module("zonojax.api"))
             exports = {key: value for key, value in api.items() if not key.startswith("_")}

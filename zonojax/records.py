@@ -21,11 +21,11 @@ class Record(Sequence):
         return tuple(getattr(self, name) for name in self._fields)[index]
 
     @classmethod
-    def _make(cls, values: Iterable[Any]) -> Self:
+    def _make(cls, values: Iterable[object]) -> Self:
         return cls(*values)
 
     def _asdict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)

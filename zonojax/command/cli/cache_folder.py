@@ -45,16 +45,6 @@ def _replace_damaged_entries(folder: Path) -> None:
         compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
 
 
-def _pass_over(folder: Path, named: bool) -> None:
-    """The entries are code that will be run. JAX itself still uses a folder that the user names."""
-    unused = "zonojax keeps no traced programs there" if named else "it is not used"
-    print(
-        f"Others can write to the cache {folder}, so {unused}. "
-        "For quicker starts, make it yours alone, as with chmod go-w.",
-        file=sys.stderr,
-    )
-
-
 def keep_compiled_code() -> None:
     """Turn the caches on. A folder that the user names is the user's to bound."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -64,7 +54,10 @@ def keep_compiled_code() -> None:
     with suppress(OSError, RuntimeError):  # With no home folder to write to, compile each time.
         folder = made(named)
         if not is_private(folder.stat()):
-            _pass_over(folder, bool(named))
+            # The entries are code that will be run. JAX itself still uses a folder that is named.
+            unused = "zonojax keeps no traced programs there" if named else "it is not used"
+            mend = "For quicker starts, make it yours alone, as with chmod go-w."
+            print(f"Others can write to the cache {folder}, so {unused}. {mend}", file=sys.stderr)
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         keep_programs_in(folder)

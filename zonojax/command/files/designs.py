@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +55,10 @@ def save_design(path: Path, design: Design, problem: Problem, notes: Mapping[str
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
 
 
+def _needs(modes: Iterable[str], sizes: Iterable[int], steps: int) -> dict[str, object]:
+    return {"modes": list(modes), **dict(zip(_SIZES, sizes)), "steps": steps}
+
+
 def load_design(path: Path) -> MethodLike:
     """The method in a design file. It checks that it fits each problem that it is used on."""
     with inside(path):
@@ -70,36 +74,27 @@ def load_design(path: Path) -> MethodLike:
             steps = whole_number(stored["steps"], "steps", 1)
         except (KeyError, TypeError):
             raise InputError("is damaged: a key is missing. Tune again.") from None
-        ranks = {"inputs": (2,), "gains": (3, 4), "directions": (3,)}
-        tails = {
-            "inputs": (inputs,),
-            "gains": (n, outputs),
-            "directions": ((window + 1) * outputs,),
+        # For each array, the ranks that it may have, and the sizes of its last axes.
+        forms = {
+            "inputs": ((2,), (inputs,)),
+            "gains": ((3, 4), (n, outputs)),
+            "directions": ((3,), ((window + 1) * outputs,)),
         }
         for name, array in arrays.items():
             if array is not None:
-                tail = array.shape[-len(tails[name]) :]
-                fits = array.ndim in ranks[name] and tail == tails[name] and array.size
+                ranks, tail = forms[name]
+                fits = array.ndim in ranks and array.shape[-len(tail) :] == tail and array.size
                 if not fits or (name != "inputs" and len(array) != len(modes)):
                     raise InputError(f"is damaged: {name} has shape {array.shape}. Tune again.")
-    needs = {"modes": modes, **dict(zip(_SIZES, (n, inputs, outputs))), "steps": steps}
+    needs = _needs(modes, (n, inputs, outputs), steps)
     design = Design(**arrays, window=window, paired=stored.get("paired") is True)
     return functools.partial(_fitted, path, needs, design, design.method(), set())
 
 
 def _fitted(
-    path: Path,
-    needs: Mapping[str, object],
-    design: Design,
-    method: Method,
-    checked: set,
-    problem: Problem,
+    path: Path, needs: dict, design: Design, method: Method, checked: set, problem: Problem
 ) -> Method:
-    found = {
-        "modes": list(problem.names),
-        **dict(zip(_SIZES, problem.models.sizes)),
-        "steps": problem.steps,
-    }
+    found = _needs(problem.names, problem.models.sizes, problem.steps)
     # A log has its own length and inputs, and a schedule's last gain serves all later rows.
     on_a_log = problem.steps == ENDLESS
     for name, value in needs.items():

@@ -1,7 +1,6 @@
 """Progress reports, on standard error."""
 
 import sys
-from contextlib import AbstractContextManager
 
 from tqdm import tqdm
 
@@ -51,7 +50,7 @@ def warn_of_unseen_gpu(shown: bool) -> None:
     say(unseen_gpu_notice(), shown and bool(unseen_gpu_notice()))
 
 
-class RunProgress(AbstractContextManager):
+class RunProgress:
     """Announces a run and its compilation, and shows a bar from its first finished trials on."""
 
     def __init__(self, engine: Engine, devices: str, done: list[range], shown: bool) -> None:
@@ -81,6 +80,3 @@ class RunProgress(AbstractContextManager):
         """End the bar's line."""
         if self._bar is not None:
             self._bar.close()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -133,7 +133,8 @@ def run_and_show(
             stack.callback(engine.under_way.set)
             figures = RunFigures(engine, results, folder.path)
 
-        meter = stack.enter_context(RunProgress(engine, results.info["device"], done, progress))
+        meter = RunProgress(engine, results.info["device"], done, progress)
+        stack.callback(meter.close)
         for part in hosts.run_on_all_hosts(engine, spans):
             if folder:
                 folder.save(part)

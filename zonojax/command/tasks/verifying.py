@@ -52,27 +52,16 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
     tolerance = 1e-6 if batch.precision == "float64" else 5e-3
     fast = _engine_outcomes(study, name, batch, trials)
     wrong, failed = ((fast[:, 0] == status).sum() for status in (Status.WRONG, Status.FAILED))
-    checks = [
-        Check(
-            "true mode kept",
-            f"{wrong} wrong and {failed} failed in {len(trials):,} trials",
-            bool(wrong == 0),
-        )
-    ]
-
+    finding = f"{wrong} wrong and {failed} failed in {len(trials):,} trials"
+    checks = [Check("true mode kept", finding, bool(wrong == 0))]
     room = LIMITS["numbers in a study's tables"] // trace_size(batch)
     traced = trials[: max(1, min(_TRACED_STEPS // study.steps, room))]
     traces = trace_trials(batch, *traced.T)
-    cases = [
-        Case(
-            study.scenarios[cell],
-            batch.methods[cell],
-            ReferenceBank(study.scenarios[cell].problem),
-            injection,
-            take(traces, row),
-        )
-        for row, (cell, injection, _) in enumerate(traced)
-    ]
+    cases = []
+    for row, (cell, injection, _) in enumerate(traced):
+        scenario = study.scenarios[cell]
+        reference = ReferenceBank(scenario.problem)
+        cases.append(Case(scenario, batch.methods[cell], reference, injection, take(traces, row)))
     if moments := [moment for case in cases for moment in case.moments()]:
         checks += stepwise_checks(cases, moments, tolerance) + limit_checks(cases, moments)
         equations = study.plant_at(0).equations

@@ -11,7 +11,6 @@ import numpy as np
 
 from zonojax.core.systems.plant import Plant, shaped
 from zonojax.errors import InputError
-from zonojax.logs.reading.doubtful_cells import remarks_on_points
 from zonojax.logs.reading.formats.codes import without_codes
 from zonojax.logs.reading.formats.columns import read_columns
 from zonojax.logs.reading.formats.header_rows import NEW_HEADER_MEND, below_header, holds_a_value
@@ -23,6 +22,7 @@ from zonojax.logs.reading.formats.values import (
     is_text,
     last_digits,
     plain_cells,
+    remarks_on_points,
     unwrapped,
 )
 from zonojax.logs.reading.log import Log, as_samples

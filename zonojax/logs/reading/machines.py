@@ -63,10 +63,9 @@ def advice_on_disorder(
 ) -> str:
     """What to do about times that do not ascend. `columns` are all that the log has."""
     is_late = times[1:] <= np.maximum.accumulate(times)[:-1]
-    if is_late.sum() < _FEWEST_LATE_ROWS:
-        return "Sort the rows and remove repeats."
     rows = pandas.DataFrame(np.c_[times, values]).drop_duplicates()
-    if (np.diff(rows[0]) > 0).all():  # Exports that overlap.
+    only_overlaps = (np.diff(rows[0]) > 0).all()
+    if is_late.sum() < _FEWEST_LATE_ROWS or only_overlaps:
         return "Sort the rows and remove repeats."
     every = [cells_of(column, as_text=True).iloc[-len(times) :] for column in columns]
     every.sort(key=lambda labels: (not names_a_machine(labels.name), labels.nunique()))

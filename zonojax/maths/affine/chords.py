@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from zonojax.maths.affine.curves import Curve
 from zonojax.maths.affine.forms import Forms, Linearisation, Row, curve_error
+from zonojax.maths.affine.lookup import Kind
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
 from zonojax.maths.numerics.safe_gradients import larger, smaller
 
@@ -34,7 +35,7 @@ def _shape(curve: Curve, low: Row, high: Row, point: Row, p: Row) -> _Shape:
 
 
 def on_curves(
-    curves: dict[Any, Curve], places: dict[Any, Bool[Array, " slots"]], x: Forms, lenient: bool
+    curves: dict[Kind, Curve], places: dict[Kind, Bool[Array, " slots"]], x: Forms, lenient: bool
 ) -> Linearisation:
     """Each named curve in its slots. They share all but their shapes, which compiles faster.
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.maths.affine.forms import Forms, Linearisation, Row
+from zonojax.maths.affine.lookup import Kind
 from zonojax.maths.numerics.pytrees import select, take
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
 from zonojax.maths.numerics.safe_gradients import absolute, divide, larger, smaller
@@ -127,11 +128,11 @@ def _angle(x: Forms, _: Width) -> Linearisation:
 class Combination(NamedTuple):
     """An operation's value, by NumPy or `jax.numpy`, and its line over some forms."""
 
-    value: Callable[..., Any]
+    value: Callable[..., Array]
     line: Callable[[Forms, Width], Linearisation]
 
 
-COMBINATIONS = {
+COMBINATIONS: dict[Kind, Combination] = {
     "product": Combination(lambda xp, x, y, *_: x * y, _product),
     "max": Combination(lambda xp, x, y, *_: xp.where(x >= y, x, y) + 0 * x, _maximum),
     "atan2": Combination(lambda xp, y, x, *_: xp.arctan2(y, x), _angle),

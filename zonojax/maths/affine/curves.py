@@ -1,7 +1,8 @@
 """The functions of one number that can be enclosed, each with how far it strays from a chord."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -24,15 +25,15 @@ class Curve(NamedTuple):
         defined: whether φ is bounded on [l, h]; what lies below 0 is first cut off if `clipped`.
     """
 
-    value: Callable[[Any, Any, Any], Any]
+    value: Callable[..., Array]
     slope: Callable[[Array, Array], Array]
     gaps: Callable[[Array, Array, Array], Ends]
     extremes: Callable[[Array, Array], Ends] | None = None
-    defined: Callable[[Array, Array, Array], Any] = lambda low, high, p: True
+    defined: Callable[[Array, Array, Array], Array | bool] = lambda low, high, p: True
     clipped: bool = False
 
 
-def _by_curvature(low: Array, high: Array, least: Any, most: Any) -> Ends:
+def _by_curvature(low: Array, high: Array, least: Array | float, most: Array | float) -> Ends:
     """The gaps if φ'' lies in [least, most]."""
     scale = (high - low) ** 2 / 8
     return scale * larger(most, 0), scale * larger(-least, 0)
@@ -89,7 +90,7 @@ def _atan_gaps(low: Array, high: Array, _: Array) -> Ends:
     return _by_curvature(low, high, *bends)
 
 
-def _power(xp: Any, t: Any, p: Any) -> Any:
+def _power(xp: ModuleType, t: Array, p: Array) -> Array:
     return xp.where(t > 0, xp.where(t > 0, t, 1) ** p, xp.where((t == 0) & (p > 0), 0, xp.nan))
 
 

@@ -1,7 +1,7 @@
 """Affine arithmetic along a tape, with bounds on its own rounding errors."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -192,7 +192,7 @@ def enclosure_along(
     return Enclosure(found.center, *parts, error, found.low + 0 * error, found.high + 0 * error)
 
 
-def enclose(function: Callable, zonotope: Zonotope, domain: Any = None) -> Zonotope:
+def enclose(function: Callable, zonotope: Zonotope, domain: Sequence | None = None) -> Zonotope:
     """A zonotope that holds `function(x)` for every x in the set at which it is defined.
 
     Its first generators belong to the set's own, so the two stay correlated. It covers its own

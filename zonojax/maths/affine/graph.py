@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
 
 from zonojax.errors import InputError
 from zonojax.maths.affine.lookup import checked_points, probed
-from zonojax.maths.affine.nodes import NodeList, Nodes
+from zonojax.maths.affine.nodes import NodeList, Nodes, Value
 from zonojax.maths.affine.refusals import explaining_slips, refusal
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.runtime.identity import traced_afresh
@@ -53,7 +55,7 @@ class _Unsupported(Exception):
     """An equation cannot be enclosed. Any argument says why."""
 
 
-def _entry(value: Any, index: Any) -> Any:
+def _entry(value: Value, index: int) -> Value:
     return Nodes(value.numbers[index]) if isinstance(value, Nodes) else np.asarray(value)[index]
 
 
@@ -65,12 +67,13 @@ class Graph(NodeList):
         captured: traced arrays that the function closes over. Their entries are further inputs.
     """
 
-    def __init__(self, function: Callable, sizes: Sequence[int], dtype: Any) -> None:
+    def __init__(self, function: Callable, sizes: Sequence[int], dtype: DTypeLike) -> None:
         super().__init__()
-        self.inputs, self._open_equations = 0, list[Any]()
+        self.inputs = 0
+        self._open_equations: list[JaxprEqn] = []
         with explaining_slips():
             closed = traced_afresh(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes))
-        self.captured: list[Any] = []
+        self.captured: list[jax.Array] = []
         try:
             results = self._run(closed, [self._new_inputs((size,)) for size in sizes])
         except _Unsupported as problem:
@@ -92,7 +95,7 @@ class Graph(NodeList):
                 constants[place] = self._new_inputs(constant.shape)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments]))
 
-        def read(variable: Any) -> Any:
+        def read(variable: Any) -> Value:
             value = variable.val if isinstance(variable, Literal) else values[variable]
             return value if isinstance(value, Nodes) else np.asarray(value, variable.aval.dtype)
 
@@ -103,7 +106,7 @@ class Graph(NodeList):
             values.update(zip(equation.outvars, found if isinstance(found, list) else [found]))
         return list(map(read, jaxpr.outvars))
 
-    def _equation(self, equation: Any, operands: list) -> Any:
+    def _equation(self, equation: Any, operands: list) -> Value | list:
         name, settings = equation.primitive.name, equation.params
         if name in _CALLS and settings.get("name") == "_interp" and isinstance(operands[0], Nodes):
             return self._table(equation, *operands)
@@ -184,14 +187,14 @@ class Graph(NodeList):
                     )
         return total
 
-    def _reduce(self, name: str, numbers: np.ndarray, axes: Sequence[int]) -> Any:
+    def _reduce(self, name: str, numbers: np.ndarray, axes: Sequence[int]) -> Value:
         kept = [size for axis, size in enumerate(numbers.shape) if axis not in axes]
         if numbers.size == 0:
             return np.full(kept, float(name == "mul"))
         terms = np.moveaxis(numbers, axes, range(len(axes))).reshape(-1, *kept)
         return functools.reduce(functools.partial(self.apply, name), map(Nodes, terms))
 
-    def _product(self, left: np.ndarray, right: np.ndarray, axes: tuple) -> Any:
+    def _product(self, left: np.ndarray, right: np.ndarray, axes: tuple) -> Value:
         """`lax.dot_general`, with each side laid out as batch, left, right and summed axes."""
         (summed, batch), sides, free = axes, [], []
         for side, own_summed, own_batch in zip((left, right), summed, batch):
@@ -206,7 +209,7 @@ class Graph(NodeList):
         terms = self.apply("mul", Nodes(left), Nodes(right)).numbers
         return self._reduce("add", terms, range(last, terms.ndim))
 
-    def _move(self, equation: Any, operands: list) -> Any:
+    def _move(self, equation: JaxprEqn, operands: list) -> Nodes | list:
         """Apply the primitive to the nodes' numbers."""
         name = equation.primitive.name
         places = _MOVES.get(name, [0, 2])
@@ -222,13 +225,13 @@ class Graph(NodeList):
             raise InputError("the function has an index that is out of range.")
         return jax.tree.map(Nodes, moved)
 
-    def _scatter_add(self, equation: Any, total: np.ndarray, indices: Any, updates: Any) -> Nodes:
-        updates, scatter = (
-            self.lifted(updates),
-            functools.partial(jax.lax.scatter_add, total * 0.0),
-        )
+    def _scatter_add(
+        self, equation: JaxprEqn, total: np.ndarray, indices: np.ndarray, added: Value
+    ) -> Nodes:
+        updates = self.lifted(added)
+        scatter = functools.partial(jax.lax.scatter_add, total * 0.0)
 
-        def targets(labels: Any) -> Any:
+        def targets(labels: jax.Array) -> jax.Array:
             numbers = equation.params["dimension_numbers"]
             return jax.vjp(lambda u: scatter(indices, u, numbers), updates * 0.0)[1](labels)[0]
 
@@ -238,7 +241,7 @@ class Graph(NodeList):
                 total.flat[place] = self.node("add", int(total.flat[place]), int(update))
         return Nodes(total)
 
-    def _scan(self, equation: Any, operands: list) -> list:
+    def _scan(self, equation: JaxprEqn, operands: list) -> list:
         settings = equation.params
         if "ft_in" in settings:  # From jax 0.11 on.
             fixed, carried, _ = (len(list(part)) for part in settings["ft_in"].unpack())
@@ -255,7 +258,7 @@ class Graph(NodeList):
         return [*carry, *(Nodes(np.stack(column)[order]) for column in zip(*rows))]
 
 
-def _bound(equation: Any, operands: list) -> Any:
+def _bound(equation: JaxprEqn, operands: list) -> PyTree:
     """The primitive's result on known values."""
     if equation.primitive.name == "convert_element_type":
         return np.asarray(operands[0], equation.params["new_dtype"])

@@ -1,11 +1,13 @@
 """Lookup tables: straight lines between known points, as curves that can be enclosed."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 from zonojax.maths.affine.curves import Curve, Ends
@@ -23,7 +25,7 @@ class Lookup(NamedTuple):
     def _slopes(self) -> Float[np.ndarray, " pieces"]:
         return np.r_[self.tails[0], np.diff(self.y) / np.diff(self.x), self.tails[1]]
 
-    def value(self, xp: Any, t: Any, _: Any = None) -> Any:
+    def value(self, xp: ModuleType, t: Array, _: Array | None = None) -> Array:
         """The table at t, by NumPy or `jax.numpy`."""
         x, y, slopes = (xp.asarray(v, t.dtype) for v in (self.x, self.y, self._slopes()))
         piece = (t[..., None] >= x).sum(axis=-1)
@@ -65,7 +67,11 @@ class Lookup(NamedTuple):
         return Curve(self.value, self._slope, self._gaps, self._extremes)
 
 
-def checked_points(x: Any) -> Float[np.ndarray, " points"]:
+# An operation's name, or the table that it looks up.
+Kind = str | Lookup
+
+
+def checked_points(x: ArrayLike) -> Float[np.ndarray, " points"]:
     """The points of a table, if they are fit for one."""
     x = np.asarray(x, float)
     if x.ndim != 1 or len(x) < 2 or not (np.isfinite(x).all() and (np.diff(x) > 0).all()):

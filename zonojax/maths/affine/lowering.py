@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from zonojax.maths.affine.curves import CURVES
 from zonojax.maths.affine.graph import Graph
+from zonojax.maths.affine.lookup import Kind
 
 _EPSILON = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
@@ -22,7 +23,7 @@ Sum = dict[int, tuple[float, float]]
 class Operation(NamedTuple):
     """A curve, a `Lookup`, or one of the `COMBINATIONS` of several operands."""
 
-    kind: Any
+    kind: Kind
     operands: tuple[Sum, ...]
 
 
@@ -97,7 +98,7 @@ class Lowering:
                 sums.append(self._lowered(name, *(sums[node] for node in operands)))
         self.outputs = [sums[node] for node in graph.outputs]
 
-    def _operation(self, kind: Any, *operands: Sum) -> Sum:
+    def _operation(self, kind: Kind, *operands: Sum) -> Sum:
         if kind in CURVES and all(map(_is_number, operands)):
             (t, error), p = _value(operands[0]), _value(operands[-1])[0]
             with np.errstate(all="ignore"):
@@ -191,7 +192,7 @@ class Lowering:
         branches = self._guarded(no, _negated(test)), self._guarded(yes, test)
         return self._operation("choose", test, *branches)
 
-    def _lowered(self, name: Any, x: Sum, *rest: Sum) -> Sum:
+    def _lowered(self, name: Kind, x: Sum, *rest: Sum) -> Sum:
         match name:
             case "add":
                 return _added(x, rest[0])

@@ -2,11 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from zonojax.maths.affine.lookup import Kind
 from zonojax.size_limits import check_limit
 
 # An operation's name and its operands' nodes; or "input" or "constant", and a number.
@@ -19,8 +21,12 @@ _OWN = (*_BINARY, "sqrt", "abs", "exp", "log", "sin", "tanh", "atan", "sign")
 class Nodes:
     """An array whose entries are nodes. A truth value is a node that is 0 or 1."""
 
-    def __init__(self, numbers: Any) -> None:
+    def __init__(self, numbers: ArrayLike) -> None:
         self.numbers = np.asarray(numbers, int)
+
+
+# An array in a traced function: known numbers, or nodes.
+Value = Nodes | np.ndarray | float
 
 
 class NodeList:
@@ -41,21 +47,21 @@ class NodeList:
             self.nodes.append(node)
         return self._numbers[node]
 
-    def constant(self, value: Any) -> int:
+    def constant(self, value: float) -> int:
         """The node of a number."""
         return self.node("constant", float(value))
 
-    def lifted(self, value: Any) -> np.ndarray:
+    def lifted(self, value: Value) -> np.ndarray:
         """The numbers of an array's nodes, which are constants if it is known."""
         if isinstance(value, Nodes):
             return value.numbers
         return np.vectorize(self.constant, otypes=[int])(value)
 
-    def _each(self, function: Callable[..., int], *operands: Any) -> Nodes:
+    def _each(self, function: Callable[..., int], *operands: Value) -> Nodes:
         each = np.vectorize(lambda *numbers: function(*map(int, numbers)), otypes=[int])
         return Nodes(each(*map(self.lifted, operands)))
 
-    def apply(self, name: Any, *operands: Any) -> Nodes:
+    def apply(self, name: Kind, *operands: Value) -> Nodes:
         """One operation, entry by entry."""
         return self._each(functools.partial(self.node, name), *operands)
 
@@ -73,7 +79,7 @@ class NodeList:
                 return self.node("choose", operands[0], yes, no)
         return self.node("choose", self.node("sub", truth, self.constant(0.5)), no, yes)
 
-    def select(self, index: Any, *choices: Any) -> Any:
+    def select(self, index: Value, *choices: Value) -> Value:
         """The choice that a whole number picks."""
         if len(choices) == 2:
             return self._each(self._where, index, *choices)
@@ -86,7 +92,7 @@ class NodeList:
         possible = sorted({truth for truth in truths if truth is not None})
         return functools.reduce(functools.partial(self.node, "max"), possible) if possible else None
 
-    def _own_undefined(self, name: Any, *operands: int) -> int | None:
+    def _own_undefined(self, name: Kind, *operands: int) -> int | None:
         inherited, zero = [self._undefined[operand] for operand in operands], self.constant(0)
         if name == "choose":
             if inherited[1:] == [None, None]:
@@ -130,17 +136,17 @@ class NodeList:
             return truth
         return self._where(undefined, truth, self.constant(name == "ne"))
 
-    def rules(self, settings: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+    def rules(self, settings: Mapping[str, Value]) -> dict[str, Callable[..., Value]]:
         """JAX's primitives that work entry by entry, in terms of the graph's own operations."""
         do = self.apply
 
-        def cosine(x: Any) -> Nodes:
+        def cosine(x: Value) -> Nodes:
             return do("sin", do("add", x, math.pi / 2))
 
-        def both_ways(how: str, x: Any) -> Nodes:
+        def both_ways(how: str, x: Value) -> Nodes:
             return do("div", do(how, do("exp", x), do("exp", do("sub", 0, x))), 2)
 
-        def polynomial(x: Any, *rising: Any) -> Nodes:
+        def polynomial(x: Value, *rising: Value) -> Nodes:
             total = do("mul", x, 0)
             for coefficient in reversed(rising):
                 total = do("add", do("mul", total, x), coefficient)

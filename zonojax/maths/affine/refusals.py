@@ -4,9 +4,9 @@ import linecache
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn
 
 from zonojax.errors import InputError
 
@@ -22,7 +22,7 @@ _OPERATORS = {
 }
 
 
-def _called(frames: list[Any]) -> str | None:
+def _called(frames: list) -> str | None:
     """The outermost function of JAX that a user would know, among these frames from the inside."""
     for frame in reversed(frames):
         name = frame.function_name.rpartition(".")[2]
@@ -36,14 +36,14 @@ def _called(frames: list[Any]) -> str | None:
     return None
 
 
-def _is_users(call: Any) -> bool:
+def _is_users(call: JaxprEqn) -> bool:
     """Whether a call's body is the user's own code."""
     body = call.params.get("jaxpr") or call.params.get("call_jaxpr")
     source = getattr(getattr(getattr(body, "jaxpr", body), "debug_info", None), "func_src_info", "")
     return body is None or _JAX not in (source or "")
 
 
-def refusal(equations: list[Any], problem: str = "") -> InputError:
+def refusal(equations: list[JaxprEqn], problem: str = "") -> InputError:
     """The error for the last of these equations, each of which stands inside the one before."""
     equation = next((call for call in equations if not _is_users(call)), equations[-1])
     frames = list(getattr(equation.source_info.traceback, "frames", ()))

@@ -5,11 +5,12 @@ One compiled loop runs all the levels, so the time to compile does not grow with
 
 import hashlib
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from zonojax.errors import InputError
 from zonojax.maths.affine.combinations import COMBINATIONS
@@ -24,11 +25,11 @@ from zonojax.size_limits import check_limit
 class Tables(NamedTuple):
     """A tape's numbers in one floating type. Each doubt bounds the error of its coefficient."""
 
-    weights: Float[Any, "levels operands slots atoms"]
-    doubts: Float[Any, "levels operands slots atoms"]
-    slots: Int[Any, "levels slots"]
-    results: Float[Any, "outputs atoms"]
-    result_doubts: Float[Any, "outputs atoms"]
+    weights: Float[np.ndarray, "levels operands slots atoms"]
+    doubts: Float[np.ndarray, "levels operands slots atoms"]
+    slots: Int[np.ndarray, "levels slots"]
+    results: Float[np.ndarray, "outputs atoms"]
+    result_doubts: Float[np.ndarray, "outputs atoms"]
 
 
 def _levels(lowering: Lowering) -> list[list[int]]:
@@ -122,7 +123,7 @@ class Tape:
         """Whether the outputs depend on any of these inputs."""
         return any(m[..., 1 : self.first][..., inputs].any() for m in (self._table, self._results))
 
-    def tables(self, dtype: Any) -> Tables:
+    def tables(self, dtype: np.dtype) -> Tables:
         """The coefficients of the atoms in the operands, and in the outputs."""
 
         def cast(values: np.ndarray, doubts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +134,14 @@ class Tape:
 
         return Tables(*cast(*self._table), self.slots.astype(np.int32), *cast(*self._results))
 
-    def _level(self, xp: Any, values: Any, weights: Any, slots: Any, lenient: bool) -> Any:
+    def _level(
+        self,
+        xp: ModuleType,
+        values: Array,
+        weights: Array,
+        slots: Array | np.ndarray,
+        lenient: bool,
+    ) -> Array:
         operands = _combined(xp, weights, values)
         x, y, found = operands[0], operands[min(1, len(operands) - 1)], xp.zeros_like(operands[0])
         for index, kind in enumerate(self.kinds):
@@ -154,23 +162,21 @@ class Tape:
         levels = self.first + width * np.arange(len(self.slots), dtype=np.int32)
         entries = levels, self._table[0].astype(inputs.dtype), self.slots.astype(np.int32)
 
-        def step(values: Any, entry: tuple) -> tuple:
+        def step(values: Array, entry: tuple) -> tuple:
             first, weights, slots = entry
             found = self._level(xp, values, weights, slots, lenient)
             return lax.dynamic_update_slice_in_dim(values, found, first, 0), None
 
         with np.errstate(all="ignore"):
             if xp is np:
-                for first, *entry in zip(*entries):
-                    values[first : first + width] = self._level(
-                        np, values, entry[0], entry[1], lenient
-                    )
+                for first, weights, slots in zip(*entries):
+                    values[first : first + width] = self._level(np, values, weights, slots, lenient)
             elif width:
                 values = lax.scan(step, values, entries)[0]
             return _combined(xp, self._results[0].astype(inputs.dtype), values)
 
 
-def _combined(xp: Any, weights: Any, values: Any) -> Any:
+def _combined(xp: ModuleType, weights: Array | np.ndarray, values: Array) -> Array:
     """Sums of the atoms, in which only a weight that is not 0 passes a NaN on."""
     finite = xp.isfinite(values)
     exactly = {} if xp is np else {"precision": "highest"}

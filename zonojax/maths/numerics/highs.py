@@ -13,12 +13,12 @@ _OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
 _ATTEMPTS = (("highs-ds", "devex"), ("highs-ipm", None), ("highs-ds", "dantzig"))
 
 
-def solve_linear(cost: np.ndarray, **constraints: Any) -> np.ndarray | None:
+def solve_linear(cost: np.ndarray, **constraints: object) -> np.ndarray | None:
     """`scipy.optimize.linprog`'s minimiser, or None if it is confirmed that there is none."""
     return getattr(solution_of(cost, **constraints), "x", None)
 
 
-def solution_of(cost: np.ndarray, **constraints: Any) -> Any:
+def solution_of(cost: np.ndarray, **constraints: object) -> Any:
     """The same, as the whole result with its dual values."""
     from scipy.optimize import linprog
 
@@ -33,10 +33,8 @@ def solution_of(cost: np.ndarray, **constraints: Any) -> Any:
         if result.status == _OPTIMAL:
             return result
         # SciPy gives a programme that HiGHS cannot even read the status of an infeasible one.
-        if (
-            result.status in (_INFEASIBLE, _UNBOUNDED)
-            and "model error" not in result.message.lower()
-        ):
+        is_unread = "model error" in result.message.lower()
+        if result.status in (_INFEASIBLE, _UNBOUNDED) and not is_unread:
             refusals += 1
         if refusals == 2:
             return None

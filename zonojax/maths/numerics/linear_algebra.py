@@ -1,7 +1,6 @@
 """Small dense algebra that is safe to batch and to differentiate."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.experimental
@@ -120,7 +119,9 @@ def spectral_radius(matrix: Float[np.ndarray, "n n"]) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def block_diagonal(first: Any, second: Any) -> Float[np.ndarray, "rows columns"]:
+def block_diagonal(
+    first: np.ndarray | Array, second: np.ndarray | Array
+) -> Float[np.ndarray, "rows columns"]:
     """Two matrices on a diagonal. SciPy's would cost every command the import of its solvers."""
     corner = np.zeros((len(first), second.shape[1]))
     return np.block([[first, corner], [np.zeros((len(second), first.shape[1])), second]])

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def host_device() -> Any:
+def host_device() -> "jax.Device":
     """The CPU, or the first device where `JAX_PLATFORMS` leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -55,7 +55,7 @@ def call_in_own_precision(function: Callable[..., T], *arguments: PyTree) -> T:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*arguments))
 
 
-def in_precision(tree: Any, precision: str) -> Any:
+def in_precision(tree: PyTree, precision: str) -> PyTree:
     """The pytree with its floating arrays on the host, in this precision."""
     return jax.tree.map(
         lambda leaf: np.asarray(leaf, precision) if eqx.is_inexact_array(leaf) else leaf, tree

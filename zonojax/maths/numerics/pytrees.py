@@ -1,6 +1,7 @@
 """Pytrees of arrays, on the host or in JAX: picking from them, stacking them and testing them."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.experimental
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
+from numpy.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -18,7 +20,7 @@ class Scratch(NamedTuple, Generic[T]):
     contents: T
 
 
-def is_scratch(node: Any) -> bool:
+def is_scratch(node: object) -> bool:
     """For the `is_leaf` of JAX's functions on pytrees."""
     return isinstance(node, Scratch)
 
@@ -28,7 +30,7 @@ def on_host(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: PyTree) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """NumPy for host data, which so stay in float64 whatever JAX's setting; else `jax.numpy`."""
     return np if on_host(*trees) else jnp
 
@@ -52,7 +54,7 @@ def _entry(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def take(tree: T, index: Any) -> T:
+def take(tree: T, index: ArrayLike | slice | tuple) -> T:
     """Index every leaf along its leading axis. A traced index must not be negative."""
     xp = namespace(tree, index)
     if isinstance(index, jax.Array) and index.ndim == 0:  # A fifth of the operations to trace.
@@ -64,3 +66,13 @@ def stack(trees: list[T]) -> T:
     """Stack pytrees of one structure along a new leading axis."""
     xp = namespace(trees)
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+
+
+def acting_class(part: object) -> type:
+    """The class whose behaviour a part has: its own, but for users' subclasses that add none."""
+
+    def adds_behaviour(kind: type) -> bool:
+        own = {name for name in vars(kind) if not name.startswith(("__", "_abc_"))}
+        return bool(own) or "__call__" in vars(kind) or kind.__module__.startswith("zonojax.")
+
+    return next(filter(adds_behaviour, type(part).__mro__), type(part))

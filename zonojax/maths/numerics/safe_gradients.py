@@ -1,13 +1,14 @@
 """Everyday functions whose gradients stay finite and right at their corners."""
 
-from typing import Any
-
 import jax
 import jax.experimental
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.maths.numerics.pytrees import namespace, on_host
+
+Operand = Array | np.ndarray | float
 
 
 @jax.custom_jvp
@@ -40,17 +41,17 @@ largest.defjvps(
 )
 
 
-def larger(one: Any, other: Any) -> Array:
+def larger(one: Operand, other: Operand) -> Array:
     """`jnp.maximum`, with a gradient that holds under `jit`: see `largest`. It keeps a NaN."""
     return jnp.where((one >= other) | jnp.isnan(one), one, other)
 
 
-def smaller(one: Any, other: Any) -> Array:
+def smaller(one: Operand, other: Operand) -> Array:
     """`jnp.minimum`, in the same way."""
     return jnp.where((one <= other) | jnp.isnan(one), one, other)
 
 
-def divide(top: Any, bottom: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def divide(top: Operand, bottom: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
     """A quotient that is 0, with a finite gradient, where the divisor is 0."""
     xp = namespace(top, bottom)
     return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))

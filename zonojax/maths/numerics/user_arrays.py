@@ -11,7 +11,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import on_host
 
 
-def as_real(values: Any, name: str) -> Any:
+def as_real(values: object, name: str) -> Any:
     """A floating array. JAX data stay in JAX; the rest become NumPy and must be finite."""
     if isinstance(values, jax.Array) and values.dtype.kind == "f":
         return values

@@ -1,7 +1,5 @@
 """Zonotopes whose generators stay in factors: what observers work on within a step."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -36,7 +34,7 @@ class Factored(eqx.Module):
         """The same set as an ordinary zonotope."""
         return Zonotope(self.center, self.factors.written_out())
 
-    def __rmatmul__(self, matrix: Any) -> "Factored":
+    def __rmatmul__(self, matrix: Float[Array, "new rows"]) -> "Factored":
         return Factored((matrix * self.center).sum(axis=1), self.factors.mapped(matrix))
 
     def __add__(self, other: Zonotope) -> "Factored":

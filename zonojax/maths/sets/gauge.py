@@ -4,7 +4,7 @@ The gauge of r in <0, G> is min{|ξ|∞ : Gξ = r} = max_w w·r / |Gᵀw|₁. An
 lower bound and any feasible ξ an upper one, so an inexact solver can cost power but not soundness.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def _bound(
     widths: Float[Array, " n"],
     terms: int,
     columns: int,
-    underflow: Any = 0,
+    underflow: Float[Array, ""] | int = 0,
 ) -> Float[Array, "*count"]:
     """The bound of directions whose computed support sums `columns` products of `terms` terms."""
     eps, tiny, sizes = epsilon(point), smallest(point), absolute(directions)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.linear_algebra import matmul, row_sums
-from zonojax.maths.numerics.pytrees import on_host
+from zonojax.maths.numerics.pytrees import acting_class, on_host
 from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.reduction import AbstractReduction, Combastel, Girard
 
@@ -17,7 +17,7 @@ from zonojax.maths.sets.reduction import AbstractReduction, Combastel, Girard
 _WIDE = 16
 
 
-def _beside_nothing(generators: Float[Array, "n m"]) -> tuple[Any, Any, Any]:
+def _beside_nothing(generators: Float[Array, "n m"]) -> tuple:
     nothing = np.zeros((len(generators), 0), generators.dtype)
     return nothing, nothing[:0], generators
 
@@ -47,7 +47,7 @@ class Factors(NamedTuple):
         return self.block.shape[1] + self.extra.shape[1]
 
     @property
-    def operands(self) -> tuple[Any, Any, Any]:
+    def operands(self) -> tuple:
         """The three matrices as the kernels take them."""
         if self.matrix is None or self.block.size == 0:
             return _beside_nothing(self.written_out())
@@ -98,7 +98,7 @@ class Factors(NamedTuple):
         """Exactly `count` generators whose zonotope holds this one, if the result is needed."""
         if self.columns <= count:
             return jnp.pad(self.written_out(), ((0, 0), (0, count - self.columns)))
-        if type(reduction) not in (Combastel, Girard):
+        if acting_class(reduction) not in (Combastel, Girard):
             return reduction(self.written_out(), count)
         weight, dtype = getattr(reduction, "weight", None), self.block.dtype
         weight = np.zeros((0, 0), dtype) if weight is None else weight.astype(dtype)

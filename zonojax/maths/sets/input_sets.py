@@ -1,13 +1,13 @@
 """The sets that inputs are chosen from: polytopes and balls."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 from zonojax.maths.numerics.highs import solve_linear
@@ -35,7 +35,7 @@ class Polytope(eqx.Module):
     vertices: Float[Array, "count n"]
     is_box: Bool[Array, ""]
 
-    def __init__(self, vertices: Any) -> None:
+    def __init__(self, vertices: ArrayLike) -> None:
         self.vertices = as_real(vertices, "vertices")
         if self.vertices.ndim != 2 or self.vertices.size == 0:
             raise InputError(f"vertices has shape {self.vertices.shape}. Give one vertex a row.")
@@ -45,7 +45,7 @@ class Polytope(eqx.Module):
         self.is_box = np.asarray(max(levels) <= 2 and len(corners) == math.prod(levels))  # type: ignore[assignment]
 
     @classmethod
-    def from_halfspaces(cls, normals: Any, offsets: Any) -> "Polytope":
+    def from_halfspaces(cls, normals: ArrayLike, offsets: ArrayLike) -> "Polytope":
         """The bounded set {u : normals @ u <= offsets}, which must have an interior."""
         from scipy.spatial import HalfspaceIntersection, QhullError
 
@@ -160,7 +160,7 @@ class Ball(eqx.Module):
     center: Float[Array, " n"]
     radius: Float[Array, ""]
 
-    def __init__(self, center: Any, radius: Any) -> None:
+    def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         self.center, self.radius = as_real(center, "center"), as_real(radius, "the ball's radius")
         if self.center.ndim != 1 or self.radius.ndim != 0 or self.radius < 0:
             raise InputError("a ball has a vector as its center, and one radius of 0 or more.")

@@ -1,10 +1,9 @@
 """Vectors and matrices whose entries are known within bounds."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import namespace, on_host
@@ -25,7 +24,7 @@ class Interval(eqx.Module):
     center: Float[Array, "*shape"]
     radius: Float[Array, "*shape"] | None
 
-    def __init__(self, center: Any, radius: Any = None) -> None:
+    def __init__(self, center: ArrayLike, radius: ArrayLike | None = None) -> None:
         center = as_real(center, "center")
         if radius is not None:
             radius = as_real(radius, "radius")

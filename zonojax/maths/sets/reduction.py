@@ -1,12 +1,12 @@
 """Order reductions: each encloses a zonotope in one with fewer generators."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from zonojax.maths.kernels.selection import (
     keep_and_box,
@@ -71,7 +71,7 @@ class Combastel(AbstractReduction):
 
     weight: Float[Array, "n n"] | None
 
-    def __init__(self, weight: Any = None) -> None:
+    def __init__(self, weight: ArrayLike | None = None) -> None:
         self.weight = None if weight is None else as_real(weight, "weight")
 
     def __call__(self, generators: Float[Array, "n m"], count: int) -> Float[Array, "n count"]:

@@ -1,12 +1,11 @@
 """The zonotope <c, G> = {c + Gξ : |ξ|∞ <= 1}."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 from zonojax.maths.numerics.linear_algebra import matmul
@@ -51,8 +50,9 @@ class Zonotope(eqx.Module):
     # Makes NumPy leave `M @ z` and `v + z` to this class.
     __array_ufunc__ = None
 
-    def __init__(self, center: Any, generators: Any) -> None:
-        center, generators = as_real(center, "center"), as_real(generators, "generators")
+    def __init__(self, center: ArrayLike, generators: ArrayLike) -> None:
+        center = as_real(center, "center")
+        generators = as_real(generators, "generators")
         if center.ndim != 1 or len(center) == 0:
             raise InputError(f"center has shape {center.shape}. Give a vector of n numbers.")
         if generators.shape == (0,):
@@ -65,7 +65,7 @@ class Zonotope(eqx.Module):
         self.center, self.generators = center, generators
 
     @classmethod
-    def box(cls, radius: Any, center: Any = None) -> "Zonotope":
+    def box(cls, radius: ArrayLike, center: ArrayLike | None = None) -> "Zonotope":
         """The box with this `radius` on each axis, around `center` or the origin.
 
         With a center, one number may serve all axes.
@@ -78,13 +78,13 @@ class Zonotope(eqx.Module):
         xp = namespace(radius)
         return cls(xp.zeros_like(radius) if center is None else center, xp.diag(radius))
 
-    def _vector(self, values: Any, name: str) -> Float[Array, " n"]:
+    def _vector(self, values: ArrayLike, name: str) -> Float[Array, " n"]:
         vector = as_real(values, name)
         if vector.shape != self.center.shape and (vector.ndim or len(self.center) > 1):
             raise InputError(f"{name} has shape {vector.shape}. Give {len(self.center)} numbers.")
         return vector.reshape(self.center.shape)
 
-    def __add__(self, other: Any) -> "Zonotope":
+    def __add__(self, other: "Zonotope | ArrayLike") -> "Zonotope":
         if not isinstance(other, Zonotope):
             return Zonotope(self.center + self._vector(other, "the shift"), self.generators)
         center = self.center + self._vector(other.center, "the other zonotope's center")
@@ -92,7 +92,7 @@ class Zonotope(eqx.Module):
 
     __radd__ = __add__
 
-    def __mul__(self, factor: Any) -> "Zonotope":
+    def __mul__(self, factor: float | Array) -> "Zonotope":
         if np.ndim(factor):
             raise InputError("a zonotope is scaled by one number. For a matrix, write M @ z.")
         return Zonotope(factor * self.center, factor * self.generators)
@@ -103,7 +103,7 @@ class Zonotope(eqx.Module):
         return self * -1
 
     @full_precision
-    def __rmatmul__(self, matrix: Any) -> "Zonotope":
+    def __rmatmul__(self, matrix: ArrayLike) -> "Zonotope":
         matrix = as_real(matrix, "the matrix")
         if matrix.ndim != 2 or matrix.shape[1] != len(self.center):
             raise InputError(
@@ -112,7 +112,7 @@ class Zonotope(eqx.Module):
         return Zonotope(matrix @ self.center, matmul(matrix, self.generators))
 
     @property
-    def radius(self) -> Float[Array, " n"]:
+    def radius(self) -> Float[Array, "*sets n"]:
         """Half the width of the interval hull on each axis."""
         return plain_radius(self.generators)
 
@@ -121,7 +121,7 @@ class Zonotope(eqx.Module):
         return self.center - self.radius, self.center + self.radius
 
     @full_precision
-    def support(self, direction: Any) -> Float[Array, ""]:
+    def support(self, direction: ArrayLike) -> Float[Array, ""]:
         """The largest value of direction·x over the set."""
         direction = self._vector(direction, "direction")
         return direction @ self.center + absolute(direction @ self.generators).sum()
@@ -132,7 +132,7 @@ class Zonotope(eqx.Module):
         scale = scale if on_host(scale) else jax.lax.stop_gradient(scale)
         return scale * norm(divide(self.generators, scale))
 
-    def _offset(self, point: Any) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def _offset(self, point: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The point less the centre, and how far rounding may have moved that difference."""
         point = self._vector(point, "point")
         offset = point - self.center
@@ -140,11 +140,11 @@ class Zonotope(eqx.Module):
         slack = 2 * eps * (abs(point) + abs(self.center) + self.radius)
         return offset, slack
 
-    def gauge(self, point: Any) -> Float[Array, ""]:
+    def gauge(self, point: ArrayLike) -> Float[Array, ""]:
         """The least scale about the centre at which the set holds `point`; `inf` off its span."""
         return call_in_own_precision(gauge, self.generators, *self._offset(point))
 
-    def contains(self, point: Any) -> Bool[Array, ""]:
+    def contains(self, point: ArrayLike) -> Bool[Array, ""]:
         """False only if `point` is proved to lie outside. The boundary counts, up to rounding."""
         return call_in_own_precision(_not_excluded, self.generators, *self._offset(point))
 

@@ -1,9 +1,8 @@
 """Where the error e⁺ = Φe + Gd, with |d|∞ <= 1, ends up."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.plant import shaped
 from zonojax.errors import InfeasibleError
@@ -13,17 +12,17 @@ from zonojax.maths.sets.zonotope import Zonotope
 _MAX_TERMS = 20_000
 
 
-def _stable(closed_loop: Any, generators: Any) -> tuple[np.ndarray, np.ndarray]:
+def _stable(closed_loop: ArrayLike, generators: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     n = len(np.atleast_2d(closed_loop))
-    closed_loop = shaped(closed_loop, "the closed loop", n, n)
-    if spectral_radius(closed_loop) >= 1:
+    matrix = shaped(closed_loop, "the closed loop", n, n)
+    if spectral_radius(matrix) >= 1:
         raise InfeasibleError(
             "the closed loop is unstable, so the error has no bound. Use another gain."
         )
-    return np.asarray(closed_loop), np.asarray(shaped(generators, "generators", n, None))
+    return matrix, shaped(generators, "generators", n, None)
 
 
-def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]:
+def ultimate_bound(closed_loop: ArrayLike, generators: ArrayLike) -> Float[np.ndarray, " n"]:
     """The radii of a box that the error e⁺ = Φe + Gd converges to, for d with entries in [-1, 1].
 
     `closed_loop` is Φ, which must be stable and diagonalisable, and `generators` is G. With Φ =
@@ -41,7 +40,9 @@ def ultimate_bound(closed_loop: Any, generators: Any) -> Float[np.ndarray, " n"]
     return np.abs(vectors) @ (driven / (1 - np.abs(values)))
 
 
-def invariant_set(closed_loop: Any, generators: Any, tolerance: float = 1e-8) -> Zonotope:
+def invariant_set(
+    closed_loop: ArrayLike, generators: ArrayLike, tolerance: float = 1e-8
+) -> Zonotope:
     """A zonotope that the error e⁺ = Φe + Gd never leaves, for any d with entries in [-1, 1].
 
     It is within about `tolerance` of the smallest such set: the sum of Φᵏ(G ⊕ δ) for k < s, with a

@@ -5,13 +5,14 @@ thresholds that the observer really uses in place of DC gains. Everything here i
 the gain.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.nominal import Nominal
 from zonojax.maths.numerics.linear_algebra import spectral_radius
@@ -42,9 +43,9 @@ class Faults(NamedTuple):
     def of(
         cls,
         plant: Nominal,
-        actuator: Any = None,
-        input_sensor: Any = None,
-        output_sensor: Any = None,
+        actuator: ArrayLike | None = None,
+        input_sensor: ArrayLike | None = None,
+        output_sensor: ArrayLike | None = None,
     ) -> "Faults":
         """Actuator faults Fa, input-sensor faults Fu and output-sensor faults Fy, in that order.
 
@@ -52,14 +53,15 @@ class Faults(NamedTuple):
         -D Fu in the output.
         """
         outputs, n = plant.C.shape
-        in_state, in_output = [np.zeros((n, 0))], [np.zeros((outputs, 0))]
+        in_state: list[ArrayLike] = [np.zeros((n, 0))]
+        in_output: list[ArrayLike] = [np.zeros((outputs, 0))]
         if actuator is not None:
             in_state.append(actuator)
             in_output.append(np.zeros((outputs, np.shape(actuator)[1])))
         if input_sensor is not None:
-            D = np.zeros((outputs, len(input_sensor))) if plant.D is None else plant.D
-            in_state.append(-plant.B @ input_sensor)
-            in_output.append(-D @ input_sensor)
+            D = np.zeros((outputs, plant.B.shape[1])) if plant.D is None else plant.D
+            in_state.append(-plant.B @ np.asarray(input_sensor))
+            in_output.append(-D @ np.asarray(input_sensor))
         if output_sensor is not None:
             in_state.append(np.zeros((n, np.shape(output_sensor)[1])))
             in_output.append(output_sensor)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from zonojax.core.systems.nominal import Matrix, Nominal
 from zonojax.errors import InfeasibleError
@@ -24,7 +25,7 @@ _COLUMNS = {
 }
 
 
-def _finite(value: Any) -> float | None:
+def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
@@ -48,7 +49,7 @@ class Analysis:
             raise InfeasibleError("the gain does not make A - LC stable. Give another.")
         terms = series_length(plant, gain)
 
-        def figures(plant: Nominal, gain: Any, faults: Faults) -> tuple:
+        def figures(plant: Nominal, gain: Array, faults: Faults) -> tuple:
             each = [Sensitivity.of(plant, gain, faults, terms, count) for count in set(counts)]
             real = each[0]._replace(
                 threshold=jnp.stack([own.threshold for own in each]).max(axis=0)
@@ -80,7 +81,7 @@ class Analysis:
                 if column != row
             }
 
-        def fault(row: int) -> dict[str, Any]:
+        def fault(row: int) -> dict[str, object]:
             return {
                 "name": self.names[row],
                 **{figure: _finite(values[row]) for figure, values in self.sizes.items()},

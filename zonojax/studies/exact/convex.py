@@ -8,7 +8,9 @@ from zonojax.errors import exact_solver
 _SECONDS = 300.0
 
 
-def solve(problem: Any, solver: str = "CLARABEL", seconds: float = _SECONDS, **options: Any) -> str:
+def solve(
+    problem: Any, solver: str = "CLARABEL", seconds: float = _SECONDS, **options: object
+) -> str:
     """How it ended: "optimal", "inaccurate", "infeasible", or "stopped" by time or a breakdown.
 
     After "stopped" the variables may hold anything.

@@ -43,24 +43,13 @@ def exact_gauge(
     cost[m], lower[m], upper[m] = -1, 0, 2
     starts = np.arange(0, n * (m + 1), n, dtype=np.int32)
     rows = np.tile(np.arange(n, dtype=np.int32), m + 1)
-    highs, zeros, continuous = _solver(), np.zeros(n), np.zeros(m + 1, np.int32)
-    highs.passModel(
-        m + 1,
-        n,
-        matrix.size,
-        1,
-        1,
-        0.0,
-        cost,
-        lower,
-        upper,
-        zeros,
-        zeros,
-        starts,
-        rows,
-        matrix.ravel(),
-        continuous,
-    )
+    zeros = np.zeros(n)
+    # The counts of columns, rows and entries; then: stored by columns, minimised, with no offset.
+    layout = m + 1, n, matrix.size, 1, 1, 0.0
+    entries = starts, rows, matrix.ravel()
+    continuous = np.zeros(m + 1, np.int32)
+    highs = _solver()
+    highs.passModel(*layout, cost, lower, upper, zeros, zeros, *entries, continuous)
     highs.run()
     if highs.getModelStatus() != _OPTIMAL:
         # The dual simplex method gives up on a rare degenerate programme that the primal solves.

@@ -1,5 +1,6 @@
 """The reference loop: one trial at a time and one linear programme at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -97,22 +98,17 @@ class TruePlant:
                 drawn = 0 if interval.radius is None else interval.radius * draws[name]
                 values[name] = interval.center + drawn
         for name in ("disturbance", "noise", "shared"):
-            values[name] = (
-                getattr(model, name).center + getattr(model, name).generators @ draws[name]
-            )
+            bounds = getattr(model, name)
+            values[name] = bounds.center + bounds.generators @ draws[name]
         self.values, self.bias, self.parameters = values, model.bias, None
         if (scheduling := model.scheduling) is not None:
-            true = (
-                scheduling.lower
-                + (scheduling.upper - scheduling.lower) * (draws["parameters"] + 1) / 2
-            )
+            lower = scheduling.lower
+            upper = scheduling.upper
+            true = lower + (upper - lower) * (draws["parameters"] + 1) / 2
             if scheduling.values is not None:
                 true = scheduling.values[step % len(scheduling.values)]
-            self.parameters = np.clip(
-                true + scheduling.error * draws["parameter_error"],
-                scheduling.lower,
-                scheduling.upper,
-            )
+            measured = true + scheduling.error * draws["parameter_error"]
+            self.parameters = np.clip(measured, lower, upper)
             for name in "ABCD":
                 if getattr(scheduling, name) is not None:
                     values[name] = values[name] + np.tensordot(true, getattr(scheduling, name), 1)
@@ -153,7 +149,12 @@ class ReferenceBank:
         return self._unscheduled[alarmed]
 
     def run(
-        self, recipe: Recipe, plant_at: Any, x: Vector, until_alarm: bool, true_mode: int | None
+        self,
+        recipe: Recipe,
+        plant_at: Callable[[int], TruePlant],
+        x: Vector,
+        until_alarm: bool,
+        true_mode: int | None,
     ) -> Ending:
         """Run one trial from the state x. `plant_at(k)` gives the `TruePlant` of step k.
 
@@ -185,10 +186,8 @@ class ReferenceBank:
                     gauge, direction = exact_gauge(*step.pair(ahead, next_y)[::-1])
                     gain = step.exclusion_gain(direction, ahead.matrix, recipe.gain == "norm")
                     # The pair's gauge is the test, unless the output's spread depends on the set.
-                    if (
-                        after[i].radius["C"] is not None
-                        or after[i].model.sensor_gain.radius is not None
-                    ):
+                    spreads = after[i].radius["C"], after[i].model.sensor_gain.radius
+                    if any(spread is not None for spread in spreads):
                         gauge = None
                 states = step.corrected(gain)
                 reduced = states.reduced(problem.max_generators)

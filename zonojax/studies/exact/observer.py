@@ -8,8 +8,8 @@ from jaxtyping import Float
 from zonojax.core.systems.model import Model
 from zonojax.studies.exact.linear import exact_gauge
 
-Matrix = Float[np.ndarray, "rows columns"]
-Vector = Float[np.ndarray, " n"]
+Matrix = Float[np.ndarray, "_ _"]
+Vector = Float[np.ndarray, " _"]
 
 
 class Set(NamedTuple):
@@ -24,12 +24,8 @@ class Set(NamedTuple):
         if m <= count:
             return self
         ordered = self.generators[:, np.argsort(-(self.generators**2).sum(axis=0), kind="stable")]
-        return Set(
-            self.center,
-            np.hstack(
-                [ordered[:, : count - n], np.diag(np.abs(ordered[:, count - n :]).sum(axis=1))]
-            ),
-        )
+        box = np.diag(np.abs(ordered[:, count - n :]).sum(axis=1))
+        return Set(self.center, np.hstack([ordered[:, : count - n], box]))
 
 
 class Equation(NamedTuple):

@@ -7,7 +7,7 @@ too many, SCIP searches over the separating directions instead.
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -56,7 +56,7 @@ def _distinct_lines(units: Matrix) -> Matrix:
 
 def _by_facets(
     pairs: list[OutputSets],
-    normals: list[Any],
+    normals: list[Matrix],
     inputs: InputSet,
     order: int,
     target: float,
@@ -153,11 +153,9 @@ def _by_directions(
     model.setObjective(cost)
     model.optimize()
     if not model.getNSols():
-        raise (
-            InfeasibleError(_NONE)
-            if model.getStatus() == "infeasible"
-            else _out_of_time(time_limit)
-        )
+        if model.getStatus() == "infeasible":
+            raise InfeasibleError(_NONE)
+        raise _out_of_time(time_limit)
     return ExactInput(
         np.reshape([model.getVal(entry) for entry in u], (-1, width)),
         max(model.getDualbound(), 0) ** (1 / order),
@@ -180,8 +178,8 @@ def smallest_separating_input(
         rows = np.diag(1 / np.where(widths > 0, widths, 1))
         parts = (offset, unit * response, generators, unit * segments)
         pairs.append(OutputSets(*(np.tensordot(rows, part, 1) for part in parts)))
-    normals = [_facet_normals(pair) for pair in pairs]
-    if any(normal is None for normal in normals):
+    normals = [own for own in map(_facet_normals, pairs) if own is not None]
+    if len(normals) < len(pairs):
         found = _by_directions(pairs, inputs, order, 1 + margin, time_limit)
     else:
         found = _by_facets(pairs, normals, inputs, order, 1 + margin, time_limit)

@@ -1,6 +1,6 @@
 """Principles II and III of Fan et al., by a semidefinite programme and by branch and bound."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -8,16 +8,19 @@ from zonojax.errors import exact_solver
 from zonojax.studies.exact.convex import solve
 from zonojax.studies.exact.observer import Matrix, Vector
 
+if TYPE_CHECKING:
+    from pyscipopt import Expr, Model
+
 
 class Optimum(NamedTuple):
     """The best value found, a proved bound on the optimum, and the point that has the value."""
 
     value: float
     bound: float
-    point: Any = None
+    point: np.ndarray | None = None
 
 
-def scip_model(time_limit: float, gap: float) -> Any:
+def scip_model(time_limit: float, gap: float) -> "Model":
     """A quiet SCIP model that stops at this relative gap or after this many seconds."""
     model = exact_solver("pyscipopt").Model()
     model.hideOutput()
@@ -25,14 +28,14 @@ def scip_model(time_limit: float, gap: float) -> Any:
     return model
 
 
-def scip_dot(coefficients: Vector, variables: list) -> Any:
+def scip_dot(coefficients: Vector, variables: list) -> "Expr":
     """A linear expression."""
     return exact_solver("pyscipopt").quicksum(
         float(c) * v for c, v in zip(coefficients, variables) if c
     )
 
 
-def scip_image(model: Any, matrix: Matrix, variables: list) -> list:
+def scip_image(model: "Model", matrix: Matrix, variables: list) -> list:
     """New variables that equal `matrix @ variables`."""
     image = [model.addVar(lb=None) for _ in matrix]
     for row, variable in zip(matrix, image):
@@ -40,7 +43,7 @@ def scip_image(model: Any, matrix: Matrix, variables: list) -> list:
     return image
 
 
-def scip_one_norm(model: Any, matrix: Matrix, variables: list) -> Any:
+def scip_one_norm(model: "Model", matrix: Matrix, variables: list) -> "Expr":
     """An expression that is at least |matrix @ variables|₁, and can be made equal to it."""
     sizes = []
     for row in matrix[matrix.any(axis=1)]:

@@ -2,25 +2,30 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AbstractInputRule, StudyInput
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.gains.base import FixedGain
 from zonojax.core.gains.safeguard import corners
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.errors import inside
+from zonojax.maths.sets.reduction import AbstractReduction
 from zonojax.studies.parsing.section import Section
 from zonojax.studies.verification.checks import Check
 from zonojax.studies.verification.moments import Moment
 
+Norm = Literal[2, "fro"]
 
-def least_norm(A: np.ndarray, C: np.ndarray, order: Any) -> float:
+
+def least_norm(A: np.ndarray, C: np.ndarray, order: Norm) -> float:
     """The least norm of A - LC that any gain can give."""
     return float(np.linalg.norm(A - A @ np.linalg.pinv(C) @ C, order))
 
@@ -50,7 +55,7 @@ class Builder:
             self._remarks[topic or text] = text
             warnings.warn(text, stacklevel=2)
 
-    def choice(self, key: str, default: str, among: Mapping[str, Any] | None = None) -> str:
+    def choice(self, key: str, default: str, among: Iterable[str] | None = None) -> str:
         """The name of the observer, gain, input, test or reduction that the settings ask for."""
         return self.settings.choice(key, among or self._parts.table(key), default)
 
@@ -61,16 +66,18 @@ class Builder:
             self.problem.models.require_linear(f"the {key} {name!r}")
         return self._parts.table(key)[name](self)
 
-    def constant_gain(self, default: str) -> Any:
+    def constant_gain(self, default: str) -> FixedGain:
         """The gain, which must be a constant one."""
         gains = self._parts.constant_gains
         return gains[self.choice("gain", default, gains)](self)
 
-    def reduction(self) -> Any:
+    def reduction(self) -> AbstractReduction:
         """The order reduction."""
         return self.part("reduction", "combastel")
 
-    def each_mode(self, design: Callable[[Nominal], Any], reads_B: bool = False) -> np.ndarray:
+    def each_mode(
+        self, design: Callable[[Nominal], ArrayLike], reads_B: bool = False
+    ) -> np.ndarray:
         """A design for each mode. Few depend on B, so most modes and cells share one."""
         results = []
         for name, model in zip(self.problem.names, self.models):
@@ -84,7 +91,7 @@ class Builder:
             results.append(self._designs[key])
         return np.array(results)
 
-    def least_norms(self, order: Any) -> list[float]:
+    def least_norms(self, order: Norm) -> list[float]:
         """For each mode, `least_norm` at its worst corner."""
         return [
             max(least_norm(A, C, order) for A, _, C, _, _ in corners(model))
@@ -110,7 +117,7 @@ class Source:
         checks: the exact comparisons that `verify` runs for a method; none for another source's.
     """
 
-    methods: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    methods: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     settings: tuple[str, ...] = ()
     linear_only: tuple[str, ...] = ()
     observers: Parts = field(default_factory=dict)

@@ -6,7 +6,8 @@ import pkgutil
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+
+from jaxtyping import Array
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import Problem
@@ -30,7 +31,7 @@ def _sources() -> list[Source]:
 
 
 def _merged(sources: list[Source]) -> Source:
-    tables: dict[str, Any] = {
+    tables: dict = {
         field.name: {} for field in dataclasses.fields(Source) if field.default_factory is dict
     }
     for source in sources:
@@ -55,7 +56,7 @@ PRESETS, SETTINGS = _ALL.methods, _ALL.settings
 class NamedMethod:
     """Builds a preset with some settings changed, for each problem that it is called with."""
 
-    def __init__(self, preset: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    def __init__(self, preset: Mapping[str, object], own: Mapping[str, object]) -> None:
         self._preset = preset
         self._own = own
         self._designs: dict = {}
@@ -76,7 +77,9 @@ class NamedMethod:
         return method
 
 
-def named_method(name: str, settings: Mapping[str, Mapping[str, Any]] | None = None) -> MethodLike:
+def named_method(
+    name: str, settings: Mapping[str, Mapping[str, object]] | None = None
+) -> MethodLike:
     """The method of this name: a preset, a [method.NAME] table, `window:N` or `NAME:RISK`."""
     kind, colon, argument = name.strip().partition(":")
     if colon and normal_form(kind) == "window":
@@ -110,7 +113,7 @@ def designed_gain_name(name: str) -> str:
     return match_name("gain", name, [choice for choice in _ALL.constant_gains if choice != "fixed"])
 
 
-def designed_gain(name: str, problem: Problem) -> Any:
+def designed_gain(name: str, problem: Problem) -> Array:
     """That gain, for the problem's first mode."""
     return Builder(problem, Section({}, SETTINGS), _ALL, {}, {}).constant_gain(name).gains[0]
 

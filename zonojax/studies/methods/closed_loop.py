@@ -5,10 +5,8 @@ from zonojax.studies.methods.builder import Builder, Source, unless_passive
 
 
 def _probing(build: Builder) -> Probing:
-    lookahead, softness = (
-        build.settings.whole("lookahead", 3),
-        build.settings.number("softness", 10.0, 1e-3),
-    )
+    lookahead = build.settings.whole("lookahead", 3)
+    softness = build.settings.number("softness", 10.0, 1e-3)
     return Probing.of(build.problem, min(lookahead, build.problem.steps), softness)
 
 

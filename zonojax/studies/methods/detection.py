@@ -12,7 +12,7 @@ from zonojax.core.systems.plant import shaped
 from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.analysis.sensitivity import default_faults
 from zonojax.studies.methods.builder import Builder, Source
-from zonojax.studies.verification.checks import Check
+from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.moments import Moment, gain_rule
 
 
@@ -31,14 +31,13 @@ def _remark_on_the_bound(build: Builder, guarded: Safeguard) -> None:
 
 
 def _detection(build: Builder, by_eigenvector: bool) -> AbstractGainRule:
-    settings, faults = build.settings, list(default_faults(Nominal.of(build.models[0])))
+    settings = build.settings
+    state, output = default_faults(Nominal.of(build.models[0]))
     if "state_faults" in settings or "output_faults" in settings:
         state = shaped(settings.array("state_faults"), "state_faults", build.states, None)
-        faults = [
-            state,
-            shaped(settings.array("output_faults"), "output_faults", build.outputs, state.shape[1]),
-        ]
-    rule = DetectionGain(faults[0], faults[1], by_eigenvector)
+        output = settings.array("output_faults")
+        output = shaped(output, "output_faults", build.outputs, state.shape[1])
+    rule = DetectionGain(state, output, by_eigenvector)
     if not settings.flag("safeguard", True):
         return rule
     guarded = Safeguard.around(rule, build.models, settings.number("bound", None, below=1))
@@ -59,11 +58,7 @@ def _safeguarded(moments: list[Moment], tolerance: float) -> list[Check]:
         return np.linalg.norm(closed, 2, axis=(1, 2)).max() - condition.bound
 
     worst = max(map(excess, moments))
-    return [
-        Check(
-            "safeguard", f"the norm less its bound is at most {worst:.1e}", bool(worst <= tolerance)
-        )
-    ]
+    return [at_most("safeguard", "the norm less its bound is at most", worst, tolerance)]
 
 
 SOURCE = Source(

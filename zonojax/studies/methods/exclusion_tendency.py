@@ -17,12 +17,7 @@ from zonojax.core.gains.stable_exclusion import ExclusionStableGain
 from zonojax.core.gains.steady_state import kalman_contraction
 from zonojax.errors import InfeasibleError
 from zonojax.studies.methods.builder import Builder, Comparison, Source, least_norm, unless_passive
-from zonojax.studies.verification.exclusion_gaps import (
-    gauge_gaps,
-    norm_gap,
-    stability_bound,
-    stable_gauge_gaps,
-)
+from zonojax.studies.verification import exclusion_gaps as gaps
 from zonojax.studies.verification.moments import gain_rule
 
 
@@ -51,10 +46,10 @@ def _exclusion_stable(build: Builder) -> AbstractGainRule:
 def _checks(method: Method) -> list[Comparison]:
     rule = gain_rule(method)
     if isinstance(rule, ExclusionStableGain):
-        return [stability_bound, stable_gauge_gaps]
+        return [gaps.stability_bound, gaps.stable_gauge_gaps]
     if isinstance(rule, ExclusionNormGain):
-        return [gauge_gaps, norm_gap]
-    return [gauge_gaps] if isinstance(rule, AbstractExclusionGain) else []
+        return [gaps.gauge_gaps, gaps.norm_gap]
+    return [gaps.gauge_gaps] if isinstance(rule, AbstractExclusionGain) else []
 
 
 # The published methods enclose an uncertain actuator gain in a box, and keep that here.

@@ -1,8 +1,7 @@
 """The zonotopic Kalman filter and its plain variants, with the common reductions and tests."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import StudyInput
@@ -17,6 +16,7 @@ from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.plant import shaped
 from zonojax.maths.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
 from zonojax.studies.design import gradient_paths
+from zonojax.studies.exact.observer import Step
 from zonojax.studies.methods.builder import Builder, Comparison, Source
 from zonojax.studies.verification.checks import Check
 from zonojax.studies.verification.comparison import SOLVES, on_forecast, shortfall, spread
@@ -41,12 +41,12 @@ def _fixed(build: Builder) -> FixedGain:
     return FixedGain(shaped(build.settings.array("matrix"), "matrix", build.states, build.outputs))
 
 
-def _descend_radius(forecast: Forecast, _: Any) -> Any:
+def _descend_radius(forecast: Forecast, _: KalmanGain) -> Array:
     return gradient_paths.least_f_radius(forecast)
 
 
 def _f_radius_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
-    def smallness(step: Any, gain: Any) -> float:
+    def smallness(step: Step, gain: np.ndarray) -> float:
         generators = step.corrected(gain).generators
         return float(1 / (np.linalg.norm(generators) + 1e-9 * np.linalg.norm(step.X) + 1e-300))
 

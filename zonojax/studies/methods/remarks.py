@@ -15,10 +15,11 @@ from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.core.systems.plant import Mode, Plant
 from zonojax.core.truth.truth import UNBOUNDED
+from zonojax.maths.numerics.pytrees import acting_class
 from zonojax.studies.design.separating import SeparatingSequence
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
 
-_CHOOSERS = {
+_CHOOSERS: dict[type, str] = {
     AAFDInput: "chosen at each step by the rule of aafd",
     JointInput: "chosen at each step by the joint design",
     Probing: "chosen at each step by the rule of probing",
@@ -31,13 +32,13 @@ def input_remark(method: Method, problem: Problem) -> str:
     """Who chose the method's inputs. It is empty for a plant with none."""
     if problem.models.sizes[1] == 0:
         return ""
-    kind = type(method.input_rule)
+    kind = acting_class(method.input_rule)
     is_given = problem.given_inputs is not None
     if kind is NoProbe or (kind is StudyInput and not is_given and problem.input_set is None):
         if problem.loop is None:
             return "the input stays at its operating point."
         return "the controller acts alone."
-    chooser = _CHOOSERS.get(kind, f"chosen by its own rule, {kind.__name__}")
+    chooser = _CHOOSERS.get(kind, f"chosen by its own rule, {type(method.input_rule).__name__}")
     if kind is StudyInput:
         chooser = "the study's own" if is_given else f"{_CHOOSERS[AAFDInput]}, as none are given"
     elif is_given:

@@ -119,11 +119,8 @@ def _separation_gaps(moments: list[Moment], _: float) -> list[Check]:
                 continue
             ratios.append(exact.bound / max(cost, 1e-300))
         proved = [ratio for ratio in ratios if ratio > 0]
-        return [
-            shortfall(
-                "norm against the exact lower bound", proved, np.ones(len(proved)), None, 1e-4
-            )
-        ]
+        ones = np.ones(len(proved))
+        return [shortfall("norm against the exact lower bound", proved, ones, None, 1e-4)]
 
     finding = f"{certified} of {len(cells)} cells have a guarantee; HiGHS refutes {unconfirmed}"
     return [Check("separation certified", finding, unconfirmed == 0), *with_solvers(against_exact)]

@@ -1,6 +1,7 @@
 """The numeric variables of a MATLAB file, whatever else it holds."""
 
 import contextlib
+import functools
 import io
 import math
 import warnings
@@ -16,14 +17,20 @@ TOO_LARGE = "bytes in a study, design or matrix file"
 Loader = Callable[[], np.ndarray]
 
 
-def _loader_of(value: Any) -> Loader:
-    def load() -> np.ndarray:
-        if not hasattr(value, "toarray"):
-            return value
-        check_limit(TOO_LARGE, 8 * math.prod(value.shape))
-        return value.toarray()
+def _dense(value: Any) -> np.ndarray:
+    if not hasattr(value, "toarray"):
+        return value
+    check_limit(TOO_LARGE, 8 * math.prod(value.shape))
+    return value.toarray()
 
-    return load
+
+def _load(file: io.BytesIO, name: str, shape: tuple) -> np.ndarray:
+    import scipy.io
+
+    check_limit(TOO_LARGE, 8 * math.prod(shape))
+    # New releases of SciPy announce another type for sparse matrices. Either will do.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        return _dense(scipy.io.loadmat(file, variable_names=[name])[name])
 
 
 def _is_opaque(value: object) -> bool:
@@ -55,13 +62,13 @@ class Contents(NamedTuple):
 
     def fields(self) -> dict[str, Loader]:
         """What the containers hold, by paths such as `model.A`. Objects join `objects`."""
-        found = {}
+        found: dict[str, Loader] = {}
         for name in self.containers:
             for path, value in _leaves(name, self.loaders[name]()):
                 if _is_opaque(value):
                     self.objects.append(path)
                 else:
-                    found[path] = _loader_of(value)
+                    found[path] = functools.partial(_dense, value)
         return found
 
 
@@ -94,16 +101,6 @@ def contents(data: bytes) -> Contents:
     if data.startswith(b"MATLAB 7.3"):
         raise InputError("is a MATLAB 7.3 file. Save it with save(..., '-v7').")
 
-    def loader(file: io.BytesIO, name: str, shape: tuple) -> Loader:
-        def load() -> np.ndarray:
-            check_limit(TOO_LARGE, 8 * math.prod(shape))
-            # New releases of SciPy announce another type for sparse matrices. Either will do.
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                array = scipy.io.loadmat(file, variable_names=[name])[name]
-            return array.toarray() if hasattr(array, "toarray") else array
-
-        return load
-
     whole = io.BytesIO(data)
     found = Contents({}, [], [])
     apart = data.startswith(b"MATLAB")  # Version 4 has no header, and no objects.
@@ -118,7 +115,7 @@ def contents(data: bytes) -> Contents:
             if kind == "opaque":
                 found.objects.append(name)
             elif not name.startswith("__"):
-                found.loaders[name] = loader(file, name, shape)
+                found.loaders[name] = functools.partial(_load, file, name, shape)
                 if kind in ("struct", "object", "cell"):
                     found.containers.append(name)
     return found

@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,16 +28,12 @@ def npy_array(data: bytes) -> np.ndarray:
 def _npz_contents(data: bytes) -> Contents:
     archive = zipfile.ZipFile(io.BytesIO(data))
 
-    def loader(member: str) -> Loader:
-        def load() -> np.ndarray:
-            check_limit(TOO_LARGE, archive.getinfo(member).file_size)
-            return npy_array(archive.read(member))
+    def load(member: str) -> np.ndarray:
+        check_limit(TOO_LARGE, archive.getinfo(member).file_size)
+        return npy_array(archive.read(member))
 
-        return load
-
-    return Contents(
-        {name.removesuffix(".npy"): loader(name) for name in archive.namelist()}, [], []
-    )
+    names = archive.namelist()
+    return Contents({name.removesuffix(".npy"): partial(load, name) for name in names}, [], [])
 
 
 def _matching(wanted: str, paths: Iterable[str]) -> list[str]:
@@ -60,15 +57,14 @@ class Variables:
             for name, load in self._contents.loaders.items()
             if name not in self._contents.containers
         }
-        self._all: dict[str, Loader] | None = None
+
+    @cached_property
+    def _all(self) -> dict[str, Loader]:
+        """Structures are opened only on demand, as they may be large."""
+        return self._plain | self._contents.fields()
 
     def _loaders(self, deep: bool) -> dict[str, Loader]:
-        """Structures are opened only on demand, as they may be large."""
-        if not deep:
-            return self._plain
-        if self._all is None:
-            self._all = self._plain | self._contents.fields()
-        return self._all
+        return self._all if deep else self._plain
 
     def load(self, path: str) -> np.ndarray:
         """The array at this path."""

@@ -1,7 +1,6 @@
 """Whole trials of the reference loop, on the same draws as the batched path."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from zonojax.core.gains.exclusion import ExclusionNormGain, ExclusionRadiusGain
 from zonojax.core.observers.predictor import Predictor
 from zonojax.core.truth.simulator import Simulator
 from zonojax.maths.numerics.precision import float64_enabled
+from zonojax.maths.numerics.pytrees import acting_class
 from zonojax.maths.sets.reduction import Combastel
 from zonojax.studies.exact.loop import Recipe, ReferenceBank, TruePlant, unstack
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
@@ -36,11 +36,13 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     observer, rule, test = method.observer, method.input_rule, method.test
     if any(part is not None for part in (problem.models.maps, problem.models.steady, problem.loop)):
         return None
-    if type(observer) is not Predictor or type(observer.gain) not in _GAINS:
+    if not isinstance(observer, Predictor) or acting_class(observer) is not Predictor:
         return None
-    if type(observer.reduction) is not Combastel or observer.reduction.weight is not None:
+    gain = next((_GAINS[kind] for kind in _GAINS if acting_class(observer.gain) is kind), None)
+    is_combastel = acting_class(observer.reduction) is Combastel
+    if gain is None or not is_combastel or getattr(observer.reduction, "weight", None) is not None:
         return None
-    gain, steps = _GAINS[type(observer.gain)], np.arange(problem.steps + 1)
+    steps = np.arange(problem.steps + 1)
     if isinstance(rule, InputSequence):
         inputs = np.asarray(rule.inputs)[steps % len(rule.inputs)]
     elif isinstance(rule, StudyInput) and problem.given_inputs is not None:
@@ -84,7 +86,7 @@ def reference_trials(
         )
         for cell in set(trials[:, 0])
     }
-    recipes: dict[int, Any] = {
+    recipes: dict = {
         cell: recipe_of(method_at(cell), study.scenarios[cell].problem) for cell in cells
     }
 

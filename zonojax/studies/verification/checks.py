@@ -13,6 +13,11 @@ class Check(NamedTuple):
     passed: bool | None
 
 
+def at_most(name: str, what: str, worst: float, limit: float) -> Check:
+    """The check that a figure keeps its limit. The finding is `what` and the figure."""
+    return Check(name, f"{what} {worst:.1e}", bool(worst <= limit))
+
+
 class Verification(NamedTuple):
     """Each method's checks against the exact path. Print it for the table."""
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.bank import Bank, BankState
 from zonojax.core.gains.forecast import Context, Forecast
@@ -13,7 +15,6 @@ from zonojax.core.observers.predictor import Predictor
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled, full_precision, in_precision
 from zonojax.maths.numerics.pytrees import take
-from zonojax.studies.exact.observer import Set
 from zonojax.studies.verification.checks import Check
 from zonojax.studies.verification.moments import Moment
 
@@ -30,7 +31,9 @@ def spread(moments: Sequence[T], count: int) -> list[T]:
     return [moments[place] for place in places.astype(int)]
 
 
-def shortfall(name: str, found: Any, best: Any, limit: float | None, below: float = 1e-6) -> Check:
+def shortfall(
+    name: str, found: ArrayLike, best: ArrayLike, limit: float | None, below: float = 1e-6
+) -> Check:
     """The relative shortfall of maxima. It fails if too large, or if a value passes its bound."""
     gaps = 1 - (np.asarray(found) + 1e-12) / (np.asarray(best) + 1e-12)
     gaps = gaps[~np.isnan(gaps)]
@@ -47,8 +50,13 @@ def shortfall(name: str, found: Any, best: Any, limit: float | None, below: floa
 @eqx.filter_jit
 @full_precision
 def _apply(
-    function: Callable, bank: Bank, state: BankState, after: BankState, inputs: tuple, mode: Any
-) -> Any:
+    function: Callable,
+    bank: Bank,
+    state: BankState,
+    after: BankState,
+    inputs: tuple,
+    mode: Any,
+) -> PyTree:
     readings = zip((state.reading, after.reading), inputs)
     now, later = (
         take(bank.instants(state.alarm_step, reading, u), mode) for reading, u in readings
@@ -60,7 +68,7 @@ def _apply(
     return function(forecast, observer.gain)
 
 
-def on_forecast(function: Callable, moment: Moment) -> Any:
+def on_forecast(function: Callable, moment: Moment) -> PyTree:
     """`function(forecast, rule)` in JAX, on the fast path's state."""
     case, step, mode = moment
     trace = in_precision(case.trace, "float64")
@@ -71,14 +79,7 @@ def on_forecast(function: Callable, moment: Moment) -> Any:
         return jax.device_get(_apply(function, bank, before, after, inputs, np.array(mode)))
 
 
-def output_pair(moment: Moment) -> tuple[Any, Any, Set]:
-    """The reference's step, its next output equation, and the set of both outputs."""
-    step = moment.redo()
-    ahead = moment.ahead(Set(step.center, step.X))
-    return step, ahead, step.pair(ahead, moment.next_output)
-
-
-def with_solvers(comparison: Callable, *arguments: Any) -> list[Check]:
+def with_solvers(comparison: Callable, *arguments: object) -> list[Check]:
     """The comparison's checks, or a line on why its solver could not run."""
     try:
         return comparison(*arguments)

@@ -1,15 +1,14 @@
 """The degree gain and the joint design against their exact optima."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from zonojax.core.diagnosis.bank import Bank, BankState
 from zonojax.core.diagnosis.input_wrappers import own_memory
 from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
-from zonojax.core.gains.degree import degree_ratio
+from zonojax.core.gains.degree import DegreeGain, degree_ratio
 from zonojax.core.gains.forecast import Forecast
 from zonojax.core.gains.ratio import StableBall
 from zonojax.maths.numerics.precision import float64_enabled, full_precision, in_precision
@@ -17,20 +16,19 @@ from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.design import gradient_paths
 from zonojax.studies.exact.degree import residual_fraction, total_fraction
 from zonojax.studies.exact.fractional import by_branch_and_bound, by_pencil, semidefinite_bound
-from zonojax.studies.verification.checks import Check
+from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.comparison import (
     GLOBAL_SECONDS,
     GLOBAL_SOLVES,
     SOLVES,
     on_forecast,
-    output_pair,
     shortfall,
     spread,
 )
 from zonojax.studies.verification.moments import Moment, as_set
 
 
-def _ascend_degree(forecast: Forecast, rule: Any) -> Any:
+def _ascend_degree(forecast: Forecast, rule: DegreeGain) -> Array:
     ball = None if rule.margin is None else StableBall.of(forecast.A, forecast.C, rule.margin)
     return gradient_paths.greatest_ratio(degree_ratio(forecast), ball)
 
@@ -40,7 +38,7 @@ def degree_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
     margin = moments[0].rule.margin
     fast, ascended, best = [], [], []
     for moment in spread(moments, 2 * SOLVES):
-        step, ahead, _ = output_pair(moment)
+        step, ahead, _ = moment.output_pair()
         fraction = residual_fraction(step, ahead, moment.next_output, margin)
         # A supremum at an infinite gain leaves the Kalman gain in place.
         if margin is not None or not np.allclose(moment.gain, step.kalman_gain(), rtol=tolerance):
@@ -62,13 +60,8 @@ def frobenius_bound(moments: list[Moment], tolerance: float) -> list[Check]:
         rule = moments[0].case.method.input_rule
     limit = 1 - rule.margin
     excess = max(np.sum((m.now.center["A"] - m.gain @ m.now.sensing) ** 2) - limit for m in moments)
-    return [
-        Check(
-            "stability constraint",
-            f"|A - LC|²_F less its limit is at most {excess:.1e}",
-            bool(excess <= tolerance),
-        )
-    ]
+    what = "|A - LC|²_F less its limit is at most"
+    return [at_most("stability constraint", what, excess, tolerance)]
 
 
 @eqx.filter_jit

@@ -75,13 +75,8 @@ def limit_checks(cases: list[Case], moments: list[Moment]) -> list[Check]:
         for case in cases
         if case.scenario.injected[case.injection] >= 0
     )
-    checks = [
-        Check(
-            "limits kept",
-            f"{broken} of {len(cases)} trials broke one",
-            broken == 0 if promised else None,
-        )
-    ]
+    kept = broken == 0 if promised else None
+    checks = [Check("limits kept", f"{broken} of {len(cases)} trials broke one", kept)]
     probed = [moment for moment in moments if np.any(moment.case.trace.probes[moment.step])]  # type: ignore[index]
     if not promised or not probed or problem.models.scheduling is not None:
         return checks

@@ -7,13 +7,14 @@ import numpy as np
 
 from zonojax.core.diagnosis.bank import NO_ALARM, Method
 from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.studies.exact.loop import ReferenceBank
 from zonojax.studies.exact.observer import Equation, Equations, Set, Step
 from zonojax.studies.trials.study import Scenario
 from zonojax.studies.trials.trial import Trace
 
 
-def as_set(zonotope: Any, *index: Any) -> Set:
+def as_set(zonotope: Zonotope, *index: int | np.integer) -> Set:
     """One of stacked zonotopes, for the reference."""
     return Set(
         np.asarray(zonotope.center[index], float), np.asarray(zonotope.generators[index], float)
@@ -81,16 +82,18 @@ class Moment(NamedTuple):
 
     def redo(self) -> Step:
         """The reference's step from the fast path's set."""
-        trace, fault_box = self.case.trace, getattr(self.case.method.observer, "fault_box", False)
-        return Step(
-            self.now,
-            self.estimate,
-            np.asarray(trace.inputs[self.step]),
-            np.asarray(trace.outputs[self.step]),
-            fault_box,
-        )
+        u = np.asarray(self.case.trace.inputs[self.step])
+        y = np.asarray(self.case.trace.outputs[self.step])
+        fault_box = getattr(self.case.method.observer, "fault_box", False)
+        return Step(self.now, self.estimate, u, y, fault_box)
 
     def ahead(self, states: Set) -> Equation:
         """The output equation at the next step, for a state in `states`."""
         after = self.case.equations(self.step, self.step + 1)[self.mode]
         return after.measurement(states, np.asarray(self.case.trace.pending[self.step + 1]))
+
+    def output_pair(self) -> tuple[Step, Equation, Set]:
+        """The reference's step, its next output equation, and the set of both outputs."""
+        step = self.redo()
+        ahead = self.ahead(Set(step.center, step.X))
+        return step, ahead, step.pair(ahead, self.next_output)

@@ -4,16 +4,16 @@ import functools
 import itertools
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from zonojax.core.systems.enclosures import state_line
 from zonojax.core.systems.equations import Equations, Maps
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.sets.zonotope import Zonotope
-from zonojax.studies.verification.checks import Check
+from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.comparison import spread
 from zonojax.studies.verification.moments import Moment
 
@@ -42,7 +42,7 @@ def _by_scipy(rates: Callable, x: np.ndarray, span: float) -> np.ndarray | None:
 
 
 @jax.jit
-def _bounds_of_step(maps: Maps, x: Any, u: Any) -> tuple[Any, Any]:
+def _bounds_of_step(maps: Maps, x: Array, u: Array) -> tuple[Array, Array]:
     """The centre and the radius of the bound on one step from a known state."""
     point = Zonotope(x, 0 * x[:, None])
     line = state_line(maps, point, point, u, 0 * u, 0 * point)
@@ -55,7 +55,7 @@ def equation_checks(equations: Equations, moments: list[Moment]) -> list[Check]:
     values = np.array(list(equations.parameters.values()))
     compiled = jax.jit(functions.call, static_argnums=0)
 
-    def own(function: Any, u: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def own(function: Callable, u: np.ndarray, x: np.ndarray) -> np.ndarray:
         return call_in_own_precision(lambda *given: compiled(function, *given), x, u, values)
 
     worst, held = 0.0, []
@@ -70,8 +70,7 @@ def equation_checks(equations: Equations, moments: list[Moment]) -> list[Check]:
             if (moved := _by_scipy(rates, x, equations.sample_time)) is not None:
                 center, radius = call_in_own_precision(_bounds_of_step, maps, x, u)
                 held.append(not (np.abs(moved - center) > radius + 1e-9 * np.abs(x).max()).any())
-    finding = f"largest relative difference {worst:.1e}"
-    checks = [Check("steps follow the equations", finding, bool(worst <= 1e-9))]
+    checks = [at_most("steps follow the equations", "largest relative difference", worst, 1e-9)]
     if held:
         finding = f"SciPy's step is within the bound in {sum(held)} of {len(held)} steps"
         checks.append(Check("integration error bounded", finding, all(held)))

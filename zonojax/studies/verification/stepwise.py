@@ -16,7 +16,7 @@ from zonojax.studies.exact.linear import exact_gauge
 from zonojax.studies.exact.loop import best_input, spread_form
 from zonojax.studies.exact.observer import Equation, window_gauge
 from zonojax.studies.trials.study import UNWATCHED
-from zonojax.studies.verification.checks import Check
+from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.moments import Case, Moment, as_set
 
 # HiGHS works to 1e-9 on scaled rows, which a thin set magnifies.
@@ -88,17 +88,11 @@ def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
     missed, test = ~excluded & (exact > 1 + tolerance), moments[0].case.method.test
     whole_window = isinstance(test, WindowTest) and test.directions is None
     claims_exactness = isinstance(test, GaugeTest) or whole_window
+    finding = f"{unsound.sum()} unsound in {len(moments):,} tests; {excluded.sum():,} exclude"
+    is_complete = not missed.any() if claims_exactness else None
     return [
-        Check(
-            "exclusions confirmed",
-            f"{unsound.sum()} unsound in {len(moments):,} tests; {excluded.sum():,} exclude",
-            not unsound.any(),
-        ),
-        Check(
-            "none missed",
-            f"{missed.sum()} that the exact test makes",
-            not missed.any() if claims_exactness else None,
-        ),
+        Check("exclusions confirmed", finding, not unsound.any()),
+        Check("none missed", f"{missed.sum()} that the exact test makes", is_complete),
     ]
 
 
@@ -109,15 +103,11 @@ def _sets_match(moments: list[Moment], tolerance: float) -> Check:
         step, trace = moment.redo(), moment.case.trace
         states = step.corrected(moment.gain)
         predicted = moment.ahead(states).image(states)
-        pairs = [(states, as_set(trace.estimates, moment.step + 1, moment.mode), False)]
-        pairs.append(
-            (
-                predicted._replace(center=moment.next_output - predicted.center),
-                as_set(trace.residuals, moment.step, moment.mode),
-                True,
-            )
-        )
-        for exact, fast, equal in pairs:
+        residual = predicted._replace(center=moment.next_output - predicted.center)
+        for exact, fast, equal in (
+            (states, as_set(trace.estimates, moment.step + 1, moment.mode), False),
+            (residual, as_set(trace.residuals, moment.step, moment.mode), True),
+        ):
             directions = random.normal(size=(8, len(exact.center)))
             own, other = (
                 directions @ z.center + np.abs(directions @ z.generators).sum(axis=1)
@@ -129,9 +119,7 @@ def _sets_match(moments: list[Moment], tolerance: float) -> Check:
             worst = max(
                 worst, (np.abs(own - other) if equal else own - other).max() / (size + 1e-300)
             )
-    return Check(
-        "sets, step by step", f"largest relative difference {worst:.1e}", bool(worst <= tolerance)
-    )
+    return at_most("sets, step by step", "largest relative difference", worst, tolerance)
 
 
 def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
@@ -159,7 +147,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
                 )
                 shortfall = max(shortfall, 1 - fast / best if best > 0 else 0)
     checks = [Check("inputs admissible", f"{outside} outside the input set", outside == 0)]
-    optimal = Check("input optimal", f"largest gap {shortfall:.1e}", bool(shortfall <= tolerance))
+    optimal = at_most("input optimal", "largest gap", shortfall, tolerance)
     return [*checks, optimal] if spreads else checks
 
 

@@ -48,10 +48,7 @@ def _places(header: Sequence[object], name: Name) -> list[int]:
         stems = {_BRACKET.sub("", _plain(text)) for text in (cell, name)}
         return len(stems) == 1 and len({bracket(cell), bracket(name)} - {""}) < 2
 
-    for matches in (
-        lambda cell: _plain(cell) == _plain(name),
-        but_for_a_bracket,
-    ):
+    for matches in (lambda cell: _plain(cell) == _plain(name), but_for_a_bracket):
         if places := [index for index, cell in enumerate(header) if matches(cell)]:
             return places
     return []

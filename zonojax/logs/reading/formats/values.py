@@ -27,6 +27,7 @@ _LEDGER_NEGATIVE = rf"^(?:\(({_UNSIGNED})\)|({_UNSIGNED})[-−])$"
 _MOST_PLACES = 6
 _TURNS = (360.0, 2 * np.pi)
 _SAMPLE_ROWS = 50
+_SPREAD_ROWS = 2000
 
 
 def is_text(column: Column) -> bool:
@@ -70,6 +71,22 @@ def plain_cells(column: Column, name: str, remark: Remark) -> tuple[Column, str]
         return column, ""
     remark(f"In {name}, the unit {units.iloc[0]!r} is passed over.")
     return parts[0].where(parts[0].notna(), column), units.iloc[0]
+
+
+def remarks_on_points(column: Column, name: str) -> list[str]:
+    """What writes 2.3 as 2.300 would not write 700 so, unless its point marks thousands."""
+    if not is_text(column):
+        return []
+    cells = column.iloc[:: 1 + len(column) // _SPREAD_ROWS]
+    with_points = cells[cells.str.contains(".", regex=False)]
+    could_be_groups = with_points.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").all()
+    padded = with_points[with_points.str.endswith("0")]
+    if padded.empty or not could_be_groups or not cells.str.fullmatch(r"-?\d{2,3}").any():
+        return []
+    return [
+        f"In {name}, the point in {padded.iloc[0]} is read as a decimal point. If it marks "
+        'thousands, set decimal = "," in the study\'s [log] table.'
+    ]
 
 
 def as_written(values: Values, stored: Any) -> tuple[Values, float]:
@@ -119,7 +136,7 @@ def unwrapped(values: Values, turn: float, near: float) -> Values:
 def last_digits(table: Float[np.ndarray, "rows signals"]) -> Float[np.ndarray, " signals"]:
     """The value of each column's last decimal place, or 0 if it has over six."""
     found, telling = np.zeros(table.shape[1]), np.zeros(table.shape[1], bool)
-    for index, column in enumerate(table[:: max(1, len(table) // 2000)].T):
+    for index, column in enumerate(table[:: max(1, len(table) // _SPREAD_ROWS)].T):
         values = np.unique(column[~np.isnan(column)])
         scaled = values[:, None] * 10.0 ** np.arange(_MOST_PLACES + 1)
         is_whole = (np.abs(scaled - np.round(scaled)) < 1e-5).all(axis=0)
