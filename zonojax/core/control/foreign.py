@@ -19,7 +19,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.size_limits import check_limit
 
-Polynomial = Float[np.ndarray, " coefficients"]
+Polynomial = Float[np.ndarray, " _"]
 
 
 def _improper(is_discrete: bool) -> InputError:

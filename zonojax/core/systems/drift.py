@@ -57,7 +57,9 @@ class _Drift:
     Their columns are for x(0), v and 1, and then for each column of V.
     """
 
-    def __init__(self, middle: Discretisation, change: Matrix, center: Matrix, span: float) -> None:
+    def __init__(
+        self, middle: Discretisation, change: Matrix, center: np.ndarray, span: float
+    ) -> None:
         self.A = middle.A
         self.change = change
         self.span = span

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from zonojax.errors import InputError
 
-Matrix = Float[np.ndarray, "rows columns"]
+Matrix = Float[np.ndarray, "_ _"]
 _PIECES = 32
 _TERMS = 18
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -91,7 +91,7 @@ class Flow:
             both = np.concatenate([halves, between], axis=2)
             factors = np.asarray(np.linalg.qr(both.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
 
-    def _pieces(self, columns: Matrix, steady: Matrix | float) -> Iterator[np.ndarray]:
+    def _pieces(self, columns: Matrix, steady: np.ndarray | float) -> Iterator[np.ndarray]:
         """For each piece and column, F with ∫|d·(h - steady / span)| <= |dᵀF|₂ for every d.
 
         With an axis of pieces, `steady` says how much to take off each.
@@ -108,14 +108,14 @@ class Flow:
         return np.array([start @ (self._steps[level][1] @ columns) for start, level in pieces])
 
     def profile(
-        self, columns: Matrix, rows: Matrix | None = None, steady: Matrix | float = 0
+        self, columns: Matrix, rows: Matrix | None = None, steady: np.ndarray | float = 0
     ) -> Float[np.ndarray, "pieces rows columns"]:
         """√(length · ∫h²) on each piece, for h = rows (exp(As) columns - steady / span)."""
         seen = (F if rows is None else rows @ F for F in self._pieces(columns, steady))
         return _SAFETY * np.array([np.linalg.norm(F, axis=2).T for F in seen])
 
     def support(
-        self, columns: Matrix, rows: Matrix | None = None, steady: Matrix | float = 0
+        self, columns: Matrix, rows: Matrix | None = None, steady: np.ndarray | float = 0
     ) -> Float[np.ndarray, " rows"]:
         """How far signals within ±1, which enter by these columns, can drive each of the rows."""
         return self.profile(columns, rows, steady).sum(axis=(0, 2))
@@ -161,7 +161,7 @@ class Flow:
         return segments, self._box_or_turned(columns, segments, reach, box)
 
     def _box_or_turned(
-        self, columns: Matrix, segments: Matrix, reach: Matrix, box: Matrix
+        self, columns: Matrix, segments: Matrix, reach: Float[np.ndarray, " n"], box: Matrix
     ) -> Matrix:
         """The box, unless it is over twice too wide somewhere and one on principal axes is not."""
         moved = reach > 0

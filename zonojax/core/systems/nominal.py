@@ -10,7 +10,7 @@ from zonojax.core.systems.model import Model
 from zonojax.errors import InfeasibleError
 from zonojax.maths.numerics.linear_algebra import block_diagonal, spectral_radius
 
-Matrix = Float[np.ndarray, "rows columns"]
+Matrix = Float[np.ndarray, "_ _"]
 
 
 class _Matrices(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from zonojax.maths.numerics.pytrees import namespace
 from zonojax.maths.numerics.rounding import epsilon
@@ -52,7 +52,7 @@ class _Attempt(NamedTuple):
     settled: Any
 
 
-def follow(rates: Callable, x: States, span: Any, substeps: int, size: States) -> States:
+def follow(rates: Callable, x: States, span: Any, substeps: int, size: Array) -> States:
     """The state after the span, with the steps halved until two results agree."""
     xp = namespace(x)
 

@@ -26,7 +26,7 @@ _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
 _SOLVER_TOLERANCE = 1e-6
 _RELINEARISATIONS = 2
-Vector = Float[np.ndarray, " n"]
+Vector = Float[np.ndarray, " _"]
 
 
 @dataclasses.dataclass(repr=False)

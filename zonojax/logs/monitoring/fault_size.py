@@ -24,7 +24,7 @@ _MOST_NUMBERS = 2_000_000
 _ROUNDS = 4
 # A sensor's gain of 0 is taken as this, which the allowance for rounding hides.
 _DEAD = 1e-12
-Table = Float[np.ndarray, "constraints onsets"]
+Table = Float[np.ndarray, "constraints #onsets"]
 
 
 class Range(NamedTuple):

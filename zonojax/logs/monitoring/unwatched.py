@@ -12,7 +12,7 @@ _TOO_WIDE = 30
 # For nonlinear plants, whose bounds may never have been narrow: the same for the noise's width.
 _TOO_WIDE_FOR_NOISE = 300
 RECENT_ROWS = 32
-Rows = Float[np.ndarray, "rows outputs"]
+Rows = Float[np.ndarray, "*rows outputs"]
 
 
 class Blindness:

@@ -45,7 +45,7 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
 
 
-def select(condition: Bool[Array, ""] | bool, chosen: T, otherwise: T) -> T:
+def select(condition: Bool[Array, "..."] | bool, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from zonojax.logs.reading.formats.headers import Remark
 from zonojax.studies.parsing.cells import GROUP_MARKS
@@ -105,7 +105,7 @@ def as_written(values: Values, stored: Any) -> tuple[Values, float]:
     return values, step if step > 1e-3 * np.nanstd(values) > 0 else 0
 
 
-def turn_of(values: Values) -> float:
+def turn_of(values: Real[np.ndarray, " rows"]) -> float:
     """A full turn, if these are the values of an angle that wraps; else 0."""
     known = values[~np.isnan(values)]
     steps = np.abs(np.diff(known))
