@@ -15,7 +15,7 @@ from zonojax.command.files.bundled import BUNDLED
 TCLAB = SAMPLES / "tclab.toml"
 LOGS = Path(os.environ.get("ZONOJAX_TCLAB_LOGS", ROOT.parent / "shared" / "data" / "tclab"))
 needs_logs = pytest.mark.skipif(
-    not LOGS.is_dir(), reason="needs the TCLab logs: see docs/architecture.md"
+    not LOGS.is_dir(), reason="needs the TCLab logs: see docs/contributing.md"
 )
 MOTOR = zj.load_study("motor")
 LOG = pandas.read_csv(BUNDLED / "motor.csv", comment="#")

@@ -33,11 +33,8 @@ def _modes(plant: Plant, log: Mapping[str, Sequence]) -> list[str]:
             for ending, ends in faults.items():
                 lower, upper = (np.where(np.arange(len(columns)) == index, e, 1) for e in ends)
                 gain = {key: {"lower": lower, "upper": upper}}
-                lines += [
-                    "",
-                    "[[modes]]",
-                    *toml_lines(name=f"{stem}-{ending}", **gain, steady=True),
-                ]
+                table = toml_lines(name=f"{stem}-{ending}", **gain, steady=True)
+                lines += ["", "[[modes]]", *table]
     return lines
 
 

@@ -11,9 +11,7 @@ from zonojax.studies.parsing.section import normal_form
 from zonojax.studies.trials.study import MethodLike, Study
 
 
-def named_method(
-    name: str, settings: Mapping[str, Mapping[str, object]] | None = None
-) -> MethodLike:
+def named_method(name: str, settings: Mapping[str, Mapping] | None = None) -> MethodLike:
     """The method of this name in the catalogue, or the design of `tuned:FILE`."""
     kind, colon, path = name.strip().partition(":")
     if colon and normal_form(kind) == "tuned":

@@ -98,9 +98,8 @@ def _grid(document: Section) -> dict[str, list[float]]:
 def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
-    with document.within(
-        "simulation", ("noise_scale", *"ABC", "parameters", "onset_lead")
-    ) as table:
+    keys = ("noise_scale", *"ABC", "parameters", "onset_lead")
+    with document.within("simulation", keys) as table:
         matrices = {name: table.array(name, None) for name in "ABC"}
         inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
         matrices |= {name: solved(inverse, matrices[name], name) for name in "AB"}

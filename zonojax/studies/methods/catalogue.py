@@ -77,9 +77,7 @@ class NamedMethod:
         return method
 
 
-def named_method(
-    name: str, settings: Mapping[str, Mapping[str, object]] | None = None
-) -> MethodLike:
+def named_method(name: str, settings: Mapping[str, Mapping] | None = None) -> MethodLike:
     """The method of this name: a preset, a [method.NAME] table, `window:N` or `NAME:RISK`."""
     kind, colon, argument = name.strip().partition(":")
     if colon and normal_form(kind) == "window":
