@@ -73,7 +73,8 @@ def _faults(table: Section, plant: Nominal) -> tuple[Faults, list[str]]:
         "input_sensor": (inputs, None),
         "output_sensor": (outputs, np.eye(outputs)),
     }
-    matrices, names = list[np.ndarray | None](), []
+    matrices: list[np.ndarray | None] = []
+    names = []
     for kind, (rows, default) in kinds.items():
         matrix = table.array(f"{kind}_faults", default)
         if matrix is None or not matrix.size:

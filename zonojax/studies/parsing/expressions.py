@@ -80,7 +80,9 @@ class _Parser:
     def __init__(self, text: str, names: Collection[str], tables: Mapping[str, Table]) -> None:
         self.functions = {name: own for name, own in FUNCTIONS.items() if name not in names}
         self.tables = tables
-        self.text, self.names, self.steps = text, names, list[_Step]()
+        self.text = text
+        self.names = names
+        self.steps: list[_Step] = []
         self.tokens = list(_TOKEN.finditer(text.replace("−", "-")))[::-1]
 
     @property
