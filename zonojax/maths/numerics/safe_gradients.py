@@ -68,6 +68,6 @@ def norm(values: Float[Array, "..."]) -> Float[Array, ""]:
     return root((values * values).sum())
 
 
-def unit(vector: Float[Array, " n"]) -> Float[Array, " n"]:
+def unit(vector: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The vector scaled to length 1, or 0."""
     return divide(vector, norm(vector))
