@@ -9,7 +9,7 @@ from zonojax.core.observers.ellipsoid import EllipsoidObserver
 from zonojax.core.observers.interface import AbstractObserver
 from zonojax.errors import InputError
 from zonojax.maths.numerics.linear_algebra import gram_inverse
-from zonojax.maths.numerics.pytrees import all_finite
+from zonojax.maths.numerics.pytrees import acting_class, all_finite
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
 from zonojax.maths.numerics.safe_gradients import absolute, divide, norm
 from zonojax.maths.sets.gauge import quotient
@@ -28,10 +28,7 @@ class EllipsoidTest(AbstractTest):
     """
 
     def check_premises(self, observer: AbstractObserver, input_rule: AbstractInputRule) -> None:
-        if any(
-            getattr(type(observer), name) is not getattr(EllipsoidObserver, name)
-            for name in ("init", "step")
-        ):
+        if acting_class(observer) is not EllipsoidObserver:
             raise InputError("the ellipsoid's test is sound only with the ellipsoid's observer.")
 
     def __call__(

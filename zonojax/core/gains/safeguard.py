@@ -19,6 +19,7 @@ from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.maths.numerics.linear_algebra import spectral_norm
 from zonojax.maths.numerics.pytrees import all_finite, stack, take
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
 
@@ -77,7 +78,8 @@ class Contraction(eqx.Module):
             trial = share + jnp.ldexp(jnp.ones_like(share), -1 - index)
             return jnp.where(allowed(trial), trial, share)
 
-        share = jnp.where(allowed(1), 1, lax.fori_loop(0, 26, halve, jnp.zeros((), safe.dtype)))
+        none = varying_like(jnp.zeros((), safe.dtype), safe)
+        share = jnp.where(allowed(1), 1, lax.fori_loop(0, 26, halve, none))
         return safe + lax.stop_gradient(share) * (bold - safe)
 
 

@@ -20,6 +20,7 @@ from zonojax.maths.numerics.linear_algebra import right_inverse, spectral_norm
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm, root, unit
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.runtime.batching import only_if
 
@@ -45,7 +46,7 @@ def _shortest_in_cone(form: Float[Array, "n n"], axis: Float[Array, " n"]) -> Fl
         share, step = state
         return jnp.where(excess(offset(share - step)) <= 0, share - step, share), step / 2
 
-    one = jnp.ones((), axis.dtype)
+    one = varying_like(jnp.ones((), axis.dtype), axis)
     y = offset(lax.fori_loop(0, 22, halve, (one, one / 2))[0])
     # In the hard case no multiplier reaches the cone; the most concave axis does.
     left, tilt = jnp.maximum(excess(y), 0), slopes[0] + bends[0] * y[0]
@@ -78,7 +79,7 @@ def _search(
 
     first = (jnp.ones_like(basis[0]), jnp.zeros_like(point), jnp.zeros((), point.dtype))
     schedule = jnp.geomspace(0.3, 0.003, _ROUNDS, dtype=point.dtype)
-    return lax.scan(reweight, first, schedule)[0][1] @ transform
+    return lax.scan(reweight, varying_like(first), schedule)[0][1] @ transform
 
 
 class ExclusionStableGain(AbstractExclusionGain):

@@ -29,7 +29,7 @@ from zonojax.core.statistical.noise_terms import LAWS, independent_terms, thresh
 from zonojax.core.statistical.rivals import checked_risk
 from zonojax.core.systems.instant import Instant
 from zonojax.errors import InputError, unknown
-from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.numerics.pytrees import acting_class, take
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
@@ -192,7 +192,7 @@ class BoundedRiskTest(AbstractBankTest):
         return cls(*stacked, WindowTest(length), law)  # type: ignore[call-arg,arg-type]
 
     def check_premises(self, observer: AbstractObserver, input_rule: AbstractInputRule) -> None:
-        if type(input_rule).__call__ is not StudyInput.__call__:
+        if acting_class(input_rule) is not StudyInput:
             raise InputError("its risk is proved only for the study's given inputs.")
 
     def for_each_mode(self) -> AbstractTest:

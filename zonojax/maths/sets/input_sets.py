@@ -14,6 +14,7 @@ from zonojax.maths.numerics.highs import solve_linear
 from zonojax.maths.numerics.linear_algebra import eigh, matmul
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm, smaller, unit
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.trust_region import maximise_diagonal
 from zonojax.size_limits import check_limit
@@ -136,7 +137,7 @@ class Polytope(eqx.Module):
             error = ahead @ spread - (point - self.center)
             return _onto_simplex(ahead - rate * spread @ error), weights
 
-        even = jnp.full(len(spread), 1 / len(spread), spread.dtype)
+        even = varying_like(jnp.full(len(spread), 1 / len(spread), spread.dtype), point)
         return lax.fori_loop(0, 60, accelerate, (even, even))[0] @ self.vertices
 
     def holds(self, point: Float[np.ndarray, " n"]) -> bool:

@@ -29,7 +29,7 @@ from zonojax.maths.numerics.precision import (
     full_precision,
     in_precision,
 )
-from zonojax.maths.numerics.pytrees import all_finite, select
+from zonojax.maths.numerics.pytrees import acting_class, all_finite, select
 from zonojax.maths.numerics.safe_gradients import larger
 from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.devices import usable_cores
@@ -63,7 +63,7 @@ def _typical_size(leaf: np.ndarray) -> float:
 
 
 def _has_directions(method: Method) -> bool:
-    is_ours = type(method.test).__call__ in (WindowTest.__call__, DirectionTest.__call__)
+    is_ours = acting_class(method.test) in (WindowTest, DirectionTest)
     return is_ours and method.test.directions is not None  # type: ignore[union-attr]
 
 

@@ -12,22 +12,22 @@ import numpy as np
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.gains.exclusion import EitherExclusionGain, ExclusionNormGain, ExclusionRadiusGain
 from zonojax.core.observers.predictor import Predictor
+from zonojax.maths.numerics.pytrees import acting_class
 from zonojax.maths.runtime.devices import on_cpu
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.schedules import Batch
 
 
 def _has_relative(method: Method) -> bool:
-    """By exact types, because a user's subclass may do anything."""
     observer = method.observer
-    if type(observer) is not Predictor:
+    if acting_class(observer) is not Predictor:
         return False
-    return type(observer.gain) in (ExclusionRadiusGain, ExclusionNormGain)
+    return acting_class(observer.gain) in (ExclusionRadiusGain, ExclusionNormGain)
 
 
 def _with_either_gain(method: Method) -> Method:
     def either(gain: object) -> EitherExclusionGain:
-        return EitherExclusionGain(np.array(type(gain) is ExclusionNormGain))
+        return EitherExclusionGain(np.array(acting_class(gain) is ExclusionNormGain))
 
     return eqx.tree_at(lambda own: own.observer.gain, method, replace_fn=either)
 
