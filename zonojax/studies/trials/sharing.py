@@ -17,12 +17,13 @@ from zonojax.maths.runtime.devices import on_cpu
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.schedules import Batch
 
+_RELATIVES: tuple[type, ...] = (ExclusionRadiusGain, ExclusionNormGain)
+
 
 def _has_relative(method: Method) -> bool:
     observer = method.observer
-    if acting_class(observer) is not Predictor:
-        return False
-    return acting_class(observer.gain) in (ExclusionRadiusGain, ExclusionNormGain)
+    gain = acting_class(getattr(observer, "gain", None))
+    return acting_class(observer) is Predictor and gain in _RELATIVES
 
 
 def _with_either_gain(method: Method) -> Method:
