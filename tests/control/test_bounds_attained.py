@@ -80,7 +80,7 @@ class Case:
 def highest_in_tubes(tubes, x0=Case.x0):
     """What the filter's tubes allow the first signal to reach from the highest initial state."""
     offset = x0 - tubes.centres[0]
-    highest = offset @ tubes.maps + np.abs(offset) @ tubes.doubts + tubes.reach[0, 1]
+    highest = offset @ tubes.maps + np.abs(offset) @ tubes.map_radii + tubes.reach[0, 1]
     return highest.reshape(STRETCHES, -1)[:, 0].max() + np.finfo(float).eps * tubes.rounding[0]
 
 
@@ -204,3 +204,12 @@ def test_a_filtered_probe_leaves_the_controller_just_short_of_saturating():
     case = Case(kp=8, v=0.02, most=2)
     after = case.highest_states(filtered_probe(case))[1]
     assert 0.99 * 2 <= 8 * (after + 0.02) <= 2
+
+
+def test_intervals_magnify_the_rounding_of_float32():
+    """The highest pole is so near 1 that rounding it raises the worst state by 3e-5 of itself."""
+    case = Case(a=0.5, kp=0, w=1e-5, x0=1e-14, da=0.4994)
+    worst = case.w / (1 - float(np.float32(case.a) + np.float32(case.da)))
+    loop = case.problem().loop
+    assert ranges(loop, "float64")[0, 1, 0] < worst <= ranges(loop, "float32")[0, 1, 0]
+    assert ranges(loop, "float32")[0, 1, 0] <= 1.01 * worst

@@ -61,7 +61,7 @@ def test_long_spans_and_shared_rows_hold_every_future(monkeypatch, seed):
         start = random.normal(size=2) * random.choice([0, 0.1, 3])
         centre, reach = tubes.at(step)
         offset = start - centre
-        bounds = offset @ tubes.maps + np.abs(offset) @ tubes.doubts + reach[1]
+        bounds = offset @ tubes.maps + np.abs(offset) @ tubes.map_radii + reach[1]
         later = references[min(step, 19) :]
         worst = max(worst_outputs(A, g * B, C, 0.1, start, later, 400).max() for g in (0.8, 1))
         assert worst <= bounds.reshape(STRETCHES, -1)[:, 0].max() <= 3 * worst
@@ -255,7 +255,7 @@ def test_cells_with_a_zero_gain_or_an_infinite_limit_share_a_shape_and_keep_thei
         if own.certificates is None:
             assert not padded.watched.any() and (np.abs(padded.ends) > 1e20).all()
             continue
-        size, signals = own.certificates.of_covers.slips.shape[1:]
+        size, signals = own.certificates.of_covers.rounding_slopes.shape[1:]
         found = padded.of_covers.maps.reshape(2, 3, STRETCHES, 3)
         np.testing.assert_array_equal(
             found[:, :size, :, :signals].reshape(2, size, -1), own.certificates.of_covers.maps

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import zonojax as zj
-from zonojax.core.systems.model import cover_of
 
 HEALTHY = zj.Mode("healthy")
 ANY_COURSE = {"lasts": 1}
@@ -19,7 +18,7 @@ def cover(A, B, E, w, mode, rest=None, unevenness=0):
     bounds = {"disturbance": w, "noise": 1, "initial_set": 1}
     plant = zj.Plant(A, B, np.eye(len(A)), E=E, operating_input=rest, **bounds)
     plant, modes = zj.discretise(plant, [HEALTHY, mode], 1)
-    return cover_of(plant, *modes, unevenness)
+    return zj.Model.covering(plant, *modes, unevenness)
 
 
 def support(model, x, u, aim):

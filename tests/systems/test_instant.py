@@ -13,7 +13,6 @@ from helpers import box
 
 import zonojax as zj
 from zonojax.core.systems.instant import StepUncertainty
-from zonojax.core.systems.model import model_of
 
 STATES = box([0.5], [2])
 X, U = 2.5, 3
@@ -66,7 +65,7 @@ def test_a_fault_s_lag_grows_with_the_largest_input():
 def test_the_longest_step_of_a_growing_plant():
     plant = zj.discretise(zj.Plant(0.5, 2, 1, **BOUNDS), [], 1)[0]
     exact = np.exp(0.55) * X + np.expm1(0.55) / 0.5 * (2 * U + 0.3)
-    model = model_of(plant, zj.Mode("healthy"), 0.1)
+    model = zj.Model.of(plant, zj.Mode("healthy"), 0.1)
     for delays in (0.1, 0), (0.05, 0.05), (0, 0.1):
         assert exact <= upper_ends(model, 0, *delays)[0] <= 1.01 * exact
 

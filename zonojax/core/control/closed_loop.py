@@ -1,5 +1,6 @@
 """A linear plant in one mode under its controller alone, as one linear system."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from jaxtyping import Float
 from zonojax.core.control.graphs import reached
 from zonojax.core.control.law import Law
 from zonojax.core.systems.model import Model
+from zonojax.maths.numerics.linear_algebra import block_diagonal
+from zonojax.maths.sets.interval import Interval
 
 
 class ClosedLoop(NamedTuple):
@@ -62,13 +65,6 @@ class ClosedLoop(NamedTuple):
         )
 
 
-def over_all_parameters(model: Model) -> Model:
-    """A parameter-varying model as one with intervals, which holds all along its range."""
-    if model.scheduling is None:
-        return model
-    return model.at((model.scheduling.lower + model.scheduling.upper) / 2, unread=1)
-
-
 def _measured(model: Model) -> Float[np.ndarray, "outputs n"]:
     return np.asarray(model.sensor_gain.center[:, None] * model.C.center, float)
 
@@ -109,34 +105,25 @@ def _unknowns(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     next state, the actuators, the true outputs and the sensors.
     """
     n, m, p = model.sizes
-    shared = np.asarray(model.shared.generators)
-    W = np.asarray(model.disturbance.generators)
-    V = np.asarray(model.noise.generators)
-    widths = [shared.shape[1], W.shape[1], V.shape[1], n, m, p, p]
-
-    def row(height: int, *blocks: object) -> np.ndarray:
-        filled = [np.zeros((height, w)) if b is None else b for b, w in zip(blocks, widths)]
-        return np.hstack(filled, dtype=float)  # type: ignore[arg-type]
-
+    apart = block_diagonal(model.disturbance.generators, model.noise.generators)
+    noise = np.hstack([model.shared.generators, apart])
     sensors = np.diag(model.sensor_gain.center)
-    on_state = row(n, shared[:n], W, None, np.eye(n), model.B.center, None, None)
-    on_output = row(p, None, None, None, None, None, np.eye(p), None)
-    on_reading = row(p, shared[n:], None, V, None, None, sensors, np.eye(p))
+    on_state = np.hstack([noise[:n], np.eye(n), model.B.center, np.zeros((n, 2 * p))])
+    on_output = np.hstack([np.zeros((p, noise.shape[1] + n + m)), np.eye(p, 2 * p)])
+    on_reading = np.hstack([noise[n:], np.zeros((p, n + m)), sensors, np.eye(p)])
     return on_state, on_output, on_reading
 
 
 def _growth(model: Model) -> Float[np.ndarray, "boxes signals"]:
     """Each box's size, by the true outputs, the states, the inputs and what is delivered."""
     n, m, p = model.sizes
-    gain = model.actuator_gain
-    by_input = model.B.spread * gain.spread
-    if model.input_spread is not None:
-        by_input = by_input + model.input_spread
-    on_state = [np.zeros((n, p)), model.A.spread, by_input, model.B.spread]
-    on_actuators = [np.zeros((m, p + n)), np.diag(gain.spread), np.zeros((m, m))]
-    on_outputs = [np.zeros((p, p)), model.C.spread, np.zeros((p, 2 * m))]
-    on_sensors = [np.diag(model.sensor_gain.spread), np.zeros((p, n + 2 * m))]
-    return np.block([on_state, on_actuators, on_outputs, on_sensors]).astype(float)
+    # The boxes are linear in the signals' sizes, so each signal's column is the box of a unit one.
+    y, x, u, delivered = np.split(np.eye(p + n + 2 * m), np.cumsum([p, n, m]), axis=1)
+    unit_sensors = dataclasses.replace(model, sensor_gain=Interval(np.ones(p)))
+    on_state = 0 * x + model.state_box(x, delivered + model.leeway(u), u)
+    on_outputs = 0 * y + unit_sensors.output_box(x)
+    on_sensors = 0 * y + model.output_box(None, sensed=y)
+    return np.hstack([on_state, model.leeway(u), on_outputs, on_sensors]).T
 
 
 def closed_loop(model: Model, law: Law, watched: Float[np.ndarray, "watched p+n+m"]) -> ClosedLoop:
@@ -150,13 +137,13 @@ def closed_loop(model: Model, law: Law, watched: Float[np.ndarray, "watched p+n+
     on_input = -law.D @ on_reading
     entries = np.vstack([on_state, -law.B @ on_reading]) + by_input @ on_input
 
-    # The true outputs, the states, the inputs, and what the actuators deliver past their rest.
+    # The true outputs, the states, the inputs, and what the actuators deliver past u₀.
     states = np.eye(n, len(by_input))
     maps = np.vstack([model.C.center @ states, states, feedback, gain[:, None] * feedback])
     direct = np.vstack([on_output, 0 * on_state, on_input, gain[:, None] * on_input])
-    at_rest = np.tile(np.r_[model.bias, np.zeros(n)], (len(asked), 1))
-    rest = 0 if model.operating_input is None else model.operating_input
-    offsets = np.hstack([at_rest, asked, gain * asked - rest])
+    of_plant = np.tile(np.r_[model.bias, np.zeros(n)], (len(asked), 1))
+    u0 = 0 if model.operating_input is None else model.operating_input
+    offsets = np.hstack([of_plant, asked, gain * asked - u0])
 
     reading_terms = np.abs(model.sensor_gain.center * model.bias)
     input_terms = np.abs(law.operating_input) + np.abs(law.D) @ reading_terms

@@ -1,27 +1,30 @@
 """A controller as users describe it, and its checks against a plant."""
 
-import math
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from zonojax.core.control.foreign import arguments_of_system
 from zonojax.core.control.hidden_modes import without_hidden_modes
 from zonojax.core.control.law import Law
 from zonojax.core.control.matrices import Matrices, well_conditioned
 from zonojax.core.control.sampling import by_bilinear_rule, by_hold, warn_if_the_hold_distorts
-from zonojax.core.systems.plant import Plant, positive_time, shaped
+from zonojax.core.systems.plant import Plant, agreed_time, shaped
 from zonojax.errors import InputError, unknown
+from zonojax.maths.numerics.pytrees import Description, is_traced, namespace, require_values
 from zonojax.size_limits import check_limit
 
 
 @dataclass(frozen=True, eq=False)
-class Controller:
+class Controller(Description):
     """A controller that acts on the error e = reference - y. Give gains, matrices or a function.
 
         c⁺ = A c + B e + B_applied u,    u_c = C c + D e
@@ -52,25 +55,26 @@ class Controller:
         >>> pid = zj.Controller(kp=8, ki=1, kd=2, kd_filter=0.01, continuous=True)
     """
 
-    A: Any = None
-    B: Any = None
-    C: Any = None
-    D: Any = None
+    A: ArrayLike | None = None
+    B: ArrayLike | None = None
+    C: ArrayLike | None = None
+    D: ArrayLike | None = None
     _: KW_ONLY
-    B_applied: Any = None
-    kp: Any = None
-    ki: Any = None
-    kd: Any = None
-    kd_filter: Any = None
-    reference: Any = None
+    B_applied: ArrayLike | None = None
+    kp: ArrayLike | None = None
+    ki: ArrayLike | None = None
+    kd: ArrayLike | None = None
+    kd_filter: ArrayLike | None = None
+    reference: ArrayLike | None = None
     continuous: bool = False
     bilinear: bool | None = None
     sample_time: float | None = None
     function: Callable | None = None
-    initial_state: Any = 0.0
+    initial_state: PyTree = 0.0
+    _static = ("continuous", "bilinear", "sample_time", "function")
 
     @classmethod
-    def of(cls, given: Any, **more: Any) -> "Controller":
+    def of(cls, given: object, **more: Any) -> "Controller":
         """The controller of a python-control or SciPy system, of a dict of arguments, or itself.
 
         A system may be in state-space form, a transfer function or matrix, or zeros and poles.
@@ -100,6 +104,7 @@ def _matrix(given: Controller, name: str, rows: int, columns: int) -> Float[np.n
 
 def _filter_time(given: Controller, kd: Float[np.ndarray, "inputs outputs"]) -> float:
     """The time constant of the derivative's filter."""
+    require_values("a derivative's filter", given.kd_filter, kd if given.continuous else None)
     time = 0.0 if given.kd_filter is None else float(shaped(given.kd_filter, "kd_filter", 1)[0])
     if time < 0:
         raise InputError(f"kd_filter is {time:g}. Give the filter's time constant, above 0.")
@@ -124,7 +129,7 @@ def _of_gains(given: Controller, inputs: int, outputs: int) -> Matrices:
         poles = [1.0, 1 - rate]
     A = np.diag(np.repeat(poles, outputs))
     B = np.vstack([np.eye(outputs), rate * np.eye(outputs)])
-    C = np.hstack([ki, -rate * kd])
+    C = namespace(ki, kd).hstack([ki, -rate * kd])
     return Matrices(A, B, C, kp + rate * kd, np.zeros((len(A), inputs)))
 
 
@@ -163,7 +168,8 @@ def _check_kind(given: Controller, inputs: int) -> None:
         raise InputError("the plant has no input to control. Give it a B.")
     if given.kd_filter is not None and given.kd is None:
         raise InputError("kd_filter is the filter of kd. Give kd too, or leave it out.")
-    if given.function is None and any(map(np.any, jax.tree.leaves(given.initial_state))):
+    start = jax.tree.leaves(given.initial_state)
+    if given.function is None and not is_traced(start) and any(map(np.any, start)):
         warnings.warn(
             "initial_state is only for a function. This controller starts at 0.", stacklevel=2
         )
@@ -175,25 +181,15 @@ def _check_kind(given: Controller, inputs: int) -> None:
         )
 
 
-def _sample_time(given: Controller, plant: Plant) -> float | None:
-    """The loop's sample time, if the controller or the plant has one."""
-    if given.sample_time is None:
-        return plant.sample_time
-    own = positive_time(given.sample_time)
-    if plant.sample_time is not None and not math.isclose(own, plant.sample_time, rel_tol=1e-6):
-        raise InputError(
-            f"its sample time is {own:.7g}, and the plant's {plant.sample_time:.7g}. Use the same."
-        )
-    return own
-
-
 def _sampled(given: Controller, matrices: Matrices, sample_time: float | None) -> Matrices:
     if sample_time is None:
         raise InputError(
             "it is continuous, and the plant's sample time is not known. Give its sample_time, "
             "or the plant's."
         )
-    in_samples = without_hidden_modes(matrices.with_time_unit(sample_time), is_discrete=False)
+    level = matrices.levelled(is_discrete=False)
+    in_samples = level.changed(sample_time * level.A, sample_time * level.entries, level.C)
+    in_samples = without_hidden_modes(in_samples, is_discrete=False)
     if not len(in_samples.A):
         return in_samples
     bilinear = given.kd is not None if given.bilinear is None else given.bilinear
@@ -208,9 +204,15 @@ def _sampled(given: Controller, matrices: Matrices, sample_time: float | None) -
 def _in_discrete_time(given: Controller, plant: Plant) -> Matrices:
     """The matrices that the loop runs. They have the given response, but states of their own."""
     _, inputs, outputs = plant.sizes
-    sample_time = _sample_time(given, plant)
+    complaint = "its sample time is {}, and the plant's {}. Use the same."
+    sample_time = agreed_time(given.sample_time, plant.sample_time, complaint)
     build = _of_gains if _is_given(given, "kp", "ki", "kd") else _of_matrices
-    matrices = build(given, inputs, outputs).without_idle_states()
+    matrices = build(given, inputs, outputs)
+    if given.continuous or given.bilinear or plant.D is not None:
+        require_values("sampling it, or checking it against a feedthrough,", matrices)
+    if is_traced(matrices):  # These keep the states that they were given in.
+        return matrices
+    matrices = matrices.without_idle_states()
     if not len(matrices.A):
         return matrices
     if given.continuous:
@@ -225,8 +227,8 @@ def _in_discrete_time(given: Controller, plant: Plant) -> Matrices:
 
 def _first_state_of_function(given: Controller, inputs: int, outputs: int) -> PyTree:
     state = given.initial_state
-    state = np.asarray(state, float) if isinstance(state, list) else state
-    state = jax.tree.map(lambda leaf: np.asarray(leaf, float), state)
+    as_floats = functools.partial(jnp.asarray if is_traced(state) else np.asarray, dtype=float)
+    state = jax.tree.map(as_floats, as_floats(state) if isinstance(state, list) else state)
     assert given.function is not None
     try:
         after, output = jax.eval_shape(given.function, state, np.zeros(outputs), np.zeros(inputs))

@@ -6,15 +6,16 @@ multiplies zeros and poles out, and python-control's needs Slycot for a transfer
 
 import functools
 import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.control.matrices import Matrices
-from zonojax.core.systems.plant import positive_time
+from zonojax.core.systems.plant import agreed_time, positive_time
 from zonojax.errors import InputError
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.size_limits import check_limit
@@ -34,11 +35,11 @@ def _improper(is_discrete: bool) -> InputError:
     )
 
 
-def _polynomial(coefficients: Any, name: str) -> Polynomial:
+def _polynomial(coefficients: ArrayLike, name: str) -> Polynomial:
     return np.trim_zeros(np.asarray(as_real(coefficients, name), float).ravel(), "f")
 
 
-def _of_fraction(numerator: Any, denominator: Any, is_discrete: bool) -> Matrices:
+def _of_fraction(numerator: ArrayLike, denominator: ArrayLike, is_discrete: bool) -> Matrices:
     """The controllable canonical form of one transfer function."""
     top = _polynomial(numerator, "its numerator")
     bottom = _polynomial(denominator, "its denominator")
@@ -70,7 +71,7 @@ def _in_series(first: Matrices, second: Matrices) -> Matrices:
     return Matrices(A, B, C, second.D @ first.D, np.zeros((len(A), 1)))
 
 
-def _factors(roots: Any, shift: float) -> list[Polynomial]:
+def _factors(roots: np.ndarray, shift: float) -> list[Polynomial]:
     """Real factors of second order, the slowest first, and perhaps a last one of first order."""
     roots = np.asarray(roots, complex)
     as_real(np.abs(roots), "its list of zeros or poles")
@@ -87,7 +88,7 @@ def _factors(roots: Any, shift: float) -> list[Polynomial]:
     return [np.poly(group).real for group in groups]
 
 
-def _of_roots(zeros: Any, poles: Any, gain: Any, is_discrete: bool) -> Matrices:
+def _of_roots(zeros: np.ndarray, poles: np.ndarray, gain: complex, is_discrete: bool) -> Matrices:
     """Sections of second order in series, which keep the digits of the roots at any order."""
     if len(zeros) > len(poles):
         raise _improper(is_discrete)
@@ -106,21 +107,15 @@ def _side_by_side(entries: list[list[Matrices]]) -> Matrices:
     count = sum(len(entry.A) for row in entries for entry in row)
     check_limit("states of a controller", count, "Give it in state-space form, with fewer.")
     D = np.block([[entry.D for entry in row] for row in entries])
-    A = np.zeros((count, count))
-    B = np.zeros((count, D.shape[1]))
-    C = np.zeros((len(D), count))
-    first = 0
-    for row, column in np.ndindex(D.shape):
-        entry = entries[row][column]
-        own = slice(first, first + len(entry.A))
-        A[own, own] = entry.A
-        B[own, column] = entry.B[:, 0]
-        C[row, own] = entry.C[0]
-        first = own.stop
+    parts = zip(*(entry[:3] for row in entries for entry in row))
+    A, B, C = (scipy.linalg.block_diag(*blocks) for blocks in parts)
+    # An entry reads the error of its column, and adds to the input of its row.
+    B = B @ np.tile(np.eye(D.shape[1]), (len(D), 1))
+    C = np.repeat(np.eye(len(D)), D.shape[1], axis=1) @ C
     return Matrices(A, B, C, D, np.zeros((count, len(D))))
 
 
-def _state_space(system: Any) -> tuple[Any, Any, Any, Any]:
+def _state_space(system: Any) -> tuple[np.ndarray, ...]:
     """A, B, C and D. A state-space system keeps its own, so that a `B_applied` fits them."""
     is_discrete = bool(system.dt)
     if hasattr(system, "A"):
@@ -157,12 +152,8 @@ def _time_base(system: Any, has_state: bool, more: Mapping[str, Any]) -> dict[st
     if is_continuous or system.dt is True:
         return {"continuous": is_continuous}
     own = positive_time(system.dt)
-    asked = more.get("sample_time")
-    if asked is not None and not math.isclose(positive_time(asked), own, rel_tol=1e-6):
-        raise InputError(
-            f"sample_time is {asked:.7g}, but the system is already sampled every {own:.7g}. "
-            "Sample the continuous controller again."
-        )
+    complaint = "sample_time is {}, but the system is already sampled every {}. Sample it again."
+    agreed_time(more.get("sample_time"), own, complaint)
     return {"continuous": False, "sample_time": own}
 
 

@@ -65,13 +65,13 @@ def _unmoved(
     rates: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n entries"], tolerance: float
 ) -> Float[np.ndarray, "unmoved n"]:
     """Orthonormal combinations of the states that B does not reach, by the staircase algorithm."""
-    rest = np.eye(len(rates))
+    remainder = np.eye(len(rates))
     pushed = B
-    while len(rest) and pushed.size:
-        directions, sizes, _ = np.linalg.svd(rest @ pushed)
-        moved, rest = np.split(directions.T @ rest, [(sizes > tolerance).sum()])
+    while len(remainder) and pushed.size:
+        directions, sizes, _ = np.linalg.svd(remainder @ pushed)
+        moved, remainder = np.split(directions.T @ remainder, [(sizes > tolerance).sum()])
         pushed = rates @ moved.T
-    return rest
+    return remainder
 
 
 def _sum(first: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,20 +1,21 @@
 """What a model's intervals add to a closed loop's signals.
 
 The boxes that hold their effect grow with the signals, and the signals with the boxes. Each size
-here is a row with a constant and then a factor for each entry of |z|, the state at the start.
+here is a row with a constant and then a factor for each entry of |δ|, as in (4) of tubes.py.
 """
 
 import numpy as np
 import scipy
 from jaxtyping import Float
 
-from zonojax.core.control.responses import Responses, sum_of_powers
-from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.core.control.responses import Responses
+from zonojax.maths.numerics.linear_algebra import spectral_radius, sum_of_powers
 
 _REFINEMENTS = 12
 
 Sizes = Float[np.ndarray, "spans signals 1+z"]
 BoxSizes = Float[np.ndarray, "spans boxes 1+z"]
+Growth = Float[np.ndarray, "boxes signals"]
 
 
 def _spectrum(values: np.ndarray) -> np.ndarray:
@@ -31,31 +32,36 @@ def _convolved(spectrum: np.ndarray, boxes: BoxSizes, are_steps: bool) -> np.nda
 def _within_a_level(
     responses: Float[np.ndarray, "spans signals boxes"],
     sizes: Sizes,
-    growth: Float[np.ndarray, "boxes signals"],
+    growth: Growth,
     peak: Float[np.ndarray, "boxes 1+z"],
     are_steps: bool,
 ) -> tuple[Sizes, BoxSizes]:
     """What the boxes add in spans of equal length from step 0 on, and the boxes' own sizes."""
     fft_error = 1e-12 * responses.sum(axis=0) @ peak
-    from_the_rest = growth @ (sizes + fft_error)
+    from_outside = growth @ (sizes + fft_error)
     round_trip = _spectrum(growth @ responses)
     # The peak bounds the boxes at every step, and each round turns one bound into a tighter one.
     boxes = np.tile(peak, (len(sizes), 1, 1))
     for _ in range(_REFINEMENTS):
-        boxes = from_the_rest + _convolved(round_trip, boxes, are_steps)
+        boxes = from_outside + _convolved(round_trip, boxes, are_steps)
     return _convolved(_spectrum(responses), boxes, are_steps) + fft_error, boxes
 
 
+def box_gain(responses: Responses, growth: Growth) -> Growth | None:
+    """(I - K)⁻¹ Γ: the boxes' peak, by that of the signals' other parts. None if unbounded."""
+    round_trip = growth @ responses.boxes.sum(axis=0)
+    if growth.any() and spectral_radius(round_trip) > 0.999:
+        return None
+    return sum_of_powers(round_trip) @ growth
+
+
 def added_by_intervals(
-    responses: Responses, growth: Float[np.ndarray, "boxes signals"], sizes: Sizes
-) -> Sizes | None:
-    """What the boxes add to signals whose other parts are within `sizes`; None if unbounded."""
+    responses: Responses, growth: Growth, closing: Growth, sizes: Sizes
+) -> Sizes:
+    """What the boxes add to signals whose other parts are within `sizes`, given the `box_gain`."""
     if not growth.any():
         return np.zeros_like(sizes)
     gains = responses.boxes.sum(axis=0)
-    if spectral_radius(growth @ gains) > 0.999:
-        return None
-    closing = sum_of_powers(growth @ gains) @ growth
     peak = closing @ sizes.max(axis=0)
 
     # Each level starts again from step 0, with the spans of the one before joined in pairs.

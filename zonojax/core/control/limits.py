@@ -1,21 +1,24 @@
 """Limits on a plant's true outputs and states."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.model import Model
 from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.numerics.pytrees import Description
+from zonojax.maths.sets.zonotope import Zonotope
 
 # Stands for no limit in arrays, where an infinity would spoil gradients.
 FAR = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class Limits(Description):
     """Bounds that a plant must keep to. Each is a pair (lower, upper), or a dict with those keys.
 
     An end may be infinite or left out, and one number may serve all entries.
@@ -29,11 +32,11 @@ class Limits:
         True
     """
 
-    outputs: Any = None
-    states: Any = None
+    outputs: Sequence | Mapping | ArrayLike | None = None
+    states: Sequence | Mapping | ArrayLike | None = None
 
     @classmethod
-    def of(cls, given: Any) -> "Limits":
+    def of(cls, given: object) -> "Limits":
         """The limits of a dict of arguments, or themselves."""
         if isinstance(given, Limits):
             return given
@@ -88,7 +91,7 @@ def signal_names(outputs: int, states: int) -> list[str]:
     return [f"output {i + 1}" for i in range(outputs)] + [f"state {i + 1}" for i in range(states)]
 
 
-def check_start(ends: np.ndarray, model: Model, initial_set: Any) -> None:
+def check_start(ends: np.ndarray, model: Model, initial_set: Zonotope) -> None:
     """Refuse limits that the initial set does not lie within."""
     (states, _, outputs), linear = model.sizes, model.maps is None and model.D is None
     start = np.vstack([model.C.center, np.eye(states)]) @ initial_set + np.pad(

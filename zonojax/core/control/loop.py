@@ -2,25 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from zonojax.core.control.closed_loop import over_all_parameters
 from zonojax.core.control.controller import Controller, law_of
 from zonojax.core.control.following import MOST_ROWS
 from zonojax.core.control.law import Law
 from zonojax.core.control.limits import FAR, Limits, check_start
-from zonojax.core.control.tubes import STRETCHES, Outlook, Tubes, tubes_of
+from zonojax.core.control.tubes import STRETCHES, Reachable, Tubes, tubes_of
 from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import as_bytes, stack, take
+from zonojax.maths.numerics.pytrees import as_bytes, require_values, stack, take
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.input_sets import InputSet, Polytope
 from zonojax.maths.sets.zonotope import Zonotope
@@ -36,7 +35,7 @@ class Certificates(NamedTuple):
     of_models: Tubes
     of_covers: Tubes | None
     # For each mode, or for its cover if it has one.
-    outlook: Outlook
+    reachable: Reachable
 
 
 class Loop(eqx.Module):
@@ -56,21 +55,19 @@ class Loop(eqx.Module):
     def of(
         cls,
         plant: Plant,
-        controller: Any,
-        limits: Any,
+        controller: object,
+        limits: object,
         inputs: InputSet | None,
         models: Model,
         covers: Model | None,
     ) -> "Loop":
-        """The loop around these stacked models. With no controller, the input rests."""
+        """The loop around these stacked models. With no controller, the input stays at u₀."""
         with inside("controller"):
             law = law_of(Controller() if controller is None else Controller.of(controller), plant)
+        polytope = inputs if isinstance(inputs, Polytope) and plant.sizes[1] > 1 else None
+        require_values("inputs: saturating several inputs to a box or polytope", polytope)
         bounds = None if inputs is None else InputBounds.of(inputs)
-        if (
-            isinstance(inputs, Polytope)
-            and bounds
-            and not (inputs.is_box or bounds.facets.size or len(bounds.center) == 1)
-        ):
+        if polytope and bounds and not (polytope.is_box or bounds.facets.size):
             raise InputError(
                 "inputs: a closed loop cannot saturate to this set. Give a box or a ball."
             )
@@ -78,6 +75,7 @@ class Loop(eqx.Module):
             return cls(law, bounds, None, None)
         states, _, outputs = plant.sizes
         with inside("limits"):
+            require_values("their proof", limits, law, bounds, models, covers, plant.initial_set)
             ends = Limits.of(limits).ends(outputs, states)
             check_start(ends, take(models, 0), plant.initial_set)
         loop = cls(law, bounds, ends, None)  # type: ignore[arg-type]
@@ -145,20 +143,20 @@ def _certificates(
     probes = np.ones(len(loop.law.operating_input))
     if loop.bounds is not None:
         probes = np.asarray(loop.bounds.upper - loop.bounds.lower) / 2
-    known: dict[bytes, tuple[Tubes, Outlook]] = {}
+    known: dict[bytes, tuple[Tubes, Reachable]] = {}
 
-    def proved(stacked: Model) -> tuple[Tubes, Outlook]:
-        each = [over_all_parameters(take(stacked, mode)) for mode in range(modes)]
-        for model in each:
-            if as_bytes(model) not in known:
-                known[as_bytes(model)] = tubes_of(model, loop.law, watched, initial_set, probes)
-        return stack([known[as_bytes(model)] for model in each])
+    def proved(stacked: Model) -> tuple[Tubes, Reachable]:
+        each = [take(stacked, mode).over_all_parameters() for mode in range(modes)]
+        for key, model in zip(keys := list(map(as_bytes, each)), each):
+            if key not in known:
+                known[key] = tubes_of(model, loop.law, watched, initial_set, probes)
+        return stack([known[key] for key in keys])
 
-    of_models, outlook = proved(models)
+    of_models, reachable = proved(models)
     of_covers = None
     if covers is not None:
-        of_covers, outlook = proved(covers)
-    return Certificates(watched, ends, of_models, of_covers, outlook)  # type: ignore[arg-type]
+        of_covers, reachable = proved(covers)
+    return Certificates(watched, ends, of_models, of_covers, reachable)  # type: ignore[arg-type]
 
 
 class ControlStep(NamedTuple):
@@ -195,8 +193,8 @@ def effect_of_a_move(
     """A move d of the input moves the next z by effect d ± leeway |d|."""
     gain = model.actuator_gain
     effect = jnp.vstack([model.B.center * gain.center, law.B_applied])
-    unsure = jnp.abs(model.B.center) * gain.spread + model.B.spread * gain.magnitude
-    if model.input_spread is not None:
-        unsure = unsure + model.input_spread
-    leeway = jnp.pad(unsure, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
+    units = jnp.eye(effect.shape[1], dtype=effect.dtype)
+    box = model.state_box(None, units * gain.magnitude, units)
+    spread = jnp.abs(model.B.center) * gain.spread + jnp.transpose(box)
+    leeway = jnp.pad(spread, ((0, len(law.A)), (0, 0))) + 1e-4 * jnp.abs(effect)
     return effect, leeway

@@ -78,11 +78,6 @@ class Matrices(NamedTuple):
             exponents = longer
         return self.in_units(np.where(np.isfinite(exponents), exponents, 0))
 
-    def with_time_unit(self, unit: float) -> "Matrices":
-        """A continuous controller, with its time counted in this unit."""
-        level = self.levelled(is_discrete=False)
-        return level.changed(unit * level.A, unit * level.entries, level.C)
-
 
 class Response(NamedTuple):
     """A controller's response at some points of the complex plane.

@@ -4,14 +4,14 @@ import decimal
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from zonojax.core.control.closed_loop import flow_of, over_all_parameters
+from zonojax.core.control.closed_loop import flow_of
 from zonojax.core.control.limits import FAR, signal_names
-from zonojax.core.control.loop import Loop, reason_for_no_promise
+from zonojax.core.control.loop import Certificates, Loop, reason_for_no_promise
 from zonojax.core.control.stability import unstable_pole
 from zonojax.core.control.tubes import Obstacle
 from zonojax.core.systems.model import Model
@@ -33,30 +33,30 @@ class Start(NamedTuple):
     place: str = ""
 
 
+def _proved(loop: Loop) -> Certificates:
+    assert loop.certificates is not None
+    return loop.certificates
+
+
 def ranges(loop: Loop, precision: str) -> Float[np.ndarray, "modes 2 signals"]:
     """The lowest and highest value that each watched signal can ever take, with no probe."""
-    assert loop.certificates is not None
-    outlook = loop.certificates.outlook
-    reach = outlook.reach + float(np.finfo(precision).eps) * outlook.rounding[:, None]
-    return np.asarray(reach * np.array([[-1], [1]]))
+    sides, rounding, _, _ = _proved(loop).reachable
+    return (sides + float(np.finfo(precision).eps) * rounding[:, None]) * np.array([[-1], [1]])
 
 
 def _where(start: Start, mode: int) -> str:
-    assert start.loop.certificates is not None
-    may_be_late = start.loop.certificates.of_covers is not None and mode
-    late = ", if it may start late" if may_be_late else ""
+    late = ", if it may start late" if _proved(start.loop).of_covers is not None and mode else ""
     return f"the mode {start.names[mode]!r}{start.place}{late}"
 
 
 def _check_bounded(start: Start) -> None:
     """Refuse a loop for which no limits would do, and say what stands in the way."""
-    assert start.loop.certificates is not None
-    outlook = start.loop.certificates.outlook
-    if not outlook.obstacle.any():
+    reachable = _proved(start.loop).reachable
+    if not reachable.obstacle.any():
         return
-    mode = int(np.flatnonzero(outlook.obstacle)[0])
+    mode = int(np.flatnonzero(reachable.obstacle)[0])
     where = _where(start, mode)
-    if outlook.obstacle[mode] == Obstacle.TOO_SLOW:
+    if reachable.obstacle[mode] == Obstacle.TOO_SLOW:
         limit = "numbers in a proof of the limits"
         raise TooLargeError(
             f"limits: too many {limit}: the loop settles so slowly in {where} that it takes over "
@@ -67,14 +67,14 @@ def _check_bounded(start: Start) -> None:
         Obstacle.UNSTABLE: "Change the controller: check its sign, and lower its gains.",
         Obstacle.WIDE_INTERVALS: "Change the controller, or narrow that mode.",
         Obstacle.UNMOVED_STATE: (
-            f"The plant's state {outlook.state[mode] + 1} does not settle, and the feedback leaves "
-            "it as it is. Let the controller observe and move it, or leave it out of the limits "
-            "or the model."
+            f"The plant's state {reachable.state[mode] + 1} does not settle, and the feedback "
+            "leaves it as it is. Let the controller observe and move it, or leave it out of the "
+            "limits or the model."
         ),
     }
     raise InfeasibleError(
         f"limits: the controller alone cannot be shown to keep the loop stable in {where}, so "
-        f"no limits would do. {mends[Obstacle(int(outlook.obstacle[mode]))]} {_OTHERWISE}"
+        f"no limits would do. {mends[Obstacle(int(reachable.obstacle[mode]))]} {_OTHERWISE}"
     )
 
 
@@ -88,8 +88,7 @@ def _outwards(value: float, width: float, side: int) -> str:
 
 def _signal_names(loop: Loop) -> list[str]:
     """What messages call the watched signals."""
-    assert loop.certificates is not None
-    watched = np.asarray(loop.certificates.watched)
+    watched = np.asarray(_proved(loop).watched)
     inputs, outputs = loop.law.D.shape
     names = signal_names(outputs, watched.shape[1] - outputs - inputs)
     names += [f"input {i + 1}" for i in range(inputs)]
@@ -103,11 +102,10 @@ def _signal_names(loop: Loop) -> list[str]:
     return [name(row) for row in watched]
 
 
-def _failures(loop: Loop, precision: str) -> Any:
+def _failures(loop: Loop, precision: str) -> Bool[np.ndarray, "modes signals"]:
     """For each mode and watched signal, whether it may leave its ends."""
-    assert loop.certificates is not None
     found = ranges(loop, precision)
-    lower, upper = np.asarray(loop.certificates.ends)
+    lower, upper = np.asarray(_proved(loop).ends)
     return ~((found[:, 0] >= lower) & (found[:, 1] <= upper))
 
 
@@ -129,8 +127,8 @@ def _narrowest(loops: Sequence[Loop], precision: str) -> str:
     failing = {
         name
         for loop in loops
-        for name, fails in zip(_signal_names(loop), _failures(loop, precision).any(axis=0))
-        if fails
+        for name, fails in zip(_signal_names(loop), _failures(loop, precision).T)
+        if fails.any()
     }
     own = _needs(loops, precision)
     needs = _needs(loops, "float32")
@@ -167,23 +165,6 @@ def check_certified(starts: Sequence[Start], precision: str = "float64") -> None
             )
 
 
-def _warn_of_no_promise(start: Start) -> None:
-    if start.loop.limits is not None and (
-        reason := reason_for_no_promise(start.loop, start.models)
-    ):
-        warnings.warn(
-            f"nothing is promised of the limits, because {reason}. Inputs are not filtered; "
-            "a study counts the violations.",
-            stacklevel=2,
-        )
-
-
-def _warn_of_no_limit(starts: Sequence[Start]) -> None:
-    given = [start.loop.limits for start in starts if start.loop.limits is not None]
-    if given and (np.abs(given) == FAR).all():
-        warnings.warn("every limit is infinite, so nothing is limited.", stacklevel=2)
-
-
 def _warn_if_unstable(starts: Sequence[Start]) -> None:
     """Warn of the first mode whose loop is unstable at the centres of its intervals."""
     for loop, models, names, place in starts:
@@ -192,7 +173,7 @@ def _warn_if_unstable(starts: Sequence[Start]) -> None:
         # A nonlinear plant's matrices are a linearisation, and only of its first mode.
         is_linear = models.maps is None
         for mode, name in enumerate(names if is_linear else names[:1]):
-            model = over_all_parameters(take(models, mode))
+            model = take(models, mode).over_all_parameters()
             if pole := unstable_pole(flow_of(model, loop.law)):
                 mend = "" if mode else " Check the controller's sign: it acts on reference - y."
                 # Two digits of what is past 1, which is little if the sampling is fast.
@@ -210,6 +191,14 @@ def check_starts(starts: Sequence[Start], precision: str, filter: bool) -> None:
     """All checks of the loops of a study's cells, or of a monitor's one, for one method."""
     if filter:
         check_certified(starts, precision)
-        _warn_of_no_promise(starts[0])
-    _warn_of_no_limit(starts)
+        loop, models = starts[0][:2]
+        if loop.limits is not None and (reason := reason_for_no_promise(loop, models)):
+            warnings.warn(
+                f"nothing is promised of the limits, because {reason}. Inputs are not filtered; "
+                "a study counts the violations.",
+                stacklevel=2,
+            )
+    given = [start.loop.limits for start in starts if start.loop.limits is not None]
+    if given and (np.abs(given) == FAR).all():
+        warnings.warn("every limit is infinite, so nothing is limited.", stacklevel=2)
     _warn_if_unstable(starts)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from zonojax.core.control.closed_loop import ClosedLoop
-from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.linear_algebra import spectral_radius, sum_of_powers
 from zonojax.size_limits import LIMITS
 
 _FEWEST_STEPS = 64
@@ -22,13 +22,6 @@ _FADED, _MOSTLY_FADED, _BARELY_FADED = 1e-4, 0.02, 0.9
 _QUICK_NUMBERS = 10**8
 _NUMBERS_AT_ONCE = 2**20
 _FEWEST_SPANS, _MOST_SPANS = 32, 1024
-
-
-class Horizon(NamedTuple):
-    """The steps to follow, and a matrix F: all later |flow^h| sum to at most theirs times F."""
-
-    steps: int
-    later: Float[np.ndarray, "z z"]
 
 
 class Responses(NamedTuple):
@@ -41,8 +34,8 @@ class Responses(NamedTuple):
         noise: the most that all noise so far adds to the signals.
         boxes: the sum of the signals' absolute responses to a box.
         total: the sum of the absolute maps over all steps.
-        wander: the most that the noise moves z within the horizon.
-        largest_flow, largest_push: the largest |flow^h| and |flow^h inputs|.
+        moved, largest_flow: the sum of all |flow^h entries|, and the largest |flow^h|.
+        by_noise, largest_push: within the horizon, the most that the noise and an input move z.
     """
 
     firsts: Int[np.ndarray, " spans"]
@@ -52,26 +45,14 @@ class Responses(NamedTuple):
     noise: Float[np.ndarray, "spans signals"]
     boxes: Float[np.ndarray, "spans signals boxes"]
     total: Float[np.ndarray, "signals z"]
-    wander: Float[np.ndarray, " z"]
+    moved: Float[np.ndarray, "z v"]
     largest_flow: Float[np.ndarray, "z z"]
+    by_noise: Float[np.ndarray, " z"]
     largest_push: Float[np.ndarray, "z inputs"]
 
 
-def sum_of_powers(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-    """I + M + M² + ..., for M >= 0 with a spectral radius up to 0.999.
-
-    As (I + M)(I + M²)(I + M⁴)... it has no subtraction, so it keeps its digits in any units.
-    """
-    total = np.eye(len(matrix))
-    for _ in range(16):
-        total = total + total @ matrix
-        matrix = matrix @ matrix
-        matrix[matrix < 1e-150] = 0  # Products that underflow are very slow.
-    return total
-
-
-def horizon_of(flow: Float[np.ndarray, "z z"], breadth: int) -> Horizon | None:
-    """None if the loop fades too slowly, when each step takes `breadth` numbers."""
+def _horizon(flow: Float[np.ndarray, "z z"], breadth: int) -> tuple[int, np.ndarray] | None:
+    """The steps to follow, and a matrix F: all later |flow^h| sum to at most theirs times F."""
     steps = _FEWEST_STEPS
     last = np.linalg.matrix_power(flow, steps)
     while np.isfinite(last).all():
@@ -79,7 +60,7 @@ def horizon_of(flow: Float[np.ndarray, "z z"], breadth: int) -> Horizon | None:
         is_longest = 2 * steps * breadth > LIMITS["numbers in a proof of the limits"]
         wanted = _FADED if 2 * steps * breadth <= _QUICK_NUMBERS else _MOSTLY_FADED
         if left <= (_BARELY_FADED if is_longest else wanted):
-            return Horizon(steps, sum_of_powers(np.abs(last)) @ np.abs(last))
+            return steps, sum_of_powers(np.abs(last)) @ np.abs(last)
         if is_longest:
             break
         steps *= 2
@@ -124,11 +105,14 @@ def _times(matrices: Float[np.ndarray, "count a b"], right: np.ndarray) -> np.nd
     return (matrices.reshape(count * rows, columns) @ right).reshape(count, rows, right.shape[1])
 
 
-def responses_of(loop: ClosedLoop, horizon: Horizon, breadth: int) -> Responses:
-    """Follow the loop up to its horizon, and bound the rest."""
+def responses_of(loop: ClosedLoop, breadth: int) -> Responses | None:
+    """None if the loop fades too slowly to be followed, when each step takes `breadth` numbers."""
+    if (horizon := _horizon(loop.flow, breadth)) is None:
+        return None
+    steps, later = horizon
     at_once = _NUMBERS_AT_ONCE / breadth
-    spans_a_level = _power_of_two(2 * at_once, _FEWEST_SPANS, min(_MOST_SPANS, horizon.steps))
-    firsts = _firsts(horizon.steps, spans_a_level)
+    spans_a_level = _power_of_two(2 * at_once, _FEWEST_SPANS, min(_MOST_SPANS, steps))
+    firsts = _firsts(steps, spans_a_level)
     lengths = np.diff(firsts)
     low = np.full((len(firsts), *loop.maps.shape), np.inf)
     high = -low
@@ -140,8 +124,8 @@ def responses_of(loop: ClosedLoop, horizon: Horizon, breadth: int) -> Responses:
 
     # An unknown shows at once through `direct`, and through the state a step later.
     waiting = np.abs(loop.direct)
-    most = _power_of_two(at_once, 1, horizon.steps)
-    for step, powers in _batches(loop.flow, horizon.steps, spans_a_level, most):
+    most = _power_of_two(at_once, 1, steps)
+    for step, powers in _batches(loop.flow, steps, spans_a_level, most):
         span = np.searchsorted(firsts, step, side="right") - 1
         count = max(1, len(powers) // lengths[span])
         spans = slice(span, span + count)
@@ -162,9 +146,9 @@ def responses_of(loop: ClosedLoop, horizon: Horizon, breadth: int) -> Responses:
         largest_push = np.maximum(largest_push, np.abs(_times(powers, loop.inputs)).max(axis=0))
 
     sizes = np.maximum(-low[:-1], high[:-1])
-    high[-1] = sizes.max(axis=0) @ horizon.later
+    high[-1] = sizes.max(axis=0) @ later
     low[-1] = -high[-1]
-    beyond = waiting + np.abs(loop.maps) @ horizon.later @ moved
+    beyond = waiting + np.abs(loop.maps) @ later @ moved
     noise[-1] = beyond[:, : loop.noises].sum(axis=1)
     boxes[-1] = beyond[:, loop.noises :]
     within = np.tensordot(lengths, sizes, 1)
@@ -175,8 +159,9 @@ def responses_of(loop: ClosedLoop, horizon: Horizon, breadth: int) -> Responses:
         high=high,
         noise=noise.cumsum(axis=0),
         boxes=boxes,
-        total=within + within @ horizon.later,
-        wander=moved[:, : loop.noises].sum(axis=1),
-        largest_flow=largest_flow,
+        total=within + within @ later,
+        moved=moved + later @ moved,
+        largest_flow=np.maximum(largest_flow, largest_flow @ later),
+        by_noise=moved[:, : loop.noises].sum(axis=1),
         largest_push=largest_push,
     )

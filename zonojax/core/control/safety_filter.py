@@ -73,7 +73,7 @@ def _shares(
     lower, upper = jnp.tile(control.loop.certificates.ends, STRETCHES)
     rounding = epsilon(few) * jnp.tile(tubes.rounding, STRETCHES)
     room = jnp.stack([-lower, upper]) - reach - (radii[n:] + rounding)
-    doubts = tubes.doubts + epsilon(few) * jnp.tile(tubes.slips, STRETCHES)
+    map_radii = tubes.map_radii + epsilon(few) * jnp.tile(tubes.rounding_slopes, STRETCHES)
 
     effect, leeway = effect_of_a_move(now.model, law)
-    return safe_shares(needed, tubes.maps, doubts, room, offset, size, effect, leeway, moves)
+    return safe_shares(needed, tubes.maps, map_radii, room, offset, size, effect, leeway, moves)

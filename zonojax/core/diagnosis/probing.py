@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.inputs import AbstractInputRule, Choice, Situation, each_mode
-from zonojax.core.diagnosis.problem import Problem, resting_input
+from zonojax.core.diagnosis.problem import UNIFORM_VARIANCE, Problem, resting_input
 from zonojax.core.gains.forecast import Context, Forecast, factored
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.nominal import Nominal, kalman_step
@@ -18,8 +18,6 @@ from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.zonotope import Zonotope
 
 _MOST_CORNERS = 32
-# The variance of uniform noise, as a share of its bound's square.
-_UNIFORM = 1 / 3
 
 
 class NoProbe(AbstractInputRule):
@@ -72,7 +70,7 @@ def _whitening(plant: Nominal, steps: int) -> np.ndarray:
         rows.append(C @ moved + F @ np.eye(count, steps * count, step * count))
         moved = A @ moved + E @ np.eye(count, steps * count, step * count)
     seen, noise = _predictions(scaled, steps)[0], np.vstack(rows)
-    covariance = _UNIFORM * (seen @ P @ seen.T + noise @ noise.T)
+    covariance = UNIFORM_VARIANCE * (seen @ P @ seen.T + noise @ noise.T)
     covariance += np.diag(1e-6 * np.diag(covariance) + 1e-12)
     return np.linalg.inv(np.linalg.cholesky(covariance)) / np.tile(outputs, steps)
 
@@ -153,7 +151,8 @@ class Probing(AbstractInputRule):
                 forecast = Forecast.of(estimate, now, context=context)
             else:
                 forecast = control.forecast(estimate, now, context)
-            spread, miss = _UNIFORM * factored(forecast).output.factors.gram(), forecast.innovation
+            spread = UNIFORM_VARIANCE * factored(forecast).output.factors.gram()
+            miss = forecast.innovation
             state = forecast.state.center + matvec(forecast.kalman_gain(), miss)
             square = (miss * matvec(gram_inverse(spread), miss)).sum()
             return state, now.model.B.center * now.model.actuator_gain.center, square

@@ -1,6 +1,7 @@
 """What a bank of observers is told: the models, the initial set and the admissible inputs."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,17 +15,20 @@ from zonojax.core.control.loop import Loop
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
-from zonojax.core.systems.model import INTERVALS, Model, cover_of, model_of, stack_models
-from zonojax.core.systems.plant import Mode, Plant, shaped
+from zonojax.core.systems.model import INTERVALS, Model, stack_models
+from zonojax.core.systems.plant import Mode, Plant, in_float64, shaped
 from zonojax.core.truth.truth import Truth
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import on_host, take
+from zonojax.maths.numerics.pytrees import is_traced, namespace, on_host, require_values, take
+from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import InputSet, Polytope
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
 
 # The steps of a problem that watches a plant for as long as it runs.
 ENDLESS = 2**31 - 1
+# The variance of uniform noise, as a share of its bound's square.
+UNIFORM_VARIANCE = 1 / 3
 
 
 class Problem(eqx.Module):
@@ -42,7 +46,7 @@ class Problem(eqx.Module):
         noise_variance: the share of each noise bound's square that statistical tests assume.
         noise_bounds: the sets of the shared noise, the disturbance and the noise, before any
             matrix or sampling.
-        operating_input: the input at rest; by default that of the first model.
+        operating_input: u₀; by default that of the first model.
         observed_modes: each observer's mode, by which parts look up their arrays, if a mode has
             several observers.
         truth: what `simulate` runs, where the plant or the modes say more of it than the models.
@@ -63,7 +67,7 @@ class Problem(eqx.Module):
     steps: int = eqx.field(static=True)
     max_generators: int = eqx.field(static=True)
     loop: Loop | None = None
-    noise_variance: float = eqx.field(default=1 / 3, static=True)
+    noise_variance: float = eqx.field(default=UNIFORM_VARIANCE, static=True)
     noise_bounds: tuple[Zonotope, Zonotope, Zonotope] | None = None
     operating_input: Float[Array, " inputs"] | None = None
     observed_modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
@@ -89,24 +93,31 @@ class Problem(eqx.Module):
         For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
         one, `varying` names the parameters that stay data even if no mode changes them. In a closed
         loop a D of zeros is no feedthrough, unless `varying` has "D".
+
+        The numbers may be traced, but for those that sampling, limits and a nonlinear plant's
+        parameters rest on. `max_generators` suits the healthy mode's Kalman filter by default. If
+        that mode is traced, it follows from the shapes alone. Give it for problems to be stacked.
         """
         check_modes(modes)
+        require_values("a size or a flag", steps, max_generators, late_onset, unevenness)
+        plant = in_float64(plant)
         modes = with_combinations(plant, modes)
-        if (controller is not None or limits is not None) and "D" not in varying:
-            plant = plant if has_feedthrough(plant) else dataclasses.replace(plant, D=None)
+        has_loop = controller is not None or limits is not None
+        if has_loop and "D" not in varying and plant.D and not has_feedthrough(plant):
+            plant = eqx.tree_at(lambda own: own.D, plant, None)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
         plant = plant.with_varying(
             [*varying, *(name for mode in modes for name in mode.parameters)]
         )
         models = [
-            cover_of(plant, watched[0], mode, unevenness)
+            Model.covering(plant, watched[0], mode, unevenness)
             if mode.profile
-            else model_of(plant, mode, unevenness)
+            else Model.of(plant, mode, unevenness)
             for mode in watched
         ]
         _warn_of_twins(watched, models)
-        _warn_of_a_point_left_at_rest(plant, modes)
+        _warn_of_an_unmoved_operating_point(plant, modes)
         if max_generators is None:
             max_generators = enough_generators(models[0])
         if max_generators < states:
@@ -118,7 +129,7 @@ class Problem(eqx.Module):
             "numbers in one trial's sets", count * states * max_generators, "Lower max_generators."
         )
         if late_onset and count > 1:
-            models += [cover_of(plant, watched[0], mode, unevenness) for mode in watched]
+            models += [Model.covering(plant, watched[0], mode, unevenness) for mode in watched]
         both = stack_models(models)
         # A sampled mode on a plant that was rebuilt carries the disturbance in its fault.
         steady = [
@@ -130,10 +141,11 @@ class Problem(eqx.Module):
         if inputs == 0:
             given_inputs = np.zeros((1, 0))
         elif given_inputs is not None:
-            given_inputs = shaped(np.atleast_2d(given_inputs), "inputs", None, inputs)
+            rows = as_real(given_inputs, "inputs")
+            given_inputs = shaped(namespace(rows).atleast_2d(rows), "inputs", None, inputs)
         own, admissible, loop = take(both, slice(count)), _input_set(plant), None
         covers = take(both, slice(count, None)) if len(models) > count else None
-        if controller is not None or limits is not None:
+        if has_loop:
             loop = Loop.of(plant, controller, limits, admissible, own, covers)
         return cls(
             own,
@@ -207,12 +219,9 @@ def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
     for mode, model in zip(modes, models):
         intervals = [getattr(model, name) for name in INTERVALS if name != "D"]
         parts = [part for interval in intervals for part in (interval.center, interval.spread)]
-        parts += [
-            model.shared.center,
-            model.shared.generators[:, model.shared.generators.any(axis=0)],
-        ]
         parts += [] if model.maps is None else [model.maps.parameters]
-        if on_host(parts):
+        if on_host(parts, shared := model.shared):
+            parts += [shared.center, shared.generators[:, shared.generators.any(axis=0)]]
             twin = seen.setdefault(b"".join((part + 0.0).tobytes() for part in parts), mode.name)
             if twin != mode.name:
                 warnings.warn(
@@ -222,14 +231,13 @@ def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
                 )
 
 
-def _warn_of_a_point_left_at_rest(plant: Plant, modes: Sequence[Mode]) -> None:
+def _warn_of_an_unmoved_operating_point(plant: Plant, modes: Sequence[Mode]) -> None:
     """A real leak also moves the operating point, which a mode's own A or C does not."""
     point = plant.operating_input, plant.operating_output
     if plant.equations is not None or not on_host(point) or not any(map(np.any, point)):
         return
     for mode in modes[1:]:
-        given = in_continuous_time(plant, mode) if mode.origin else mode
-        given = given or mode
+        given = (mode.origin and in_continuous_time(plant, mode)) or mode
         own = " and ".join(name for name in "AC" if getattr(given, name) is not None)
         if own and given.fault is None:
             warnings.warn(
@@ -244,6 +252,13 @@ def _input_set(plant: Plant) -> InputSet | None:
     if not isinstance(plant.inputs, Zonotope):
         return plant.inputs
     with inside("inputs"):
-        vertices = plant.inputs.vertices()
-        # Descending order makes the all-positive corner win ties.
-        return Polytope(vertices[np.lexsort(-vertices.T[::-1])])
+        # In descending order, the all-positive corner wins ties.
+        if not is_traced(plant.inputs):
+            vertices = plant.inputs.vertices()
+            return Polytope(vertices[np.lexsort(-vertices.T[::-1])])
+        # Which corners are vertices is not known, and the others do no harm.
+        generators = plant.inputs.generators
+        check_limit("vertices of an input set", 2 ** generators.shape[1])
+        signs = np.array(list(itertools.product([1, -1], repeat=generators.shape[1])))
+        corners = Polytope(plant.inputs.center + (signs[:, None] * generators).sum(axis=2))
+        return eqx.tree_at(lambda own: own.is_box, corners, ((generators != 0).sum(0) <= 1).all())

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.core.diagnosis.problem import Problem
-from zonojax.core.systems.model import Model
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.sets.gauge import gauge_bounds
@@ -48,21 +47,14 @@ def _lower_bounds(generators: Any, points: Any) -> Any:
     return jax.vmap(lambda G, r: gauge_bounds(G, r, tolerance=1e-9).lower)(generators, points)
 
 
-def _over_all_parameters(model: Model) -> Model:
-    scheduling = model.scheduling
-    if scheduling is None:
-        return model
-    return model.at((scheduling.lower + scheduling.upper) / 2, unread=1)
-
-
 def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool) -> OutputSets:
     problem.models.require_linear("a separating input")
-    model = _over_all_parameters(problem.model(mode))
-    n, width, _ = model.sizes
+    model = problem.model(mode).over_all_parameters()
+    n, width, p = model.sizes
     A, B, g, s = model.A, model.B, model.actuator_gain, model.sensor_gain
     ends, rest = np.array(input_box(problem.admissible_inputs())), np.asarray(model.operating_input)
     largest_input = np.abs(ends).max(axis=0)
-    largest_drive = (np.abs(g.center * ends - rest) + g.spread * np.abs(ends)).max(axis=0)
+    largest_drive = model.largest_drive(ends).max(axis=0)
     # Columns: the offset, the response to each input, each input's segment, then the generators.
     inputs = (horizon + (model.D is not None)) * width
     state = np.hstack(
@@ -85,14 +77,12 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
     rows = []
     for step in range(horizon + 1):
         now = slice(1 + step * width, 1 + (step + 1) * width)
-        sensed, unsure = np.array(model.C.center @ state), model.C.spread @ reach(state)
+        sensed = np.array(model.C.center @ state)
         sensed[:, 0] += model.bias
         if model.D is not None:
             sensed[:, now] += model.D.center
-            unsure += model.D.spread @ np.abs(ends - rest).max(axis=0)
-        noise: np.ndarray = np.hstack(
-            [model.noise.generators, box(s.magnitude * unsure + s.spread * reach(sensed))]
-        )
+        on_output = model.output_box(reach(state), np.abs(ends - rest).max(axis=0), reach(sensed))
+        noise: np.ndarray = np.hstack([model.noise.generators, box(np.zeros(p) + on_output)])
         output = np.hstack([s.center[:, None] * sensed, model.shared.generators[n:], noise])
         output[:, 0] += model.noise.center + model.shared.center[n:]
         rows.append(output)
@@ -101,7 +91,7 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
                 model.shared.generators[:n],
                 np.zeros((n, noise.shape[1])),
                 model.disturbance.generators,
-                box(A.spread @ reach(state) + B.spread @ largest_drive),
+                box(np.zeros(n) + model.state_box(reach(state), largest_drive, largest_input)),
             ]
             state = np.hstack([A.center @ state, *fresh])
             state[:, 0] += model.disturbance.center + model.shared.center[:n]

@@ -1,10 +1,11 @@
 """The interface of gain rules, and the two plain ones."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from zonojax.core.gains.forecast import Forecast, scheduled
 from zonojax.core.systems.instant import Instant
@@ -33,7 +34,7 @@ class AbstractGainRule(eqx.Module):
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
         """The gain for this step."""
 
-    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
+    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Array | bool]:
         """The gain, and whether the rule has found that y(k+1) cannot refute the mode."""
         return self(forecast), False
 
@@ -71,7 +72,7 @@ class FixedGain(AbstractGainRule):
     gains: Float[Array, "*modes_and_steps n outputs"]
     reads_outputs: ClassVar[bool] = False
 
-    def __init__(self, gains: Any) -> None:
+    def __init__(self, gains: ArrayLike) -> None:
         self.gains = as_real(gains, "gains")
 
     def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:

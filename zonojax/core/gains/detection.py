@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.forecast import Forecast, corrected, factored
@@ -44,7 +45,9 @@ class DetectionGain(AbstractGainRule):
     by_eigenvector: bool = eqx.field(static=True)
     reads_outputs: ClassVar[bool] = False
 
-    def __init__(self, state_faults: Any, output_faults: Any, by_eigenvector: bool = False) -> None:
+    def __init__(
+        self, state_faults: ArrayLike, output_faults: ArrayLike, by_eigenvector: bool = False
+    ) -> None:
         self.state_faults = as_real(state_faults, "state_faults")
         self.output_faults = as_real(output_faults, "output_faults")
         self.by_eigenvector = by_eigenvector

@@ -7,9 +7,10 @@ differ in how they use the freedom that is left.
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -104,7 +105,7 @@ class AbstractExclusionGain(AbstractGainRule):
             generators, point, tolerance=_tolerance(point), needed=forecast.context.needed
         )
 
-    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Any]:
+    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Array | bool]:
         pair, needed = factored_pair(forecast), forecast.context.needed
         tolerance = _tolerance(pair.center)
         direction, upper = best_direction(pair.factors, pair.center, needed, tolerance=tolerance)
@@ -157,7 +158,7 @@ class ExclusionNormGain(AbstractExclusionGain):
 class EitherExclusionGain(AbstractExclusionGain):
     """`ExclusionNormGain` if `by_norm`, and else `ExclusionRadiusGain`: one program for both."""
 
-    by_norm: Bool[Any, ""]
+    by_norm: Bool[Array, ""] | Bool[np.ndarray, ""]
 
     def along(
         self, forecast: Forecast, direction: Float[Array, " rows"]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -71,7 +70,7 @@ class Contraction(eqx.Module):
         bold = jnp.where(all_finite(bold), bold, safe)
         start, change = lax.stop_gradient((safe, bold - safe))
 
-        def allowed(share: Any) -> Array:
+        def allowed(share: Array | float) -> Array:
             return self.rate(start + share * change) <= self.bound
 
         def halve(index: int, share: Float[Array, ""]) -> Float[Array, ""]:

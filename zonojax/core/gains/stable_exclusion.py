@@ -5,13 +5,12 @@ matrices M and N. That constraint is reverse-convex. Reweighted least squares tu
 into a sequence of problems with one quadratic constraint, and each of those is solved globally.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.gains.exclusion import AbstractExclusionGain, Condition, stacked_pair
 from zonojax.core.gains.forecast import Forecast, scheduled
@@ -100,7 +99,7 @@ class ExclusionStableGain(AbstractExclusionGain):
     bound: float = eqx.field(static=True)
     coordinates: Float[Array, "*modes n n"] | None
 
-    def __init__(self, bound: float = 0.999, coordinates: Any = None) -> None:
+    def __init__(self, bound: float = 0.999, coordinates: ArrayLike | None = None) -> None:
         self.bound = bound
         self.coordinates = None if coordinates is None else as_real(coordinates, "coordinates")
 

@@ -1,4 +1,4 @@
-"""How fast the steady Kalman filter forgets, and what follows from that."""
+"""How fast the steady-state Kalman filter forgets, and what follows from that."""
 
 import numpy as np
 import scipy
@@ -7,6 +7,7 @@ from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Matrix, Nominal
 from zonojax.errors import InfeasibleError
 from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.pytrees import is_traced
 
 
 def contraction(closed_loop: Matrix) -> tuple[Matrix, float]:
@@ -24,18 +25,22 @@ def enough_generators(model: Model) -> int:
     """A number of generators at which order reduction costs the Kalman filter next to nothing.
 
     It keeps each step's generators until the filter has shrunk them a thousandfold, within
-    bounds that keep a step cheap.
+    bounds that keep a step cheap. For a traced model, it takes a step to shrink them to 0.7.
     """
-    nominal, n = Nominal.of(model), model.sizes[0]
+    n = model.sizes[0]
     most = max(400, 10 * n)
-    try:
-        decay = spectral_radius(nominal.A - nominal.kalman_gain() @ nominal.C)
-    except InfeasibleError:
-        return most
+    decay = 0.7
+    if not is_traced(model):
+        nominal = Nominal.of(model)
+        try:
+            decay = spectral_radius(nominal.A - nominal.kalman_gain() @ nominal.C)
+        except InfeasibleError:
+            return most
+    noises = sum(own.generators.shape[1] for own in (model.disturbance, model.noise, model.shared))
     memory = n + np.log(1e-3) / np.log(max(decay, 0.1))
-    return int(np.clip(memory * (nominal.E.shape[1] + 1), max(20, 4 * n), most))
+    return int(np.clip(memory * (noises + 1), max(20, 4 * n), most))
 
 
 def kalman_contraction(plant: Nominal) -> tuple[np.ndarray, float]:
-    """Coordinates in which the steady Kalman filter contracts, and its rate there."""
+    """Coordinates in which the steady-state Kalman filter contracts, and its rate there."""
     return contraction(plant.A - plant.kalman_gain() @ plant.C)

@@ -28,6 +28,7 @@ from zonojax.core.observers.interface import AbstractObserver
 from zonojax.core.statistical.noise_terms import LAWS, independent_terms, threshold
 from zonojax.core.statistical.rivals import checked_risk
 from zonojax.core.systems.instant import Instant
+from zonojax.core.systems.model import Model
 from zonojax.errors import InputError, unknown
 from zonojax.maths.numerics.pytrees import acting_class, take
 from zonojax.maths.numerics.rounding import epsilon
@@ -46,7 +47,7 @@ class _Outputs(NamedTuple):
     others: Float[np.ndarray, "rows others"]
 
 
-def _stacked(problem: Problem, models: list[Any], inputs: np.ndarray) -> _Outputs:
+def _stacked(problem: Problem, models: list[Model], inputs: np.ndarray) -> _Outputs:
     """The outputs under one model for each step."""
     first = models[0]
     (n, m, p), initial, shared = first.sizes, problem.initial_set, first.shared.generators.shape[1]
@@ -63,15 +64,11 @@ def _stacked(problem: Problem, models: list[Any], inputs: np.ndarray) -> _Output
     states[:, 0], states[:, ends[1] : ends[2]] = initial.center, initial.generators
     for step, (model, u) in enumerate(zip(models, inputs)):
         gain, sensor, reach = model.actuator_gain, model.sensor_gain, np.abs(states).sum(axis=1)
-        sensed, rest = model.C.center @ states, model.operating_input
+        sensed, u0 = model.C.center @ states, model.operating_input
         sensed[:, 0] += model.bias + (0 if model.D is None else model.D.center @ u)
-        doubt = model.C.spread @ reach + (
-            0 if model.D is None else model.D.spread @ np.abs(u - rest)
-        )
-        output_box = sensor.magnitude * doubt + sensor.spread * np.abs(sensed).sum(axis=1)
-        driven = np.abs(gain.center * u - rest) + gain.spread * np.abs(u)
-        state_box = model.A.spread @ reach + model.B.spread @ driven
-        state_box += 0 if model.input_spread is None else model.input_spread @ np.abs(u)
+        box = np.zeros(n + p)
+        box[:n] = model.state_box(reach, model.largest_drive(u), np.abs(u))
+        box[n:] = model.output_box(reach, np.abs(u - u0), np.abs(sensed).sum(axis=1))
 
         both = np.vstack([model.A.center @ states, sensor.center[:, None] * sensed])
         moved = model.B.center @ (gain.center * u) + model.disturbance.center
@@ -82,9 +79,7 @@ def _stacked(problem: Problem, models: list[Any], inputs: np.ndarray) -> _Output
         fault = np.c_[fault, np.pad(model.B.center * gain.spread * u, ((0, p), (0, 0)))]
         steady = 0 if model.steady is None else model.steady
         both[:, ends[2] : ends[3]] += steady * fault
-        both[:, ends[3] + step * others :][:, :others] = np.c_[
-            (1 - steady) * fault, np.diag(np.r_[state_box, output_box])
-        ]
+        both[:, ends[3] + step * others :][:, :others] = np.c_[(1 - steady) * fault, np.diag(box)]
         states = both[:n]
         rows.append(both[n:])
     center, noise, rest = np.split(np.vstack(rows), ends[:2], axis=1)

@@ -13,14 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.bank_tests import BankEvidence
-from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.problem import UNIFORM_VARIANCE, Problem
 from zonojax.core.diagnosis.stacking import equations_of, is_noise, with_sizes
 from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.sets.zonotope import Zonotope
-
-_UNIFORM = 1 / 3
 
 
 class Filters(NamedTuple):
@@ -65,7 +63,7 @@ def _joint(mean: Array, covariance: Array, at: Instant, variance: Array, moves: 
     if not moves:
         equations, offsets = equations[:, : len(at.output)], offsets[: len(at.output)]
     maps, columns = equations[: len(mean)], equations[len(mean) :]
-    variances = jnp.where(is_noise(at.model, sensing, len(columns)), variance, _UNIFORM)
+    variances = jnp.where(is_noise(at.model, sensing, len(columns)), variance, UNIFORM_VARIANCE)
     weighted = jnp.vstack([matmul(covariance, maps), variances[:, None] * columns])
     return matmul(equations.T, weighted), matvec(maps.T, mean) + offsets
 
@@ -88,7 +86,7 @@ def hazard(problem: Problem) -> float:
 def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, Innovations]:
     """The filters at step 0, and their innovations at its output."""
     start, count = with_sizes(problem.initial_set, problem.models), len(problem.names)
-    covariance = _UNIFORM * matmul(start.generators, start.generators.T)
+    covariance = UNIFORM_VARIANCE * matmul(start.generators, start.generators.T)
     priors = np.zeros(count, covariance.dtype)
     if chance := hazard(problem):
         priors[:] = np.log(np.r_[1 - chance, np.full(count - 1, chance / (count - 1))])

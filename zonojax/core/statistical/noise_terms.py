@@ -10,7 +10,7 @@ So it is by one term for them all, however they depend on each other.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,8 +18,10 @@ from jaxtyping import Bool, Float
 
 from zonojax.maths.sets.zonotope import Zonotope
 
+Biases = Float[np.ndarray, " terms"] | float
 
-def _two_point(s: np.ndarray, bias: Any) -> np.ndarray:
+
+def _two_point(s: np.ndarray, bias: Biases) -> np.ndarray:
     """log(cosh s + β sinh s)."""
     small = np.minimum(s, 1e-3)
     with np.errstate(divide="ignore"):
@@ -27,7 +29,7 @@ def _two_point(s: np.ndarray, bias: Any) -> np.ndarray:
     return np.where(s < 1e-3, bias * small + small**2 / 2, large)
 
 
-def _uniform(s: np.ndarray, bias: Any) -> np.ndarray:
+def _uniform(s: np.ndarray, bias: Biases) -> np.ndarray:
     """βs + log(sinh t / t), for t = (1 - β)s."""
     t = (1 - bias) * s
     safe = np.maximum(t, 1e-2)
@@ -40,8 +42,8 @@ LAWS = {"zero-mean": _two_point, "unimodal": _uniform}
 
 
 def threshold(
-    sizes: Float[np.ndarray, "*count terms"], chance: float, law: str, biases: Any = 0.0
-) -> Any:
+    sizes: Float[np.ndarray, "*count terms"], chance: float, law: str, biases: Biases = 0.0
+) -> Float[np.ndarray, "*count"] | float:
     """A t that the terms' sum passes with at most this chance. It is never more than their sum."""
     level = -np.log(chance)
     norm = np.linalg.norm(sizes, axis=-1) + 1e-300

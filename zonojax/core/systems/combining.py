@@ -9,8 +9,8 @@ import numpy as np
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.plant import Mode, Plant, Signal
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.sets.interval import Interval
-from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.maths.numerics.pytrees import stack
+from zonojax.maths.sets.interval import Interval, hull_of
 
 
 def _product(one: Interval, other: Interval) -> Interval:
@@ -21,14 +21,13 @@ def _product(one: Interval, other: Interval) -> Interval:
         for a in (-1, 1)
         for b in (-1, 1)
     ]
-    lower, upper = np.min(ends, axis=0), np.max(ends, axis=0)
-    return Interval((lower + upper) / 2, (upper - lower) / 2)
+    return hull_of(stack(ends))
 
 
 def usual_matrix(plant: Plant, name: str) -> np.ndarray:
     """The plant's A, B or C, in continuous time if it was sampled."""
     flowing = plant.sampling is not None and name != "C"
-    return np.asarray(getattr(plant.sampling, name) if flowing else getattr(plant, name).center)
+    return getattr(plant.sampling, name) if flowing else getattr(plant, name).center
 
 
 def _with_both_changes(usual: np.ndarray, one: Interval, other: Interval) -> Interval:
@@ -41,11 +40,7 @@ def _both_signals(plant: Plant, signals: list[Signal]) -> Signal:
     effects = [signal.effect(states, outputs) for signal in signals]
     both = sum(effects[1:], start=effects[0])
     E, F = (any(getattr(signal, name) is not None for signal in signals) for name in "EF")
-    return Signal(
-        Zonotope(both.center, both.generators),
-        axes[:states] if E else None,
-        axes[states:] if F else None,
-    )
+    return Signal(both, axes[:states] if E else None, axes[states:] if F else None)
 
 
 def _combined(plant: Plant, mode: Mode, earlier: dict[str, Mode]) -> Mode:

@@ -1,7 +1,6 @@
 """Plants from continuous time, and from python-control and SciPy."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import Flowing, exact
-from zonojax.core.systems.plant import Mode, Plant, Signal, positive_time
+from zonojax.core.systems.plant import Mode, Plant, Signal, agreed_time, positive_time
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
+from zonojax.maths.numerics.pytrees import require_values
 
 
 def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
@@ -55,6 +55,7 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
         raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
     if plant.scheduling is not None or plant.shared_noise is not None:
         raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
+    require_values("sampling", plant.A, plant.B, plant.E)
     sampling = Discretisation(
         exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
     )
@@ -96,12 +97,9 @@ def from_state_space(system: Any, *, sample_time: float | None = None, **bounds:
     B = system.B if np.size(system.B) else None
     plant = Plant(system.A, B, system.C, system.D if np.any(system.D) else None, **bounds)
     if system.dt:
-        known = sample_time is not None and system.dt is not True
-        if known and not math.isclose(positive_time(sample_time), system.dt, rel_tol=1e-6):
-            raise InputError(
-                f"the system is already sampled every {system.dt}. Leave sample_time out."
-            )
         step = sample_time if system.dt is True else system.dt
+        complaint = "the system is already sampled every {1}. Leave sample_time out."
+        agreed_time(sample_time, step, complaint)
         return dataclasses.replace(plant, sample_time=step)
     if sample_time is None:
         raise InputError("the system is in continuous time. Give a sample_time.")

@@ -25,7 +25,7 @@ from zonojax.core.systems.flow import Flow, Matrix, Norms, convolved, halvings
 from zonojax.core.systems.onset import Switch
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError
-from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.linear_algebra import spectral_radius, sum_of_powers
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -33,22 +33,11 @@ from zonojax.maths.sets.zonotope import Zonotope
 _DAMPINGS = (0, 0.5, 1, 2, 4, 8, 16, 32)
 _SMALL_GAIN = 0.25
 _HIGHEST_GAIN = 0.995
-# 0.995 to the power 2¹⁶ is below 10⁻¹⁴⁰.
-_DOUBLINGS = 16
 
 
 def midway(before: Discretisation, after: Discretisation) -> Discretisation:
     """The plant with Ā and B̄."""
     return dataclasses.replace(before, A=(before.A + after.A) / 2, B=(before.B + after.B) / 2)
-
-
-def _geometric_sum(gain: Matrix) -> Matrix:
-    """(I - K)⁻¹ from sums of positive terms, which stay accurate in any units."""
-    total = np.eye(len(gain))
-    for _ in range(_DOUBLINGS):
-        total = total + gain @ total
-        gain = gain @ gain
-    return total
 
 
 class _Drift:
@@ -88,7 +77,7 @@ class _Drift:
         nominal = Flow(self.with_constants - rate * extended, self.span).norms(extended, self.seen)
         driven = flow.profile(varying, self.change).sum(axis=0)
         of_one = self.span, self.span**0.5, 1
-        closed = _geometric_sum(gain)
+        closed = sum_of_powers(gain)
         first = states if whole else gain
         norms = [closed @ np.c_[first @ own, one * driven] for own, one in zip(nominal, of_one)]
         return radius, np.exp(rate * self.span) * convolved(flow.norms(states), Norms(*norms))

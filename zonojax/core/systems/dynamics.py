@@ -3,16 +3,18 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from zonojax.core.systems.drift import drifting_switch, midway
 from zonojax.core.systems.flow import Matrix
-from zonojax.core.systems.onset import Switch, even_switch, step_slope, uneven_switch
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.onset import even_switch, step_slope, uneven_switch
+from zonojax.core.systems.plant import Intervals, Mode, Plant
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
+from zonojax.maths.numerics.pytrees import as_bytes, is_traced, namespace, require_values
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -20,7 +22,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 class Dynamics(NamedTuple):
     """x⁺ ∈ A x + B (g u - u₀) ± input_spread |u| + disturbance + fault[:n], with g in `gain`.
 
-    The rest of `fault` adds to the output. `slope` is as in `step_slope`.
+    The other rows of `fault` add to the output. `slope` is as in `step_slope`.
     """
 
     A: Interval
@@ -28,7 +30,7 @@ class Dynamics(NamedTuple):
     gain: Interval
     disturbance: Zonotope
     fault: Zonotope
-    input_spread: Any = None
+    input_spread: Float[Array, "n inputs"] | None = None
     slope: Interval | None = None
 
 
@@ -42,26 +44,17 @@ def exact(interval: Interval, name: str) -> Matrix:
 
 
 def _hull(a: Zonotope, b: Zonotope) -> Zonotope:
-    between = (b.center - a.center)[:, None] / 2
-    return Zonotope((a.center + b.center) / 2, np.hstack([a.generators, b.generators, between]))
-
-
-def fault_effect(plant: Plant, mode: Mode) -> Zonotope:
-    """What the mode's fault signal adds to the state's equation and to the output."""
-    states, _, outputs = plant.sizes
-    if mode.fault is None:
-        return Zonotope(np.zeros(states + outputs), [])
-    with inside("fault"):
-        return mode.fault.effect(states, outputs)
+    columns = [a.generators, b.generators, (b.center - a.center)[:, None] / 2]
+    return Zonotope((a.center + b.center) / 2, namespace(columns).hstack(columns))
 
 
 class TrueMode(Mode):
     """A mode as a study simulates it. Its own B multiplies u - u₀, as the plant's does."""
 
 
-def _moves_rest(plant: Plant, mode: Mode) -> bool:
+def _may_shift_u0(plant: Plant, mode: Mode) -> bool:
     is_open = mode.B is not None and not isinstance(mode, TrueMode)
-    return is_open and bool(np.any(plant.operating_input))
+    return is_open and (is_traced(plant.operating_input) or bool(np.any(plant.operating_input)))
 
 
 def _additions(plant: Plant, mode: Mode, own: Interval, usual: Matrix) -> Zonotope:
@@ -69,12 +62,18 @@ def _additions(plant: Plant, mode: Mode, own: Interval, usual: Matrix) -> Zonoto
 
     That B may multiply u - u₀, as the plant's does, or u, as a gain does. Both are allowed for.
     """
-    effect, rest = fault_effect(plant, mode), plant.operating_input
-    if not _moves_rest(plant, mode):
+    states, _, outputs = plant.sizes
+    effect = Zonotope(np.zeros(states + outputs), [])
+    if mode.fault is not None:
+        with inside("fault"):
+            effect = mode.fault.effect(states, outputs)
+    if not _may_shift_u0(plant, mode):
         return effect
-    shift, doubt = (own.center - usual) @ rest / 2, own.spread @ abs(rest)
-    generators = shift[:, None] if own.radius is None else np.c_[shift, np.diag(doubt)]
-    return effect + np.eye(len(effect.center), len(shift)) @ Zonotope(shift, generators)
+    shift = (own.center - usual) @ plant.operating_input / 2
+    moved = Zonotope(shift, shift[:, None])
+    if own.radius is not None:
+        moved += Zonotope.box(own.radius @ abs(plant.operating_input))
+    return effect + np.eye(states + outputs, states) @ moved
 
 
 def _looks_sampled(plant: Plant, sampling: Discretisation, mode: Mode) -> bool:
@@ -104,11 +103,13 @@ def in_continuous_time(plant: Plant, mode: Mode) -> Mode | None:
     sampling = plant.sampling
     if sampling is None:
         return None
+    require_values("sampling", plant.A, plant.B, plant.E, mode.A, mode.B, mode.fault)
     if mode.origin is not None:
-        before, sampled = mode.origin, mode.origin.origin
-        untouched = all(getattr(mode, key) is getattr(sampled, key) for key in ("A", "B", "fault"))
-        kept = {"A": before.A, "B": before.B, "fault": before.fault, "origin": None}
-        return dataclasses.replace(mode, continuous=True, **kept) if untouched else None
+        given = {key: getattr(mode.origin, key) for key in ("A", "B", "fault")}
+        pairs = ((getattr(mode, key), getattr(mode.origin.origin, key)) for key in given)
+        is_intact = all(own is was or as_bytes(own) == as_bytes(was) for own, was in pairs)
+        flowing = dataclasses.replace(mode, continuous=True, origin=None, **given)
+        return flowing if is_intact else None
     if mode.A is None and mode.B is None and (mode.fault is None or mode.fault.E is None):
         return mode
     if mode.continuous is not None:
@@ -135,12 +136,19 @@ class Flowing(NamedTuple):
     @classmethod
     def of(cls, plant: Plant, sampling: Discretisation, mode: Mode) -> "Flowing":
         """The flow of a mode whose matrices are in continuous time."""
+        if not sampling.gives(plant.A, plant.B, plant.E):
+            raise InputError(
+                "the plant's matrices were rounded or changed after it was sampled, as by jit or "
+                "jax.tree.map. Use the plant that discretise gave."
+            )
         given = mode.intervals(plant)
+        u0 = plant.operating_input if _may_shift_u0(plant, mode) else None
+        require_values("sampling", given["A"], given["B"], mode.fault, plant.disturbance, u0)
         changes = {key: exact(given[key], key) for key in "AB" if getattr(mode, key) is not None}
         own = dataclasses.replace(sampling, **changes)  # type: ignore[arg-type]
         disturbance = sampling.E @ sampling.own_entries(plant.disturbance)
         E, F = (getattr(mode.fault, key, None) is not None for key in "EF")
-        enters = (E or _moves_rest(plant, mode), F)
+        enters = (E or _may_shift_u0(plant, mode), F)
         return cls(own, disturbance, _additions(plant, mode, Interval(own.B), sampling.B), enters)
 
     @property
@@ -190,86 +198,55 @@ def disturbance_matrix(plant: Plant, mode: Mode) -> Matrix:
     return (flowing.sampling if flowing else plant.sampling).flow.held @ plant.sampling.E
 
 
-def dynamics_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Dynamics:
-    """The step in one mode. Only a mode in continuous time can allow for `unevenness`."""
-    given, flowing = mode.intervals(plant), flowing_of(plant, mode)
-    if flowing is not None:
+def dynamics_of(plant: Plant, mode: Mode, given: Intervals, unevenness: float = 0) -> Dynamics:
+    """The step in a mode with these intervals. Only a continuous one allows for `unevenness`."""
+    if (flowing := flowing_of(plant, mode)) is not None:
         return flowing.dynamics(plant, given["actuator_gain"], unevenness)
     fault = _additions(plant, mode, given["B"], plant.B.center)
     disturbance = plant.E @ plant.disturbance
     return Dynamics(given["A"], given["B"], given["actuator_gain"], disturbance, fault)
 
 
-class _Passage(NamedTuple):
-    """A `switch`, the step `base` that it corrects, and the `change` of gain for its lag."""
-
-    switch: Switch
-    base: Dynamics
-    change: Any
-
-
-def _with_one_change(
-    plant: Plant,
-    before: Flowing,
-    after: Flowing,
-    gains: list[Interval],
-    either: Interval,
-    unevenness: float,
-) -> _Passage:
-    sides = before.sampling, after.sampling, before.drive
-    change = abs(gains[1].center - gains[0].center) + gains[0].spread + gains[1].spread
-    if not unevenness:
-        return _Passage(even_switch(*sides), before.dynamics(plant, either, 0), change)
-    longest = (1 + unevenness) * before.sampling.sample_time
-    base = before.dynamics(plant, gains[0], unevenness)
-    return _Passage(uneven_switch(*sides, longest), base, change)
-
-
-def _with_any_course(
-    plant: Plant, before: Flowing, after: Flowing, either: Interval, unevenness: float
-) -> _Passage:
-    middle = before._replace(sampling=midway(before.sampling, after.sampling))
-    longest = (1 + unevenness) * before.sampling.sample_time if unevenness else None
-    switch = drifting_switch(before.sampling, after.sampling, before.drive, longest)
-    gain = Interval(either.center) if unevenness else either
-    return _Passage(switch, middle.dynamics(plant, gain, unevenness), either.spread)
-
-
-def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> Dynamics:
+def covering_dynamics(
+    plant: Plant, first: Mode, second: Mode, given: Sequence[Intervals], unevenness: float
+) -> Dynamics:
     """A step in either mode or, in continuous time, with a change from the first to the second.
 
     If the second has a profile, the step may take any course between the two.
     """
-    gains = [mode.intervals(plant)["actuator_gain"] for mode in (first, second)]
-    gain = (
-        gains[0] if first.actuator_gain is second.actuator_gain is None else gains[0].hull(gains[1])
-    )
+    old, new = (own["actuator_gain"] for own in given)
+    gain = old if first.actuator_gain is second.actuator_gain is None else old.hull(new)
     before, after = flowing_of(plant, first), flowing_of(plant, second)
-    adds = any(mode.fault is not None or _moves_rest(plant, mode) for mode in (first, second))
-
-    def either_fault(one: Zonotope, other: Zonotope) -> Zonotope:
-        return _hull(one, other) if adds else one
-
+    adds = any(mode.fault is not None or _may_shift_u0(plant, mode) for mode in (first, second))
     if before is None or after is None:
-        one, other = dynamics_of(plant, first), dynamics_of(plant, second)
-        same = np.array_equal(one.disturbance.generators, other.disturbance.generators)
+        one, other = dynamics_of(plant, first, given[0]), dynamics_of(plant, second, given[1])
+        generators = one.disturbance.generators, other.disturbance.generators
+        same = before is after or np.array_equal(*generators)
         disturbance = one.disturbance if same else _hull(one.disturbance, other.disturbance)
         A = one.A if first.A is second.A is None else one.A.hull(other.A)
         B = one.B if one.B is other.B else one.B.hull(other.B)
-        return Dynamics(A, B, gain, disturbance, either_fault(one.fault, other.fault))
+        fault = _hull(one.fault, other.fault) if adds else one.fault
+        return Dynamics(A, B, gain, disturbance, fault)
 
     enters = before.enters[0] or after.enters[0], before.enters[1] or after.enters[1]
-    before = before._replace(fault=either_fault(before.fault, after.fault), enters=enters)
+    fault = _hull(before.fault, after.fault) if adds else before.fault
+    before = before._replace(fault=fault, enters=enters)
     same = all(mode.A is None and mode.B is None for mode in (first, second))
     if first is second or (same and gain.radius is None):
-        return before.dynamics(plant, gains[0], unevenness)
+        return before.dynamics(plant, old, unevenness)
+    # The `switch` corrects a `base` step, and its lag multiplies the `change` of gain.
+    sides = before.sampling, after.sampling, before.drive
+    longest = (1 + unevenness) * before.sampling.sample_time if unevenness else None
     if second.profile:
-        switch, base, change = _with_any_course(plant, before, after, gain, unevenness)
+        switch = drifting_switch(*sides, longest)
+        middle = before._replace(sampling=midway(before.sampling, after.sampling))
+        base = middle.dynamics(plant, Interval(gain.center) if unevenness else gain, unevenness)
+        change = gain.spread
     else:
-        switch, base, change = _with_one_change(plant, before, after, gains, gain, unevenness)
+        switch = even_switch(*sides) if longest is None else uneven_switch(*sides, longest)
+        base = before.dynamics(plant, old if unevenness else gain, unevenness)
+        change = abs(new.center - old.center) + old.spread + new.spread
     fault = base.fault
-    if first.A is not None or second.A is not None:
-        fault += np.eye(len(fault.center), len(switch.extra.center)) @ switch.extra
     spread = None if gain.radius is None else switch.lag * change
     # The cells of a grid must have radii in the same places, even where a mode changes nothing.
     A, B = switch.A, switch.B
@@ -277,6 +254,7 @@ def covering_dynamics(plant: Plant, first: Mode, second: Mode, unevenness: float
         B = Interval(B.center, B.spread)
     if first.A is not None or second.A is not None:
         A = Interval(A.center, A.spread)
+        fault += np.eye(len(fault.center), len(switch.extra.center)) @ switch.extra
     return base._replace(A=A, B=B, fault=fault, input_spread=spread)
 
 

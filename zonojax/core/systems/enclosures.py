@@ -93,14 +93,14 @@ def state_line(
         return _line(maps, enclosure_along(maps.moving, over, others, maps.domain), over, states)
     # The model holds what the signals add over a whole sample.
     drive = jax.tree.map(lambda part: jnp.asarray(part / maps.sample_time, others.dtype), signals)
-    pace_doubt = None
+    pace_radius = None
     if delays is not None:
         span = maps.sample_time + delays[0]
-        maps, pace_doubt = dataclasses.replace(maps, sample_time=span), delays[1] / span
-    maps, pace_doubt = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_doubt)
+        maps, pace_radius = dataclasses.replace(maps, sample_time=span), delays[1] / span
+    maps, pace_radius = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_radius)
     )
-    reached, box = reach_after_a_sample(maps, over, others, drive, pace_doubt)
+    reached, box = reach_after_a_sample(maps, over, others, drive, pace_radius)
     ends = (box, box) if maps.domain is None else maps.domain
-    found = Enclosure(reached.center, reached.matrix, reached.signals, reached.rest, box, *ends)
+    found = Enclosure(*reached[:4], box, *ends)
     return _line(maps, found, over, states)

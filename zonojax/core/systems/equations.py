@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from zonojax.core.systems.stepping import follow, runge_kutta, with_gradient_of
+from zonojax.core.systems.stepping import States, follow, runge_kutta, with_gradient_of
 from zonojax.errors import InputError
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.tape import Tape
@@ -33,7 +32,7 @@ class Functions:
         if (count := len(self._graphs[0].outputs)) != sizes[0]:
             raise InputError(f"the equations give {count} values for {sizes[0]} states.")
 
-    def call(self, function: Callable, x: Any, u: Any, parameters: Any) -> Any:
+    def call(self, function: Callable, x: Array, u: Array, parameters: Array) -> Array:
         """One of the two functions, as a vector."""
         arguments = (x, u, dict(zip(self.names, parameters))) if self.names else (x, u)
         return jnp.ravel(jnp.asarray(function(*arguments), x.dtype))
@@ -66,23 +65,25 @@ class Maps(eqx.Module):
     # The size of each state in the initial set.
     size: Float[Array, " n"]
 
-    def at(self, tape: Tape, x: Any, u: Any, lenient: bool = True) -> Any:
+    def at(self, tape: Tape, x: States, u: States, lenient: bool = True) -> States:
         """A tape's outputs at the parameters' centres. States and inputs may be columns."""
         xp = namespace(x, u, self.parameters)
         parameters = xp.broadcast_to(self.parameters[0], (*x.shape[1:], self.parameters.shape[1])).T
         return tape(xp.concatenate([x, u, parameters]), lenient)
 
-    def _rates(self, u: Any, added: Any) -> Callable:
-        return lambda x: self.at(self.moving, x, u) + added / self.sample_time
+    def _rates(self, u: States, added: ArrayLike) -> Callable:
+        step = self.sample_time
+        assert step is not None
+        return lambda x: self.at(self.moving, x, u) + added / step
 
-    def _followed(self, x: Any, u: Any, added: Any) -> Any:
+    def _followed(self, x: States, u: States, added: ArrayLike) -> States:
         size = self.size.reshape(-1, *[1] * (x.ndim - 1))
         return follow(self._rates(u, added), x, self.sample_time, self.substeps, size)
 
-    def _in_fixed_steps(self, x: Any, u: Any, added: Any) -> Any:
+    def _in_fixed_steps(self, x: States, u: States, added: ArrayLike) -> States:
         return x + runge_kutta(self._rates(u, added), x, self.sample_time, 4 * self.substeps)[0]
 
-    def moved(self, x: Any, u: Any, added: Any, lenient: bool = True) -> Any:
+    def moved(self, x: States, u: States, added: ArrayLike, lenient: bool = True) -> States:
         """The next state. In continuous time, what the signals add is spread over the sample."""
         if self.sample_time is None:
             return self.at(self.moving, x, u, lenient) + added
@@ -93,7 +94,7 @@ class Maps(eqx.Module):
         )
 
 
-def differences(function: Callable, point: np.ndarray, steps: np.ndarray) -> tuple[Any, Any]:
+def differences(function: Callable, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
     """The value of a function of columns at a point, and its central differences there."""
     values = function(point[:, None] + np.c_[0 * steps, np.diag(steps), -np.diag(steps)])
     ahead, behind = np.split(values[:, 1:], 2, axis=1)
@@ -107,8 +108,8 @@ class Equations:
     functions: Functions = dataclasses.field(repr=False)
     parameters: Mapping[str, float]
     varying: tuple[str, ...]
-    domain: Any
-    size: Any
+    domain: Float[np.ndarray, "2 n"] | None
+    size: Float[np.ndarray, " n"]
     sample_time: float | None
     substeps: int
 

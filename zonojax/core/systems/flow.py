@@ -91,13 +91,13 @@ class Flow:
             both = np.concatenate([halves, between], axis=2)
             factors = np.asarray(np.linalg.qr(both.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
 
-    def _pieces(self, columns: Matrix, steady: np.ndarray | float) -> Iterator[np.ndarray]:
-        """For each piece and column, F with ∫|d·(h - steady / span)| <= |dᵀF|₂ for every d.
+    def _pieces(self, columns: Matrix, constant: np.ndarray | float) -> Iterator[np.ndarray]:
+        """For each piece and column, F with ∫|d·(h - constant / span)| <= |dᵀF|₂ for every d.
 
-        With an axis of pieces, `steady` says how much to take off each.
+        With an axis of pieces, `constant` says how much to take off each.
         """
         shares = self.lengths[:, None, None] / self.span
-        amounts = steady * shares if np.ndim(steady) < 3 else np.asarray(steady)
+        amounts = constant * shares if np.ndim(constant) < 3 else np.asarray(constant)
         variations = [V for _, V in zip(range(max(self._levels) + 1), self._variations(columns))]
         for start, level, mean in zip(self.at, self._levels, self._integrals(columns) - amounts):
             yield np.concatenate([mean.T[:, :, None], start @ variations[level]], axis=2)
@@ -108,17 +108,17 @@ class Flow:
         return np.array([start @ (self._steps[level][1] @ columns) for start, level in pieces])
 
     def profile(
-        self, columns: Matrix, rows: Matrix | None = None, steady: np.ndarray | float = 0
+        self, columns: Matrix, rows: Matrix | None = None, constant: np.ndarray | float = 0
     ) -> Float[np.ndarray, "pieces rows columns"]:
-        """√(length · ∫h²) on each piece, for h = rows (exp(As) columns - steady / span)."""
-        seen = (F if rows is None else rows @ F for F in self._pieces(columns, steady))
+        """√(length · ∫h²) on each piece, for h = rows (exp(As) columns - constant / span)."""
+        seen = (F if rows is None else rows @ F for F in self._pieces(columns, constant))
         return _SAFETY * np.array([np.linalg.norm(F, axis=2).T for F in seen])
 
     def support(
-        self, columns: Matrix, rows: Matrix | None = None, steady: np.ndarray | float = 0
+        self, columns: Matrix, rows: Matrix | None = None, constant: np.ndarray | float = 0
     ) -> Float[np.ndarray, " rows"]:
         """How far signals within ±1, which enter by these columns, can drive each of the rows."""
-        return self.profile(columns, rows, steady).sum(axis=(0, 2))
+        return self.profile(columns, rows, constant).sum(axis=(0, 2))
 
     def beyond_a_constant(self, columns: Matrix) -> Matrix:
         """How far each signal within ±1 can drive the states from where some constant one would.
@@ -131,7 +131,7 @@ class Flow:
         weights = np.maximum(((parts / scale) * (whole / scale)).sum(axis=1), 0)
         weights += 1e-12 * self.lengths[:, None] / self.span
         amounts = whole * (weights / weights.sum(axis=0))[:, None]
-        return self.profile(columns, steady=amounts).sum(axis=0)
+        return self.profile(columns, constant=amounts).sum(axis=0)
 
     def extremes(self, columns: Matrix, rows: Matrix | None = None) -> tuple[Matrix, Matrix]:
         """Lower and upper bounds on rows exp(As) columns over the span."""
@@ -153,9 +153,9 @@ class Flow:
         badly, such as those that forget within a sample.
         """
         reach, segments = self.support(columns), self.held @ columns
-        with_mean = np.abs(segments).sum(axis=1) + self.support(columns, steady=segments)
+        with_mean = np.abs(segments).sum(axis=1) + self.support(columns, constant=segments)
         segments = segments * (with_mean <= 1.55 * reach)[:, None]
-        box = np.diag(self.support(columns, steady=segments) + (_SAFETY - 1) * reach)
+        box = np.diag(self.support(columns, constant=segments) + (_SAFETY - 1) * reach)
         if np.count_nonzero(reach) < 2:
             return segments, box
         return segments, self._box_or_turned(columns, segments, reach, box)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.enclosures import corrected, output_line, state_line
 from zonojax.core.systems.model import Model
@@ -34,7 +35,7 @@ class Inclusion(eqx.Module):
     pooling: Rounding = eqx.field(default=Rounding(), static=True)
 
     def image(self, states: States) -> States:
-        """The set that the relation maps `states` to."""
+        """The set that it maps `states` to."""
         return self.matrix @ states + self.spread
 
     @full_precision
@@ -102,23 +103,23 @@ class Instant(eqx.Module):
     def __init__(
         self,
         model: Model,
-        input: Any,
-        output: Any,
+        input: ArrayLike,
+        output: ArrayLike,
         measured: Any = None,
-        doubt: Any = None,
+        doubt: StepUncertainty | None = None,
         rounding: Rounding = Rounding(),
     ) -> None:
         self.rounding = rounding
         self.doubt = doubt
-        self.model, self.input = model, jnp.asarray(input)
-        self.output = jnp.asarray(output) if measured is None else jnp.where(measured, output, 0)
+        self.model, self.input, output = model, jnp.asarray(input), jnp.asarray(output)
+        self.output = output if measured is None else jnp.where(measured, output, 0)
         self.measured = measured
 
     @property
-    def _rest(self) -> Any:
+    def _u0(self) -> Float[Array, " inputs"]:
         return 0 * self.input if self.model.operating_input is None else self.model.operating_input
 
-    def _relation(
+    def _inclusion(
         self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
     ) -> Inclusion:
         model = self.model
@@ -140,25 +141,22 @@ class Instant(eqx.Module):
         additive = shared + model.disturbance
         center = matvec(B.center, gain.center * u) + additive.center
         # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
-        drive, largest = gain.center * u - self._rest, absolute(u)
-        leeway = None if gain.radius is None else gain.radius * u
+        drive, largest = gain.center * u - self._u0, absolute(u)
+        leeway = None if gain.radius is None else model.leeway(u)
         if self.doubt is not None:
             largest += self.doubt.input_radius
-            leeway = gain.spread * absolute(u) + gain.magnitude * self.doubt.input_radius
-        columns, box = [additive.generators], []
+            leeway = model.leeway(absolute(u), self.doubt.input_radius)
+        columns = [additive.generators]
         if leeway is not None:
             segments = B.center * leeway
             columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
-        leeway = 0 * drive if leeway is None else absolute(leeway)
+        leeway = 0 * drive if leeway is None else absolute(jnp.asarray(leeway))
         if model.maps is not None:
             return self._nonlinear_transition(states.written_out(), drive, leeway, additive)
+        # The set's radius does not depend on the data, so its box stays apart from the centre's.
         if A.radius is not None:
-            columns.append(jnp.diag(A.radius @ _outer_radius(states)))
-            box.append(A.radius @ absolute(states.center))
-        if B.radius is not None:
-            box.append(B.radius @ (absolute(drive) + leeway))
-        if model.input_spread is not None:
-            box.append(model.input_spread @ largest)
+            columns.append(jnp.diag(model.state_box(_outer_radius(states))))
+        box = model.state_box(absolute(states.center), absolute(drive) + leeway, largest)
         if model.slope is not None and self.doubt is not None:
             point = jnp.concatenate([states.center, drive, jnp.ones(1, drive.dtype)])
             radius = jnp.concatenate([_outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
@@ -166,12 +164,12 @@ class Instant(eqx.Module):
             center += self.doubt.delay * velocity
             columns.append(self.doubt.delay_radius * velocity[:, None])
             rate = model.slope.magnitude @ radius + model.slope.spread @ absolute(point)
-            box.append((absolute(self.doubt.delay) + self.doubt.delay_radius) * rate)
-        if box:
-            columns.append(jnp.diag(jnp.asarray(sum(box))))
-        size = matvec(B.magnitude, gain.magnitude * largest + abs(self._rest))
+            box += (absolute(self.doubt.delay) + self.doubt.delay_radius) * rate
+        if jnp.ndim(box):
+            columns.append(jnp.diag(box))
+        size = matvec(B.magnitude, gain.magnitude * largest + abs(self._u0))
         sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
-        return self._relation(jnp.asarray(A.center), center, columns, sizes)
+        return self._inclusion(jnp.asarray(A.center), center, columns, sizes)
 
     def _nonlinear_transition(
         self, states: Zonotope, drive: Array, leeway: Array, additive: Zonotope
@@ -189,7 +187,7 @@ class Instant(eqx.Module):
         columns = [additive.generators, line.columns, jnp.diag(line.box)]
         size = line.size + reach(additive) + absolute(line.columns).sum(axis=1) + line.box
         sizes = jnp.abs(line.matrix), size
-        return self._relation(line.matrix, line.center + additive.center, columns, sizes)
+        return self._inclusion(line.matrix, line.center + additive.center, columns, sizes)
 
     @full_precision
     def measurement(self, states: Zonotope | Factored) -> Inclusion:
@@ -200,29 +198,31 @@ class Instant(eqx.Module):
         additive = shared + model.noise
         direct = model.bias + (0 if D is None else D.center @ u)
         size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
-        columns, box = [additive.generators], []
+        columns, line_box = [additive.generators], None
         if model.maps is not None:
             line = output_line(model.maps, states.written_out(), u)
             C, D, direct = Interval(line.matrix), None, line.center
             curved = absolute(line.columns).sum(axis=1)
             columns.append(gain.center[:, None] * line.columns)
-            box.append(gain.magnitude * line.box + gain.spread * curved)
+            line_box = gain.magnitude * line.box + gain.spread * curved
             size += gain.magnitude * (line.size + curved + line.box)
         if C.radius is not None:
-            columns.append(jnp.diag(gain.magnitude * (C.radius @ _outer_radius(states))))
-            box.append(gain.magnitude * (C.radius @ absolute(states.center)))
+            columns.append(jnp.diag(model.output_box(_outer_radius(states))))
         if D is not None:
-            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self._rest)))
-            if D.radius is not None:
-                box.append(gain.magnitude * (D.radius @ absolute(u - self._rest)))
+            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self._u0)))
+        sensed = None
         if gain.radius is not None:
-            sensed = C.center @ states
-            box.append(gain.radius * (absolute(sensed.center + direct) + _outer_radius(sensed)))
-        if box:
-            columns.append(jnp.diag(jnp.asarray(sum(box))))
+            image = C.center @ states
+            sensed = absolute(image.center + direct) + _outer_radius(image)
+        if line_box is None:
+            box = model.output_box(absolute(states.center), absolute(u - self._u0), sensed)
+        else:
+            box = line_box + model.output_box(None, None, sensed)
+        if jnp.ndim(box):
+            columns.append(jnp.diag(box))
         matrix, center = gain.center[:, None] * C.center, gain.center * direct + additive.center
         if (rows := self.measured) is not None:
             matrix, center = rows[:, None] * matrix, rows * center
             columns = [rows[:, None] * block for block in columns]
         sizes = (gain.magnitude[:, None] * C.magnitude, size)
-        return self._relation(jnp.asarray(matrix), center, columns, sizes)
+        return self._inclusion(jnp.asarray(matrix), center, columns, sizes)

@@ -37,12 +37,12 @@ _ALIGNED = 0.2
 
 
 class Reached(NamedTuple):
-    """x ∈ center + matrix (x(0) - its centre) + each signal's effect + the rest's generators."""
+    """x ∈ center + matrix (x(0) - its centre) + each signal's effect + the remainder."""
 
     center: Vector
     matrix: Square
     signals: Float[Array, "n m"]
-    rest: Float[Array, "n k"]
+    remainder: Float[Array, "n k"]
     # A bound on the length of each state's path.
     path: Vector
 
@@ -66,7 +66,7 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     n, eps = len(reached.center), epsilon(step.box)
     old, new = matmul(step.flow, reached.signals), step.signals
     center = reached.center + step.travel
-    radius = (absolute(old) + absolute(new)).sum(axis=1) + absolute(reached.rest).sum(axis=1)
+    radius = (absolute(old) + absolute(new)).sum(axis=1) + absolute(reached.remainder).sum(axis=1)
     box = step.box + 8 * eps * (absolute(center) + radius)
     scale = lax.stop_gradient(divide(1, radius + box))[:, None]
     a, b = old * scale, new * scale
@@ -77,19 +77,19 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     left_over = jnp.where(aligned, new - share * old, old)
     box += 4 * eps * absolute(signals).sum(axis=1)
     weight = Combastel(jnp.diag((scale[:, 0] / scale.max()) ** 2))
-    rest = Factors(step.flow, reached.rest, jnp.hstack([left_over, jnp.diag(box)]))
+    remainder = Factors(step.flow, reached.remainder, jnp.hstack([left_over, jnp.diag(box)]))
     matrix, path = matmul(step.flow, reached.matrix), reached.path + length * step.speed
-    return Reached(center, matrix, signals, rest.reduced(3 * n, weight), path)
+    return Reached(center, matrix, signals, remainder.reduced(3 * n, weight), path)
 
 
 class _Sample:
     """The passage of one sample, from the set `start`, under a `drive` that adds to the rates."""
 
     def __init__(
-        self, maps: Maps, start: Zonotope, others: Array, drive: Zonotope, pace_doubt: Array | None
+        self, maps: Maps, start: Zonotope, others: Array, drive: Zonotope, pace_radius: Array | None
     ) -> None:
         self.maps, self.start, self.others, self.drive = maps, start, others, drive
-        self.pace_doubt = pace_doubt
+        self.pace_radius = pace_radius
         self.span = jnp.asarray(maps.sample_time)
         self.tick = self.span / (maps.substeps * _TICKS_A_SUBSTEP)
         self.radius = start.radius
@@ -98,7 +98,7 @@ class _Sample:
         """The first attempt guesses no motion. It fails, and so gives the first real guess."""
         center, n = self.start.center, len(self.start.center)
         count = self.drive.generators.shape[1] + self.others.shape[1] + len(self.maps.moving.used)
-        if self.pace_doubt is not None:
+        if self.pace_radius is not None:
             count += 1
         zeros = jnp.zeros((n, count + 3 * n), center.dtype)
         none, identity = jnp.zeros_like(center), jnp.eye(n, dtype=center.dtype)
@@ -119,12 +119,12 @@ class _Sample:
         size += matvec(absolute(found.matrix), absolute(middle - center))
         signals = jnp.hstack([drive.generators, found.by_inputs, found.own])
         error = found.error + terms * eps * size
-        if self.pace_doubt is not None:
+        if self.pace_radius is not None:
             # A sample of another length is one of this length, with all rates in that proportion.
             spread = absolute(matmul(found.matrix, guess.generators)).sum(axis=1)
             spread += absolute(signals).sum(axis=1) + error
-            error += 1.001 * self.pace_doubt * spread
-            along = self.pace_doubt * (found.center + drive.center)
+            error += 1.001 * self.pace_radius * spread
+            along = self.pace_radius * (found.center + drive.center)
             signals = jnp.hstack([signals, along[:, None]])
         rates = Rates(found.matrix, velocity, signals, error)
         return rates, absolute(found.own).sum(axis=1) + found.error
@@ -139,7 +139,7 @@ class _Sample:
     def attempt(self, now: _Progress, refine: bool) -> _Progress:
         """Take a step if the guess proves right, and guess again."""
         reached, length = now.reached, now.ticks.astype(self.tick.dtype) * self.tick
-        own = jnp.hstack([reached.signals, reached.rest])
+        own = jnp.hstack([reached.signals, reached.remainder])
         generators = jnp.hstack([matmul(reached.matrix, self.start.generators), own])
         bulk = matvec(absolute(reached.matrix), self.radius) + absolute(own).sum(axis=1)
         rates, band = self._rates(now, generators, bulk)
@@ -220,11 +220,11 @@ def reach_after_a_sample(
     start: Zonotope,
     others: Float[Array, "2 others"],
     drive: Zonotope,
-    pace_doubt: Float[Array, ""] | None,
+    pace_radius: Float[Array, ""] | None,
 ) -> tuple[Reached, Vector]:
     """Where the state can be after a sample, and a box to add, which is NaN if nothing is proved.
 
     The inputs and parameters, whose centres and radii are the `others`, and the `drive` may all
-    vary at will within their bounds. The sample's length may be off by the share `pace_doubt`.
+    vary at will within their bounds. The sample's length may be off by the share `pace_radius`.
     """
-    return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive, pace_doubt)
+    return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive, pace_radius)

@@ -10,13 +10,16 @@ from jaxtyping import Array, Float
 
 from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
 from zonojax.core.systems.equations import Maps
-from zonojax.core.systems.plant import Mode, Plant, Scheduling
+from zonojax.core.systems.plant import Intervals, Mode, Plant, Scheduling
 from zonojax.errors import InputError, inside
+from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import namespace, stack
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
 INTERVALS = ("actuator_gain", "sensor_gain", "A", "B", "C", "D")
+# Bounds on the absolute values of a vector's entries, or a row of them for each of several cases.
+Sizes = Float[Array, "*cases _"] | Float[np.ndarray, "*cases _"]
 
 
 class Model(eqx.Module):
@@ -45,7 +48,7 @@ class Model(eqx.Module):
     noise: Zonotope
     shared: Zonotope
     scheduling: Scheduling | None
-    # Any doubt about B or D multiplies the input less this one.
+    # u₀. The intervals on B and D multiply the input less this one.
     operating_input: Float[Array, " inputs"] | None = None
     # For a fault that starts within the step, a box of this times |u| is added to the next state.
     input_spread: Float[Array, "n inputs"] | None = None
@@ -59,17 +62,34 @@ class Model(eqx.Module):
     shared_noises: int = eqx.field(default=0, static=True)
 
     @classmethod
-    def of(cls, plant: Plant, mode: Mode = Mode("healthy")) -> "Model":
-        """The plant in this mode, which is by default the healthy one."""
-        return model_of(plant, mode)
+    @full_precision
+    def of(cls, plant: Plant, mode: Mode = Mode("healthy"), unevenness: float = 0) -> "Model":
+        """The plant in this mode. A sampled plant's steps may be off by the share `unevenness`."""
+        with inside(f"mode {mode.name!r}"):
+            if mode.combines:
+                raise InputError(
+                    "it combines other modes. Make its model with Problem.of(plant, modes)."
+                )
+            own = mode.intervals(plant)
+            dynamics = dynamics_of(plant, mode, own, unevenness)
+            return _assemble(plant, dynamics, own, mode.parameter_bounds(plant))
 
     @classmethod
-    def covering(cls, plant: Plant, first: Mode, second: Mode) -> "Model":
+    @full_precision
+    def covering(cls, plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> "Model":
         """A model that holds both modes, and a change from the first to the second at any time.
 
         If the second has a profile, it holds every course between the two.
         """
-        return cover_of(plant, first, second)
+        with inside(f"mode {second.name!r}"):
+            own, other = given = first.intervals(plant), second.intervals(plant)
+            dynamics = covering_dynamics(plant, first, second, given, unevenness)
+            for name in ("C", "sensor_gain"):
+                if getattr(first, name) is not getattr(second, name):
+                    own[name] = own[name].hull(other[name])
+            before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
+            parameters = {name: before[name].hull(after[name]) for name in before}
+            return _assemble(plant, dynamics, own, parameters)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -83,7 +103,7 @@ class Model(eqx.Module):
             raise InputError(f"{what} needs a linear plant, and this one has equations.")
 
     def at(
-        self, parameters: Float[Array, " p"] | None, exact: bool = False, unread: Any = 0
+        self, parameters: Float[Array, " p"] | None, exact: bool = False, unread: Array | int = 0
     ) -> "Model":
         """The model at measured scheduling parameters, widened by their error unless `exact`.
 
@@ -105,80 +125,95 @@ class Model(eqx.Module):
             radius = base.spread + (error[:, None, None] * abs(terms)).sum(axis=0) + rounding
             changes[name] = Interval(base.center + shift, base.radius if exact else radius)
             if self.operating_input is not None and name in "BD":
-                at_rest = (shift * self.operating_input).sum(axis=1)
+                offset = (shift * self.operating_input).sum(axis=1)
                 part = "disturbance" if name == "B" else "bias"
-                changes[part] = getattr(self, part) + -at_rest
+                changes[part] = getattr(self, part) + -offset
         return dataclasses.replace(self, scheduling=None, **changes)
 
+    def over_all_parameters(self) -> "Model":
+        """A parameter-varying model as one with intervals, which holds all along its range."""
+        if self.scheduling is None:
+            return self
+        return self.at((self.scheduling.lower + self.scheduling.upper) / 2, unread=1)
 
-def _assemble(plant: Plant, dynamics: Dynamics, C: Interval, sensor_gain: Interval) -> Model:
-    states, inputs, outputs = plant.sizes
+    # What the intervals add to a step. With ḡ and s̄ the centres of the gains, and Δ a radius,
+    #
+    #     g u ∈ ḡ u ± leeway,                  leeway = Δg |u|
+    #     x⁺ ∈ (x⁺ at the centres of A and B) ± (ΔA |x| + ΔB |g u - u₀| + input_spread |u|)
+    #     y ∈ (y at all centres) ± ((|s̄| + Δs) (ΔC |x| + ΔD |u - u₀|) + Δs |sensed|)
+    #
+    # where sensed = C x + D u + bias, at the centres. Each box is linear in the sizes, of which one
+    # that is left out counts as 0. A box with no term is the number 0, which adds no generators.
+
+    def leeway(self, u: Sizes, input_radius: Sizes | None = None) -> Sizes:
+        """How far g u may be from ḡ u, also if the input may be off by `input_radius`."""
+        gain = self.actuator_gain
+        leeway = gain.spread * u
+        return leeway if input_radius is None else leeway + gain.magnitude * input_radius
+
+    def largest_drive(self, u: np.ndarray, input_radius: Sizes | None = None) -> Sizes:
+        """A bound on |g u - u₀|, for the input u itself, on the host."""
+        u0 = 0 if self.operating_input is None else self.operating_input
+        return abs(self.actuator_gain.center * u - u0) + self.leeway(np.abs(u), input_radius)
+
+    def state_box(
+        self, x: Sizes | None, drive: Sizes | None = None, u: Sizes | None = None
+    ) -> Sizes | int:
+        """The box on the next state, from bounds on |x|, |g u - u₀| and |u|."""
+        return _sum(_products((self.A.radius, x), (self.B.radius, drive), (self.input_spread, u)))
+
+    def output_box(
+        self, x: Sizes | None, deviation: Sizes | None = None, sensed: Sizes | None = None
+    ) -> Sizes | int:
+        """The box on the output, from bounds on |x|, |u - u₀| and |sensed|."""
+        gain = self.sensor_gain
+        unscaled = _products((self.C.radius, x), (getattr(self.D, "radius", None), deviation))
+        by_gain = [] if gain.radius is None or sensed is None else [gain.radius * sensed]
+        return _sum([gain.magnitude * term for term in unscaled] + by_gain)
+
+
+def _sum(terms: Sequence[Sizes]) -> Sizes | int:
+    return sum(terms[1:], terms[0]) if terms else 0
+
+
+def _products(*pairs: tuple[Array | None, Sizes | None]) -> list[Sizes]:
+    return [(radius @ size.T).T for radius, size in pairs if not (radius is None or size is None)]
+
+
+def _assemble(plant: Plant, dynamics: Dynamics, own: Intervals, parameters: Intervals) -> Model:
+    n, inputs, outputs = plant.sizes
+    equations = plant.equations
     # Equations take the absolute input.
-    rest: Any = plant.operating_input if plant.equations is None else np.zeros(inputs)
+    u0 = plant.operating_input if equations is None else np.zeros(inputs)
+    disturbance = dynamics.disturbance + -(dynamics.B.center @ u0)
     shared = dynamics.fault
     if plant.shared_noise is not None:
-        shared = plant.shared_noise.effect(states, outputs) + shared
+        shared = plant.shared_noise.effect(n, outputs) + shared
+    shared_noises = shared.generators.shape[1] - dynamics.fault.generators.shape[1]
+    if equations is not None and (step := equations.sample_time) is not None:
+        # Signals add to the rates. The output sees a fault at one instant and the state all along,
+        # so it is two unknowns.
+        of_state, of_output = np.split(np.eye(n + outputs), [n])
+        shared = step * of_state.T @ (of_state @ shared) + of_output.T @ (of_output @ shared)
+        disturbance = step * np.eye(n) @ disturbance
     return Model(
         dynamics.A,
         dynamics.B,
-        C,
+        own["C"],
         plant.D,
-        plant.operating_output - (0 if plant.D is None else plant.D.center @ rest),
+        plant.operating_output - (0 if plant.D is None else plant.D.center @ u0),
         dynamics.gain,
-        sensor_gain,
-        dynamics.disturbance + -(dynamics.B.center @ rest),
+        own["sensor_gain"],
+        disturbance,
         plant.F @ plant.noise,
         shared,
         plant.scheduling,
-        rest,
+        u0,  # type: ignore[arg-type]
         dynamics.input_spread,
         dynamics.slope,
-        shared_noises=shared.generators.shape[1] - dynamics.fault.generators.shape[1],
+        None if equations is None else equations.maps(parameters),
+        shared_noises=shared_noises,
     )
-
-
-def _with_maps(model: Model, plant: Plant, parameters: dict[str, Interval]) -> Model:
-    if plant.equations is None:
-        return model
-    model = dataclasses.replace(model, maps=plant.equations.maps(parameters))
-    if (step := plant.equations.sample_time) is None:
-        return model
-    # Signals add to the rates. The output sees a fault at one instant and the state all along, so
-    # it is two unknowns.
-    rows, n = np.eye(len(model.shared.center)), plant.sizes[0]
-    shared = step * rows[:, :n] @ (rows[:n] @ model.shared) + rows[:, n:] @ (
-        rows[n:] @ model.shared
-    )
-    return dataclasses.replace(
-        model, disturbance=step * np.eye(n) @ model.disturbance, shared=shared
-    )
-
-
-def model_of(plant: Plant, mode: Mode, unevenness: float = 0) -> Model:
-    """`Model.of`, for steps whose length may be off by this share of the sample time."""
-    with inside(f"mode {mode.name!r}"):
-        if mode.combines:
-            raise InputError(
-                "it combines other modes. Make its model with Problem.of(plant, modes)."
-            )
-        own = mode.intervals(plant)
-        model = _assemble(plant, dynamics_of(plant, mode, unevenness), own["C"], own["sensor_gain"])
-        return _with_maps(model, plant, mode.parameter_bounds(plant))
-
-
-def cover_of(plant: Plant, first: Mode, second: Mode, unevenness: float = 0) -> Model:
-    """`Model.covering`, for such steps."""
-    with inside(f"mode {second.name!r}"):
-        one, other = first.intervals(plant), second.intervals(plant)
-
-        def either(name: str) -> Interval:
-            same = getattr(first, name) is getattr(second, name)
-            return one[name] if same else one[name].hull(other[name])
-
-        sensing = either("C"), either("sensor_gain")
-        model = _assemble(plant, covering_dynamics(plant, first, second, unevenness), *sensing)
-        before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
-        return _with_maps(model, plant, {name: before[name].hull(after[name]) for name in before})
 
 
 def stack_models(models: Sequence[Model]) -> Model:
@@ -200,10 +235,12 @@ def stack_models(models: Sequence[Model]) -> Model:
             for name in uncertain
             if getattr(model, name).radius is None
         }
-        changes |= {name: with_columns(getattr(model, name), n) for name, n in columns.items()}
+        for name, count in columns.items():
+            if getattr(model, name).generators.shape[1] < count:
+                changes[name] = with_columns(getattr(model, name), count)
         if lags and model.input_spread is None:
             changes["input_spread"] = np.zeros(model.B.center.shape)
-        return dataclasses.replace(model, **changes)
+        return dataclasses.replace(model, **changes) if changes else model
 
     return stack([padded(model) for model in models])
 

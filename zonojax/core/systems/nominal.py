@@ -38,8 +38,7 @@ class Nominal(_Matrices):
     @classmethod
     def of(cls, model: Model) -> "Nominal":
         """The model at the centre of its intervals and of its scheduling range."""
-        if model.scheduling is not None:
-            model = model.at((model.scheduling.lower + model.scheduling.upper) / 2)
+        model = model.over_all_parameters()
         n = model.sizes[0]
         separate = block_diagonal(model.disturbance.generators, model.noise.generators)
         noise = np.hstack([separate, model.shared.generators])

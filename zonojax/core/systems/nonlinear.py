@@ -2,16 +2,18 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.equations import Equations, Functions, Maps, differences
 from zonojax.core.systems.integration import FINEST_SPLIT
 from zonojax.core.systems.plant import Plant, positive_time, shaped
 from zonojax.errors import InputError, inside
+from zonojax.maths.numerics.pytrees import require_values
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
@@ -25,13 +27,13 @@ class PureFunction:
 _traced_once = functools.lru_cache(maxsize=16)(Functions)
 
 
-def _traced(dynamics: Any, outputs: Any, *sizes_and_names: Any) -> Functions:
-    """Any other function may read values that have changed since it was last seen."""
+def _traced(dynamics: Callable, outputs: Callable, *sizes_and_names: tuple) -> Functions:
+    """Other functions may read values that have changed since they were last seen."""
     pure = isinstance(dynamics, PureFunction) and isinstance(outputs, PureFunction)
     return (_traced_once if pure else Functions)(dynamics, outputs, *sizes_and_names)
 
 
-def _domain(ends: Any, states: int) -> Any:
+def _domain(ends: object, states: int) -> np.ndarray | None:
     if ends is None:
         return None
     with inside("domain"):
@@ -55,7 +57,7 @@ def _has_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> bool:
     if (needed := int(np.ceil(fastest / FINEST_SPLIT))) > maps.substeps:
         mend = f"Raise substeps to {needed}."
         if needed > _MOST_SUBSTEPS:
-            mend = "Shorten sample_time, or replace the fastest state by its value at rest."
+            mend = "Shorten sample_time, or replace the fastest state by its equilibrium."
         warnings.warn(
             "the step is too long for these equations: the bounds will be wide, or break down. "
             + mend,
@@ -90,8 +92,8 @@ def nonlinear_plant(
     parameters: Mapping[str, float] | None = None,
     sample_time: float | None = None,
     substeps: int = 1,
-    domain: Any = None,
-    operating_input: Any = None,
+    domain: Sequence[ArrayLike] | None = None,
+    operating_input: ArrayLike | None = None,
     **bounds: Any,
 ) -> Plant:
     """The plant x⁺ = next(x, u) + E w, or dx/dt = rates(x, u) + E w, with y = outputs(x, u) + F v.
@@ -104,7 +106,7 @@ def nonlinear_plant(
         parameters: the values of named numbers, on which modes may put intervals.
         sample_time, substeps: for `rates`, the sample, and the least number of steps within it.
         domain: lower and upper bounds that the state is known never to leave.
-        operating_input: the input at rest, from which a controller, probes and energy count; 0
+        operating_input: the input u₀, from which a controller, probes and energy count; 0
             by default. The plant is linearised there, or else at the centre of `inputs`. One of
             the two says how many inputs there are; with neither, there is none.
         **bounds: as for a `Plant`: `initial_set`, `disturbance`, `noise`, `inputs`, `E` and so on.
@@ -121,7 +123,8 @@ def nonlinear_plant(
         >>> tank.sizes
         (1, 1, 1)
     """
-    if (next is None) == (rates is None) or (rates is None) != (sample_time is None):
+    dynamics = next or rates
+    if dynamics is None or (next and rates) or (rates is None) != (sample_time is None):
         raise InputError("give either next, or rates with a sample_time.")
     initial, inputs = bounds.get("initial_set"), bounds.get("inputs")
     if not isinstance(initial, Zonotope):
@@ -130,6 +133,7 @@ def nonlinear_plant(
         if key in ("scheduling", "means", "operating_output") or (rates and key == "shared_noise"):
             raise InputError(f"{key} does not apply to these equations. Remove it.")
     u = getattr(inputs, "center", []) if operating_input is None else operating_input
+    require_values("linearising the equations", initial, u, parameters, domain)
     u = shaped(u, "operating_input", None) if np.size(u) else np.zeros(0)
     x, radius = np.asarray(initial.center, float), np.asarray(initial.radius, float)
     values = {name: float(shaped(v, name, 1)[0]) for name, v in (parameters or {}).items()}
@@ -139,7 +143,7 @@ def nonlinear_plant(
         raise InputError(
             f"substeps is {count}. Give {_MOST_SUBSTEPS} at most, or a shorter sample_time."
         )
-    functions = _traced(next or rates, outputs, (len(x), len(u)), (*values,))
+    functions = _traced(dynamics, outputs, (len(x), len(u)), (*values,))
     size = np.abs(x) + radius
     size = np.where(size > 0, size, size.max() or 1)
     ends = _domain(domain, len(x))

@@ -6,7 +6,7 @@ import numpy as np
 
 from zonojax.core.systems.flow import Flow, Matrix, between, convolved, halvings
 from zonojax.core.systems.sampling import Discretisation
-from zonojax.maths.sets.interval import Interval
+from zonojax.maths.sets.interval import Interval, hull_of
 from zonojax.maths.sets.zonotope import Zonotope
 
 
@@ -29,11 +29,6 @@ def _with_constants(before: Discretisation, after: Discretisation, drive: Zonoto
     center = np.asarray(drive.center)[:, None]
     tops = [before.A, before.B, 0 * before.B, center], [after.A, after.B, after.B, center]
     return [np.pad(np.hstack(top), ((0, 2 * before.B.shape[1] + 1), (0, 0))) for top in tops]
-
-
-def _hull(middle: np.ndarray, radius: np.ndarray) -> Interval:
-    lower, upper = (middle - radius).min(axis=0), (middle + radius).max(axis=0)
-    return Interval((lower + upper) / 2, (upper - lower) / 2)
 
 
 def _stray_drive(
@@ -74,13 +69,13 @@ def even_switch(before: Discretisation, after: Discretisation, drive: Zonotope) 
 
     sampled, extra = before.matrices(), Zonotope.box(np.zeros(n))
     if not np.array_equal(before.A, after.A):
-        reached = _hull(*center)
+        reached = hull_of(*center)
         shift = reached.center[:, 0] - before.flow.held @ drive.center
         extra = Zonotope.box(reached.spread[:, 0] + _stray_drive(before, after, drive, span), shift)
-        return Switch(_hull(*A), _hull(*B), lag, extra)
+        return Switch(hull_of(*A), hull_of(*B), lag, extra)
     same_B = np.array_equal(before.B, after.B)
     return Switch(
-        Interval(sampled["A"]), Interval(sampled["B"]) if same_B else _hull(*B), lag, extra
+        Interval(sampled["A"]), Interval(sampled["B"]) if same_B else hull_of(*B), lag, extra
     )
 
 

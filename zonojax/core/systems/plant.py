@@ -11,37 +11,39 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from zonojax.core.systems.equations import Equations
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.numerics.pytrees import on_host
+from zonojax.maths.numerics.pytrees import Description, T, is_traced, namespace, require_values
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import Ball, Polytope
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit, whole_number
 
+Intervals = dict[str, Interval]
 
-def _in_float64(tree: Any) -> Any:
+
+def in_float64(tree: T) -> T:
     """JAX and float32 arrays as NumPy's float64, so that they mix. Traced arrays stay."""
 
-    def converted(leaf: Any) -> Any:
+    def converted(leaf: object) -> object:
         concrete = eqx.is_inexact_array(leaf) and not isinstance(leaf, jax.core.Tracer)
         return np.asarray(leaf, float) if concrete else leaf
 
     return jax.tree.map(converted, tree)
 
 
-def shaped(values: Any, name: str, *shape: int | None) -> Any:
+def shaped(values: object, name: str, *shape: int | None) -> Any:
     """`values` as an array of this shape, in which None is any size.
 
     A number stands for a 1×1 matrix, and a list for the only row or column that fits.
     """
     array = as_real(values, name)
     if array.dtype != float or isinstance(array, jax.Array):
-        array = _in_float64(array)
-        array = as_real(array, name)
+        array = as_real(in_float64(array), name)
     given = array.shape
     if array.ndim == 0:
         array = array.reshape((1,) * len(shape))
@@ -61,28 +63,29 @@ def shaped(values: Any, name: str, *shape: int | None) -> Any:
     return array
 
 
-def _interval(values: Any, name: str, *shape: int | None) -> Interval:
+def _interval(values: object, name: str, *shape: int | None) -> Interval:
     if not isinstance(values, Interval):
         return Interval(shaped(values, name, *shape))
     center = shaped(values.center, name, *shape)
-    radius = None if values.radius is None else _in_float64(values.radius).reshape(center.shape)
+    radius = None if values.radius is None else in_float64(values.radius).reshape(center.shape)
     return Interval(center, radius)
 
 
-def _sized(bounds: Any, name: str, size: int | None, reason: str = "") -> Zonotope:
-    if size is not None and not isinstance(bounds, Zonotope | str | None) and np.ndim(bounds) == 0:
+def _sized(bounds: object, name: str, size: int | None, reason: str = "") -> Zonotope:
+    is_number = np.isscalar(bounds) or getattr(bounds, "shape", None) == ()
+    if size is not None and is_number and not isinstance(bounds, str):
         with inside(name):
-            bounds = Zonotope.box(np.full(size, shaped(bounds, "radius", 1)[0]))
+            bounds = Zonotope.box(np.ones(size) * shaped(bounds, "radius", 1))
     if not isinstance(bounds, Zonotope):
         raise InputError(f"{name} must be a Zonotope, such as Zonotope.box([0.1, 0.1]).")
     if size not in (None, len(bounds.center)):
         raise InputError(f"{name} has {len(bounds.center)} entries. Give {size}, {reason}.")
     check_limit("generators", bounds.generators.shape[1], f"Reduce {name}.")
-    return _in_float64(bounds)
+    return in_float64(bounds)
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Signal(Description):
     """An unknown signal f within `bounds`, which adds E f to the next state and F f to the output.
 
     Leave out the matrix of an equation that it does not enter.
@@ -95,8 +98,8 @@ class Signal:
     """
 
     bounds: Zonotope
-    E: Any = None
-    F: Any = None
+    E: ArrayLike | None = None
+    F: ArrayLike | None = None
 
     def effect(self, states: int, outputs: int) -> Zonotope:
         """The set of what it adds to the stacked next state and output."""
@@ -108,7 +111,7 @@ class Signal:
             np.zeros((rows, size)) if matrix is None else shaped(matrix, name, rows, size)
             for matrix, name, rows in ((self.E, "E", states), (self.F, "F", outputs))
         ]
-        return np.vstack(blocks) @ bounds
+        return namespace(blocks).vstack(blocks) @ bounds
 
 
 class Scheduling(eqx.Module):
@@ -135,14 +138,14 @@ class Scheduling(eqx.Module):
 
     def __init__(
         self,
-        lower: Any,
-        upper: Any,
-        error: Any = None,
-        A: Any = None,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
-        values: Any = None,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        error: ArrayLike | None = None,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        values: ArrayLike | None = None,
     ) -> None:
         self.lower = shaped(lower, "lower", None)
         count = len(self.lower)
@@ -153,6 +156,8 @@ class Scheduling(eqx.Module):
             for name, terms in zip("ABCD", (A, B, C, D))
         )
         self.values = None if values is None else shaped(values, "values", None, count)
+        if is_traced(self.lower, self.upper, self.error, self.values):
+            return
         if np.any(self.lower > self.upper) or np.any(self.error < 0):
             raise InputError("give lower <= upper, and an error of 0 or more.")
         taken = self.lower if self.values is None else self.values
@@ -161,7 +166,7 @@ class Scheduling(eqx.Module):
 
 
 @dataclass(frozen=True, eq=False)
-class Means:
+class Means(Description):
     """Bounds on the moving averages of a predictor's error. `fit` and `calibrate` estimate them.
 
     Errors average out, so these bounds show a small lasting fault that a bound on each step hides.
@@ -186,6 +191,7 @@ class Means:
     lengths: Any
     radius: Any
     gain: Any
+    _static = ("lengths",)
 
     def checked(self, states: int, outputs: int) -> "Means":
         """The same with arrays of the right shapes."""
@@ -194,16 +200,18 @@ class Means:
             raise InputError("lengths must ascend from 1, as in [1, 4, 16].")
         check_limit("steps in a mean", lengths[-1])
         radius = shaped(self.radius, "radius", len(lengths), outputs)
-        if np.any(radius < 0):
+        if not is_traced(radius) and np.any(radius < 0):
             raise InputError("radius has a negative entry. Give 0 or more.")
         return Means(tuple(lengths), radius, shaped(self.gain, "gain", states, outputs))
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
+class Plant(Description):
     """A discrete-time linear plant with bounded noise.
 
         x⁺ = A x + B u + E w,    y = C x + D u + F v
+
+    It is a pytree, as a `Mode` is. What is traced is checked only for its shape.
 
     Attributes:
         A, B, C, D: matrices, or an `Interval` for entries that may vary within bounds.
@@ -250,6 +258,7 @@ class Plant:
     sample_time: float | None = None
     equations: Equations | None = dataclasses.field(default=None, repr=False)
     sampling: Discretisation | None = dataclasses.field(default=None, repr=False)
+    _static = ("sample_time", "equations")
 
     def __post_init__(self) -> None:
         n = len(_interval(self.A, "A", None, None).center)
@@ -265,15 +274,15 @@ class Plant:
             D = np.zeros((outputs, inputs))
         E = np.eye(n) if self.E is None else shaped(self.E, "E", n, None)
         F = np.eye(outputs) if self.F is None else shaped(self.F, "F", outputs, None)
-        checked: dict[str, Any] = {"A": A, "B": B, "C": C, "E": E, "F": F}
-        checked["sampling"] = sampling = (
-            self.sampling if _describes(self.sampling, checked) else None
-        )
-        checked["sample_time"] = _sample_time(self.sample_time, sampling or self.equations)
+        sampling = self.sampling if self.sampling and self.sampling.gives(A, B, E) else None
+        checked: dict[str, object] = {"A": A, "B": B, "C": C, "E": E, "F": F, "sampling": sampling}
+        sampled_at = getattr(sampling or self.equations, "sample_time", None)
+        complaint = "sample_time is {}, but the plant was sampled every {}. Sample it again."
+        checked["sample_time"] = agreed_time(self.sample_time, sampled_at, complaint)
         checked["disturbance"] = _disturbance(self.disturbance, E, sampling)
         checked["noise"] = _sized(self.noise, "noise", F.shape[1], "one for each column of F")
         checked["initial_set"] = _sized(self.initial_set, "initial_set", n, "one for each state")
-        checked["inputs"] = _in_float64(self.inputs)
+        checked["inputs"] = in_float64(self.inputs)
         if D is not None:
             checked["D"] = _interval(D, "D", outputs, inputs)
         if self.initial_state is not None:
@@ -286,20 +295,21 @@ class Plant:
                 if self.scheduling is not None or self.equations is not None:
                     raise InputError("need a linear plant without scheduling. Remove them.")
                 checked["means"] = self.means.checked(n, outputs)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        self._check_the_rest()
+        if not isinstance(self.inputs, Zonotope | Polytope | Ball | None):
+            checked["inputs"] = _sized(self.inputs, "inputs", inputs)
+        vars(self).update(checked)
+        self._check_that_the_parts_fit()
 
-    def _check_the_rest(self) -> None:
+    def _check_that_the_parts_fit(self) -> None:
+        """Traced numbers cannot be looked at, and are taken on trust."""
         states, inputs, outputs = self.sizes
-        if self.inputs is not None and not isinstance(self.inputs, Zonotope | Polytope | Ball):
-            object.__setattr__(self, "inputs", _sized(self.inputs, "inputs", inputs))
         if self.inputs is not None and len(self.inputs.center) != inputs:
             raise InputError(
                 f"inputs has {len(self.inputs.center)} entries. "
                 f"Give {inputs}, one for each column of B."
             )
-        if self.inputs is not None and self.operating_input.any():
+        has_values = not is_traced(self.inputs, self.operating_input)
+        if self.inputs is not None and has_values and self.operating_input.any():
             beyond = np.abs(self.operating_input - self.inputs.center) - self.inputs.radius
             if (beyond > 1e-4 * np.abs(self.operating_input)).any():
                 warnings.warn(
@@ -330,8 +340,9 @@ class Plant:
         return dataclasses.replace(self, equations=self.equations.with_varying(names))
 
 
-def positive_time(sample_time: Any) -> float:
+def positive_time(sample_time: object) -> float:
     """The sample time, if it is one."""
+    require_values("sample_time", sample_time)
     step = np.asarray(sample_time)
     if step.ndim or step.dtype.kind not in "fiu" or not 0 < step < np.inf:
         raise InputError(f"sample_time is {sample_time!r}. Give a positive number.")
@@ -339,29 +350,17 @@ def positive_time(sample_time: Any) -> float:
     return float(str(step))
 
 
-def _sample_time(given: Any, continuous: Discretisation | Equations | None) -> float | None:
-    """A continuous plant's is the one at which it was sampled."""
-    sampled = None if continuous is None else continuous.sample_time
+def agreed_time(given: float | None, known: float | None, complaint: str) -> float | None:
+    """The sample time, if either has one. Where both do and differ, they fill the `complaint`."""
     if given is None:
-        return sampled
-    if sampled is not None and not math.isclose(positive_time(given), sampled, rel_tol=1e-6):
-        raise InputError(
-            f"sample_time is {given:g}, but the plant was sampled every {sampled:g}. "
-            "Sample the continuous plant again."
-        )
-    return positive_time(given)
+        return known
+    given = positive_time(given)
+    if known is not None and not math.isclose(given, known, rel_tol=1e-6):
+        raise InputError(complaint.format(f"{given:.7g}", f"{known:.7g}"))
+    return given
 
 
-def _describes(sampling: Discretisation | None, matrices: dict[str, Any]) -> bool:
-    """Whether these are still the matrices that the sampling gave: a copy may have others."""
-    if sampling is None or matrices["A"].radius is not None or matrices["B"].radius is not None:
-        return False
-    own = {"A": matrices["A"].center, "B": matrices["B"].center, "E": matrices["E"]}
-    sampled = sampling.matrices()
-    return on_host(own) and all(np.array_equal(own[name], sampled[name]) for name in own)
-
-
-def _disturbance(bounds: Any, E: Any, sampling: Discretisation | None) -> Zonotope:
+def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> Zonotope:
     """A sampled plant also takes the bounds of its continuous disturbance."""
     if sampling is None or len(getattr(bounds, "center", ())) == E.shape[1]:
         return _sized(bounds, "disturbance", E.shape[1], "one for each column of E")
@@ -371,12 +370,20 @@ def _disturbance(bounds: Any, E: Any, sampling: Discretisation | None) -> Zonoto
 
 def _holds(bounds: Zonotope, point: Float[Array, " n"]) -> bool:
     """`bounds.contains(point)`, without compiling a solver in the usual cases."""
+    if is_traced(bounds, point):
+        return True
     offset, generators = np.asarray(point - bounds.center), np.asarray(bounds.generators)
     coefficients = np.linalg.lstsq(generators, offset)[0]
     exact = np.allclose(generators @ coefficients, offset, rtol=1e-15, atol=0)
     return (exact and np.abs(coefficients).max(initial=0) <= 1) or bool(bounds.contains(point))
 
 
+def _is_within(value: Array, bounds: Interval) -> bool:
+    room = bounds.spread + 1e-15 * bounds.magnitude
+    return is_traced(value, bounds) or bool(np.all(abs(value - bounds.center) <= room))
+
+
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Profile:
     """How a fault comes and goes, in steps from its onset.
@@ -405,7 +412,7 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class Mode(Description):
     """One way in which the plant may run. The first mode of a study is the healthy one.
 
         x⁺ = A x + B diag(g) u + E w,    y = diag(s) (C x + D u) + F v
@@ -438,20 +445,21 @@ class Mode:
 
     name: str
     _: KW_ONLY
-    actuator_gain: Any = None
-    sensor_gain: Any = None
-    A: Any = None
-    B: Any = None
-    C: Any = None
+    actuator_gain: ArrayLike | Interval | None = None
+    sensor_gain: ArrayLike | Interval | None = None
+    A: ArrayLike | Interval | None = None
+    B: ArrayLike | Interval | None = None
+    C: ArrayLike | Interval | None = None
     fault: Signal | None = None
     actual: dict[str, Any] = dataclasses.field(default_factory=dict)
     watched: bool = True
     steady: bool = False
-    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    parameters: dict[str, ArrayLike | Interval] = dataclasses.field(default_factory=dict)
     continuous: bool | None = None
     profile: Any = None
     combines: Sequence[str] = ()
     origin: "Mode | None" = dataclasses.field(default=None, repr=False)
+    _static = ("name", "watched", "steady", "continuous", "combines")
 
     def __post_init__(self) -> None:
         with inside(f"mode {self.name!r}: profile"):
@@ -464,24 +472,23 @@ class Mode:
             if self.profile and self.steady:
                 raise InputError("a steady fault keeps one size. Remove steady or the profile.")
 
-    def intervals(self, plant: Plant) -> dict[str, Interval]:
+    def intervals(self, plant: Plant) -> Intervals:
         """The mode's gains and matrices, with the plant's where it has none of its own."""
         _, inputs, outputs = plant.sizes
         if plant.equations is not None and any(getattr(self, key) is not None for key in "ABC"):
             raise InputError("a nonlinear plant has no A, B or C to replace. Use parameters.")
         defaults = {"A": plant.A, "B": plant.B, "C": plant.C}
-        defaults |= {
-            "actuator_gain": Interval(np.ones(inputs)),
-            "sensor_gain": Interval(np.ones(outputs)),
-        }
+        defaults["actuator_gain"] = Interval(np.ones(inputs))
+        defaults["sensor_gain"] = Interval(np.ones(outputs))
         for name, default in defaults.items():
             if getattr(self, name) is not None:
                 defaults[name] = _interval(getattr(self, name), name, *default.center.shape)
         return defaults
 
-    def parameter_bounds(self, plant: Plant) -> dict[str, Interval]:
+    def parameter_bounds(self, plant: Plant) -> Intervals:
         """An interval for each of the plant's named parameters."""
         usual = plant.equations.parameters if plant.equations else {}
+        require_values("parameters", self.parameters)
         for name in self.parameters.keys() - usual.keys():
             if not usual:
                 raise InputError(f"parameters.{name}: the plant has no named parameters.")
@@ -500,17 +507,10 @@ class Mode:
             elif name == "parameters":
                 changes[name], own = self.parameters | values, self.parameter_bounds(plant)
                 exact = dataclasses.replace(self, parameters=values).parameter_bounds(plant)
-                within = all(
-                    abs(exact[key].center - own[key].center)
-                    <= own[key].spread + 1e-15 * own[key].magnitude
-                    for key in values
-                )
+                within = all(_is_within(exact[key].center, own[key]) for key in values)
             elif name in intervals:
-                bounds = intervals[name]
-                value = changes[name] = shaped(values, f"actual.{name}", *bounds.center.shape)
-                within = bool(
-                    np.all(abs(value - bounds.center) <= bounds.spread + 1e-15 * bounds.magnitude)
-                )
+                changes[name] = shaped(values, f"actual.{name}", *intervals[name].center.shape)
+                within = _is_within(changes[name], intervals[name])
             else:
                 raise InputError(
                     f"actual.{name} is not a gain, matrix or fault of this mode. Remove it."

@@ -1,7 +1,7 @@
 """The true plant: random draws, and one step of a model under them."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class Realisation(NamedTuple):
     @full_precision
     def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
         if self.maps is not None:
-            return self.maps.moved(x, self.gains[0] * u, self.disturbance, lenient=False)
+            return jnp.asarray(self.maps.moved(x, self.gains[0] * u, self.disturbance, False))
         return self.A @ x + self.B @ u + self.disturbance
 
     @full_precision
@@ -87,7 +87,7 @@ class Realisation(NamedTuple):
     ) -> Float[Array, " outputs"]:
         """The output with no noise, and with no sensor's gain."""
         if self.maps is not None:
-            return self.maps.at(self.maps.sensing, x, u, False)
+            return jnp.asarray(self.maps.at(self.maps.sensing, x, u, False))
         C, D, bias = self.physical
         return matvec(C, x) + (0 if D is None else matvec(D, u)) + bias
 
@@ -118,7 +118,7 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
 
     n, shared, sensors = model.sizes[0], point("shared"), entries("sensor_gain")[:, None]
 
-    def at_rest(name: str) -> Any:
+    def at_u0(name: str) -> Array | int:
         """What the draw of this matrix adds to its centre's product with the operating input."""
         interval = getattr(model, name)
         if interval is None or interval.radius is None or model.operating_input is None:
@@ -134,10 +134,10 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         entries("B") * entries("actuator_gain"),
         sensors * entries("C"),
         None if model.D is None else sensors * entries("D"),
-        point("disturbance") + shared[:n] - at_rest("B"),
-        sensors[:, 0] * (model.bias - at_rest("D")) + point("noise") + shared[n:],
+        point("disturbance") + shared[:n] - at_u0("B"),
+        sensors[:, 0] * (model.bias - at_u0("D")) + point("noise") + shared[n:],
         measured,
         maps,
         (entries("actuator_gain"), sensors[:, 0]),
-        (entries("C"), None if model.D is None else entries("D"), model.bias - at_rest("D")),
+        (entries("C"), None if model.D is None else entries("D"), model.bias - at_u0("D")),
     )

@@ -9,9 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.maths.numerics.pytrees import namespace
-from zonojax.maths.numerics.rounding import epsilon
 
-States = Float[Any, "n *batch"]
+States = Float[Array, "_ *batch"] | Float[np.ndarray, "_ *batch"]
 # Past this many steps, go on only while they pay as they do on smooth rates.
 _ROUGH_STEPS = 64
 _MOST_STEPS = 4096
@@ -19,7 +18,7 @@ _MOST_STEPS = 4096
 
 def tolerance(path: States, size: States) -> States:
     """The error allowed to a simulated state of this size, on a path of this length."""
-    eps = epsilon(path)
+    eps = float(np.finfo(path.dtype).eps)
     return max(1e-6, eps**0.6) * path + 16 * eps * size
 
 
@@ -28,7 +27,7 @@ def runge_kutta(rates: Callable, x: States, span: Any, count: Any) -> tuple[Stat
     xp, step = namespace(x), span / count
     shares = xp.asarray([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]], x.dtype)
 
-    def stage(index: Any, carry: tuple) -> tuple:
+    def stage(index: Array | int, carry: tuple) -> tuple:
         start, moved, slope, path = carry
         ahead, weight = shares[index % 4]
         start = xp.where(index % 4 == 0, moved, start)
@@ -48,8 +47,8 @@ class _Attempt(NamedTuple):
     count: Any
     moved: States
     # Its difference from the attempt before, in tolerances.
-    error: Any
-    settled: Any
+    error: Array | np.ndarray
+    settled: Array | np.bool_
 
 
 def follow(rates: Callable, x: States, span: Any, substeps: int, size: Array) -> States:
@@ -58,7 +57,7 @@ def follow(rates: Callable, x: States, span: Any, substeps: int, size: Array) ->
 
     def again(last: _Attempt) -> _Attempt:
         moved, path = runge_kutta(rates, x, span, last.count)
-        errors = abs(moved - last.moved) / tolerance(path, size + abs(x))
+        errors = xp.abs(moved - last.moved) / tolerance(path, size + xp.abs(x))
         error = xp.where(xp.isfinite(errors), errors, xp.inf).max()
         undefined = xp.isnan(moved).any() & (last.count >= 16 * _ROUGH_STEPS)
         rough = (last.count >= max(_ROUGH_STEPS, 4 * substeps)) & (8 * error > last.error)

@@ -1,6 +1,6 @@
 """The linear programme for the least bounds with which a model explains a stretch of a log."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Matrix, Nominal
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.logs.reading.log import Samples
+from zonojax.logs.reading.prediction import Box, Prediction
 from zonojax.maths.numerics.highs import solution_of
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -29,27 +30,15 @@ class Track(NamedTuple):
     slopes: tuple[np.ndarray, ...] | None = None
 
     @classmethod
-    def of(cls, model: Any, start: Zonotope, samples: Samples, gain: Matrix) -> "Track":
+    def of(cls, model: Model, start: Zonotope, samples: Samples, gain: Matrix) -> "Track":
         """The run of the observer with this gain."""
-        (A, B, C, _, _), n = Nominal.of(model), model.sizes[0]
-        offsets = model.sensor_gain.center * _direct(model, samples) + model.noise.center
-        outputs = samples.outputs - offsets - model.shared.center[n:]
-        drives = samples.inputs @ B.T + model.disturbance.center + model.shared.center[:n]
-        states, x = np.empty_like(drives), np.asarray(start.center)
         with np.errstate(all="ignore"):
-            for row, (y, seen) in enumerate(zip(np.nan_to_num(outputs), ~np.isnan(outputs))):
-                states[row] = x
-                x = A @ x + drives[row] + gain @ (seen * (y - C @ x))
-        if not np.abs(states).max() < 1e100:
+            run = Prediction(model, samples, Box(*np.array([start.center, start.radius])), gain)
+        if not np.abs(run.states).max() < 1e100:
             raise InputError(
                 "the model runs away where the log has no measurements. Split it there."
             )
-        innovations = outputs - states @ C.T
-        return cls(states, innovations, np.nan_to_num(innovations) @ gain.T, samples)
-
-
-def _direct(model: Any, samples: Samples) -> Any:
-    return model.bias + (0 if model.D is None else samples.inputs @ model.D.center.T)
+        return cls(run.states, samples.outputs - run.outputs, run.errors @ gain.T, samples)
 
 
 class Programme:
@@ -67,19 +56,15 @@ class Programme:
     def _allowances(self, rows: slice) -> tuple[Matrix, Float[np.ndarray, "rows columns"]]:
         """The columns by which all that is already bounded enters, and its bounds at each row."""
         model, samples = self.model, self.track.samples
-        assert model.operating_input is not None
-        (n, _, outputs), gain, sensor = model.sizes, model.actuator_gain, model.sensor_gain
-        u, x = samples.inputs[rows], self.states[rows]
-        leeway = gain.spread * np.abs(u)
-        if samples.doubts is not None:
-            leeway += gain.magnitude * np.asarray(samples.doubts.input_radius[rows])
-        drive = np.abs(gain.center * u - model.operating_input) + leeway
-        in_state = np.abs(x) @ model.A.spread.T + drive @ model.B.spread.T
-        unsure = np.abs(x) @ model.C.spread.T
-        if model.D is not None:
-            unsure += np.abs(u - model.operating_input) @ model.D.spread.T
-        sensed = x @ model.C.center.T + _direct(model, Samples(x, u))
-        in_output = np.abs(sensor.center) * unsure + sensor.spread * np.abs(sensed)
+        n, _, outputs = model.sizes
+        u, x, input_radius = samples.inputs[rows], self.states[rows], samples.input_radius[rows]
+        leeway = model.leeway(np.abs(u), input_radius)
+        drive = model.largest_drive(u, input_radius)
+        in_state = 0 * x + model.state_box(np.abs(x), drive, np.abs(u) + input_radius)
+        direct = model.bias + (0 if model.D is None else u @ model.D.center.T)
+        sensed = np.abs(x @ model.C.center.T + direct)
+        deviation = np.abs(u - np.asarray(model.operating_input))
+        in_output = 0 * sensed + model.output_box(np.abs(x), deviation, sensed)
         actuators = np.pad(model.B.center, ((0, outputs), (0, 0)))
         columns = np.hstack([actuators, np.eye(n + outputs), model.shared.generators])
         shared = np.ones((len(u), model.shared.generators.shape[1]))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.core.systems.dynamics import in_continuous_time
-from zonojax.core.systems.model import INTERVALS, Model, cover_of
+from zonojax.core.systems.model import INTERVALS, Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.plant import Mode, Plant
 from zonojax.logs.reading.log import Samples
@@ -188,8 +188,7 @@ class _Stretch:
         shows = "sensor_gain" in kinds or getattr(mode.fault, "F", None) is not None
         if not moves or not (shows or plant.sampling) or self.onsets == 1:
             return 0.0
-        cover = cover_of(plant, self.sizer.first, mode)
-        assert cover is not None
+        cover = Model.covering(plant, self.sizer.first, mode)
         by_input = np.abs(cover.B.center) * 2 * cover.actuator_gain.spread
         by_input = by_input + (0 if cover.input_spread is None else cover.input_spread)
         inputs = (np.abs(self.samples.inputs) + self.samples.input_radius)[: self.onsets - 1]

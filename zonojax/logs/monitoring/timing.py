@@ -17,7 +17,8 @@ def coverable_unevenness(unevenness: float, plant: Plant, modes: Sequence[Mode])
         return 0.0
     if plant.sampling is None:
         return unevenness
-    slopes = [dynamics_of(plant, mode, unevenness).slope for mode in modes if mode.watched]
+    watched = [mode for mode in modes if mode.watched]
+    slopes = [dynamics_of(plant, mode, mode.intervals(plant), unevenness).slope for mode in watched]
     first = slopes[0]
     if first is None or any(slope is None for slope in slopes):
         return 0.0

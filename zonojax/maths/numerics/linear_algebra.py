@@ -3,7 +3,6 @@
 import functools
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -117,6 +116,19 @@ def _eigh_tangent(primals: tuple, tangents: tuple) -> tuple:
 def spectral_radius(matrix: Float[np.ndarray, "n n"]) -> float:
     """The largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def sum_of_powers(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """I + M + M² + ..., for M >= 0 with a spectral radius up to 0.999.
+
+    As (I + M)(I + M²)(I + M⁴)... it has no subtraction, so it keeps its digits in any units.
+    """
+    total = np.eye(len(matrix))
+    for _ in range(16):
+        total = total + total @ matrix
+        matrix = matrix @ matrix
+        matrix[matrix < 1e-150] = 0  # Products that underflow are very slow.
+    return total
 
 
 def block_diagonal(

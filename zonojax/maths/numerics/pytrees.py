@@ -1,15 +1,18 @@
 """Pytrees of arrays, on the host or in JAX: picking from them, stacking them and testing them."""
 
+import dataclasses
 from types import ModuleType
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Bool, PyTree
 from numpy.typing import ArrayLike
+
+from zonojax.errors import InputError
 
 T = TypeVar("T")
 
@@ -20,6 +23,31 @@ class Scratch(NamedTuple, Generic[T]):
     contents: T
 
 
+class Description:
+    """Makes a frozen dataclass a pytree, whose leaves are in all fields but the `_static` ones.
+
+    JAX rebuilds it without its checks, because leaves may then be batched, or not be numbers.
+    """
+
+    __dataclass_fields__: ClassVar[dict]
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list, tuple]:
+        names = tuple(own.name for own in dataclasses.fields(self) if own.name not in self._static)
+        static = (getattr(self, name) for name in self._static)
+        hashable = tuple(tuple(v) if isinstance(v, list | np.ndarray) else v for v in static)
+        return [(GetAttrKey(name), getattr(self, name)) for name in names], (names, hashable)
+
+    @classmethod
+    def _unflatten(cls, structure: tuple, children: PyTree) -> Self:
+        rebuilt = object.__new__(cls)
+        vars(rebuilt).update(zip((*structure[0], *cls._static), (*children, *structure[1])))
+        return rebuilt
+
+
 def is_scratch(node: object) -> bool:
     """For the `is_leaf` of JAX's functions on pytrees."""
     return isinstance(node, Scratch)
@@ -28,6 +56,20 @@ def is_scratch(node: object) -> bool:
 def on_host(*trees: PyTree) -> bool:
     """Whether no leaf is a JAX array."""
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether some leaf has no value to look at, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require_values(what: str, *trees: PyTree) -> None:
+    """Refuse traced numbers, for `what` only the host can work out."""
+    if is_traced(trees):
+        raise InputError(
+            f"{what} cannot take traced numbers. Keep those constant, or build the Problem outside "
+            "of jit, vmap and grad, and pass it in."
+        )
 
 
 def namespace(*trees: PyTree) -> ModuleType:

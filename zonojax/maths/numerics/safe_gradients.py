@@ -1,7 +1,6 @@
 """Everyday functions whose gradients stay finite and right at their corners."""
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zonojax.maths.numerics.linear_algebra import matvec
+from zonojax.maths.numerics.pytrees import namespace
 from zonojax.maths.numerics.safe_gradients import larger, norm
 from zonojax.maths.sets.input_sets import Ball, InputSet
 
@@ -25,13 +26,13 @@ class InputBounds(NamedTuple):
     @classmethod
     def of(cls, inputs: InputSet) -> "InputBounds":
         """A polytope that is flat, or has very many inputs, gets only the box around it."""
-        center: Any = np.asarray(inputs.center, float)
+        center: Any = namespace(inputs).asarray(inputs.center, float)
         facets: Any = np.zeros((0, len(center)))
         if isinstance(inputs, Ball):
             radius = inputs.radius
             return cls(center - radius, center + radius, center, facets, radius)
         lower, upper = inputs.vertices.min(axis=0), inputs.vertices.max(axis=0)
-        if not inputs.is_box and 1 < len(center) <= _MOST_INPUTS_FOR_FACETS:
+        if 1 < len(center) <= _MOST_INPUTS_FOR_FACETS and not inputs.is_box:
             facets = _facets(np.asarray(inputs.vertices - center))
         return cls(lower, upper, center, facets, None)  # type: ignore[arg-type]
 

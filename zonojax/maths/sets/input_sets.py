@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from zonojax.errors import InputError
 from zonojax.maths.numerics.highs import solve_linear
 from zonojax.maths.numerics.linear_algebra import eigh, matmul
+from zonojax.maths.numerics.pytrees import is_traced
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm, smaller, unit
 from zonojax.maths.numerics.sharding import varying_like
@@ -41,9 +42,12 @@ class Polytope(eqx.Module):
         if self.vertices.ndim != 2 or self.vertices.size == 0:
             raise InputError(f"vertices has shape {self.vertices.shape}. Give one vertex a row.")
         check_limit("vertices of an input set", len(self.vertices))
-        corners = np.unique(self.vertices, axis=0)
-        levels = [len(set(column)) for column in corners.T]
-        self.is_box = np.asarray(max(levels) <= 2 and len(corners) == math.prod(levels))  # type: ignore[assignment]
+        is_box = False
+        if not is_traced(self.vertices):
+            corners = np.unique(self.vertices, axis=0)
+            levels = [len(set(column)) for column in corners.T]
+            is_box = max(levels) <= 2 and len(corners) == math.prod(levels)
+        self.is_box = np.asarray(is_box)  # type: ignore[assignment]
 
     @classmethod
     def from_halfspaces(cls, normals: ArrayLike, offsets: ArrayLike) -> "Polytope":
@@ -163,7 +167,8 @@ class Ball(eqx.Module):
 
     def __init__(self, center: ArrayLike, radius: ArrayLike) -> None:
         self.center, self.radius = as_real(center, "center"), as_real(radius, "the ball's radius")
-        if self.center.ndim != 1 or self.radius.ndim != 0 or self.radius < 0:
+        is_negative = not is_traced(self.radius) and (self.radius < 0).any()
+        if self.center.ndim != 1 or self.radius.ndim != 0 or is_negative:
             raise InputError("a ball has a vector as its center, and one radius of 0 or more.")
 
     def extreme(self, direction: Float[Array, " n"]) -> Float[Array, " n"]:

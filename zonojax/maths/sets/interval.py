@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
-from zonojax.maths.numerics.pytrees import namespace, on_host
+from zonojax.maths.numerics.pytrees import namespace, on_host, stack
 from zonojax.maths.numerics.user_arrays import as_real
 
 
@@ -50,7 +50,10 @@ class Interval(eqx.Module):
 
     def hull(self, other: "Interval") -> "Interval":
         """The least interval that holds both."""
-        xp = namespace(self, other)
-        lower = xp.minimum(self.center - self.spread, other.center - other.spread)
-        upper = xp.maximum(self.center + self.spread, other.center + other.spread)
-        return Interval((lower + upper) / 2, (upper - lower) / 2)
+        return hull_of(*stack([(own.center, own.spread) for own in (self, other)]))
+
+
+def hull_of(centers: Array | np.ndarray, radii: Array | np.ndarray | int = 0) -> Interval:
+    """The least interval that holds all of these, which are stacked along the first axis."""
+    lower, upper = (centers - radii).min(axis=0), (centers + radii).max(axis=0)
+    return Interval((lower + upper) / 2, (upper - lower) / 2)
