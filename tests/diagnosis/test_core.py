@@ -56,8 +56,8 @@ def test_margins_and_their_gradient_are_the_closed_form_also_after_the_exclusion
 
 def nonlinear():
     return zj.nonlinear_plant(
-        next=lambda x, u, p: 0.7 * x + 0.1 * jnp.sin(x) + u,
-        outputs=lambda x, u, p: x,
+        next=lambda x, u: 0.7 * x + 0.1 * jnp.sin(x) + u,
+        outputs=lambda x, u: x,
         **BOUNDS | {"initial_set": box([0.1]), "inputs": box([1])},
     )
 
@@ -322,3 +322,22 @@ def test_options_decide_the_rounding_whatever_was_traced_before():
     )
     neglected, bounded = (abs(widths(zj.Options(neglects_rounding=n))).sum() for n in (True, False))
     assert neglected == pytest.approx(0.01 + 0.8 * 0.02, rel=1e-12) and bounded > neglected + 1e-7
+
+
+def test_a_traced_index_that_is_no_mode_gives_nans_and_excludes_nothing():
+    trace = jax.vmap(lambda index: zj.simulate(problem_of(), DEFAULT, KEY, index))(jnp.arange(3))
+    assert np.isnan(trace.outputs).any(axis=(1, 2)).tolist() == [False, False, True]
+    assert trace.alive[2].all()
+
+
+def test_limits_that_cannot_be_promised_are_warned_of():
+    with pytest.warns(UserWarning, match="nothing is promised of the limits"):
+        problem_of(controller=PI, limits=zj.Limits(outputs=(-0.1, 0.1)), late_onset=True)
+    with pytest.warns(UserWarning, match="because the plant has feedthrough"):
+        problem_of(plant(D=1), limits=zj.Limits(outputs=(-9, 9)))
+
+
+def test_a_mode_that_cannot_be_simulated_still_has_a_problem():
+    problem = problem_of(modes=[MODES[0], dataclasses.replace(MODES[1], actual={"A": [[2.0]]})])
+    with pytest.raises(zj.InputError, match="mode 'weak'"):
+        zj.simulate(problem, DEFAULT, KEY, 1)

@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.control.loop import Loop
+from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
 from zonojax.core.systems.plant import Mode, Plant, in_float64, shaped
-from zonojax.core.truth.truth import Truth
+from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import is_traced, namespace, on_host, require_values, take
 from zonojax.maths.numerics.user_arrays import as_real
@@ -71,7 +72,7 @@ class Problem(eqx.Module):
     noise_bounds: tuple[Zonotope, Zonotope, Zonotope] | None = None
     operating_input: Float[Array, " inputs"] | None = None
     observed_modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
-    truth: Truth | None = None
+    truth: Truth | NoTruth | None = None
 
     @classmethod
     def of(
@@ -87,12 +88,14 @@ class Problem(eqx.Module):
         varying: Sequence[str] = (),
         controller: Any = None,
         limits: Any = None,
+        simulated: bool = True,
     ) -> "Problem":
         """The problem of telling the watched `modes` of `plant` apart.
 
         For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
         one, `varying` names the parameters that stay data even if no mode changes them. In a closed
-        loop a D of zeros is no feedthrough, unless `varying` has "D".
+        loop a D of zeros is no feedthrough, unless `varying` has "D". Unless it is to be
+        `simulated`, it gets no `truth`, and no warning of limits that cannot be promised.
 
         The numbers may be traced, but for those that sampling, limits and a nonlinear plant's
         parameters rest on. `max_generators` suits the healthy mode's Kalman filter by default. If
@@ -147,7 +150,7 @@ class Problem(eqx.Module):
         covers = take(both, slice(count, None)) if len(models) > count else None
         if has_loop:
             loop = Loop.of(plant, controller, limits, admissible, own, covers)
-        return cls(
+        problem = cls(
             own,
             covers,
             plant.initial_set,
@@ -160,6 +163,7 @@ class Problem(eqx.Module):
             noise_bounds=_noise_bounds(plant),
             operating_input=None if plant.equations is None else plant.operating_input,
         )
+        return _ready_to_simulate(problem, plant, watched) if simulated else problem
 
     def model(self, mode: int) -> Model:
         """The model of one mode."""
@@ -174,6 +178,24 @@ class Problem(eqx.Module):
                 "the inputs in an [inputs] table."
             )
         return self.input_set
+
+
+def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) -> Problem:
+    if problem.loop is not None and problem.loop.limits is not None:
+        precision = jnp.result_type(float).name
+        try:
+            check_starts([Start(problem.loop, problem.models, problem.names)], precision, True)
+        except InputError as error:
+            warnings.warn(f"nothing is promised of the {error}", stacklevel=3)
+    late = problem.covers is not None
+    says_more = any(mode.profile or mode.actual or mode.steady for mode in modes)
+    if not (says_more or plant.initial_state is not None or (late and plant.sampling)):
+        return problem
+    try:
+        truth: Truth | NoTruth = Truth.of(plant, [modes[0], *modes], problem.steps, late)
+    except InputError as error:  # The problem still serves for all else.
+        truth = NoTruth(str(error))
+    return dataclasses.replace(problem, truth=truth)
 
 
 def has_feedthrough(plant: Plant) -> bool:

@@ -19,7 +19,7 @@ from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.reading import Reading, as_input
 from zonojax.core.truth.simulator import PlantState, Simulator
-from zonojax.core.truth.truth import Sampler, Truth
+from zonojax.core.truth.truth import NoTruth, Sampler, Truth
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime.entry import entry_point
@@ -190,8 +190,13 @@ def simulate(
     may_be_late = isinstance(onset, jax.core.Tracer) or onset != 0
     if may_be_late and any(one.covers is None and len(one.names) > 1 for one in (problem, world)):
         raise InputError("for an onset after step 0, make the problem with late_onset=True.")
+    if isinstance(world.truth, NoTruth):
+        raise InputError(world.truth.reason)
     simulated = (world.truth or Truth.of_models(world.models)).with_sampling(sampling)
     simulated = dataclasses.replace(simulated, onset=jnp.stack([onset, onset]))
+    if isinstance(injected, jax.core.Tracer):  # Out of its range, it gives outputs of NaN.
+        is_a_mode = (injected >= 0) & (injected < len(world.names))
+        simulated = dataclasses.replace(simulated, noise_scale=jnp.where(is_a_mode, 1.0, jnp.nan))
     return _simulated(bank, Simulator(simulated, world.initial_set, jnp.asarray(injected), key))
 
 

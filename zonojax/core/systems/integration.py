@@ -22,6 +22,7 @@ from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
 from zonojax.maths.numerics.safe_gradients import absolute, divide
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.sets.generator_factors import Factors
 from zonojax.maths.sets.reduction import Combastel
 from zonojax.maths.sets.zonotope import Zonotope
@@ -201,7 +202,7 @@ def _adaptively(maps: Maps, *given: Array) -> tuple[Reached, Vector]:
     last = lax.while_loop(
         lambda now: _is_open(now) & (now.attempts < most),
         functools.partial(sample.attempt, refine=True),
-        sample.beginning(),
+        varying_like(sample.beginning(), given),
     )
     return _ending(maps, last)
 
@@ -212,7 +213,8 @@ def _in_few_attempts(maps: Maps, *given: Array) -> tuple[Reached, Vector]:
     def attempt(_: int, now: _Progress) -> _Progress:
         return select(_is_open(now), sample.attempt(now, refine=False), now)
 
-    return _ending(maps, lax.fori_loop(0, 2 * maps.substeps + 4, attempt, sample.beginning()))
+    first = varying_like(sample.beginning(), given)
+    return _ending(maps, lax.fori_loop(0, 2 * maps.substeps + 4, attempt, first))
 
 
 def reach_after_a_sample(

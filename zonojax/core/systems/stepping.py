@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from zonojax.maths.numerics.pytrees import namespace
+from zonojax.maths.numerics.sharding import varying_like
 
 States = Float[Array, "_ *batch"] | Float[np.ndarray, "_ *batch"]
 # Past this many steps, go on only while they pay as they do on smooth rates.
@@ -67,6 +69,7 @@ def follow(rates: Callable, x: States, span: Any, substeps: int, size: Array) ->
     unknown = xp.full_like(x, xp.nan)
     attempt = _Attempt(np.int32(substeps), unknown, np.array(np.inf, x.dtype), np.False_)
     if xp is not np:
+        attempt = varying_like(jax.tree.map(jnp.asarray, attempt), x)
         return x + lax.while_loop(lambda last: ~last.settled, again, attempt).moved
     with np.errstate(all="ignore"):
         while not attempt.settled:

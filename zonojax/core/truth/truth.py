@@ -99,6 +99,12 @@ class Simulation:
         )
 
 
+class NoTruth(eqx.Module):
+    """Why some modes cannot be simulated."""
+
+    reason: str = eqx.field(static=True)
+
+
 class Truth(eqx.Module):
     """The simulated plant: its models, how they are drawn, and how its faults come and go."""
 

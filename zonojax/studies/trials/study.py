@@ -301,6 +301,7 @@ class Study:
             given_inputs=self._at(self.inputs, cell),
             late_onset=late_onset,
             varying=self._varying,
+            simulated=False,
             **self.loop_at(cell),
         )
         if self.sampling in UNBOUNDED:
