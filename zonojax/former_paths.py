@@ -48,6 +48,7 @@ class FormerPaths:
         present = importlib.import_module(str(_present_name(module.__name__)))
         if hasattr(present, "__path__"):
             # A package stays a shell with no folder, or its files would be loaded a second time.
-            vars(module)["__getattr__"] = lambda name: getattr(present, name)
+            vars(module).update(__doc__=present.__doc__, __file__=present.__file__)
+            vars(module).update(__getattr__=present.__getattribute__, __dir__=present.__dir__)
         else:
             sys.modules[module.__name__] = present

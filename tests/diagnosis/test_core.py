@@ -173,7 +173,7 @@ def test_a_gradient_in_the_plant_is_the_finite_difference():
         return zj.simulate(problem, constant([[0.3]]), KEY, 1).margins.sum()
 
     difference = (margin(0.8 + 1e-6) - margin(0.8 - 1e-6)) / 2e-6
-    assert jax.grad(margin)(0.8) == pytest.approx(difference, rel=1e-6)
+    assert jax.grad(margin)(0.8) == pytest.approx(float(difference), rel=1e-6)
 
 
 def test_a_missing_output_excludes_nothing_and_a_later_one_does():
