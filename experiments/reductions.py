@@ -6,8 +6,8 @@ from common import publish
 from timing import seconds
 
 import zonojax as zj
-from zonojax.command.files.methods import named_method
 from zonojax.studies.methods import kalman
+from zonojax.studies.methods.catalogue import named_method
 
 REDUCTIONS = kalman.SOURCE.reductions
 SIZE = 20

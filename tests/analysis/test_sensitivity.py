@@ -7,9 +7,9 @@ from helpers import command, lp_gauge, needs_exact, nominal, three_state, two_ta
 from numpy.testing import assert_allclose
 
 import zonojax as zj
-from zonojax.command.files.methods import named_method
 from zonojax.studies.design.lmi import peak_gain
 from zonojax.studies.methods import passive_observers
+from zonojax.studies.methods.catalogue import named_method
 
 FOUR_TANK = zj.load_study("four-tank-detection")
 

@@ -16,7 +16,7 @@ from zonojax.core.control.refusals import Start, check_certified, ranges
 from zonojax.core.control.tubes import STRETCHES
 from zonojax.core.diagnosis.bank import Bank, Reading
 from zonojax.core.diagnosis.inputs import InputSequence
-from zonojax.logs.monitoring.takeover import Takeovers
+from zonojax.logs.monitoring.takeover import takeover_bank
 from zonojax.maths.numerics.pytrees import take
 from zonojax.size_limits import LIMITS
 
@@ -165,7 +165,7 @@ def test_before_an_alarm_a_fault_may_begin_at_the_worst_moment():
     problem = zj.Problem.of(plant, modes, late_onset=True, limits={"outputs": (-1, 1)})
     # The healthy plant takes x to 0.1 and the fault doubles y. From the start, it gives 2 × 0.02.
     assert 0.2 <= ranges(problem.loop, "float64")[1, 1, 0] <= 0.201
-    covers = Takeovers(problem).bank(zj.Method()).problem.loop.certificates.of_covers
+    covers = takeover_bank(problem, zj.Method()).problem.loop.certificates.of_covers
     for observer, worst in enumerate([0.1, 0.04, 0.2]):
         assert worst <= highest_in_tubes(take(covers, observer)) <= 1.01 * worst
 

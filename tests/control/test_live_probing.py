@@ -5,7 +5,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
-from zonojax.logs.monitoring.promise import Promise
+from zonojax.logs.monitoring.promise import Lapses
 
 TANK = zj.Plant(0.9, 0.1, 1, disturbance=0.005, noise=0.02, initial_set=0.02, inputs=1)
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=zj.Interval([0.7], [0.02]))]
@@ -99,9 +99,9 @@ def test_a_promise_that_was_never_made_shows_from_the_start():
 
 def test_a_parameter_outside_its_range_voids_the_promise():
     scheduling = zj.Scheduling([0], [1], A=[[[0.01]]])
-    promise = Promise(zj.Problem.of(TANK, MODES, **LOOP), True, scheduling)
+    promise = Lapses(zj.Problem.of(TANK, MODES, **LOOP), True, scheduling)
     promise.look_at(5, np.zeros((3, 1)), np.array([[0], [1], [1.1]]))
-    assert promise.lapses == (
+    assert promise.sentences == (
         "the limits are not promised from row 7 on: a parameter was outside its range",
     )
 

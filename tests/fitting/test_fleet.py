@@ -25,7 +25,7 @@ def relations_of(tables):
 
 
 def alarms(relations, table):
-    return Checker(relations, table, np.zeros(SIGNALS)).breaches().margins.max() > 1
+    return Checker(relations, np.zeros(SIGNALS)).check(table)[0].margins.max() > 1
 
 
 def test_wear_beyond_a_fleet_s_offsets_is_found():

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zonojax.command.cli.descriptions import DESCRIPTIONS
-from zonojax.command.files.writing import figure_format, refuse_to_overwrite
+from zonojax.studies.parsing.writing import figure_format, refuse_to_overwrite
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

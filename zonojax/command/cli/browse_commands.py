@@ -7,9 +7,9 @@ from pathlib import Path
 import zonojax as zj
 from zonojax.command.cli.arguments import Arguments
 from zonojax.command.files.bundled import BUNDLED, bundled_studies, find_study
-from zonojax.command.files.writing import FORMATS, refuse_to_overwrite, replacing
 from zonojax.errors import InputError
 from zonojax.studies.methods.summaries import SUMMARIES
+from zonojax.studies.parsing.writing import FORMATS, refuse_to_overwrite, replacing
 
 
 def _init(arguments: Arguments) -> None:

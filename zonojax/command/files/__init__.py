@@ -1,1 +1,1 @@
-"""Study files, tuned designs and results folders. Start with study_file.py."""
+"""Study files and results folders. Start with study_file.py."""

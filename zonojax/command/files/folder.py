@@ -21,11 +21,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from zonojax.command.files.formats import read_versioned_json
 from zonojax.command.files.study_file import STUDY_FORMAT
-from zonojax.command.files.writing import has_locks, replacing
 from zonojax.errors import InputError, inside
 from zonojax.maths.runtime.identity import without_addresses
+from zonojax.studies.parsing.formats import read_versioned_json
+from zonojax.studies.parsing.writing import has_locks, replacing
 from zonojax.studies.trials.engine import Part
 from zonojax.studies.trials.results import Outline, Results
 from zonojax.studies.trials.schedules import Batch

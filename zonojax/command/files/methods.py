@@ -1,22 +1,11 @@
 """The methods that a study names, which may be tuned designs in files of their own."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
-from zonojax.command.files.designs import load_design
 from zonojax.core.diagnosis.bank import Method
 from zonojax.errors import InputError
-from zonojax.studies.methods import catalogue
-from zonojax.studies.parsing.section import normal_form
+from zonojax.studies.methods.catalogue import named_method
 from zonojax.studies.trials.study import MethodLike, Study
-
-
-def named_method(name: str, settings: Mapping[str, Mapping] | None = None) -> MethodLike:
-    """The method of this name in the catalogue, or the design of `tuned:FILE`."""
-    kind, colon, path = name.strip().partition(":")
-    if colon and normal_form(kind) == "tuned":
-        return load_design(Path(path))
-    return catalogue.named_method(name, settings)
 
 
 def resolve_methods(study: Study) -> dict[str, MethodLike]:

@@ -101,6 +101,13 @@ def _covariance(table: Section, size: int) -> np.ndarray:
     raise InputError("covariance is damaged, or is for other signals. Run fit again.")
 
 
+def _names(document: Section) -> tuple[str, ...]:
+    """The columns that [log] lists. That table is checked elsewhere."""
+    log = document.values.get("log")
+    lists = [log.get(key) for key in ("outputs", "inputs")] if isinstance(log, dict) else []
+    return tuple(str(name) for names in lists if isinstance(names, list) for name in names)
+
+
 def read_relations(document: Section) -> Relations | None:
     """The relations, if the study has any."""
     if "relations" not in document:
@@ -116,9 +123,10 @@ def read_relations(document: Section) -> Relations | None:
         for number, values in enumerate(listed, start=1):
             with inside(f"signal {number}"):
                 signals.append(_signal(values, len(lengths)))
-        parts = {key: np.stack([own[key] for own in signals], axis=-1) for key in signals[0]}
+        parts: dict = {key: np.stack([own[key] for own in signals], axis=-1) for key in signals[0]}
         parts["bounds"] = parts["bounds"].reshape(len(lengths), -1)
         parts["typical"] = parts["typical"].ravel()
         covariance = _covariance(table, LAGS * len(signals))
     alone = "plant" not in document
-    return Relations(inputs, alone, covariance=covariance, lengths=tuple(lengths), **parts)
+    parts |= {"covariance": covariance, "lengths": tuple(lengths), "names": _names(document)}
+    return Relations(inputs, alone, **parts)

@@ -12,9 +12,7 @@ from zonojax.command.files.bundled import find_study
 from zonojax.command.files.control_tables import read_controller, read_limits
 from zonojax.command.files.descriptor import descriptor_inverse, solved
 from zonojax.command.files.equation_tables import named_numbers
-from zonojax.command.files.formats import check_format
 from zonojax.command.files.matrix_files import with_files_read
-from zonojax.command.files.methods import named_method
 from zonojax.command.files.plant_tables import PLANT_KEYS, read_system
 from zonojax.command.files.relation_tables import read_relations
 from zonojax.command.files.sequence_tables import Length, read_sequence
@@ -24,7 +22,9 @@ from zonojax.errors import InputError, inside
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.maths.relations.relations import Relations
 from zonojax.size_limits import check_limit
+from zonojax.studies.methods.catalogue import named_method
 from zonojax.studies.parsing.encodings import decode, read_bytes
+from zonojax.studies.parsing.formats import check_format
 from zonojax.studies.parsing.section import Section, match_name, normal_form
 from zonojax.studies.trials.study import Cell, ForSteps, Study
 

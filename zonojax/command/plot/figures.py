@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonojax.command.files.writing import figure_format, replacing
+from zonojax.studies.parsing.writing import figure_format, replacing
 
 if TYPE_CHECKING:
     import matplotlib.axes

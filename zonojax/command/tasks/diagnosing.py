@@ -2,30 +2,35 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
-from zonojax.command.files.methods import named_method
+from numpy.typing import ArrayLike
+
 from zonojax.command.files.study_file import load_study
 from zonojax.command.plot.figures import import_in_background
 from zonojax.command.tasks.progress import bar
 from zonojax.core.systems.dynamics import remarks_on_time_bases
 from zonojax.errors import InputError, inside
 from zonojax.logs.fitting.calibrate import Calibration, calibrate_bounds
-from zonojax.logs.fitting.margins import checked_margin
-from zonojax.logs.monitoring.by_relations import by_relations_alone, with_relations, with_signals
-from zonojax.logs.monitoring.diagnosis_report import Diagnosis
-from zonojax.logs.monitoring.monitor import Monitor
+from zonojax.logs.fitting.margins import valid_margin
+from zonojax.logs.monitoring.bank_runner import Band
+from zonojax.logs.monitoring.breaches import HEALTHY, RelationMonitor
+from zonojax.logs.monitoring.diagnosis_report import Diagnosis, Survey
+from zonojax.logs.monitoring.event_wording import with_signals
+from zonojax.logs.monitoring.model_monitor import ModelMonitor
 from zonojax.logs.monitoring.rounding import allowing_for
 from zonojax.logs.monitoring.timing import coverable_unevenness, timing_remarks
 from zonojax.logs.monitoring.unwatched import mend_for
+from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.logs.reading.log import Log, named_logs
+from zonojax.maths.relations.checking import Checker
 from zonojax.maths.relations.relations import Relations
 from zonojax.size_limits import whole_number
-from zonojax.studies.trials.study import Study
+from zonojax.studies.methods.catalogue import named_method
+from zonojax.studies.trials.study import MethodLike, Study
 
 _LONG_LOG = 20_000
 
@@ -35,7 +40,7 @@ def _relations_alone(study: Study) -> Relations | None:
 
 
 def _load(
-    study: Study | str | Path, log: Any, arrays: tuple, healthy: bool = False
+    study: Study | str | Path, log: object, arrays: tuple, healthy: bool = False
 ) -> tuple[Study, Log]:
     study = load_study(study)
     with study.naming_errors():
@@ -64,12 +69,12 @@ def _load(
 
 def diagnose(
     study: Study | str | Path,
-    log: Any = None,
+    log: object = None,
     *,
-    inputs: Any = None,
-    outputs: Any = None,
-    parameters: Any = None,
-    method: Any = "two-speed",
+    inputs: ArrayLike | None = None,
+    outputs: ArrayLike | None = None,
+    parameters: ArrayLike | None = None,
+    method: str | MethodLike = "two-speed",
 ) -> Diagnosis:
     """Check a log against a study: did something break, when, and what?
 
@@ -98,38 +103,53 @@ def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
 
 
 def _watch(
-    study: Study, log: Log, method: Any, meanwhile: Callable[[], object] = lambda: None
+    study: Study, log: Log, method: str | MethodLike, meanwhile: Callable[[], object] = lambda: None
 ) -> Diagnosis:
-    if (relations := _relations_alone(study)) is not None:
+    if _relations_alone(study) is not None:
         if method != "two-speed":
             raise InputError("this study has relations and no model. Leave the method out.")
         meanwhile()
-        return by_relations_alone(relations, log)
+        verdict, survey, band = _by_relations(study, log)
+        return Diagnosis(verdict, HEALTHY, log, band, survey=survey)
     with study.naming_errors():
-        plant, modes = study.plant_at(0), study.modes_at(0)
+        plant = study.plant_at(0)
+        modes = study.modes_at(0)
         if study.relations is not None:
             plant = allowing_for(plant, study.relations.rounding(log.last_digits))
         method = named_method(method, study.settings) if isinstance(method, str) else method
         unevenness = coverable_unevenness(log.grid.unevenness if log.grid else 0, plant, modes)
-        monitor = Monitor(plant, modes, method, study.max_generators, unevenness=unevenness)
+        monitor = ModelMonitor(plant, modes, method, study.max_generators, unevenness)
     meanwhile()
     samples = log.samples(plant)
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
-        band, verdict = monitor.run(*samples, report=meter.update), monitor.verdict
+        band = monitor.run(samples, meter.update)
+    verdict = monitor.verdict()
+    verdict.events = tuple(with_signals(e, band, samples.outputs, log) for e in verdict.events)
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
-    remarks = [*remarks, *remarks_on_time_bases(plant, modes)]
-    verdict, extras = with_signals(verdict, band, samples.outputs, log), None
-    if study.relations is not None:
-        verdict, extras = with_relations(verdict, monitor.names, study.relations, log)
-    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant), extras)
+    remarks += remarks_on_time_bases(plant, modes)
+    if study.relations is None:
+        return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant))
+    verdict, survey, _ = _by_relations(study, log, verdict, monitor.names)
+    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant), survey)
+
+
+def _by_relations(
+    study: Study, log: Log, models: Verdict | None = None, modes: Sequence[str] = ()
+) -> tuple[Verdict, Survey, Band]:
+    assert study.relations is not None
+    monitor = RelationMonitor(Checker(study.relations, log.last_digits), log.signal_names)
+    checked = monitor.take_in(log.signals())
+    verdict = monitor.verdict(models, modes)
+    survey = Survey.of(monitor.checker, checked, verdict, log)
+    return verdict, survey, Band.of_margins(checked.margins.max(axis=1), len(log.output_names))
 
 
 def calibrate(
     study: Study | str | Path,
-    log: Any = None,
+    log: object = None,
     *,
-    inputs: Any = None,
-    outputs: Any = None,
+    inputs: ArrayLike | None = None,
+    outputs: ArrayLike | None = None,
     margin: float = 0.25,
     outliers: int = 0,
     means: bool = False,
@@ -151,10 +171,8 @@ def calibrate(
         >>> round(float(bounds.noise.radius[0]), 1)
         0.6
     """
-    study, settings = (
-        load_study(study),
-        (checked_margin(margin), whole_number(outliers, "outliers", 0)),
-    )
+    study = load_study(study)
+    settings = valid_margin(margin), whole_number(outliers, "outliers", 0)
     logs = {
         name: _load(study, one, (inputs, outputs, None), healthy=True)[1]
         for name, one in named_logs(log).items()

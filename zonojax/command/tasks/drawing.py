@@ -8,10 +8,10 @@ from pathlib import Path
 import zonojax.command.plot as plot
 from zonojax.command.files.folder import load_results
 from zonojax.command.files.study_file import study_from_tables
-from zonojax.command.files.writing import FORMATS
 from zonojax.command.plot.figures import import_in_background, save
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.errors import InputError, unknown
+from zonojax.studies.parsing.writing import FORMATS
 from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.results import Results

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import tomllib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -12,34 +12,33 @@ import numpy as np
 
 from zonojax.command.files.fitted_study import fitted_study
 from zonojax.command.files.study_file import study_from_tables
-from zonojax.command.files.writing import refuse_to_overwrite, replacing
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, TooLargeError, inside
 from zonojax.logs.fitting.fit import Fitted, fit_plant
 from zonojax.logs.fitting.fit_relations import fit_relations
 from zonojax.logs.fitting.fit_report import Fit
-from zonojax.logs.fitting.gaps import warnings_of_gaps
-from zonojax.logs.fitting.margins import checked_margin
-from zonojax.logs.monitoring.monitor import watched_problem
+from zonojax.logs.fitting.margins import valid_margin
+from zonojax.logs.monitoring.model_monitor import watched_problem
 from zonojax.logs.reading.choosing import by_name_or_number, other_signals
 from zonojax.logs.reading.formats.values import mean_direction, turn_of
 from zonojax.logs.reading.layout import LogLayout, step_taken_remark
 from zonojax.logs.reading.log import Log, named_logs
 from zonojax.size_limits import check_limit, whole_number
+from zonojax.studies.parsing.writing import refuse_to_overwrite, replacing
 
 # Past these, a bank of observers with two modes a signal is too slow to be the default.
 _MOST_OUTPUTS, _MOST_SIGNALS = 6, 12
 
 
-def _columns(names: Any) -> list[Any]:
+def _columns(names: Sequence[str | int] | str | int | None) -> list[str | int]:
     return [names] if isinstance(names, str | int) else list(names or ())
 
 
-def _naming(name: str, source: Any) -> AbstractContextManager:
+def _naming(name: str, source: object) -> AbstractContextManager:
     return inside(name) if isinstance(source, str | Path) else nullcontext()
 
 
-def _choose_columns(source: Any, table: dict[str, Any], warnings: list[str]) -> None:
+def _choose_columns(source: object, table: dict[str, Any], warnings: list[str]) -> None:
     """Settle the table's columns on the first log."""
     for key in "inputs", "outputs":
         table[key] = by_name_or_number(source, table[key])
@@ -50,7 +49,7 @@ def _choose_columns(source: Any, table: dict[str, Any], warnings: list[str]) -> 
     check_limit("signals in a fit", len(table["inputs"] + table["outputs"]))
 
 
-def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[str, Log]:
+def _read(logs: Mapping[str, object], table: dict[str, Any], for_model: bool) -> dict[str, Log]:
     """The logs, all on the grid of the first one's step. What they show is added to the table."""
     found, sizes = {}, (len(table["inputs"]), len(table["outputs"]))
     for name, source in logs.items():
@@ -79,12 +78,12 @@ def _read(logs: dict[str, Any], table: dict[str, Any], for_model: bool) -> dict[
     return found
 
 
-def _model(logs: dict[str, Log], *settings: Any) -> Fitted:
+def _model(logs: dict[str, Log], order: int | None, margin: float, outliers: int) -> Fitted:
     first = next(iter(logs.values()))
     B, C = np.ones((1, len(first.input_names))), np.ones((len(first.output_names), 1))
     shape = Plant(0, B if B.size else None, C, disturbance=1, noise=1, initial_set=1)  # type: ignore[arg-type]
     samples = [log.samples(shape) for log in logs.values()]
-    return fit_plant(samples, (first.input_names, first.output_names), *settings)
+    return fit_plant(samples, (first.input_names, first.output_names), order, margin, outliers)
 
 
 def _written(
@@ -103,7 +102,6 @@ def _written(
     digits = np.max([log.last_digits for log in logs.values()], axis=0)
     found = fit_relations(tables, first.signal_names, len(first.input_names), digits, margin, alone)
     result = Fit(model, *found, logs, notes)
-    result.warnings += warnings_of_gaps(tables, first.signal_names)
     result.text = fitted_study(None if alone else result.plant, found[0], table, result.lines())
     result.study = study_from_tables(tomllib.loads(result.text), source, Path())
     if alone:
@@ -114,7 +112,7 @@ def _written(
 
 
 def fit(
-    logs: Any,
+    logs: object,
     *,
     outputs: Sequence[str] | str | None = None,
     inputs: Sequence[str] | str = (),
@@ -157,7 +155,7 @@ def fit(
     if outputs is not None and not table["outputs"]:
         raise InputError("outputs is empty. Name the measured columns.")
     order = None if order is None else whole_number(order, "order", 1)
-    settings = order, checked_margin(margin), whole_number(outliers, "outliers", 0)
+    settings = order, valid_margin(margin), whole_number(outliers, "outliers", 0)
     logs, notes, warnings = named_logs(logs), list[str](), list[str]()
     with _naming(*next(iter(logs.items()))):
         _choose_columns(next(iter(logs.values())), table, warnings)

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.command.files.designs import save_design, shortened
 from zonojax.command.files.study_file import load_study
-from zonojax.command.files.writing import refuse_to_overwrite
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.command.tasks.progress import bar, say, warn_of_unseen_gpu
 from zonojax.command.tasks.running import run
@@ -25,6 +23,8 @@ from zonojax.studies.design.choosing import best_by_losses, best_by_trials
 from zonojax.studies.design.rollout import Loss
 from zonojax.studies.design.starts import Design, checked_parts, starting_designs
 from zonojax.studies.design.tuning import Descents, feasible, perturbed, prepare_descent
+from zonojax.studies.methods.design_files import save_design, shortened
+from zonojax.studies.parsing.writing import refuse_to_overwrite
 from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.results import Results
 from zonojax.studies.trials.study import Study

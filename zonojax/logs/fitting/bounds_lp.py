@@ -33,7 +33,7 @@ class Track(NamedTuple):
     def of(cls, model: Model, start: Zonotope, samples: Samples, gain: Matrix) -> "Track":
         """The run of the observer with this gain."""
         with np.errstate(all="ignore"):
-            run = Prediction(model, samples, Box(*np.array([start.center, start.radius])), gain)
+            run = Prediction(model, samples, Box.around(start), gain)
         if not np.abs(run.states).max() < 1e100:
             raise InputError(
                 "the model runs away where the log has no measurements. Split it there."

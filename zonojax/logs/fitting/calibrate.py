@@ -73,12 +73,9 @@ class Calibration(Record):
 def _first_guess(plant: Nominal, sizes: Vector) -> Vector:
     """Radii at which each entry of the disturbance and the noise alone moves an output this far."""
     A, _, C, E, F = plant
-    A, sensing, effect = (
-        A / max(1, spectral_radius(A)),
-        C / sizes[:, None],
-        np.abs(F / sizes[:, None]),
-    )
-    effects = effect.max(axis=0)
+    A = A / max(1, spectral_radius(A))
+    sensing = C / sizes[:, None]
+    effects = np.abs(F / sizes[:, None]).max(axis=0)
     for _ in range(len(A)):
         effects, sensing = np.maximum(effects, np.abs(sensing @ E).max(axis=0)), sensing @ A
     return np.where(effects > 0, 1 / np.where(effects > 0, effects, 1), 0)
@@ -179,8 +176,7 @@ def calibrate_bounds(
         raise InputError(f"outliers is {outliers}, of {rows:,} rows. Give a tenth at most.")
 
     def errors(gain: Matrix) -> list:
-        start = Box(np.asarray(initial.center), np.asarray(initial.radius))
-        return [settled_errors(model, samples, start, gain) for samples in logs]
+        return [settled_errors(model, samples, Box.around(initial), gain) for samples in logs]
 
     for _ in range(outliers):
         guess = _guess(nominal, model, initial, logs)

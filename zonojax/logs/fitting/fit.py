@@ -26,7 +26,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 
 _FOLDS = 4
 _ENOUGH_ROWS = 320
-# All of the error is the disturbance. So little noise only keeps the output's set from being flat.
+# The disturbance takes the whole error. The noise gets this share, so that no output's set is flat.
 _NOISE_SHARE = 1e-3
 _FEW_SETTLINGS = 10
 
@@ -189,10 +189,8 @@ def _set_outliers_aside(logs: list[Samples], order: int | None, count: int) -> l
 
 def _crossed_errors(regression: Regression, structures: list, logs: list[Samples]) -> list[Errors]:
     """Each quarter's errors under a model that was fitted without that quarter."""
-    crossed, quarters = (
-        [np.zeros(one.outputs.shape) for one in logs],
-        regression.places * _FOLDS // 1,
-    )
+    crossed = [np.zeros(one.outputs.shape) for one in logs]
+    quarters = regression.places * _FOLDS // 1
     for fold in range(_FOLDS):
         # Each log leaves out another quarter, so that not all their start-ups go at once.
         seen = (quarters + regression.logs) % _FOLDS != fold

@@ -36,6 +36,7 @@ class Fit:
         model: Callable[[], Fitted],
         relations: Relations,
         risk: FalseAlarms,
+        warnings: list[str],
         logs: dict[str, Log],
         notes: list[str],
     ) -> None:
@@ -47,6 +48,7 @@ class Fit:
             self.warnings = list(self.fitted.warnings)
         elif (rows := sum(len(log.outputs) for log in logs.values())) < 8 * relations.count:
             self.warnings = [f"{rows:,} rows are few for so many signals, so the bounds are wide."]
+        self.warnings += warnings
 
     @functools.cached_property
     def fitted(self) -> Fitted:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.logs.fitting.margins import FalseAlarms, rounded_up, widened
-from zonojax.maths.relations.means import LEAST_DEVIATIONS, memory, moving_means
+from zonojax.logs.fitting.mean_bounds import LEAST_DEVIATIONS, largest_means, margin_factor
+from zonojax.maths.relations.means import correlation_time
 from zonojax.maths.relations.relations import Table
 
 Offsets = Float[np.ndarray, "logs signals"]
@@ -42,29 +43,6 @@ def _offset_bounds(offsets: Offsets, margin: float) -> Float[np.ndarray, " signa
     return (1 + 2 * margin) * np.maximum(interval / 1.5, np.abs(offsets).max(axis=0))
 
 
-def _peaks(tables: Sequence[Table], lengths: Sequence[int]) -> Bounds:
-    """The largest mean of each length."""
-    peaks = [[np.abs(moving_means(t, [n])[0]).max(axis=0) for n in lengths] for t in tables]
-    return np.max(peaks, axis=0)
-
-
-class _Within:
-    """What varies within the logs."""
-
-    def __init__(self, tables: Sequence[Table], offsets: Offsets) -> None:
-        self.tables = [table - offset for table, offset in zip(tables, offsets)]
-        self.rows = sum(map(len, tables))
-        self.variance = sum(np.sum(table**2, axis=0) for table in self.tables) / self.rows
-        self.lasts = memory(np.concatenate(self.tables)[:_MEMORY_ROWS])
-
-    def bounds(self, lengths: Sequence[int], margin: float, many: float) -> Bounds:
-        """As for any residual."""
-        spans = np.array(lengths)[:, None]
-        floors = LEAST_DEVIATIONS * np.sqrt(self.variance * np.minimum(1, self.lasts / spans))
-        factors = 1 + margin * (2 + 8 * np.sqrt(np.maximum(spans, self.lasts) / self.rows))
-        return many * factors * np.maximum(_peaks(self.tables, lengths), floors)
-
-
 def with_offsets_apart(
     bounds: Bounds, tables: Sequence[Table], lengths: Sequence[int], margin: float, many: float
 ) -> tuple[Bounds, FalseAlarms]:
@@ -76,19 +54,26 @@ def with_offsets_apart(
     if len(tables) < _FEWEST_LOGS:
         return unchanged
     offsets = np.array([table.mean(axis=0) for table in tables])
-    within = _Within(tables, offsets)
-    log_rows = within.rows / len(tables)
-    by_chance = within.variance * within.lasts / log_rows
+    within = [table - offset for table, offset in zip(tables, offsets)]
+    rows = sum(map(len, tables))
+    variance = sum(np.sum(table**2, axis=0) for table in within) / rows
+    lasts = correlation_time(np.concatenate(within)[:_MEMORY_ROWS])
+    log_rows = rows / len(tables)
+    by_chance = variance * lasts / log_rows
     has_offsets = offsets.var(axis=0) > _LEAST_CONTRAST * by_chance + 1e-12
     # Noise can hide a signal's wandering, so one that shows it casts doubt on all.
-    wanders = within.lasts * _FEWEST_MEMORIES_IN_A_LOG > log_rows
+    wanders = lasts * _FEWEST_MEMORIES_IN_A_LOG > log_rows
     if wanders.any() or not has_offsets.any():
         return unchanged
     offsets = offsets[:, has_offsets]
     of_offsets = _offset_bounds(offsets, margin)
-    of_noise = within.bounds(lengths, margin, many)[:, has_offsets]
+    # What varies within the logs is bounded like any residual.
+    spans = np.array(lengths)[:, None]
+    floors = LEAST_DEVIATIONS * np.sqrt(variance * np.minimum(1, lasts / spans))
+    factors = many * margin_factor(margin, 2, rows / np.maximum(spans, lasts))
+    of_noise = (factors * np.maximum(largest_means(within, lengths), floors))[:, has_offsets]
     # The two parts are independent. The healthy logs themselves must stay well inside.
-    least = (1 + 2 * margin) * _peaks(tables, lengths)[:, has_offsets]
+    least = (1 + 2 * margin) * largest_means(tables, lengths)[:, has_offsets]
     together = rounded_up(np.maximum(np.hypot(of_offsets, of_noise), least))
     is_lower = (together < bounds[:, has_offsets]).any(axis=0)
     if not is_lower.any():

@@ -37,9 +37,9 @@ def left_out(table: Table) -> tuple[Bool[np.ndarray, " rows"], list[int]]:
     return rows, filled_in
 
 
-def warnings_of_gaps(tables: Sequence[Table], names: Sequence[str]) -> list[str]:
-    """What to say if some signals' gaps cannot be left out."""
-    signals = sorted({signal for table in tables for signal in left_out(table)[1]})
+def warnings_of_gaps(filled_in: Sequence[list[int]], names: Sequence[str]) -> list[str]:
+    """What to say of the signals that `left_out` has found to need filling in, log by log."""
+    signals = sorted(set().union(*filled_in))
     if not signals:
         return []
     listed = ", ".join(names[signal] for signal in signals[:5]) + ", …" * (len(signals) > 5)

@@ -1,11 +1,10 @@
 """A nonlinear plant's track through a log, along which calibration takes it as linear."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from zonojax.core.systems.equations import differences
+from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal, kalman_step
 from zonojax.errors import InputError
 from zonojax.logs.fitting.bounds_lp import Track
@@ -13,14 +12,16 @@ from zonojax.logs.reading.log import Samples
 from zonojax.maths.sets.zonotope import Zonotope
 
 
-def _at_row(model: Any, samples: Samples, row: int, x: np.ndarray) -> tuple:
+def _at_row(model: Model, samples: Samples, row: int, x: np.ndarray) -> tuple:
     """The next state, the output's error, their slopes by the state, and the next state's slope
     by what the signals add.
     """
-    maps, n = model.maps, len(x)
+    maps = model.maps
+    assert maps is not None
+    n = len(x)
     steps = 1e-6 * (np.abs(x) + 0.01 * maps.size)
 
-    def inputs(columns: np.ndarray, gain: Any) -> np.ndarray:
+    def inputs(columns: np.ndarray, gain: ArrayLike) -> np.ndarray:
         return np.tile((gain * samples.inputs[row])[:, None], columns.shape[1])
 
     def moving(at: np.ndarray) -> np.ndarray:
@@ -38,14 +39,14 @@ def _at_row(model: Any, samples: Samples, row: int, x: np.ndarray) -> tuple:
     return moved, samples.outputs[row] - seen, slopes[:, :n], C, slopes[:, n:]
 
 
-def track_through(model: Any, samples: Samples, states: Float[np.ndarray, "rows n"]) -> Track:
+def track_through(model: Model, samples: Samples, states: Float[np.ndarray, "rows n"]) -> Track:
     """The track that has these states."""
     rows = [_at_row(model, samples, row, x) for row, x in enumerate(states)]
     moved, innovations, *slopes = map(np.array, zip(*rows))
     return Track(states, innovations, np.roll(states, -1, axis=0) - moved, samples, tuple(slopes))
 
 
-def filtered_track(model: Any, start: Zonotope, samples: Samples, noise: Nominal) -> Track:
+def filtered_track(model: Model, start: Zonotope, samples: Samples, noise: Nominal) -> Track:
     """The extended Kalman filter's, for noise that enters by the E and F of `noise`."""
     x, P = np.asarray(start.center), np.asarray(start.generators @ start.generators.T)
     states = np.empty((len(samples.outputs), len(x)))

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 
 _FEWEST_ROWS = 40
 
 
-def checked_margin(margin: float) -> float:
+def valid_margin(margin: float) -> float:
     """The fraction by which a user wants the bounds widened."""
     if not 0 <= float(margin) < np.inf:
         raise InputError(f"margin is {margin}. Give 0 or more, such as 0.25 for 25%.")
@@ -64,13 +65,14 @@ def _chance_to_pass(factor: float, count: float, aside: int) -> float:
     The chance u of passing the largest itself is Beta distributed, and a light tail makes that of
     passing the multiple at most u to the power of the factor.
     """
-    rank, total = min(aside, count) + 1, count + 1
+    rank = min(aside, count) + 1
+    total = count + 1
     gammas = [math.lgamma(x) for x in (rank + factor, total, rank, total + factor)]
     return math.exp(gammas[0] + gammas[1] - gammas[2] - gammas[3])
 
 
 def widened(
-    largest: np.ndarray, factor: Any, count: Any, aside: int, spacing: Any = 1
+    largest: np.ndarray, factor: ArrayLike, count: ArrayLike, aside: int, spacing: ArrayLike = 1
 ) -> tuple[np.ndarray, FalseAlarms]:
     """Bounds at `factor` times the `largest` errors, and their risk.
 
@@ -80,7 +82,7 @@ def widened(
         FalseAlarms(*(_chance_to_pass(times, samples, aside) / rows for times in (own, 1)))
         for own, samples, rows in np.broadcast(factor, count, spacing)
     ]
-    return rounded_up(factor * largest), FalseAlarms.of_any(risks)
+    return rounded_up(np.multiply(factor, largest)), FalseAlarms.of_any(risks)
 
 
 def require_enough_rows(values: np.ndarray, names: Sequence[str]) -> None:

@@ -1,6 +1,6 @@
-"""Bounds on the means of a predictor's errors, and the false alarms to expect with them."""
+"""Fits bounds on the moving means of residuals: a predictor's errors, or those of relations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,32 @@ from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import Box, Prediction
 from zonojax.maths.relations.means import (
     FEWEST_STRETCHES,
-    LEAST_DEVIATIONS,
+    correlation_time,
     lengths_for,
-    memory,
+    mean_ratios,
     moving_means,
 )
 
 _SETTLING_ROWS = 2000
 _LONG_GAP = 4
+# The largest of few means may be small by luck, so a bound starts from so many deviations.
+LEAST_DEVIATIONS = 4
 Errors = Float[np.ndarray, "rows outputs"]
 # A log's number and a sample's.
 Place = tuple[int, int]
+
+
+def largest_means(
+    tables: Iterable[Errors], lengths: Sequence[int], one_sided: np.ndarray | bool = False
+) -> Float[np.ndarray, "lengths columns"]:
+    """The size of each column's largest moving mean in any of the tables."""
+    peaks = [[mean_ratios(t, [n], 1, one_sided)[0].max(axis=0) for n in lengths] for t in tables]
+    return np.max(peaks, axis=0)
+
+
+def margin_factor(margin: float, multiple: float, independent: np.ndarray) -> np.ndarray:
+    """What widens the largest mean: a `multiple` of the margin, and more if few were seen."""
+    return 1 + margin * (multiple + 8 / np.sqrt(independent))
 
 
 def settled_errors(model: Model, samples: Samples, start: Box, gain: Matrix) -> Errors:
@@ -78,24 +93,19 @@ def bound_means(
     rows = sum(len(one) - int(np.argmax(one.any(axis=1))) for one in logs if one.any())
     if rows < FEWEST_STRETCHES:
         raise InputError("the predictor has no errors to learn from. Give longer logs.")
-    longest, whole = max(map(len, logs)), np.concatenate(logs)
-    lengths = lengths_for(rows, longest)
-    radii, setters, risks = [], [], []
-    for length in lengths:
-        means = [
-            np.max([np.abs(moving_means(one, [length])[0]) for one in same], axis=0)
-            for same in zip(*versions)
-        ]
-        peaks = np.array([one.max(axis=0) for one in means])
-        spacing = np.maximum(length, memory(moving_means(whole, [length])[0]))
-        counts = np.maximum(rows / spacing, 1)
-        factors = 1 + margin * (1 + driven + 8 / np.sqrt(counts))
-        largest = peaks.max(axis=0)
-        if not driven:
-            largest = np.maximum(largest, LEAST_DEVIATIONS * whole.std(axis=0) / np.sqrt(length))
-        radius, risk = widened(largest, factors, counts, aside, spacing)
-        radii.append(radius)
-        risks.append(risk)
-        for output, log in enumerate(peaks.argmax(axis=0)):
-            setters.append((int(log), int(means[log][:, output].argmax())))
-    return MeanBounds(lengths, np.array(radii), setters, FalseAlarms.of_any(risks))
+    whole = np.concatenate(logs)
+    lengths = lengths_for(rows, max(map(len, logs)))
+    spans = np.array(lengths)[:, None]
+    peaks = np.array([largest_means(same, lengths) for same in zip(*versions)])
+    largest = peaks.max(axis=0)
+    if not driven:
+        largest = np.maximum(largest, LEAST_DEVIATIONS * whole.std(axis=0) / np.sqrt(spans))
+    spacing = np.maximum(spans, [correlation_time(means) for means in moving_means(whole, lengths)])
+    counts = np.maximum(rows / spacing, 1)
+    factors = margin_factor(margin, 1 + driven, counts)
+    radius, risk = widened(largest, factors, counts, aside, spacing)
+    setters = []
+    for (index, output), log in np.ndenumerate(peaks.argmax(axis=0)):
+        means = [moving_means(one[log][:, output], [lengths[index]])[0] for one in versions]
+        setters.append((int(log), int(np.abs(means).max(axis=0).argmax())))
+    return MeanBounds(lengths, radius, setters, risk)

@@ -1,5 +1,6 @@
 """The diagnosis of a log, in words and as plain data."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,11 +19,17 @@ from zonojax.logs.monitoring.event_wording import (
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.log import Log
 from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.relations.checking import Checked, Checker
 from zonojax.wording import counted
 
 _MOST_TOLD = 30
 _MOST_SPANS = 4
+_MOST_OUTAGES = 8
 _SHORTEST_OUTAGE = 33
+_MOST_WEAKENED = 0.1
+# An input counts as an alarm's possible cause if it leaves its range this near to it.
+_BEFORE = 64
+_AFTER = 4
 
 
 def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
@@ -34,9 +41,9 @@ def _spans_in_words(spans: Sequence[tuple[int, int]]) -> str:
 
 
 def _outages(log: Log) -> list[str]:
-    """A caution if some outputs are long without a value, and are not just read seldom."""
+    """A caution if some signals are long without a value, and are not just read seldom."""
     gaps = []
-    for name, values in zip(log.output_names, log.outputs.T):
+    for name, values in zip(log.signal_names, [*log.outputs.T, *log.inputs.T]):
         known = np.r_[-1, np.flatnonzero(~np.isnan(values)), len(values)]
         steps = np.diff(known)
         longest = steps.argmax()
@@ -44,8 +51,8 @@ def _outages(log: Log) -> list[str]:
         if steps[longest] > max(_SHORTEST_OUTAGE, 4 * usual):
             span = _spans_in_words([(known[longest] + 1, known[longest + 1] - 1)])
             gaps.append(f"{name} has no value in {span}")
-    if len(gaps) > _MOST_SPANS:
-        gaps[_MOST_SPANS:] = [f"and so for {len(gaps) - _MOST_SPANS} more signals"]
+    if len(gaps) > _MOST_OUTAGES:
+        gaps[_MOST_OUTAGES:] = [f"and so for {len(gaps) - _MOST_OUTAGES} more signals"]
     return [f"NOT WATCHED: {'; '.join(gaps)}."] if gaps else []
 
 
@@ -59,6 +66,24 @@ class Survey(NamedTuple):
     remarks: list[str]
     # What went unwatched, for the verdict's first line.
     cautions: list[str]
+
+    @classmethod
+    def of(cls, checker: Checker, checked: Checked, verdict: Verdict, log: Log) -> "Survey":
+        """The survey of a whole log's tests."""
+        faults = [event.row for event in verdict.events if event.kind == "fault"]
+        spans = [slice(max(0, row - _BEFORE), row + _AFTER) for row in faults] or [slice(None)]
+        is_outside = np.any([checker.inputs_outside(checked.values[span]) for span in spans], 0)
+        outside = list(itertools.compress(log.signal_names, is_outside))
+        rounded = "The log has fewer digits than the fitted ones, and the bounds allow for that."
+        remarks = [rounded] if checker.rounding.any() else []
+        cautions = _outages(log)
+        if (share := checker.weakened_share(checked.values)) > _MOST_WEAKENED:
+            cautions.append(
+                f"WEAKLY WATCHED: missing or rounded values more than double {share:.0%} of the "
+                "bounds, so a fault could hide. Give a fuller log, or fit without the poor signals."
+            )
+        margins = checked.margins[log.row_samples]
+        return cls(margins, outside, checker.relations.alone, remarks, cautions)
 
 
 class Diagnosis:
@@ -180,8 +205,8 @@ class Diagnosis:
             if self.alarm_row is None:
                 lines[0] = "No alarm in the rows that were watched."
             lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
-        cautions = self.survey.cautions if self.survey else []
-        lines[0] = " ".join([lines[0], *(cautions or _outages(self.log))])
+        cautions = self.survey.cautions if self.survey else _outages(self.log)
+        lines[0] = " ".join([lines[0], *cautions])
         if self.inputs_outside:
             caution = (
                 f"The inputs leave the range that was fitted: {', '.join(self.inputs_outside)}. "

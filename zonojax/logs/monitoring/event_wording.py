@@ -2,14 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
+
+from zonojax.logs.monitoring.bank_runner import Band
 from zonojax.logs.monitoring.fault_size import Range
 from zonojax.logs.monitoring.verdict import Event
 from zonojax.logs.reading.log import Log
 from zonojax.wording import plural
 
 _MOST_SUSPECTS = 8
+
+
+def with_signals(event: Event, band: Band, outputs: np.ndarray, log: Log) -> Event:
+    """A model's event. A fault gets the outputs by how far out they are, and every suspect."""
+    if event.kind != "fault":
+        return event
+    lower = band.lower[event.row]
+    upper = band.upper[event.row]
+    with np.errstate(all="ignore"):
+        far = np.nan_to_num(np.abs(2 * outputs[event.row] - lower - upper) / (upper - lower))
+    worst = np.argsort(-far, kind="stable")[: max(1, (far > 1).sum())]
+    signals = tuple(log.output_names[index] for index in worst)
+    return event._replace(signals=signals, suspects=tuple(log.signal_names))
 
 
 def in_rows(event: Event, log: Log) -> Event:
@@ -23,7 +38,7 @@ def in_rows(event: Event, log: Log) -> Event:
     return event._replace(row=log.row_of(event.row), sizes=sizes, outliers=outliers)
 
 
-def as_data(event: Event, log: Log) -> dict[str, Any]:
+def as_data(event: Event, log: Log) -> dict[str, object]:
     """The event as data that JSON can hold."""
     sizes = {
         name: {"began": list(sizing.began), "ranges": [own._asdict() for own in sizing.ranges]}

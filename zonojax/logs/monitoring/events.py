@@ -1,270 +1,244 @@
-"""Carries on after an alarm, and tells outliers, faults and recoveries apart.
+"""Carries on after a detector's alarm, and tells outliers, faults and recoveries apart.
 
     Healthy --alarm--> Suspect --a few rows explain it--> Healthy
                        Suspect --it lasts--> Fault <--> Recovering --> Healthy
 
 Each state's `step` looks at more rows and returns the next state, or None to wait for new ones.
+A model's detector is in healthy_mode.py and its episode in lasting_fault.py. Those of the relations
+are in breaches.py.
 """
 
 import bisect
+import copy
 import dataclasses
 import math
-from typing import Protocol
+from collections.abc import Callable
+from typing import Generic, Protocol, Self, TypeVar
 
-import numpy as np
-
-from zonojax.logs.monitoring.bank_runner import Band
-from zonojax.logs.monitoring.fault_size import Sizer
-from zonojax.logs.monitoring.healthy_mode import Watch
-from zonojax.logs.monitoring.lasting_fault import Episode
-from zonojax.logs.monitoring.takeover import Takeovers
-from zonojax.logs.monitoring.unwatched import RECENT_ROWS, Blindness
+from zonojax.logs.monitoring.recent_rows import RecentRows
 from zonojax.logs.monitoring.verdict import Event
 
-_MOST_OUTLIERS = 4
-# The rows that the first mode must explain after an outlier, and after a fault besides its means.
-_QUIET_ROWS = 32
+MOST_OUTLIERS = 4
+# The rows that must pass with no alarm after an outlier.
+QUIET_ROWS = 32
 # A mode that explains the same rows holds a recovery back for up to this many such stretches.
 _PATIENCE = 8
-# A nonlinear restart says nothing while its bounds are this many times those before the alarm.
-_STILL_WIDE = 5
-_BLOCK_ROWS = 1024
+# After so many rows in which no restart has said anything, a fault is left as it is known.
+_MOST_UNWATCHED = 1024
 
 
-@dataclasses.dataclass
-class Findings:
-    """What the states share, and what they have found."""
+class Detector(Protocol):
+    """A test that the plant is healthy, which has passed the rows from `start` up to `position`."""
 
-    takeovers: Takeovers
-    sizer: Sizer
-    blindness: Blindness
-    events: list[Event] = dataclasses.field(default_factory=list)
-    # The first mode's new bands, each with its first row.
-    bands: list[tuple[int, Band]] = dataclasses.field(default_factory=list)
-    # Stretches after a fault in which no restart could say whether it went on.
-    unwatched: list[tuple[int, int]] = dataclasses.field(default_factory=list)
+    rows: RecentRows
+    start: int
+    position: int
 
-    @property
-    def recovery_rows(self) -> int:
-        """The number of rows that the first mode must explain for a recovery."""
-        longest_mean = self.sizer.lengths[-1] if self.sizer.plant.means else 0
-        return _QUIET_ROWS + max(_QUIET_ROWS, longest_mean)
+    def advance(self, stop: float) -> int | None:
+        """Go towards `stop`, as far as there are rows. Halts before an alarm, and gives its row."""
 
-    def is_blind(self, probe: Watch, before_alarm: Watch) -> bool:
-        """Whether a restart explains the rows only because its bounds say nothing."""
-        if probe.broken or probe.position < probe.start + RECENT_ROWS:
-            return probe.broken
-        # A wide set around a kink or a root can stay wide for good.
-        if probe.model.maps is not None and np.any(
-            probe.widths > _STILL_WIDE * before_alarm.widths
-        ):
-            return True
-        recent = probe.rows.between(probe.position - RECENT_ROWS, probe.position).outputs
-        return self.blindness.say_nothing(probe.widths, recent)
+    def without_alarm(self) -> Self:
+        """A detector that goes on from here, with the alarm's row set aside."""
 
-    def settle(self, event: Event) -> None:
-        """Record an event that later rows cannot change."""
-        self.events.append(event._replace(settled=True))
-
-    def advance(self, watch: Watch, stop: float, shown: bool = True) -> int | None:
-        """Take the watch towards `stop`, as far as there are rows. Returns an alarm's row."""
-        while (first := watch.position) < (end := min(stop, watch.rows.end)):
-            band, alarm = watch.advance(int(min(end, first + _BLOCK_ROWS)))
-            if shown:
-                self.bands.append((first, band))
-            if alarm is not None:
-                return alarm
-        return None
+    def restarted(self, row: int, as_probe: bool = False) -> Self:
+        """A detector that knows nothing of the rows before. A probe serves only for its alarm."""
 
 
-class State(Protocol):
-    """Where the account of a log stands."""
+D = TypeVar("D", bound=Detector)
 
-    def step(self, findings: Findings) -> "State | None":
-        """The next state, or None if that takes rows that have not come yet."""
 
-    def open_event(self, findings: Findings) -> Event | None:
-        """The event under way, as it is known so far."""
+class Episode(Protocol, Generic[D]):
+    """An alarm taken as a lasting fault, with what its detector's kind can tell of it."""
+
+    row: int
+    # The detector just before the alarm, and the healthy mode's name.
+    before: D
+    healthy: str
+    # The rows that a restart must explain for a recovery.
+    recovery_rows: int
+
+    def event(self) -> Event:
+        """The fault as it is known so far."""
+
+    def is_brief(self, outliers: list[int]) -> bool:
+        """Whether these rows are few enough to be outliers."""
+
+    def as_outlier(self, outliers: list[int], after: D) -> Event | None:
+        """The event, if it looks like outliers so far. The detector has gone on without them."""
+
+    def next_restart(self, proved: int, tried: int) -> int:
+        """The row from which to look for the fault's end next. See `Fault`."""
+
+    def proved_by(self, probe: D) -> int:
+        """The row up to which a probe's alarm shows the fault to have gone on."""
+
+    def hides_a_fault(self, after: D) -> bool:
+        """Whether the detector may be quiet only because rows were set aside."""
+        return False
+
+    def is_blind(self, probe: D) -> bool:
+        """Whether the probe is quiet only because its bounds say nothing."""
+        return False
+
+    def extend(self, stop: int) -> None:
+        """Take it that the fault lasts through the rows up to `stop`."""
+        return
+
+    def fork(self) -> Self:
+        """An episode that goes on from here by itself."""
+        return copy.copy(self)
 
 
 @dataclasses.dataclass
 class Healthy:
-    """The first mode explains the rows."""
+    """The detector passes the rows."""
 
-    watch: Watch
+    detector: Detector
 
-    def step(self, findings: Findings) -> State | None:
-        alarm = findings.advance(self.watch, math.inf)
-        return None if alarm is None else Suspect.at_alarm(self.watch, findings)
-
-    def open_event(self, findings: Findings) -> Event | None:
-        return None
+    def step(self, log: "EventLog") -> "State | None":
+        if (alarm := self.detector.advance(math.inf)) is None:
+            return None
+        return Suspect(log.episode_at(self.detector), self.detector.without_alarm(), [alarm])
 
 
 @dataclasses.dataclass
 class Suspect:
-    """After an alarm: does the first mode explain the log but for a few rows?"""
+    """After an alarm: does the detector pass the log but for a few rows?"""
 
-    before_alarm: Watch
     episode: Episode
-    # The watch that goes on without the `outliers`.
-    watch: Watch
+    # It goes on without the `outliers`.
+    detector: Detector
     outliers: list[int]
-    # The alarm as a lasting fault, which has to explain the same rows with none set aside.
-    lasting: Episode
 
-    @classmethod
-    def at_alarm(cls, before_alarm: Watch, findings: Findings) -> "Suspect":
-        """The state for a watch whose next row raises an alarm."""
-        episode = Episode(before_alarm, findings.takeovers, findings.sizer)
-        watch = before_alarm.fork()
-        watch.blank(episode.row)
-        return cls(before_alarm, episode, watch, [episode.row], episode.fork())
+    @property
+    def proved(self) -> int:
+        return self.outliers[-1]
 
-    def step(self, findings: Findings) -> State | None:
-        stop = self.outliers[-1] + 1 + _QUIET_ROWS
-        alarm = findings.advance(self.watch, stop)
-        if alarm is None and self.watch.position < stop:
+    def step(self, log: "EventLog") -> "State | None":
+        episode = self.episode
+        stop = self.outliers[-1] + 1 + QUIET_ROWS
+        if (alarm := self.detector.advance(stop)) is not None:
+            if episode.is_brief([*self.outliers, alarm]):
+                return Suspect(episode, self.detector.without_alarm(), [*self.outliers, alarm])
+        elif self.detector.position < stop:
             return None
-        if alarm is None and not self._hides_a_lasting_fault():
-            findings.settle(self._as_outlier(findings))
-            return Healthy(self.watch)
-        if alarm is None or len(self.outliers) == _MOST_OUTLIERS:
-            return Fault(self.before_alarm, self.episode, self.episode.row, self.episode.row)
-        self.outliers.append(alarm)
-        self.watch.blank(alarm)
-        return self
+        elif not episode.hides_a_fault(self.detector) and (event := self.as_outlier()):
+            log.settle(event)
+            return Healthy(self.detector)
+        return Fault(episode, episode.row, episode.row)
 
-    def _hides_a_lasting_fault(self) -> bool:
-        """Missing rows widen the bounds, which may then take in a lasting step or a drift.
-
-        So may a restart after a breakdown.
-        """
-        if self.watch.revival != self.before_alarm.revival:
-            return True
-        jump = self.before_alarm.jump
-        stays_out = np.any(self.watch.echo * np.sign(jump) > 0.75 * np.abs(jump))
-        return bool(stays_out) or self.before_alarm.means_stay_out(_QUIET_ROWS)
-
-    def _as_outlier(self, findings: Findings) -> Event:
-        self.lasting.extend(self.watch.position)
-        fault = self.lasting.event()
-        explaining = (findings.takeovers.names[0], *fault.consistent)
-        return Event(fault.row, "outlier", explaining, fault.unsure, {}, (*self.outliers,), False)
-
-    def open_event(self, findings: Findings) -> Event | None:
-        has_gone_on = self.watch.position > self.outliers[-1] + 1
-        return self._as_outlier(findings) if has_gone_on else self.episode.event()
+    def as_outlier(self) -> Event | None:
+        return self.episode.as_outlier(self.outliers, self.detector)
 
 
 @dataclasses.dataclass
 class Fault:
-    """A lasting fault, whose end is looked for by restarting the first mode at later rows.
+    """A lasting fault, whose end is looked for by restarting the detector at later rows.
 
-    If the first mode cannot explain the log from some row on, whatever the state, the fault had
-    not ended by that row. Only such rows may count against its modes.
+    If the detector cannot pass the log from some row on, whatever came before, the fault had not
+    ended by that row. Only such rows may count against its modes.
     """
 
-    before_alarm: Watch
     episode: Episode
-    # The last row at which the fault is known to have gone on, and the last that was tried.
+    # The last row at which the fault is known to have gone on, and the last restart.
     proved: int
     tried: int
 
-    def step(self, findings: Findings) -> State | None:
-        start = self.tried + min(_QUIET_ROWS, 1 + (self.tried - self.episode.row) // 2)
-        if start >= self.before_alarm.rows.end:
+    def step(self, log: "EventLog") -> "State | None":
+        episode = self.episode
+        start = episode.next_restart(self.proved, self.tried)
+        if start >= episode.before.rows.end:
             return None
-        probe = self.before_alarm.restarted(start, alone=True)
-        return Recovering(dataclasses.replace(self, tried=start), probe, self.episode.fork())
-
-    def open_event(self, findings: Findings) -> Event | None:
-        return self.episode.event()
+        probe = episode.before.restarted(start, as_probe=True)
+        return Recovering(episode, self.proved, start, probe, episode.fork())
 
 
 @dataclasses.dataclass
-class Recovering:
-    """The first mode has been restarted as a `probe`. Does it go on explaining the rows?"""
+class Recovering(Fault):
+    """The detector has been restarted as a `probe`. Does it go on passing the rows?"""
 
-    fault: Fault
-    probe: Watch
+    probe: Detector
     # The fault as if it had lasted through the probe's rows.
     going_on: Episode
     stretches: int = 1
 
-    def step(self, findings: Findings) -> State | None:
-        fault, stop = self.fault, self.probe.start + self.stretches * findings.recovery_rows
-        if findings.advance(self.probe, stop, shown=False) is not None:
-            fault.episode.extend(fault.tried + 1)
-            return dataclasses.replace(fault, proved=fault.tried)
+    def step(self, log: "EventLog") -> "State | None":
+        episode = self.episode
+        stop = self.tried + self.stretches * episode.recovery_rows
+        if self.probe.advance(stop) is not None:
+            proved = episode.proved_by(self.probe)
+            episode.extend(proved + 1)
+            return Fault(episode, proved, self.tried)
         if self.probe.position < stop:
             return None
-        if findings.is_blind(self.probe, fault.before_alarm):
-            return self._without_an_answer(findings)
+        if episode.is_blind(self.probe):
+            return self._without_an_answer(log)
         self.going_on.extend(stop)
         others = self.going_on.event().consistent
         if others and self.stretches < _PATIENCE:
             return dataclasses.replace(self, stretches=self.stretches + 1)
-        return self._recovered(findings, others)
+        return self._recovered(log, others)
 
-    def _without_an_answer(self, findings: Findings) -> State:
+    def _without_an_answer(self, log: "EventLog") -> "State":
         """Try further on. In the end, leave the fault as it is known, and watch afresh."""
-        fault = self.fault
-        if fault.tried - fault.proved <= _BLOCK_ROWS:
-            return fault
-        findings.settle(fault.episode.event())
-        findings.unwatched.append((fault.proved + 1, fault.tried))
-        return Healthy(fault.before_alarm.restarted(fault.tried))
+        if self.tried - self.proved <= _MOST_UNWATCHED:
+            return Fault(self.episode, self.proved, self.tried)
+        log.settle(self.episode.event())
+        log.given_up.append((self.proved + 1, self.tried))
+        return Healthy(self.episode.before.restarted(self.tried))
 
-    def _recovered(self, findings: Findings, others: tuple[str, ...]) -> State:
-        fault, watch = self.fault, self.fault.before_alarm
+    def _recovered(self, log: "EventLog", others: tuple[str, ...]) -> "State":
+        episode = self.episode
 
-        def explains_from(row: int) -> bool:
-            restarted = watch.restarted(row, alone=True)
-            return restarted.advance(fault.tried + findings.recovery_rows)[1] is None
+        def passes_from(row: int) -> bool:
+            probe = episode.before.restarted(row, as_probe=True)
+            return probe.advance(self.tried + episode.recovery_rows) is None
 
-        end = bisect.bisect_left(range(fault.tried), True, fault.proved + 1, key=explains_from)
-        fault.episode.extend(end)
-        findings.settle(fault.episode.event())
-        explaining = (findings.takeovers.names[0], *others)
-        findings.settle(Event(end, "recovery", explaining, (), {}, (), True))
-        return Healthy(watch.restarted(end))
-
-    def open_event(self, findings: Findings) -> Event | None:
-        return self.fault.episode.event()
+        end = bisect.bisect_left(range(self.tried), True, self.proved + 1, key=passes_from)
+        episode.extend(end)
+        log.settle(episode.event())
+        log.settle(Event(end, "recovery", (episode.healthy, *others), (), {}, (), True))
+        return Healthy(episode.before.restarted(end))
 
 
-class Chronicle:
-    """The events of a log from its first alarm on. `resume` it whenever there are new rows."""
+State = Healthy | Suspect | Fault
 
-    def __init__(
-        self, before_alarm: Watch, takeovers: Takeovers, sizer: Sizer, blindness: Blindness
-    ) -> None:
-        self._findings, self._rows = Findings(takeovers, sizer, blindness), before_alarm.rows
-        self._state: State = Suspect.at_alarm(before_alarm.fork(), self._findings)
+
+class EventLog:
+    """The events that one detector finds in a log. `resume` it whenever there are new rows."""
+
+    def __init__(self, detector: D, episode_at: Callable[[D], Episode[D]]) -> None:
+        self.state: State = Healthy(detector)
+        self.episode_at: Callable[..., Episode] = episode_at
+        self.settled: tuple[Event, ...] = ()
+        # The stretches of faults that were left because no restart could say whether they went on.
+        self.given_up: list[tuple[int, int]] = []
+
+    def resume(self) -> None:
+        """Take in the new rows."""
+        while (state := self.state.step(self)) is not None:
+            self.state = state
+
+    def settle(self, event: Event) -> None:
+        """Record an event that later rows cannot change."""
+        self.settled += (event._updated(settled=True),)
 
     @property
     def events(self) -> tuple[Event, ...]:
-        """The events so far."""
-        settled, under_way = self._findings.events, self._state.open_event(self._findings)
-        return (*settled,) if under_way is None else (*settled, under_way)
+        """The settled events, and the one under way as it is known so far."""
+        if isinstance(self.state, Healthy):
+            return self.settled
+        outlier = self.state.as_outlier() if isinstance(self.state, Suspect) else None
+        return (*self.settled, outlier or self.state.episode.event())
 
     @property
     def unwatched(self) -> list[tuple[int, int]]:
         """The stretches after a fault in which the bounds of its restarts have said nothing."""
-        state, found = self._state, self._findings.unwatched
-        if isinstance(state, Recovering):
-            is_blind = self._findings.is_blind(state.probe, state.fault.before_alarm)
-            state = state.fault
-        else:
-            is_blind = isinstance(state, Fault) and state.tried > state.proved
-        if is_blind and isinstance(state, Fault):
-            return [*found, (state.proved + 1, self._rows.end - 1)]
-        return found
-
-    def resume(self) -> list[tuple[int, Band]]:
-        """Take in the new rows. Returns the first mode's new bands, each with its first row."""
-        while (state := self._state.step(self._findings)) is not None:
-            self._state = state
-        bands, self._findings.bands = self._findings.bands, []
-        return bands
+        state = self.state
+        if isinstance(state, Fault) and (
+            state.episode.is_blind(state.probe)
+            if isinstance(state, Recovering)
+            else state.tried > state.proved
+        ):
+            return [*self.given_up, (state.proved + 1, state.episode.before.rows.end - 1)]
+        return self.given_up

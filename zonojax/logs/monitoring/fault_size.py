@@ -6,7 +6,7 @@ size, for each onset; an onset for which the bounds cross is ruled out. No solve
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -86,7 +86,9 @@ def _chord(low: float, high: float) -> tuple[float, float]:
     return slope, high - slope * high
 
 
-def _narrowed(errors: Table, room: Table, terms: list[tuple[Table, Table]], ends: Any) -> Any:
+def _narrowed(
+    errors: Table, room: Table, terms: list[tuple[Table, Table]], ends: Float[np.ndarray, "terms 2"]
+) -> tuple[np.ndarray, np.ndarray]:
     """The ends of each θ by onset, given |errors - Σ θ effect| <= room + Σ |θ| doubt."""
     lower, upper = (np.repeat(end[:, None], terms[0][0].shape[1], axis=1) for end in ends.T)
 

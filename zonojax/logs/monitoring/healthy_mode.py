@@ -1,24 +1,23 @@
 """Follows the first mode through a log from some row on, up to its next alarm."""
 
-import copy
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Reading
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.plant import Means
-from zonojax.logs.monitoring.bank_runner import Band, Stream, joined
-from zonojax.logs.monitoring.recent_rows import KEPT_ROWS, Rows
-from zonojax.logs.monitoring.takeover import alarm_row
+from zonojax.logs.monitoring.bank_runner import Band, RunningBank, joined
+from zonojax.logs.monitoring.fault_size import Sizer
+from zonojax.logs.monitoring.recent_rows import KEPT_ROWS, RecentRows
+from zonojax.logs.monitoring.takeover import takeover_verdict
+from zonojax.logs.monitoring.unwatched import UnwatchedRows
+from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import Box, Prediction
 from zonojax.maths.numerics.pytrees import take
-from zonojax.maths.relations.means import moving_means
-from zonojax.maths.runtime.devices import sequentially
-from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.maths.relations.means import mean_ratios
 
 _BLOCK_ROWS = 512
 # A restart allows for states this many times larger than the log and the initial set suggest.
@@ -27,179 +26,186 @@ _LONGEST_DELAY = 16
 _FAR_OUT = 1.5
 
 
-@dataclasses.dataclass
-class Watch:
-    """The observers, and the test of the error's means, after the rows up to `position`."""
+class Setup(NamedTuple):
+    """What is known of a plant before its first sample. The model is the first mode's."""
 
-    rows: Rows
-    stream: Stream
+    names: tuple[str, ...]
     model: Model
     means: Means | None
+    initial: Box
+    sizer: Sizer
+    # The modes that keep one size.
+    steady: frozenset[str]
+
+
+@dataclasses.dataclass
+class ModelDetector:
+    """The observers, and the test of the error's means, after the rows up to `position`."""
+
+    setup: Setup
+    # These three are shared with all forks and restarts. Each band comes with its first row.
+    rows: RecentRows[Samples]
+    unwatched: UnwatchedRows
+    bands: list[tuple[int, Band]]
+    bank: RunningBank
     # A box that holds the state at the row `anchor`, from which the means' predictor runs.
     box: Box
     anchor: int = 0
     start: int = 0
     position: int = 0
     blanked: tuple[int, ...] = ()
+    margin: float = 0.0
     # Whether the means raised the last alarm, with every step within its own bounds.
     by_means: bool = False
-    # The outputs' errors at the last alarm, 0 unless far out; and those after the last blank row.
-    jump: Any = 0
-    echo: Any = 0
+    # The outputs' errors at the last alarm, 0 unless far out.
+    jump: np.ndarray | float = 0.0
+    error_after_blank: np.ndarray | float = 0.0
     # The width of each output's bounds at the last row, if it was measured there.
-    widths: Any = np.nan
+    widths: np.ndarray | float = np.nan
     # Broken observers are started again from this row on, and less often while that fails.
     revival: int = 0
     revival_delay: int = 1
 
-    def fork(self) -> "Watch":
-        """A watch that goes on from here by itself."""
-        return dataclasses.replace(self, stream=copy.copy(self.stream))
+    def fork(self) -> "ModelDetector":
+        """A detector that goes on from here by itself."""
+        return dataclasses.replace(self, bank=self.bank.fork())
 
-    def blank(self, row: int) -> None:
-        """Take a row's measurements as missing."""
-        self.blanked = (*(old for old in self.blanked if old > row - KEPT_ROWS), row)
+    def without_alarm(self) -> "ModelDetector":
+        other = self.fork()
+        kept = (row for row in self.blanked if row > self.position - KEPT_ROWS)
+        other.blanked = (*kept, self.position)
+        return other
+
+    def restarted(self, row: int, as_probe: bool = False) -> "ModelDetector":
+        box = self.any_state(row)
+        bank = self.bank.restarted(box, as_probe)
+        shared = self.setup, self.rows, self.unwatched, self.bands
+        return ModelDetector(*shared, bank, box, anchor=row, start=row, position=row)
+
+    def samples(self, start: int, stop: int) -> Samples:
+        """These rows, with no measurements in those that are set aside."""
+        rows = self.rows.between(start, stop)
+        return rows.without(row - start for row in self.blanked) if self.blanked else rows
+
+    def verdict(self) -> Verdict:
+        """How the observers stand."""
+        return takeover_verdict(self.bank, self.margin)
 
     def any_state(self, row: int) -> Box:
         """A box for the state at a row, whatever has happened before."""
-        initial, plant = self.stream.bank.problem.initial_set, Nominal.of(self.model)
-        center, radius = np.asarray(initial.center), np.abs(initial.generators).sum(axis=1)
-        if (maps := self.model.maps) is not None and maps.domain is not None:
-            lower, upper = np.asarray(maps.domain)
+        model = self.setup.model
+        if model.maps is not None and model.maps.domain is not None:
+            lower, upper = np.asarray(model.maps.domain)
             return Box((lower + upper) / 2, (upper - lower) / 2)
-        (states, outputs), samples = plant.scales(), self.rows.between(row, row + _BLOCK_ROWS)
-        seen = np.abs(np.nan_to_num(samples.outputs - self.model.bias)) / outputs
-        driven = np.abs(samples.inputs @ plant.B.T + self.model.disturbance.center)
+        plant = Nominal.of(model)
+        states, outputs = plant.scales()
+        samples = self.rows.between(row, row + _BLOCK_ROWS)
+        seen = np.abs(np.nan_to_num(samples.outputs - model.bias)) / outputs
+        driven = np.abs(samples.inputs @ plant.B.T + model.disturbance.center)
+        center, radius = self.setup.initial
         radius = radius + states * (1 + seen.max()) + driven.max(axis=0)
         return Box(center, np.asarray(_RESTART_FACTOR * (np.abs(center) + radius)))
-
-    def restarted(self, row: int, alone: bool = False) -> "Watch":
-        """A watch that begins at this row. If `alone`, it follows no fault mode."""
-        box = self.any_state(row)
-        stream = self.stream.restarted(Zonotope.box(box.radius, box.center), alone)
-        return Watch(self.rows, stream, self.model, self.means, box, row, row, row)
 
     def _revive(self) -> None:
         """Start the observers again whose numbers have broken down."""
         has_lasted = self.position > self.revival + _LONGEST_DELAY
         self.revival_delay = 1 if has_lasted else min(2 * self.revival_delay, _LONGEST_DELAY)
         self.revival = self.position + self.revival_delay
+        last = self.samples(self.position - 1, self.position)
         # With nothing measured, nothing says how large the state may have become.
-        if np.any(self.stream.state.reading.measured):  # type: ignore[union-attr]
-            box = self.any_state(self.position - 1)
-            self.stream.revive(Zonotope.box(box.radius, box.center))
+        if not np.isnan(last.outputs).all():
+            self.bank.revive(self.any_state(self.position - 1), last)
 
     def follow(self, stop: int, until_alarm: bool = False) -> Band:
         """Give the observers the rows up to `stop`, or only through that of their alarm."""
-        bands = [self._follow_until_a_breakdown(stop, until_alarm)]
-        while self.position < stop and not (
-            until_alarm and alarm_row(self.stream.state) is not None
-        ):
-            bands.append(self._follow_until_a_breakdown(stop, until_alarm))
+        bank = self.bank
+        if self.position > self.start:
+            # A live plant's input may have been chosen after its row was taken in.
+            bank.apply(self.rows.between(self.position - 1, self.position).inputs[0])
+        bands: list[Band] = []
+        while self.position < stop and not (bands and until_alarm and bank.alarm_step is not None):
+            if bank.has_broken_observers and self.position >= self.revival:
+                self._revive()
+            end = min(stop, self.revival) if bank.has_broken_observers else stop
+            bands.append(bank.take_in(self.samples(self.position, end), until_alarm))
+            self.position += len(bands[-1].margin)
         return joined(bands)
 
-    def _follow_until_a_breakdown(self, stop: int, until_alarm: bool) -> Band:
-        if self.position > self.start:
-            applied = self.rows.between(self.position - 1, self.position).inputs[0]
-            self.stream.choice = self.stream.choice._replace(input=applied)
-        if self.stream.has_broken_observers and self.position >= self.revival:
-            self._revive()
-        if self.stream.has_broken_observers:
-            stop = min(stop, self.revival)
-        outputs, inputs, *rest = self.rows.between(self.position, stop, self.blanked)
-        measured = ~np.isnan(outputs)
-        readings = Reading(np.where(measured, outputs, 0), measured, *rest)  # type: ignore[arg-type]
-        band = self.stream.take_in(readings, inputs, until_alarm)
-        self.position += len(band.margin)
-        return band
+    def advance(self, stop: float) -> int | None:
+        alarm = None
+        while alarm is None and self.position < (end := min(stop, self.rows.end)):
+            alarm = self._advance(int(min(end, self.position + 2 * _BLOCK_ROWS)))
+        return alarm
 
-    def pass_quiet_row(self, output: Any, input: Any) -> Band | None:
-        """`advance` by a new and complete sample, if it changes no mode's standing; else None.
-
-        Most of a live plant's rows are such, and need no checkpoint.
-        """
-        stream, old = self.stream, self.stream.state
-        if old is None or self.means is not None or old.broken.any():
-            return None
-        with sequentially():
-            state, band = stream.after(Reading(output, np.isfinite(output)), input)
-        if state.broken.any() or (state.alive != old.alive).any():
-            return None
-        self.rows.append(Samples(output[None], input[None]))
-        stream.state, stream.choice = state, stream.choice._replace(input=input)
-        self.position += 1
-        return band
-
-    def advance(self, stop: int) -> tuple[Band, int | None]:
-        """Go on to `stop`, or to just before an alarm. The band includes the alarm's row."""
-        first, checkpoints, bands, alarm = self.position, [], [], None
+    def _advance(self, stop: int) -> int | None:
+        """The observers go ahead in strides, and back to just before the first alarm."""
+        first = self.position
+        checkpoints = []
+        bands = []
+        alarm = None
         while alarm is None and self.position < stop:
-            checkpoints.append(self.fork())
-            bands.append(self.follow(min(stop, self.position + self.stream.stride), True))
-            alarm = alarm_row(self.stream.state)
-        band, alarm = joined(bands), None if alarm is None else self.start + alarm
-        if self.means is not None:
-            alarm = self._alarm_with_means(self.means, first, band, alarm)
-        self._note_errors(first, band, alarm)
-        if alarm is None:
-            return band, None
-        self._go_back_to(alarm, checkpoints)
-        return take(band, slice(alarm + 1 - first)), alarm
-
-    def _alarm_with_means(
-        self, means: Means, first: int, band: Band, alarm: int | None
-    ) -> int | None:
-        """The earlier of the observers' alarm and the means'. The band gets their margins too."""
-        margins = self._margins_of_means(means, first, self.position)
-        last = first + len(margins) - 1
-        self.by_means = bool(margins[-1] > 1) and last != alarm
-        band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)  # type: ignore[index]
-        return last if self.by_means else alarm
-
-    def _note_errors(self, first: int, band: Band, alarm: int | None) -> None:
-        errors = self.rows.between(first, self.position).outputs - (band.lower + band.upper) / 2
-        self.widths = band.upper[-1] - band.lower[-1] + 0 * errors[-1]
-        if self.blanked and first <= self.blanked[-1] + 1 < self.position:
-            self.echo = errors[self.blanked[-1] + 1 - first]
+            checkpoints.append((self.position, self.bank.fork()))
+            bands.append(self.follow(min(stop, self.position + self.bank.programs.stride), True))
+            alarm = self.bank.alarm_step
+        band = joined(bands)
+        alarm = None if alarm is None else self.start + alarm
+        if self.setup.means is not None:
+            margins = self._margins_of_means(self.setup.means, first, self.position)
+            band.margin[: len(margins)] = np.fmax(band.margin[: len(margins)], margins)
+            last = first + len(margins) - 1
+            self.by_means = bool(margins[-1] > 1) and last != alarm
+            alarm = last if self.by_means else alarm
+        self._record(first, band, alarm)
         if alarm is not None:
-            far_out = np.abs(errors) > _FAR_OUT * (band.upper - band.lower) / 2
-            self.jump = np.where(far_out, errors, 0)[alarm - first]
+            self.position, self.bank = [one for one in checkpoints if one[0] <= alarm][-1]
+            if alarm > self.position:
+                self.follow(alarm)
+        return alarm
 
-    def _go_back_to(self, row: int, checkpoints: list["Watch"]) -> None:
-        before = [watch for watch in checkpoints if watch.position <= row][-1]
-        self.stream, self.position = before.stream, before.position
-        if row > self.position:
-            self.follow(row)
+    def _record(self, first: int, band: Band, alarm: int | None) -> None:
+        """Keep what later decisions need of these rows, up to and with the alarm's."""
+        outputs = self.rows.between(first, self.position).outputs
+        self.widths = band.upper[-1] - band.lower[-1] + 0 * outputs[-1]
 
-    @property
-    def broken(self) -> bool:
-        """Whether the first mode's numbers have broken down at some row, which so says nothing."""
-        return bool(self.stream.unsure[0])
+        def error(row: int) -> np.ndarray:
+            return outputs[row - first] - (band.lower[row - first] + band.upper[row - first]) / 2
+
+        if self.blanked and first <= self.blanked[-1] + 1 < self.position:
+            self.error_after_blank = error(self.blanked[-1] + 1)
+        if alarm is not None:
+            radius = (band.upper - band.lower)[alarm - first] / 2
+            self.jump = np.where(np.abs(error(alarm)) > _FAR_OUT * radius, error(alarm), 0)
+            band, outputs = take((band, outputs), slice(alarm + 1 - first))
+        if not self.bank.is_probe:
+            self.margin = float(np.fmax.reduce(band.margin, initial=self.margin))
+            self.bands.append((first, band))
+            self.unwatched.look_at(first, band, outputs)
 
     def pass_alarm(self) -> None:
         """Take in the row of the alarm, which rules the first mode out."""
         self.follow(self.position + 1)
-        self.stream.raise_alarm()
+        self.bank.raise_alarm()
 
     def means_stay_out(self, count: int) -> bool:
         """Whether the means raised the alarm, and break their bounds in most of the next rows."""
-        if self.means is None or not self.by_means:
+        if self.setup.means is None or not self.by_means:
             return False
-        margins = self._margins(self.means, self.position + count, 0)[0]
+        margins = self._margins(self.setup.means, self.position + count, 0)[0]
         return bool(np.mean(margins[-count:] > 1) > 0.5)
 
     def _margins(self, means: Means, stop: int, until: int) -> tuple[np.ndarray, Box]:
         """Each row's largest mean over its bound, from the anchor on, and a box at `until`."""
-        samples = self.rows.between(self.anchor, stop, self.blanked)
+        samples = self.samples(self.anchor, stop)
         with np.errstate(all="ignore"):
-            prediction = Prediction(self.model, samples, self.box, means.gain)
+            prediction = Prediction(self.setup.model, samples, self.box, means.gain)
             room, box = prediction.room(means.lengths, means, until)
-            ratios = np.abs(moving_means(prediction.errors, means.lengths)) / room
+            ratios = mean_ratios(prediction.errors, means.lengths, room)
         return np.nan_to_num(ratios).max(axis=(0, 2)), box
 
     def _margins_of_means(self, means: Means, first: int, stop: int) -> np.ndarray:
         """The rows' margins, up to the first that passes 1. The anchor follows them."""
-        found, longest = list[np.ndarray](), means.lengths[-1]
+        found: list[np.ndarray] = []
+        longest = means.lengths[-1]
         for begin in range(first, stop, _BLOCK_ROWS):
             end = min(stop, begin + _BLOCK_ROWS)
             # Each new box is coarser than what it replaces, so it is not made often.
@@ -208,7 +214,8 @@ class Watch:
             margins, box = self._margins(means, end, shift)
             margins = margins[begin - self.anchor :]
             if shift:
-                self.anchor, self.box = self.anchor + shift, box
+                self.anchor += shift
+                self.box = box
             if (margins > 1).any():
                 return np.concatenate([*found, margins[: np.argmax(margins > 1) + 1]])
             found.append(margins)

@@ -1,6 +1,4 @@
-"""Keeps account of whatever voids the promise on a live plant's limits."""
-
-from typing import Any
+"""Keeps a list of whatever voids the promise on a live plant's limits."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,14 +12,16 @@ OTHER_INPUT = "the applied input was not the proposed one"
 _SAME_INPUT = 1e-12
 
 
-class Promise:
+class Lapses:
     """The reasons so far for which the limits are not promised. A lapse is for good."""
 
     def __init__(self, problem: Problem, filter: bool, scheduling: Scheduling | None) -> None:
         loop = problem.loop
-        self._has_limits = loop is not None and loop.limits is not None
-        self._scheduling = scheduling
-        self._input_range: Any = 0
+        self.has_limits = loop is not None and loop.limits is not None
+        self._ranges = (
+            None if scheduling is None else np.array([scheduling.lower, scheduling.upper])
+        )
+        self._input_range: np.ndarray | float = 0
         # Each reason, with the first row at which it held.
         self._rows: dict[str, int] = {}
         if loop is not None and loop.bounds is not None:
@@ -33,7 +33,7 @@ class Promise:
         self._was_never_made = bool(self._rows)
 
     @property
-    def lapses(self) -> tuple[str, ...]:
+    def sentences(self) -> tuple[str, ...]:
         """A sentence for each reason, in the order in which they came."""
         return tuple(
             f"the limits are not promised from row {row} on: {reason}"
@@ -43,11 +43,11 @@ class Promise:
     @property
     def asks_for_its_inputs(self) -> bool:
         """Whether a given input has to be compared with the proposed one."""
-        return self._has_limits and not self._was_never_made and OTHER_INPUT not in self._rows
+        return self.has_limits and not self._was_never_made and OTHER_INPUT not in self._rows
 
     def note(self, reason: str, row: int) -> None:
         """Void the promise from this row on, if there are limits."""
-        if self._has_limits:
+        if self.has_limits:
             self._rows.setdefault(reason, row)
 
     def _note_first(self, reason: str, first_row: int, voids: Bool[np.ndarray, "rows n"]) -> None:
@@ -61,12 +61,12 @@ class Promise:
         parameters: Float[np.ndarray, "rows p"] | None,
     ) -> None:
         """Note samples that the proof has not allowed for."""
-        if not self._has_limits:
+        if not self.has_limits:
             return
         self._note_first("a measurement was missing", first_row, np.isnan(outputs))
-        if self._scheduling is not None and parameters is not None:
-            outside = (parameters < self._scheduling.lower) | (parameters > self._scheduling.upper)
-            self._note_first("a parameter was outside its range", first_row, np.asarray(outside))
+        if self._ranges is not None and parameters is not None:
+            outside = (parameters < self._ranges[0]) | (parameters > self._ranges[1])
+            self._note_first("a parameter was outside its range", first_row, outside)
 
     def is_same_input(
         self, given: Float[np.ndarray, " inputs"], safe: Float[np.ndarray, " inputs"]

@@ -1,46 +1,57 @@
-"""Keeps the latest samples of a log, so that a stretch can be looked at again."""
+"""Keeps the latest rows of a log, so that a stretch can be looked at again."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
-
-from zonojax.logs.reading.log import Samples
+from jaxtyping import PyTree
 
 KEPT_ROWS = 4096
 _ROOM = 1024
+Columns = TypeVar("Columns")
 
 
-class Rows:
-    """The latest samples of a log, by their numbers in the whole."""
+class RecentRows(Generic[Columns]):
+    """The rows from `first` up to `end`, by their numbers in the whole log, as a named tuple."""
+
+    # They have room past the `end`.
+    _buffers: Columns
 
     def __init__(self) -> None:
-        # The buffers begin with the sample `_first`, and have room past the `end`.
-        self.end, self._first, self._buffers = 0, 0, list[np.ndarray]()
+        self.first = 0
+        self.end = 0
 
-    def append(self, samples: Samples) -> None:
-        """Add samples. When the buffers are full, forget the oldest."""
-        columns, self._structure = jax.tree.flatten(samples)
-        count, used = len(samples.outputs), self.end - self._first
-        if not self._buffers or used + count > len(self._buffers[0]):
-            kept = min(used, KEPT_ROWS)
-            self._buffers = [
-                np.concatenate([old[used - kept : used], new, np.empty((_ROOM, *new.shape[1:]))])
-                for old, new in zip(self._buffers or columns, columns, strict=True)
-            ]
-            self._first, used = self.end - kept, kept
-        for buffer, new in zip(self._buffers, columns, strict=True):
-            buffer[used : used + count] = new
-        self.end += count
+    def append(self, rows: Columns) -> None:
+        """Add rows, whose arrays it may keep. When the buffers are full, forget the oldest."""
+        columns = jax.tree.leaves(rows)
+        used = self.end - self.first
+        stop = used + len(columns[0])
+        if not self.end:
+            self._buffers = rows
+        elif stop <= len((buffers := jax.tree.leaves(self._buffers))[0]):
+            for buffer, new in zip(buffers, columns, strict=True):
+                buffer[used:stop] = new
+        else:
+            self.first = max(self.first, self.end - KEPT_ROWS)
+            dropped = used - (self.end - self.first)
+            self._buffers = jax.tree.map(
+                lambda old, new: np.concatenate(
+                    [old[dropped:used], new, np.zeros((_ROOM, *new.shape[1:]), new.dtype)]
+                ),
+                self._buffers,
+                rows,
+            )
+        self.end += len(columns[0])
 
-    def between(self, start: int, stop: int, blanked: Iterable[int] = ()) -> Samples:
-        """The samples from `start` up to `stop`, without the `blanked` ones' measurements."""
-        assert start >= self._first, "these samples are no longer kept"
-        rows = slice(start - self._first, min(stop, self.end) - self._first)
-        found = jax.tree.unflatten(self._structure, [buffer[rows] for buffer in self._buffers])
-        return found.without(row - start for row in blanked)
+    def between(self, start: int, stop: int) -> Columns:
+        """Views of the rows from `start` up to `stop`, as far as they have come."""
+        assert start >= self.first, "these rows are no longer kept"
+        rows = slice(start - self.first, min(stop, self.end) - self.first)
+        return _sliced(self._buffers, rows)
 
-    def apply(self, input: Any) -> None:
-        """Note the input that follows the last sample."""
-        self.between(self.end - 1, self.end).inputs[0] = input
+
+def _sliced(tree: PyTree, rows: slice) -> PyTree:
+    """`jax.tree.map` would take twice as long, for each of a live plant's rows."""
+    if isinstance(tree, tuple):
+        return tuple.__new__(type(tree), [_sliced(part, rows) for part in tree])
+    return None if tree is None else tree[rows]

@@ -1,25 +1,25 @@
 """Room in a fitted model for a log that has fewer digits than those it was fitted to."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.core.systems.plant import Plant
 from zonojax.maths.sets.zonotope import Zonotope
 
 
-def allowing_for(plant: Any, rounding: Float[np.ndarray, " signals"]) -> Any:
-    """The plant with bounds wider by what rounded outputs and inputs add to each error.
+def allowing_for(plant: Plant, rounding: Float[np.ndarray, " signals"]) -> Plant:
+    """The plant with its bounds widened by what rounded outputs and inputs add to each error.
 
     That holds for the chains of states that `fit` writes. Another plant is returned as it is.
     """
-    outputs, C = plant.sizes[2], plant.C.center
-    is_fitted = plant.means is not None and np.array_equal(getattr(plant.E, "center", plant.E), C.T)
-    if not rounding.any() or not is_fitted:
+    C = plant.C.center
+    has_chains = np.array_equal(getattr(plant.E, "center", plant.E), C.T)
+    if plant.means is None or not has_chains or not rounding.any():
         return plant
     into_states = np.abs(np.c_[plant.means.gain, plant.B.center]) @ rounding
-    added = rounding[:outputs] + np.add.reduceat(into_states, C.argmax(axis=1))
+    added = rounding[: len(C)] + np.add.reduceat(into_states, C.argmax(axis=1))
     return dataclasses.replace(
         plant,
         disturbance=Zonotope.box(plant.disturbance.radius + added, plant.disturbance.center),

@@ -1,20 +1,25 @@
 """A bank that follows each fault mode twice: from the start, and as taking over at any time."""
 
 import dataclasses
-from typing import Any
+import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Options
+from zonojax.core.diagnosis.bank import NO_ALARM, Bank, Method, Options
 from zonojax.core.diagnosis.input_wrappers import InputWrapper
 from zonojax.core.diagnosis.inputs import Choice, Situation
 from zonojax.core.diagnosis.problem import Problem
-from zonojax.logs.monitoring.bank_runner import Stream
+from zonojax.logs.monitoring.bank_runner import RunningBank
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.maths.numerics.pytrees import take
+
+
+def _takes_over(observers: int) -> Bool[np.ndarray, " observers"]:
+    return np.arange(observers) > observers // 2
 
 
 class _AmongCounted(InputWrapper):
@@ -22,7 +27,7 @@ class _AmongCounted(InputWrapper):
 
     def __call__(self, situation: Situation) -> Choice:
         observers = np.arange(len(situation.alive))
-        takes_over = observers > len(observers) // 2
+        takes_over = _takes_over(len(observers))
         has_alarm = situation.alarm_step != NO_ALARM
         counted = takes_over == has_alarm
         left = (situation.alive | situation.broken) & counted
@@ -32,49 +37,43 @@ class _AmongCounted(InputWrapper):
         return self.rule(situation._replace(alive=situation.alive & counted))
 
 
-class Takeovers:
-    """The observers of a problem's modes, then one more for each fault mode."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, count = problem, len(problem.names)
-        self.names = problem.names
-        self._modes = np.r_[:count, 1:count]
-        self._takes_over = np.arange(2 * count - 1) >= count
-
-    def bank(self, method: Method) -> Bank:
-        """The bank. Only the further observers follow the covers."""
-        problem, covers = self._problem, None
-        if problem.covers is not None:
-            covers = jax.tree.map(
-                lambda own, cover: np.concatenate([own, cover[1:]]), problem.models, problem.covers
-            )
-        names = tuple(problem.names[mode] for mode in self._modes)
-        models = take(problem.models, self._modes)
-        loop = problem.loop and problem.loop.for_observers(self._modes.tolist(), self._takes_over)
-        doubled = dataclasses.replace(problem, models=models, covers=covers, names=names, loop=loop)
-        doubled = dataclasses.replace(doubled, observed_modes=tuple(self._modes.tolist()))
-        method = dataclasses.replace(method, input_rule=_AmongCounted(method.input_rule))
-        # The first mode's bounds are shown after its exclusion too.
-        return Bank(doubled, method, Options(exact_margins=False, kept_modes=(0,)))
-
-    def counted(self, state: BankState) -> Bool[np.ndarray, " observers"]:
-        """The observers that speak for their modes: the further ones once there is an alarm."""
-        return self._takes_over == (alarm_row(state) is not None)
-
-    def verdict(self, stream: Stream, margin: float = 0, input: Any = None) -> Verdict:
-        """The verdict in the stream's present state."""
-        state = stream.state
-        assert state is not None
-        names, alive = np.array(self._problem.names, object)[self._modes], np.asarray(state.alive)
-        kept = alive & self.counted(state)
-        consistent, unsure = tuple(names[kept]), tuple(names[kept & stream.unsure])
-        verdict = Verdict(int(state.step) + 1, alarm_row(state), consistent, unsure, margin, input)
-        later = names[alive & self._takes_over]
-        verdict.unseen = tuple(name for name in later if name not in consistent)
-        return verdict
+def takeover_bank(problem: Problem, method: Method) -> Bank:
+    """The observers of the modes, then one more for each fault mode, which follows its cover."""
+    count = len(problem.names)
+    modes = np.r_[:count, 1:count]
+    covers = problem.covers and jax.tree.map(
+        lambda own, cover: np.concatenate([own, cover[1:]]), problem.models, problem.covers
+    )
+    doubled = dataclasses.replace(
+        problem,
+        models=take(problem.models, modes),
+        covers=covers,
+        names=problem.names + problem.names[1:],
+        loop=problem.loop and problem.loop.for_observers(modes.tolist(), _takes_over(len(modes))),
+        observed_modes=tuple(modes.tolist()),
+    )
+    method = dataclasses.replace(method, input_rule=_AmongCounted(method.input_rule))
+    # The first mode's bounds are shown after its exclusion too.
+    return Bank(doubled, method, Options(exact_margins=False, kept_modes=(0,)))
 
 
-def alarm_row(state: Any) -> int | None:
-    """The first sample that the first mode cannot explain."""
-    step = int(state.alarm_step)
-    return None if step == NO_ALARM else step
+@functools.lru_cache(maxsize=256)
+def _standing(names: tuple[str, ...], has_alarm: bool, *flags: bytes) -> tuple[tuple, tuple, tuple]:
+    """The consistent, unsure and unseen modes. After an alarm the further observers speak."""
+    alive, unsure = (np.frombuffer(one, bool) for one in flags)
+    takes_over = _takes_over(len(names))
+    kept = alive & (takes_over == has_alarm)
+    consistent, doubtful, later = (
+        tuple(itertools.compress(names, chosen))
+        for chosen in (kept, kept & unsure, alive & takes_over)
+    )
+    return consistent, doubtful, tuple(name for name in later if name not in consistent)
+
+
+def takeover_verdict(bank: RunningBank, margin: float) -> Verdict:
+    """How the modes stand in a bank of `takeover_bank`'s."""
+    alarm = bank.alarm_step
+    flags = bank.state.alive.tobytes(), bank.unsure.tobytes()
+    consistent, unsure, unseen = _standing(bank.programs.names, alarm is not None, *flags)
+    input = np.array(bank.choice.input)
+    return Verdict(int(bank.state.step) + 1, alarm, consistent, unsure, margin, input, unseen)

@@ -15,7 +15,7 @@ RECENT_ROWS = 32
 Rows = Float[np.ndarray, "*rows outputs"]
 
 
-class Blindness:
+class UnwatchedRows:
     """The stretches of unwatched rows so far."""
 
     def __init__(self, plant: Plant) -> None:
@@ -38,7 +38,8 @@ class Blindness:
             self._widest = _TOO_WIDE_FOR_NOISE * 2 * np.asarray(noise)
         # Each stretch's first and last row, and whether the numbers broke down in it.
         self._stretches: list[tuple[int, int, bool]] = []
-        self._end, self._waiting = 0, list[tuple]()
+        self._end = 0
+        self._waiting: list[tuple[Rows, Rows, Rows]] = []
 
     def stretches(self, others: list[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
         """The first and last row of each, joined with these `others`."""
@@ -59,7 +60,7 @@ class Blindness:
         """Note that these rows, the latest so far, were not watched."""
         if self._stretches:
             before = self._stretches.pop()
-            # A few rows between two breakdowns are no watch to speak of.
+            # The bounds have no time to narrow between two breakdowns that are this close.
             reach = self._settling_rows if before[2] and broke_down else 0
             if first <= before[1] + 1 + reach:
                 first, broke_down = min(first, before[0]), broke_down or before[2]
@@ -67,11 +68,13 @@ class Blindness:
                 self._stretches.append(before)
         self._stretches.append((first, last, broke_down))
 
-    def _too_wide(self, widths: Rows, narrowest: Rows, ranges: Rows, sizes: Rows) -> np.ndarray:
+    def _too_wide(
+        self, widths: Rows | float, narrowest: Rows, ranges: Rows, sizes: Rows
+    ) -> np.ndarray:
         have_grown = (widths > _TOO_WIDE * narrowest) & (widths > np.fmin(ranges, sizes))
         return (have_grown | (widths > np.maximum(self._widest, sizes))).any(axis=-1)
 
-    def say_nothing(self, widths: Float[np.ndarray, " outputs"], recent: Rows) -> bool:
+    def are_too_wide(self, widths: np.ndarray | float, recent: Rows) -> bool:
         """Whether bounds of this width are too wide, after these recent outputs."""
         if self._waiting:
             self._judge_waiting_rows()
@@ -82,7 +85,7 @@ class Blindness:
         """Take in the first mode's bounds from this row on. Rows seen before are passed over."""
         new = slice(max(self._end - first, 0), None)
         first, outputs = first + new.start, outputs[new]
-        lower, upper = np.asarray(band.lower)[new], np.asarray(band.upper)[new]
+        lower, upper = band.lower[new], band.upper[new]
         if not len(outputs):
             return
         self._end, widths = first + len(outputs), upper - lower

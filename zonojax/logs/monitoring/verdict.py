@@ -1,12 +1,31 @@
 """What the samples so far say about a plant."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.logs.monitoring.fault_size import Sizing
 from zonojax.records import Record
+
+T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """A value that is worked out when it is first read, copied or saved."""
+
+    def __init__(self, compute: Callable[[], T]) -> None:
+        self._compute = compute
+
+    @functools.cached_property
+    def value(self) -> T:
+        return self._compute()
+
+    def __getstate__(self) -> dict[str, T]:
+        return {"value": self.value}
 
 
 @dataclasses.dataclass
@@ -39,9 +58,19 @@ class Event(Record):
     sizes: dict[str, Sizing]
     outliers: tuple[int, ...]
     settled: bool
-    # A live monitor has no names for them, and still tells the same event.
+    # A live monitor may have no names for them, and still tells the same event.
     signals: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     suspects: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+
+    def __getattribute__(self, name: str) -> object:
+        field = super().__getattribute__(name)
+        return field.value if isinstance(field, Deferred) else field
+
+    def _updated(self, **changes: object) -> Self:
+        """Like `_replace`, but any field may be `Deferred`, and stays so."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
 
 
 @dataclasses.dataclass

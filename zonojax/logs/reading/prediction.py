@@ -1,7 +1,7 @@
 """A linear predictor's errors over a stretch of a log, and what unknown signals add to them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,6 +11,7 @@ from zonojax.core.systems.nominal import Matrix, Nominal, kalman_step
 from zonojax.core.systems.plant import Means
 from zonojax.logs.reading.log import Samples
 from zonojax.maths.relations.means import running_sums
+from zonojax.maths.sets.zonotope import Zonotope
 
 # Relative to the outputs, this covers the rounding of the few thousand terms of an error's mean.
 ROUNDING = 1e-9
@@ -21,6 +22,11 @@ class Box(NamedTuple):
 
     center: Float[np.ndarray, " n"]
     radius: Float[np.ndarray, " n"]
+
+    @classmethod
+    def around(cls, states: Zonotope) -> "Box":
+        """The interval hull of a set."""
+        return cls(np.asarray(states.center), np.asarray(states.radius))
 
 
 class Impulses(NamedTuple):
@@ -37,7 +43,9 @@ class Impulses(NamedTuple):
         return cls(rows, np.tile(into_state.T, (count, 1)), np.tile(into_output.T, (count, 1)))
 
 
-def _reach_of_means(added: Float[np.ndarray, "rows outputs count"], lengths: Sequence[int]) -> Any:
+def _reach_of_means(
+    added: Float[np.ndarray, "rows outputs count"], lengths: Sequence[int]
+) -> np.ndarray:
     """How far unknowns in [-1, 1], which add this to the errors, can move their `moving_means`."""
     sums, reach = running_sums(added), np.zeros((len(lengths), *added.shape[:2]))
     work, ones = np.empty_like(added), np.ones(added.shape[2])
@@ -115,7 +123,9 @@ class Prediction:
         rows = np.r_[np.full(len(self.start.radius), -1), rows]
         return Impulses(rows, into_state, np.zeros((len(rows), outputs)))
 
-    def room(self, lengths: Sequence[int], means: Means | None, until: int = 0) -> tuple[Any, Box]:
+    def room(
+        self, lengths: Sequence[int], means: Means | None, until: int = 0
+    ) -> tuple[np.ndarray, Box]:
         """Bounds on the errors' `moving_means` in this model, and one on the state at `until`.
 
         They follow from the `means`, whose gain this predictor has, or else from each step's.

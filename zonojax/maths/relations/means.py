@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 _LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 FEWEST_STRETCHES = 5
-# The largest of few means may be small by luck, so a bound starts from so many deviations.
-LEAST_DEVIATIONS = 4
 # From this width on, adding row by row beats NumPy's cumulative sum, which goes down each column.
 _WIDE_ROW = 200
 
@@ -32,13 +30,24 @@ def moving_means(values: Float[np.ndarray, "rows ..."], lengths: Sequence[int]) 
     return means
 
 
+def mean_ratios(
+    values: Float[np.ndarray, "rows columns"],
+    lengths: Sequence[int],
+    bounds: np.ndarray | float,
+    one_sided: Bool[np.ndarray, " columns"] | bool = False,
+) -> Float[np.ndarray, "lengths rows columns"]:
+    """Each moving mean's size over its bound. A `one_sided` column has an upper bound only."""
+    means = moving_means(values, lengths)
+    return np.where(one_sided, means, np.abs(means)) / bounds
+
+
 def lengths_for(rows: int, longest_log: int) -> tuple[int, ...]:
     """The lengths of which so many rows hold enough stretches to bound their means."""
     return tuple(n for n in _LENGTHS if n * FEWEST_STRETCHES <= rows and n < longest_log)
 
 
-def memory(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:
-    """After how many rows each column, which counts from its mean, has forgotten its past."""
+def correlation_time(values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " columns"]:
+    """Each centred column's integrated autocorrelation time: the rows per independent value."""
     spectrum = np.fft.rfft(values, 2 * len(values), axis=0)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: len(values)]
     correlations = covariances / (covariances[0] + 1e-300)

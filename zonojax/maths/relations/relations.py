@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 LAGS = 3
-# A signal less its mean; less its prediction from the past; from the others' present; from both.
+# A signal less: its mean, or its prediction from the past, from the other signals, or from both.
 KINDS = ("level", "step", "static", "joint")
 LEVEL, STEP, STATIC, JOINT = range(4)
 TESTS = (*KINDS, *(f"{kind}_size" for kind in KINDS[STEP:]))
@@ -40,11 +40,6 @@ def tested(residuals: np.ndarray) -> Float[np.ndarray, "rows tests*signals"]:
     return np.hstack([residuals, np.abs(residuals[:, residuals.shape[1] // len(KINDS) :])])
 
 
-def ratios(means: np.ndarray, bounds: np.ndarray, is_size: np.ndarray) -> np.ndarray:
-    """Each mean over its bound. A size has an upper bound only."""
-    return np.where(is_size, means, np.abs(means)) / bounds
-
-
 @dataclass(frozen=True, eq=False)
 class Relations:
     """What `fit` has found to hold between a log's signals: its outputs, and then its inputs."""
@@ -66,11 +61,20 @@ class Relations:
     # In standard units, with inf for what is not tested. A size counts from its typical value.
     bounds: Float[np.ndarray, "lengths tests*signals"]
     typical: Float[np.ndarray, " tests*signals"]
+    # The signals' columns, if they are known.
+    names: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:
         """The number of signals."""
         return len(self.mean)
+
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        """The `names`, or else y1, y2, ... and u1, u2, ..."""
+        counts = {"y": self.count - self.inputs, "u": self.inputs}
+        usual = tuple(f"{kind}{n + 1}" for kind, count in counts.items() for n in range(count))
+        return self.names if len(self.names) == self.count else usual
 
     @functools.cached_property
     def weights(self) -> Weights:
@@ -80,7 +84,7 @@ class Relations:
     @property
     def is_size(self) -> Bool[np.ndarray, " tests*signals"]:
         """Which tests are on a residual's size."""
-        return np.arange(len(self.typical)) >= len(KINDS) * self.count
+        return np.arange(len(TESTS) * self.count) >= len(KINDS) * self.count
 
     def standard(self, table: Table) -> Table:
         """The rows in standard units. The first change is unknown."""

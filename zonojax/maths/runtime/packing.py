@@ -1,5 +1,6 @@
 """Calls a compiled function with one array in and one out, where each would cost microseconds."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -45,21 +46,38 @@ def packed(tree: PyTree) -> Float[jax.Array, " numbers"]:
     return namespace(arrays).concatenate(arrays, dtype=np.float64)
 
 
-class PackedCall:
-    """`function(fixed, *arguments)`, for arguments on the host that are like these."""
+@functools.lru_cache(maxsize=64)
+def _compiled(function: Callable, options: tuple, fixed: Layout, arguments: Layout) -> Callable:
+    results = []
 
-    def __init__(self, function: Callable, options: dict, fixed: Layout, arguments: Layout) -> None:
-        def program(*vectors: jax.Array) -> jax.Array:
-            result = function(fixed.unpacked(vectors[0]), *arguments.unpacked(vectors[1]))
-            self._result = Layout.of(result)
-            return packed(result)
+    def program(*vectors: jax.Array) -> jax.Array:
+        result = function(fixed.unpacked(vectors[0]), *arguments.unpacked(vectors[1]))
+        results.append(Layout.of(result))
+        return packed(result)
 
-        self._compiled = jax.jit(program, compiler_options=options)
+    compiled = jax.jit(program, compiler_options=dict(options))
 
-    def __call__(
-        self, fixed: Float[jax.Array | np.ndarray, " numbers"], *arguments: PyTree
-    ) -> PyTree:
-        """The result, on the host. `fixed` is packed already."""
-        vector = np.concatenate(jax.tree.leaves(arguments), axis=None, dtype=np.float64)
-        result = np.asarray(self._compiled(fixed, vector))
-        return self._result.unpacked(result)
+    def call(*vectors: jax.Array | np.ndarray) -> PyTree:
+        vector = np.asarray(compiled(*vectors))
+        return results[-1].unpacked(vector)
+
+    return call
+
+
+class PackedCalls:
+    """Calls `function(fixed, *arguments)`, with the arguments and the result on the host."""
+
+    def __init__(self, fixed: PyTree, options: dict) -> None:
+        self._layout = Layout.of(fixed)
+        self._fixed = packed(fixed)
+        self._options = tuple(options.items())
+        self._calls: dict[tuple, Callable] = {}
+
+    def __call__(self, function: Callable, *arguments: PyTree) -> PyTree:
+        """The arguments of one function must differ in their number or size, if at all."""
+        leaves = jax.tree.leaves(arguments)
+        vector = np.concatenate(leaves, axis=None, dtype=np.float64)
+        if (key := (function, len(leaves), len(vector))) not in self._calls:
+            layouts = self._layout, Layout.of(arguments)
+            self._calls[key] = _compiled(function, self._options, *layouts)
+        return self._calls[key](self._fixed, vector)

@@ -13,6 +13,7 @@ from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
 from zonojax.studies.methods.builder import Builder, Source
+from zonojax.studies.methods.design_files import load_design
 from zonojax.studies.parsing.section import Section, match_name, normal_form
 from zonojax.studies.trials.study import MethodLike
 from zonojax.studies.verification.checks import Check
@@ -78,8 +79,10 @@ class NamedMethod:
 
 
 def named_method(name: str, settings: Mapping[str, Mapping] | None = None) -> MethodLike:
-    """The method of this name: a preset, a [method.NAME] table, `window:N` or `NAME:RISK`."""
+    """The method of this name: a preset, a [method.NAME] table, or one with an argument."""
     kind, colon, argument = name.strip().partition(":")
+    if colon and normal_form(kind) == "tuned":
+        return load_design(Path(argument))
     if colon and normal_form(kind) == "window":
         length = int(argument) if argument.isdecimal() else argument
         return named_method("window", {"window": {"length": length}})

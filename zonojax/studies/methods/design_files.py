@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from zonojax.command.files.formats import read_versioned_json
-from zonojax.command.files.writing import replacing
 from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.size_limits import whole_number
 from zonojax.studies.design.starts import Design
+from zonojax.studies.parsing.formats import read_versioned_json
+from zonojax.studies.parsing.writing import replacing
 from zonojax.studies.trials.study import MethodLike
 from zonojax.version import __version__
 
