@@ -188,6 +188,14 @@ def test_saving_and_restoring_at_any_row_changes_no_verdict(name):
     assert ("fault" if name == "closed loop" else "recovery") in kinds
 
 
+def test_an_input_rule_s_advice_to_the_gains_is_saved_too():
+    monitor, other = (zj.Monitor(TANK, MODES, "joint") for _ in range(2))
+    monitor.update(0.0)
+    monitor.save("state")
+    other.restore("state")
+    assert told(other.update(0.0)) == told(monitor.update(0.0))
+
+
 def save_in_a_fault(path):
     """This has written the sample."""
     monitor = zj.Monitor(TANK, MODES)

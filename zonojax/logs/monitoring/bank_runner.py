@@ -175,11 +175,10 @@ class Programs:
         """Make each call that a live plant can lead to."""
         self.is_live = True
         bank = RunningBank(self, None, Choice(self.example.inputs[0]))  # type: ignore[arg-type]
-        for _ in range(2):
-            bank.take_in(self.example)
-        if self.can_propose:
+        bank.take_in(self.example)
+        if self.can_propose:  # First, as a gain rule may need the choice's advice.
             bank.adopt(bank.propose(True))
-            bank.take_in(self.example)
+        bank.take_in(self.example)
         states = np.ones(self.bank.problem.models.sizes[0])
         bank.restarted(Box(states, states), False).take_in(self.example)
         self.templates = bank.state, bank.choice
