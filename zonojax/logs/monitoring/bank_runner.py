@@ -69,7 +69,7 @@ def _band_row(state: BankState, residuals: Factored, margins: Array) -> tuple[Ar
     center = state.reading.output - jnp.where(state.broken[0], jnp.nan, residual.center)
     # The test stops at its verdict, so its own margin may be far too low.
     margin = jnp.fmax(margins[0], quick_margin(residual))
-    return center - residual.radius, center + residual.radius, margin
+    return (center - residual.radius)[None], (center + residual.radius)[None], margin[None]
 
 
 def _reading(sample: Samples) -> Reading:
@@ -89,7 +89,16 @@ def _first_row(bank: KeyedBank, states: Zonotope, sample: Samples) -> tuple[Bank
     margins = jax.vmap(lambda residual: gauge_margin(residual, True, False))(residuals)
     with tracing(bank.program):
         state = judge(bank.init(reading, sample.inputs), margins)
-    return state, tuple(part[None] for part in _band_row(state, residuals, margins))
+    return state, _band_row(state, residuals, margins)
+
+
+def _next_row(
+    bank: KeyedBank, state: BankState, choice: Choice, samples: Samples, index: Array | int = 0
+) -> tuple[BankState, tuple]:
+    sample = take(samples, index)
+    with tracing(bank.program):
+        state, report = bank.step(state, choice, _reading(sample), sample.inputs)
+    return state, _band_row(state, report.residuals, report.margins)
 
 
 @compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)
@@ -113,13 +122,9 @@ def _later_rows(
 
     def row(carry: tuple) -> tuple:
         index, state, before, band = carry
-        sample = take(samples, index)
-        applied = choice._replace(input=before)
-        with tracing(bank.program):
-            state, report = bank.step(state, applied, _reading(sample), sample.inputs)
-        new = _band_row(state, report.residuals, report.margins)
-        band = tuple(column.at[index].set(value) for column, value in zip(band, new))
-        return index + 1, state, sample.inputs, band
+        state, new = _next_row(bank, state, choice._replace(input=before), samples, index)
+        band = tuple(column.at[index].set(value[0]) for column, value in zip(band, new))
+        return index + 1, state, take(samples.inputs, index), band
 
     zeros = jnp.zeros_like(samples.outputs)
     start = (0, state, choice.input, (zeros, zeros, zeros[:, 0]))
@@ -179,6 +184,7 @@ class Programs:
         if self.can_propose:  # First, as a gain rule may need the choice's advice.
             bank.adopt(bank.propose(True))
         bank.take_in(self.example)
+        bank.take_in(take(self.example, np.zeros(2, int)))
         states = np.ones(self.bank.problem.models.sizes[0])
         bank.restarted(Box(states, states), False).take_in(self.example)
         self.templates = bank.state, bank.choice
@@ -262,6 +268,9 @@ class RunningBank:
             state, band = self._begun(self.start, samples)
             is_run = np.arange(len(state.alive)) == 0 if self.is_probe else True
             state = state._replace(alive=state.alive & is_run)
+            count = 1
+        elif self.programs.is_live and len(samples.inputs) == 1:
+            state, band = self.programs(_next_row, self.state, self.choice, samples)
             count = 1
         else:
             size = _LIVE_ROWS if self.programs.is_live else CHUNK_ROWS

@@ -131,6 +131,20 @@ class ModelDetector:
             self.position += len(bands[-1].margin)
         return joined(bands)
 
+    def pass_quiet_row(self, sample: Samples) -> bool:
+        """A quicker `advance` by a live plant's latest row. If False, nothing has changed."""
+        if self.setup.means or self.position == self.start or self.bank.has_broken_observers:
+            return False
+        bank = self.bank.fork()
+        band = bank.take_in(sample)
+        if bank.alarm_step is not None:
+            return False
+        self.bank = bank
+        self.margin = float(np.fmax(self.margin, band.margin[0]))
+        self.unwatched.look_at(self.position, band, sample.outputs)
+        self.position += 1
+        return True
+
     def advance(self, stop: float) -> int | None:
         alarm = None
         while alarm is None and self.position < (end := min(stop, self.rows.end)):

@@ -178,8 +178,11 @@ class ModelMonitor:
         detector = self._detector
         rows = detector.rows
         self._lapses.look_at(rows.end, samples.outputs, samples.parameters)
-        rows.append(self._with_doubts(samples))
-        self._log.resume()
+        samples = self._with_doubts(samples)
+        rows.append(samples)
+        may_be_quiet = self.programs.is_live and not self._log.events
+        if not (may_be_quiet and detector.pass_quiet_row(samples)):
+            self._log.resume()
         if detector.position == rows.end:
             self._test_from_start(len(samples.outputs))
         elif detector.position == 0 or detector.bank.alarm_step is None:
