@@ -25,17 +25,18 @@ def _at_row(model: Model, samples: Samples, row: int, x: np.ndarray) -> tuple:
         return np.tile((gain * samples.inputs[row])[:, None], columns.shape[1])
 
     def moving(at: np.ndarray) -> np.ndarray:
-        return maps.moved(at[:n], inputs(at, model.actuator_gain.center), at[n:])
+        return np.asarray(maps.moved(at[:n], inputs(at, model.actuator_gain.center), at[n:]))
 
     added = model.disturbance.center + model.shared.center[:n]
     moved, slopes = differences(moving, np.r_[x, added], np.r_[steps, steps])
     seen, C = differences(lambda at: maps.at(maps.sensing, at, inputs(at, 1)), x, steps)
-    seen = model.sensor_gain.center * seen + model.noise.center + model.shared.center[n:]
+    gain = np.asarray(model.sensor_gain.center)
+    seen = gain * seen + np.asarray(model.noise.center) + np.asarray(model.shared.center[n:])
     if not np.isfinite(moved.sum() + seen.sum()):
         raise InputError(
             f"the equations cannot follow the log at sample {row}. Check them, and initial_set."
         )
-    C = model.sensor_gain.center[:, None] * C
+    C = gain[:, None] * C
     return moved, samples.outputs[row] - seen, slopes[:, :n], C, slopes[:, n:]
 
 
