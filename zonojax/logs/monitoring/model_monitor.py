@@ -41,7 +41,9 @@ def watched_problem(
 ) -> Problem:
     """The problem of a plant that is watched with no end, or the error if it is too large."""
     size = max(max_generators or 0, enough_generators(Model.of(plant, modes[0])))
-    return Problem.of(plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, **more)
+    return Problem.of(
+        plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, simulated=False, **more
+    )
 
 
 class ModelMonitor:
