@@ -36,7 +36,7 @@ BREAKS = [
           "sets/test_gauge.py"),
     Break("the gauge ignores its slack", "maths/sets/gauge.py",
           "allowance += sizes @ slack * (1 + (terms + 2) * eps)", "pass", "sets/test_gauge.py"),
-    Break("the window has no allowance", "core/diagnosis/history.py",
+    Break("the window has no allowance", "core/diagnosis/window_margins.py",
           "jnp.abs(reach) - allowance", "jnp.abs(reach)", "kernels/test_windows.py"),
     Break("the window takes every fault as steady", "core/diagnosis/stacking.py",
           "(model.steady if at.doubt is None else 0)", "(at.doubt is None)",

@@ -11,7 +11,7 @@ from cuda.memory import DeviceError
 from helpers import KINDS, lp_gauge, needs_nvrtc, programme, random_window, with_gauge
 
 import zonojax as zj
-from zonojax.core.diagnosis.history import checked_margin
+from zonojax.core.diagnosis.window_margins import proved_margin
 from zonojax.maths.kernels import self_check
 from zonojax.maths.kernels.check_cases import BATCH, CASES
 from zonojax.maths.kernels.native.cuda import nvrtc
@@ -207,7 +207,7 @@ def test_a_window_s_verdict_is_that_of_highs_with_any_witness(dtype):
         sums = launched("window sums", dtype, *rings, multipliers)
         typed = jax.tree.map(lambda leaf: leaf.astype(dtype), rings)
         margins = np.array(
-            jax.jit(jax.vmap(checked_margin, (0, 0, None)))(typed, multipliers, True)
+            jax.jit(jax.vmap(proved_margin, (0, 0, None)))(typed, multipliers, True)
         )
         assert explained[inside].all() and (margins <= 1.01).all()
         assert has_witness or ((margins > 1) == ~inside).all() and not explained[~inside].any()

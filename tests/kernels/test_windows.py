@@ -9,7 +9,7 @@ from helpers import needs_native, random_window, with_gauge
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zonojax.core.diagnosis.history import checked_margin
+from zonojax.core.diagnosis.window_margins import proved_margin
 from zonojax.maths.kernels import windows
 
 N = 3
@@ -32,7 +32,7 @@ def solver(form, **options):
     return jax.jit(functools.partial(kernel, True, **{"verdict_only": True} | options))
 
 
-margin = jax.jit(lambda ring, multipliers: checked_margin(ring, multipliers, True))
+margin = jax.jit(lambda ring, multipliers: proved_margin(ring, multipliers, True))
 
 
 @forms

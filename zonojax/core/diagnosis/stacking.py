@@ -9,16 +9,6 @@ from zonojax.core.systems.model import Model
 from zonojax.maths.sets.zonotope import Zonotope
 
 
-def stacked_equations(sensing: Inclusion, moving: Inclusion, shared: int) -> Float[Array, "k s"]:
-    """The equations as a `Ring` has them. Their first `shared` generators are common."""
-    V, W = sensing.spread.generators, moving.spread.generators
-    only_sensed = jnp.zeros((len(W), V.shape[1] - shared), W.dtype)
-    top = jnp.pad(jnp.hstack([sensing.matrix, V]), ((0, 0), (0, W.shape[1] - shared)))
-    return jnp.vstack(
-        [top, jnp.hstack([moving.matrix, W[:, :shared], only_sensed, W[:, shared:]])]
-    ).T
-
-
 def size_count(model: Model) -> int:
     """The number of further states: one for each of the fault's generators, and each actuator."""
     if model.steady is None:
@@ -37,13 +27,17 @@ def with_sizes(states: Zonotope, model: Model) -> Zonotope:
 
 
 def equations_of(at: Instant, sensing: Inclusion, moving: Inclusion) -> Float[Array, "k s"]:
-    """`stacked_equations`, in which a steady mode's sizes are states that never change."""
+    """The equations as a `Ring` has them. A steady mode's sizes are states that never change."""
     model, n = at.model, len(moving.matrix)
     shared, count = model.shared.generators.shape[1], size_count(model)
-    equations = stacked_equations(sensing, moving, shared)
+    V, W = sensing.spread.generators, moving.spread.generators
+    only_sensed = jnp.zeros((n, V.shape[1] - shared), W.dtype)
+    top = jnp.pad(jnp.hstack([sensing.matrix, V]), ((0, 0), (0, W.shape[1] - shared)))
+    bottom = jnp.hstack([moving.matrix, W[:, :shared], only_sensed, W[:, shared:]])
+    equations = jnp.vstack([top, bottom]).T
     if not count or model.steady is None:
         return equations
-    first_gain = sensing.spread.generators.shape[1] + model.disturbance.generators.shape[1]
+    first_gain = V.shape[1] + model.disturbance.generators.shape[1]
     faults = np.arange(model.shared_noises, shared)
     rows = n + np.r_[faults, first_gain + np.arange(count - len(faults))].astype(np.int32)
     # Where a log leaves the input or the step's length open, a size's effect is no fixed multiple.
@@ -52,6 +46,14 @@ def equations_of(at: Instant, sensing: Inclusion, moving: Inclusion) -> Float[Ar
     return jnp.vstack(
         [equations[:n], jnp.hstack([moved, jnp.eye(count, dtype=moved.dtype)]), equations[n:]]
     )
+
+
+def unknowns_apart(at: Instant, estimate: Zonotope) -> tuple[int, int]:
+    """How many of those equations' generators are the output's alone, and the next state's."""
+    shared = at.model.shared.generators.shape[1]
+    sensed = at.measurement(estimate).spread.generators.shape[1]
+    moved = at.transition(estimate).spread.generators.shape[1]
+    return sensed - shared, moved - shared
 
 
 def is_noise(model: Model, sensing: Inclusion, count: int) -> Bool[np.ndarray, " count"]:

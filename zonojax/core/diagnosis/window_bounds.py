@@ -1,82 +1,54 @@
 """The bounds on the state that a window's equations give, by linear programmes on the host."""
 
 from contextlib import suppress
-from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.core.diagnosis.history import Glimpse
-from zonojax.core.diagnosis.window import Window
-from zonojax.core.systems.instant import Inclusion
+from zonojax.core.diagnosis.horizon import Columns, stacked_outputs
+from zonojax.core.diagnosis.window import LastInstants
 from zonojax.errors import RunError
+from zonojax.maths.kernels.ring import Ring
 from zonojax.maths.numerics.highs import solution_of
 from zonojax.maths.numerics.pytrees import take
-from zonojax.maths.sets.zonotope import Zonotope
 
 
-def window_in(tests: Window | Glimpse, step: int, mode: int, shared: int) -> tuple[Window, int]:
-    """One mode's window at a step, from a trace's tests, and its shared generators.
-
-    From glimpses, its states count from the observer's centres.
-    """
-    if isinstance(tests, Window):
-        return take(tests, (step, mode)), shared
-    rings = take(tests.ring, (slice(None), mode))
-    # An instant is complete one step later. Step 0 is first written at step 1.
+def window_in(recorded: LastInstants, step: int, mode: int) -> Ring:
+    """One mode's window at a step of a trace: in order, in float64, and only its known instants."""
+    rings = take(recorded.ring, (slice(None), mode))
+    # Step k + 1 has instant k complete in its first place, and the newest instant in its second.
     steps = np.arange(step + 2 - int(rings.known[step]), step + 1)
-    newest, at = (slice(1, 2), step) if step else (slice(1), 1)
-    equations, data = (
-        np.concatenate([part[steps, 0], part[at, newest]]) for part in (rings.equations, rings.data)
-    )
-    n, p, eps = rings.origin.shape[-1], rings.outputs, np.finfo(data.dtype).eps
-
-    def relations(rows: slice, center: np.ndarray) -> Inclusion:
-        matrix, generators = np.split(equations[..., rows].swapaxes(1, 2), [n], axis=2)
-        spread = jax.tree.unflatten(jax.tree.structure(start), [center, generators])
-        return Inclusion(matrix, spread, 0 * matrix, data[:, 1, rows] / eps, 1)  # type: ignore[arg-type]
-
-    start, outputs = Zonotope(rings.origin[at], rings.start[at].T), data[:, 0, :p]
-    sensing, moving = relations(slice(p), 0 * outputs), relations(slice(p, None), -data[:, 0, p:])
-    return Window(outputs, sensing, moving, None, start), equations.shape[1] - n  # type: ignore[arg-type]
+    # Step 0 is first written at step 1.
+    at, newest = (step, 1) if step else (1, 0)
+    equations = np.concatenate([rings.equations[steps, 0], rings.equations[at, newest, None]])
+    data = np.concatenate([rings.data[steps, 0], rings.data[at, newest, None]])
+    parts = rings.start[at], rings.origin[at], equations, data, len(steps), len(data)
+    return Ring._make(np.asarray(part, float) for part in parts)
 
 
-def _constrained(window: Window, shared: int) -> tuple:
+def _constrained(window: Ring) -> tuple:
     """The newest state's set {center + generators ξ : |ξ| <= 1, rows ξ = sides}."""
-    eps = float(np.finfo(window.outputs.dtype).eps)
-    own: Window = jax.tree.map(lambda leaf: np.asarray(leaf, float), window)
-    start = own.initial_set if own.estimates is None else take(own.estimates, 0)
-    center, generators, rows, sides = start.center, start.generators, [], []
+    n = len(window.origin)
 
-    def unknowns(relation: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Its image of the present ones with the shared, and its own with its rounding."""
-        size = relation.matrix_size @ (np.abs(center) + np.abs(generators).sum(axis=1))
-        rounding = np.diag(relation.terms * eps * (size + relation.spread_size))
-        spread = relation.spread.generators
-        common = np.c_[relation.matrix @ generators, spread[:, :shared]]
-        return common, np.c_[spread[:, shared:], rounding]
+    # The first column is the centre. Each equation's slack is one more unknown.
+    def step(instant: int, state: Columns) -> tuple[Columns, Columns]:
+        maps, columns = np.split(window.equations[instant].T, [n], axis=1)
+        target, slack, _ = window.data[instant]
+        ahead = np.c_[maps @ state, columns, np.diag(slack)]
+        ahead[:, 0] -= target
+        return ahead[:-n], ahead[-n:]
 
-    for instant, output in enumerate(own.outputs):
-        sensing, moving = take(own.measurements, instant), take(own.transitions, instant)
-        common, noise = unknowns(sensing)
-        rows.append(np.c_[common, noise])
-        sides.append(output - sensing.matrix @ center - sensing.spread.center)
-        if instant < len(own.outputs) - 1:
-            common, disturbance = unknowns(moving)
-            generators = np.c_[common, np.zeros((len(center), noise.shape[1])), disturbance]
-            center = moving.matrix @ center + moving.spread.center
-    width = rows[-1].shape[1]
-    padded = [np.pad(m, ((0, 0), (0, width - m.shape[1]))) for m in (generators, *rows)]
-    return center, padded[0], np.vstack(padded[1:]), np.concatenate(sides)
+    misses, state = stacked_outputs(np.c_[window.origin, window.start.T], len(window.data), step)
+    return state[:, 0], state[:, 1:], misses[:, 1:], -misses[:, 0]
 
 
-def state_bounds(window: Window, shared: int) -> Float[np.ndarray, "2 n"]:
+def state_bounds(window: Ring) -> Float[np.ndarray, "2 n"]:
     """The least and the greatest value of each of the newest states; infinite if unknown.
 
-    Each bound is worked out from the programme's dual values, for which any numbers are sound.
+    They count from the observer's centre. Each bound is worked out from the programme's dual
+    values, for which any numbers are sound.
     """
-    center, generators, rows, sides = _constrained(window, shared)
+    center, generators, rows, sides = _constrained(window)
     bounds, widths = np.full((2, len(center)), np.nan), np.abs(rows).sum(axis=1)
     if not np.isfinite(generators.sum() + rows.sum() + sides.sum()):
         return np.outer([-1, 1], np.full(len(center), np.inf))

@@ -6,7 +6,7 @@ never formed. The unknowns are those of the start, and then each instant's.
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from zonojax.maths.kernels.ring import CLEARLY, Finding, Ring, reproduces
 from zonojax.maths.kernels.weighted_fits import MOST_ROUNDS, Unknowns, search
@@ -74,11 +74,19 @@ class _Smoother:
         return multipliers, jnp.concatenate([matvec(ring.start, first), later.ravel()]), reach
 
 
+def filter_gains(ring: Ring) -> Float[Array, "T outputs n"]:
+    """The transposed gains of the Kalman filter along a ring that is in order."""
+    return _Smoother(ring, jnp.ones(_unknown_count(ring), ring.data.dtype)).gains
+
+
+def _unknown_count(ring: Ring) -> int:
+    instants, rows, _ = ring.equations.shape
+    return len(ring.start) + instants * (rows - len(ring.origin))
+
+
 def solve(ring: Ring, whole: Bool[Array, ""], verdict_only: bool) -> Finding:
     """The finding for a ring that is in order, and may be the `whole` window."""
-    instants, rows, _ = ring.equations.shape
-    count = len(ring.start) + instants * (rows - len(ring.origin))
-    settings = count, whole, verdict_only, MOST_ROUNDS
+    settings = _unknown_count(ring), whole, verdict_only, MOST_ROUNDS
     last, within = search(
         lambda weights: _Smoother(ring, weights).solve, ring.data[:, 1], *settings
     )

@@ -13,7 +13,11 @@ one more state.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
+from zonojax.maths.numerics.safe_gradients import absolute
 
 
 class Ring(NamedTuple):
@@ -46,11 +50,9 @@ class Ring(NamedTuple):
 
     def last(self, count: int) -> "Ring":
         """The last instants in order. Those before the known ones leave the state as it is."""
-        slots, (rows, size), dtype = (
-            self.last_slots(count),
-            self.equations.shape[1:],
-            self.data.dtype,
-        )
+        slots = self.last_slots(count)
+        rows, size = self.equations.shape[1:]
+        dtype = self.data.dtype
         present: Bool[Array, "count 1 1"] = (jnp.arange(count, 0, -1) <= self.known)[:, None, None]
         still = jnp.eye(rows, size, self.outputs, dtype=dtype)
         return self._replace(
@@ -59,6 +61,82 @@ class Ring(NamedTuple):
             newest=jnp.asarray(count - 1, dtype),
             known=jnp.asarray(count, dtype),
         )
+
+    # The rest is for a ring that is in order, as `last` gives it. Its stacked outputs say Gξ = r,
+    # where ξ holds the unknowns of the start and then those of each instant.
+
+    def written_out(
+        self, unroll: bool = False
+    ) -> tuple[Float[Array, "rows unknowns"], Float[Array, " rows"]]:
+        """G and r."""
+        count, rows, _ = self.equations.shape
+        first, n = self.start.shape
+        width = rows - n
+
+        # The last column carries the centre.
+        def instant(states: Array, entry: tuple) -> tuple:
+            at, equations, target = entry
+            ahead = matmul(equations[:n].T, states).at[:, -1].add(-target)
+            ahead = lax.dynamic_update_slice_in_dim(ahead, equations[n:].T, at, axis=1)
+            return ahead[self.outputs :], ahead[: self.outputs]
+
+        blank = jnp.zeros((n, count * width), self.data.dtype)
+        states = jnp.hstack([self.start.T, blank, self.origin[:, None]])
+        entries = first + width * jnp.arange(count), self.equations, self.data[:, 0]
+        outputs = jnp.reshape(
+            lax.scan(instant, states, entries, unroll=unroll)[1], (-1, len(states.T))
+        )
+        return outputs[:, :-1], -outputs[:, -1]
+
+    def trajectory(
+        self, unknowns: Float[Array, " unknowns"] | None = None, unroll: bool = False
+    ) -> tuple[Float[Array, "T n"], Float[Array, "T outputs"]]:
+        """The states that ξ leads to, and the misses Gξ - r. By default ξ is 0."""
+        first, n = self.start.shape
+        state = self.origin
+        added = -self.data[:, 0]
+        if unknowns is not None:
+            columns = self.equations[:, n:]
+            state += matvec(self.start.T, unknowns[:first])
+            added += (unknowns[first:].reshape(*columns.shape[:2], 1) * columns).sum(axis=1)
+
+        def instant(state: Array, entry: tuple) -> tuple:
+            maps, added = entry
+            ahead = matvec(maps.T, state) + added
+            return ahead[self.outputs :], (state, ahead[: self.outputs])
+
+        return lax.scan(instant, state, (self.equations[:, :n], added), unroll=unroll)[1]
+
+    def pulled_back(
+        self,
+        directions: Float[Array, "rows *count"],
+        apart: tuple[int, int] = (0, 0),
+        unroll: bool = False,
+    ) -> tuple[Float[Array, "T s *count"], Float[Array, "*count"]]:
+        """The multipliers that extend each direction w to the states, and its support |Gᵀw|₁.
+
+        To skip zeros, `apart` counts an instant's last unknowns: those that reach only its outputs,
+        and after them those that reach only the next state.
+        """
+        n, p = len(self.origin), self.outputs
+        count = directions.shape[1:]
+        times = matmul if count else matvec
+
+        def instant(later: Array, entry: tuple) -> tuple:
+            equations, weights = entry
+            moving = len(equations) - apart[1]
+            both, sensed, moved = jnp.split(equations, [moving - apart[0], moving])
+            common = times(both[:, :p], weights) + times(both[:, p:], later)
+            loads = common[n:], times(sensed[:, :p], weights), times(moved[:, p:], later)
+            support = sum(absolute(load).sum(axis=0) for load in loads)
+            return common[:n], (jnp.concatenate([weights, later]), support)
+
+        entries = self.equations, directions.reshape(-1, p, *count)
+        last = jnp.zeros((n, *count), self.data.dtype)
+        first, (multipliers, supports) = lax.scan(
+            instant, last, entries, reverse=True, unroll=unroll
+        )
+        return multipliers, supports.sum(axis=0) + absolute(times(self.start, first)).sum(axis=0)
 
 
 # A bound above this is sure to survive the check's margins.

@@ -3,9 +3,8 @@
 import functools
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from zonojax.maths.kernels import solvers
 from zonojax.maths.kernels.ring import CLEARLY, Finding, Ring, reproduces, tolerance
@@ -20,48 +19,13 @@ _QUICK_ROUNDS_ON_CPU, _QUICK_ROUNDS = 6, 3
 _OPEN_SHARE = 1 / 3
 
 
-def _written_out(ring: Ring) -> tuple[Float[Array, "rows columns"], Float[Array, " rows"]]:
-    """The generators of the stacked outputs and their offsets, for a ring that is in order."""
-    (count, rows, _), (first, n), p = ring.equations.shape, ring.start.shape, ring.outputs
-    width = rows - n
-
-    # The last column carries the centre.
-    def instant(states: Array, entry: tuple) -> tuple:
-        at, equations, target = entry
-        ahead = matmul(equations[:n].T, states).at[:, -1].add(-target)
-        ahead = lax.dynamic_update_slice_in_dim(ahead, equations[n:].T, at, axis=1)
-        return ahead[p:], ahead[:p]
-
-    blank = jnp.zeros((n, count * width), ring.data.dtype)
-    states = jnp.hstack([ring.start.T, blank, ring.origin[:, None]])
-    entries = first + width * jnp.arange(count), ring.equations, ring.data[:, 0]
-    outputs: Array = lax.scan(instant, states, entries, unroll=not on_cpu())[1].reshape(
-        count * p, -1
-    )
-    return outputs[:, :-1], -outputs[:, -1]
-
-
 def _traced(
     ring: Ring, direction: Array, unknowns: Unknowns, within: Array, refuted: Array
 ) -> Finding:
     """The finding for a direction, and for unknowns that may be `within` their bounds."""
-    (first, n), p = ring.start.shape, ring.outputs
-    maps, columns = ring.equations[:, :n], ring.equations[:, n:]
-    added = (unknowns[first:].reshape(*columns.shape[:2], 1) * columns).sum(axis=1) - ring.data[
-        :, 0
-    ]
-
-    # One loop takes the states forwards and the multipliers backwards.
-    def instant(carry: tuple, entry: tuple) -> tuple:
-        (state, later), (maps, added, later_maps, weights) = carry, entry
-        ahead, own = matvec(maps.T, state) + added, jnp.concatenate([weights, later])
-        return (ahead[p:], matvec(later_maps, own)), (state, ahead[:p], own)
-
-    state = ring.origin + matvec(ring.start.T, unknowns[:first])
-    entries = maps, added, maps[::-1], direction.reshape(-1, p)[::-1]
-    found: tuple = lax.scan(instant, (state, 0 * state), entries, unroll=not on_cpu())[1]
-    states, misses, multipliers = found
-    return Finding(multipliers[::-1], states, within & reproduces(ring, misses, unknowns), refuted)
+    states, misses = ring.trajectory(unknowns, unroll=not on_cpu())
+    multipliers, _ = ring.pulled_back(direction, unroll=not on_cpu())
+    return Finding(multipliers, states, within & reproduces(ring, misses, unknowns), refuted)
 
 
 def _solver(generators: Array, point: Array, weights: Unknowns) -> Solve:
@@ -81,7 +45,8 @@ def _solver(generators: Array, point: Array, weights: Unknowns) -> Solve:
 
 def solve_quickly(ring: Ring, whole: Bool[Array, ""]) -> Finding:
     """A few rounds, which settle most windows. The ring is in order."""
-    (generators, point), slack = _written_out(ring), ring.data[:, 1, : ring.outputs].ravel()
+    generators, point = ring.written_out(unroll=not on_cpu())
+    slack = ring.data[:, 1, : ring.outputs].ravel()
     solver = functools.partial(_solver, generators, point)
     rounds = _QUICK_ROUNDS_ON_CPU if on_cpu() else _QUICK_ROUNDS
     last, within = search(solver, slack, generators.shape[1], whole, True, rounds)
@@ -90,7 +55,8 @@ def solve_quickly(ring: Ring, whole: Bool[Array, ""]) -> Finding:
 
 def solve_carefully(ring: Ring, needed: Bool[Array, ""], verdict_only: bool) -> Finding:
     """To the end, also for a set that is flat or badly conditioned. The ring is in order."""
-    (generators, point), slack = _written_out(ring), ring.data[:, 1, : ring.outputs].ravel()
+    generators, point = ring.written_out(unroll=not on_cpu())
+    slack = ring.data[:, 1, : ring.outputs].ravel()
     gap = tolerance(point) if verdict_only else ROUGH_GAP
     direction, unknowns = solvers.direction_and_unknowns(
         needed, generators, point, slack, verdict_only, gap, _OPEN_SHARE

@@ -5,23 +5,27 @@ duals is gathered from narrowly excluded trials, and a greedy cover keeps those 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.core.diagnosis.bank import Method
-from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
-from zonojax.core.diagnosis.window import WindowTest
+from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, Evidence
+from zonojax.core.diagnosis.stacking import unknowns_apart
+from zonojax.core.diagnosis.window import Window, WindowTest
 from zonojax.core.gains.forecast import scheduled
 from zonojax.core.systems.instant import Instant
+from zonojax.maths.kernels import windows
+from zonojax.maths.kernels.ring import Ring
 from zonojax.maths.kernels.selection import best_index
 from zonojax.maths.numerics.linear_algebra import row_sums
 from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.numerics.safe_gradients import absolute, divide
 from zonojax.maths.runtime import compiler
 from zonojax.maths.sets.gauge import best_direction, quotient
@@ -34,24 +38,63 @@ _NARROW = 1.15
 _MOST_SURVEYED_STEPS = 21
 
 
+class _Memory(NamedTuple):
+    """A window, and its stacked outputs less their centres."""
+
+    window: Window
+    point: Float[Array, " rows"]
+    # The centre of the newest state, with no output taken in. Only a whole history keeps it up.
+    center: Float[Array, " n"]
+
+
+def _advanced(memory: _Memory, evidence: Evidence) -> _Memory:
+    window = WindowTest.slide(memory.window, evidence)
+    if window.first is None:
+        misses = window.in_order(evidence.context.step + 1).trajectory()[1]
+        return _Memory(window, -misses.ravel(), memory.center)
+
+    # From a fixed start only the two new instants' entries change, and trials share the centres.
+    def offset(at: Instant, estimate: Zonotope, center: Array) -> Array:
+        sensing = at.measurement(estimate)
+        return at.output - sensing.matrix @ center - sensing.spread.center
+
+    moving = evidence.now.transition(evidence.estimate)
+    center = moving.matrix @ memory.center + moving.spread.center
+    now = offset(evidence.now, evidence.estimate, memory.center)
+    after = offset(evidence.after, evidence.update.state.estimate, center)
+    return _Memory(
+        window, jnp.concatenate([memory.point[len(now) : -len(now)], now, after]), center
+    )
+
+
 class BestDirection(AbstractTest):
     """A test along directions, for descent alone: unchecked, with the best direction's gradient."""
 
-    test: Any
+    test: WindowTest | DirectionTest
     shared_sets: bool = eqx.field(static=True)
 
-    def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> PyTree:
-        return self.test.init(initial_set, estimate, first, steps)
+    def init(
+        self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int
+    ) -> _Memory | None:
+        if isinstance(self.test, DirectionTest):
+            return None
+        window = self.test.init(initial_set, estimate, first, steps)
+        point = jnp.zeros_like(first.output, shape=jnp.shape(self.test.directions)[-1])
+        return _Memory(window, point, jnp.asarray(initial_set.center))
 
-    def __call__(self, evidence: Evidence, window: Any, precise: bool) -> tuple[Array, PyTree]:
-        if window is not None:
-            window = WindowTest.slide(window, evidence)
-        point = evidence.residual.center if window is None else window.offsets()
+    def __call__(
+        self, evidence: Evidence, memory: _Memory | None, precise: bool
+    ) -> tuple[Array, _Memory | None]:
+        point = evidence.residual.center
+        if memory is not None:
+            memory = _advanced(memory, evidence)
+            point = memory.point
 
         def support(along: Array) -> Array:
-            if window is None:
+            if memory is None:
                 return row_sums(absolute(along @ evidence.residual.generators))
-            return window.support(along.T, evidence.now.model.shared.generators.shape[1])
+            ring = memory.window.in_order(evidence.context.step + 1)
+            return ring.pulled_back(along.T, unknowns_apart(evidence.now, evidence.estimate))[1]
 
         directions = scheduled(self.test.directions, 2, evidence.context)
         supports = support(directions)
@@ -59,7 +102,7 @@ class BestDirection(AbstractTest):
         best = best_index(jnp.abs(scaled @ lax.stop_gradient(point)))
         # Shared supports cost a trial nothing, and its own are best worked out again for one.
         width = supports[best] if self.shared_sets else support(directions[best][None])[0]
-        return quotient(absolute((directions[best] * point).sum()), width), window
+        return quotient(absolute((directions[best] * point).sum()), width), memory
 
 
 class Survey(NamedTuple):
@@ -74,6 +117,18 @@ class Survey(NamedTuple):
     generators: Float[Array, "steps modes rows m"]
 
 
+def _dual(tested: Ring | Zonotope, needed: Array) -> tuple[Float[Array, " rows"], Float[Array, ""]]:
+    """A direction within 0.1% of the best, and its support."""
+    if isinstance(tested, Zonotope):
+        factors = Factors.plain(tested.generators)
+        dual = best_direction(factors, tested.center, needed, tolerance=1e-3)[0]
+        return dual, jnp.abs(dual @ tested.generators).sum()
+    no_witness = jnp.zeros_like(tested.data[:, 0, tested.outputs :]), 0 * tested.known
+    multipliers = windows.window(needed, *tested, *no_witness, verdict_only=False)[0]
+    dual = multipliers[:, : tested.outputs].ravel()
+    return dual, tested.pulled_back(dual)[1]
+
+
 def surveyed_steps(steps: int) -> Int[np.ndarray, " count"]:
     """All steps of a short run, or some of a long one."""
     count = min(steps, _MOST_SURVEYED_STEPS)
@@ -86,39 +141,34 @@ def survey(
     sampler: Sampler, method: Method, batch: Array, step: Array, cells: int, draws: int
 ) -> Survey:
     """Simulate a batch, and solve its exact tests at one step."""
-    problem = sampler.scenarios[0].problem
-    shared, steps = problem.models.shared.generators.shape[-1], surveyed_steps(problem.steps)
+    steps = surveyed_steps(sampler.scenarios[0].problem.steps)
     trace, rivals, _ = sampler(method, batch, cells, draws)
 
-    def over(axes: int, function: Callable, *trees: PyTree) -> Any:
-        return over(axes - 1, jax.vmap(function), *trees) if axes else function(*trees)
+    def over(axes: int, function: Callable) -> Callable:
+        return over(axes - 1, jax.vmap(function)) if axes else function
 
-    def solve(tested: Any, needed: Array) -> tuple[Array, Array]:
-        if windowed:
-            center, dual = tested.offsets(), tested.best_direction(shared, needed)
-            support = tested.support(dual, shared)
-        else:
-            center, generators = tested.center, tested.generators
-            dual = best_direction(Factors.plain(generators), center, needed, tolerance=1e-3)[0]
-            support = jnp.abs(dual @ generators).sum()
+    # The memories start at step 0, and the residuals at step 1.
+    memory = trace.banks.tests
+    points = trace.residuals.center if memory is None else memory.point[:, :, :, 1:]
+
+    def tested(trials: tuple, at: Array, axes: int) -> Ring | Zonotope:
+        if memory is None:
+            return take(trace.residuals, (*trials, at))
+        own = take(memory.window, (*trials, at + 1))
+        return over(axes, lambda window: window.in_order(at + 1))(own)
+
+    def solve(one: Ring | Zonotope, point: Array, needed: Array) -> tuple[Array, Array]:
+        dual, support = _dual(one, needed)
         dual = jnp.where(needed, divide(dual, support), 0)
-        return jnp.nan_to_num(jnp.abs(dual @ center)), jnp.nan_to_num(dual)
+        return jnp.nan_to_num(jnp.abs(dual @ point)), jnp.nan_to_num(dual)
 
-    windowed = isinstance(method.test.test, WindowTest)  # type: ignore[union-attr]
+    def first_generators(at: Array) -> Array:
+        one = tested((0, 0, 0), at, 1)
+        return jax.vmap(Ring.written_out)(one)[0] if isinstance(one, Ring) else one.generators
 
-    def at(*index: Any) -> Any:
-        if windowed:  # The windows start at step 0, and the residuals at step 1.
-            return jax.tree.map(lambda leaf: leaf[*index[:-1], index[-1] + 1], trace.banks.tests)
-        return jax.tree.map(lambda leaf: leaf[index], trace.residuals)
-
-    def residual(tested: Any) -> Zonotope:
-        return tested.residual(shared)[0] if windowed else tested
-
-    trials = (slice(None),) * 3
-    exact = over(4, solve, at(*trials, step), rivals)
-    centers = over(5, lambda one: one.offsets() if windowed else one.center, at(*trials, steps))
-    flat = [leaf.reshape(-1, *leaf.shape[3:]) for leaf in (*exact, rivals, centers)]
-    return Survey(*flat, over(2, residual, at(0, 0, 0, steps)).generators)  # type: ignore[call-arg]
+    exact = over(4, solve)(tested(np.s_[:, :, :], step, 4), points[:, :, :, step], rivals)
+    by_trial = [lax.collapse(leaf, 0, 3) for leaf in (*exact, rivals, points[:, :, :, steps])]
+    return Survey._make([*by_trial, jax.vmap(first_generators)(jnp.asarray(steps))])
 
 
 def _anchored(direction: Float[np.ndarray, " rows"], outputs: int) -> Float[np.ndarray, " rows"]:

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from zonojax.core.control.loop import Loop
-from zonojax.core.diagnosis.history import Glimpse
-from zonojax.core.diagnosis.window import Window
+from zonojax.core.diagnosis.window import LastInstants
 from zonojax.core.diagnosis.window_bounds import state_bounds, window_in
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled
@@ -77,8 +76,6 @@ class Replay(Record):
     injected: str
     modes: tuple[str, ...]
     trace: Trace
-    # The number of unknowns that both of an instant's equations have.
-    shared: int = 0
     # The controller and the limits, if there are any.
     loop: Loop | None = None
     # Whether the method is guaranteed, and the truth lies within the model.
@@ -94,8 +91,7 @@ class Replay(Record):
         trace = take(trace_trials(batch, [cell], injection, index), 0)
         problem = batch.scenarios[cell].problem
         certain = batch.methods[0].is_certain and bool(batch.scenarios[cell].truth.within_model)
-        shared = problem.models.shared.generators.shape[-1]
-        return cls(method, injected[injection], problem.names, trace, shared, problem.loop, certain)
+        return cls(method, injected[injection], problem.names, trace, problem.loop, certain)
 
     @property
     def status(self) -> Status:
@@ -114,15 +110,15 @@ class Replay(Record):
         that is excluded, and past the last step. Where the solver fails, they are the observer's.
         """
         windows, alive = self.trace.banks.tests, np.asarray(self.trace.alive)
-        if not isinstance(windows, Window | Glimpse):
+        if not isinstance(windows, LastInstants):
             raise InputError("this method has no window. Replay the trial with `window`.")
         bounds = np.full((2, *alive.shape, self.trace.states.shape[1]), np.nan)
         for step, mode in np.argwhere(alive[: self.last_step + 1]):
-            bounds[:, step, mode] = state_bounds(*window_in(windows, step, mode, self.shared))[
+            bounds[:, step, mode] = state_bounds(window_in(windows, step, mode))[
                 :, : bounds.shape[-1]
             ]
         sets = self.trace.estimates
-        bounds = bounds if isinstance(windows, Window) else bounds + sets.center
+        bounds += sets.center
         observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
         return np.where(np.isinf(bounds), observed, bounds)
 

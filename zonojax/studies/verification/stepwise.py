@@ -1,7 +1,5 @@
 """Every step of the fast path, redone by the reference from the same state."""
 
-from typing import Any
-
 import numpy as np
 
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest
@@ -11,10 +9,9 @@ from zonojax.core.diagnosis.residual_tests import GaugeTest
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.diagnosis.window_bounds import window_in
 from zonojax.core.observers.predictor import Predictor
-from zonojax.maths.numerics.precision import in_precision
 from zonojax.studies.exact.linear import exact_gauge
 from zonojax.studies.exact.loop import best_input, spread_form
-from zonojax.studies.exact.observer import Equation, window_gauge
+from zonojax.studies.exact.observer import Equation, Set, window_gauge
 from zonojax.studies.trials.study import UNWATCHED
 from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.moments import Case, Moment, as_set
@@ -47,17 +44,16 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
 def _stored_window_gauge(moment: Moment) -> float:
     """For a nonlinear plant or a steady fault, whose equations the reference does not have."""
     case, step, mode = moment
-    shared = case.scenario.problem.models.shared.generators.shape[-1]
-    window, shared = window_in(case.trace.banks.tests, step + 1, mode, shared)
-    window = in_precision(window, "float64")
+    window = window_in(case.trace.banks.tests, step + 1, mode)
+    n = len(window.origin)
 
-    def equations(relations: Any) -> list[Equation]:
-        parts = relations.matrix, relations.spread.center, relations.spread.generators
-        return [Equation(A, c, G[:, :shared], G[:, shared:]) for A, c, G in zip(*parts)]
+    def equations(rows: slice) -> list[Equation]:
+        own = zip(np.asarray(window.equations[..., rows]), np.asarray(window.data[:, 0, rows]))
+        return [Equation(H[:n].T, -target, H[n:].T, H[:0].T) for H, target in own]
 
-    start = as_set(window.initial_set) if window.estimates is None else as_set(window.estimates, 0)
-    moves, senses = equations(window.transitions)[:-1], equations(window.measurements)
-    return window_gauge(start, moves, senses, list(window.outputs))
+    start = Set(np.asarray(window.origin), np.asarray(window.start).T)
+    moves, senses = equations(slice(-n, None))[:-1], equations(slice(-n))
+    return window_gauge(start, moves, senses, [np.zeros(window.outputs)] * len(senses))
 
 
 def _exact_margin(moment: Moment) -> float:
