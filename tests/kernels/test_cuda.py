@@ -91,14 +91,6 @@ def launched(name, dtype, *arrays):
     return run_both(nvrtc.compiled(form), np.ones(1, bool), *operands)
 
 
-def twin_on_the_cpu(form, needed, *arrays):
-    kernel = KERNELS[form.kernel]
-    options = {name: size for name, size in form.sizes if name in kernel.signature.options}
-    return jax.tree.map(
-        np.asarray, jax.jit(jax.vmap(functools.partial(kernel.twin, **options)))(needed, *arrays)
-    )
-
-
 @pytest.mark.parametrize(("name", "dtype"), FORMS)
 def test_the_ptx_has_the_host_s_bits_and_passes_the_self_check(name, dtype, monkeypatch):
     program, results = nvrtc.compiled(form_of(name, dtype)), []
@@ -114,7 +106,8 @@ def test_the_ptx_has_the_host_s_bits_and_passes_the_self_check(name, dtype, monk
 
     assert self_check.compare(program, run) == ""
     if dtype == "float64" and not name.startswith("huge"):
-        monkeypatch.setattr(self_check, "on_the_cpu", twin_on_the_cpu)
+        twin = functools.partial(self_check.on_the_cpu, twin=True)
+        monkeypatch.setattr(self_check, "on_the_cpu", twin)
         assert self_check.compare(program, lambda *_: results) == ""
 
 
@@ -206,9 +199,7 @@ def test_a_window_s_verdict_is_that_of_highs_with_any_witness(dtype):
         multipliers, witness, explained = launched("window", dtype, *rings, witness, [has_witness])
         sums = launched("window sums", dtype, *rings, multipliers)
         typed = jax.tree.map(lambda leaf: leaf.astype(dtype), rings)
-        margins = np.array(
-            jax.jit(jax.vmap(proved_margin, (0, 0, None)))(typed, multipliers, True)
-        )
+        margins = np.array(jax.jit(jax.vmap(proved_margin, (0, 0, None)))(typed, multipliers, True))
         assert explained[inside].all() and (margins <= 1.01).all()
         assert has_witness or ((margins > 1) == ~inside).all() and not explained[~inside].any()
         assert ((abs(sums[0]) > sums[1] + sums[2]) >= (margins > 1)).all()

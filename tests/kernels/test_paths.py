@@ -16,6 +16,7 @@ from helpers import ROOT, SAMPLES, forecast, needs_native, two_tank
 
 import zonojax as zj
 from zonojax.maths.numerics.random import fold_in, random_bits
+from zonojax.maths.runtime import cache
 
 STUDY = SAMPLES / "three-pumps.toml"
 
@@ -90,6 +91,19 @@ def test_exported_code_needs_no_native_library():
     exported = jax.export.export(zj.gauge)(G, r)
     assert "@zonojax_" not in exported.mlir_module()
     assert exported.call(G, r) == pytest.approx(float(zj.gauge(G, r)))
+
+
+@needs_native
+@pytest.mark.parametrize("order", [("user", "cache", "user"), ("cache", "user", "cache")])
+def test_a_user_s_export_and_the_program_cache_never_get_each_other_s_code(order):
+    G, r = np.random.default_rng(0).normal(size=(3, 9)), np.ones(3)
+    shared = jax.jit(lambda G, r: zj.gauge(G, r))
+    exports = {
+        "user": lambda: jax.export.export(shared)(G, r),
+        "cache": lambda: jax.export.deserialize(bytearray(cache._export(shared, (G, r))[0])),
+    }
+    for who in order:
+        assert ("@zonojax_" in exports[who]().mlir_module()) == (who == "cache")
 
 
 def test_a_copied_or_changed_forecast_follows_its_fields():

@@ -63,7 +63,7 @@ class Window(NamedTuple):
     # The initial set less the observer's first centre; None if the window slides.
     first: Zonotope | None
 
-    def ring(self, step: Int[Array, ""]) -> Ring:
+    def ring(self, step: Int[Array, ""] | int) -> Ring:
         """The window that ends at this step."""
         equations, data, starts = self.slots.contents
         if self.first is None:
@@ -75,7 +75,7 @@ class Window(NamedTuple):
         newest = jnp.asarray(step % len(data), data.dtype)
         return Ring(start, origin, equations, data, newest, jnp.asarray(self.known, data.dtype))
 
-    def in_order(self, step: Int[Array, ""]) -> Ring:
+    def in_order(self, step: Int[Array, ""] | int) -> Ring:
         """The same, oldest first. Instants before step 0 measure nothing."""
         return self.ring(step).last(len(self.witness.contents))
 
@@ -116,7 +116,7 @@ def _new_slots(evidence: Evidence) -> tuple[tuple, tuple]:
     return now, _slot(evidence.after, after, unknown, jnp.zeros_like(after.center))
 
 
-def _written(slots: Array, step: Int[Array, ""], entry: Array) -> Array:
+def _written(slots: Array, step: Int[Array, ""] | int, entry: Array) -> Array:
     place = step % len(slots)
     return lax.dynamic_update_index_in_dim(slots, entry, place, 0, allow_negative_indices=False)
 

@@ -12,43 +12,49 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike
 
 from zonojax.errors import InputError
 from zonojax.maths.kernels.native.cuda.forms import Form
 from zonojax.maths.kernels.native.cuda.launch import can_index, launch
 from zonojax.maths.kernels.native.cuda.path import CUDA
 from zonojax.maths.kernels.native.library import exports_native_calls, library
-from zonojax.maths.kernels.signature import Shape, Signature
+from zonojax.maths.kernels.native.signature import Shape, Signature
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.sharding import varying_axes
 
 Needed = Bool[Array, ""] | bool
 
 
-def _always_compiled(function: Callable, *operands: Any, **static: Any) -> Any:
+def _always_compiled(function: Callable, *operands: ArrayLike, **static: object) -> list[Array]:
     with jax.disable_jit(False):  # A kernel has no eager form, even while a user debugs.
         return function(*operands, **static)
 
 
-def _plain(kinds: Sequence[Any]) -> list[Any]:
-    return [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds]
+def _plain(kinds: Sequence) -> list[ShapedArray]:
+    return [ShapedArray(kind.shape, kind.dtype) for kind in kinds]
 
 
-def _lower(function: Callable, context: Any, *operands: Any, **static: Any) -> Any:
+def _lower(
+    function: Callable, context: mlir.LoweringRuleContext, *operands: ir.Value, **static: object
+) -> Sequence:
     # The function sees one device's arrays, so it need not know of a `shard_map`.
     plain = context.replace(avals_in=_plain(context.avals_in), avals_out=_plain(context.avals_out))
     return mlir.lower_fun(function)(plain, *operands, **static)
 
 
-def _is_portable(context: Any) -> bool:
+def _is_portable(context: mlir.LoweringRuleContext) -> bool:
     """Whether the code is exported for use elsewhere, where nothing native can be relied on."""
     return context.module_context.lowering_parameters.for_export and not exports_native_calls.get()
 
 
-def call_library(context: Any, *operands: Any, target: str, **attributes: Any) -> Sequence:
+def call_library(
+    context: mlir.LoweringRuleContext, *operands: ir.Value, target: str, **attributes: np.int64
+) -> Sequence:
     """Lower a call of XLA's foreign function interface."""
     lower = jax.ffi.ffi_lowering(target)
     results: Sequence = lower(context, *operands, **attributes)
@@ -72,7 +78,7 @@ class Kernel:
         signature: the shapes and options of all forms.
     """
 
-    def __init__(self, twin: Callable[..., Any], signature: Signature) -> None:
+    def __init__(self, twin: Callable[..., Sequence[Array]], signature: Signature) -> None:
         self.name, self.twin = twin.__name__.lstrip("_"), full_precision(twin)
         self.signature = signature
         self._primitive = primitive = Primitive(f"zonojax_{self.name}")
@@ -86,7 +92,7 @@ class Kernel:
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
         mlir.register_lowering(primitive, self._lower_for_cuda, platform="cuda")
 
-    def __call__(self, needed: Needed, *arrays: Any, **keywords: Any) -> Any:
+    def __call__(self, needed: Needed, *arrays: Any, **keywords: float | None) -> Any:
         """All forms get the signature's options. Any other keyword is for the twin alone."""
         keywords = {**self.signature.options, **keywords}
         inspect.signature(self.twin).bind(needed, *arrays, **keywords)
@@ -102,7 +108,9 @@ class Kernel:
     def _options(self, keywords: tuple) -> dict[str, int]:
         return {name: int(value) for name, value in keywords if name in self.signature.options}
 
-    def cuda_form(self, dtype: Any, shapes: Sequence[Shape], options: Mapping[str, int]) -> Form:
+    def cuda_form(
+        self, dtype: DTypeLike, shapes: Sequence[Shape], options: Mapping[str, int]
+    ) -> Form:
         """The CUDA form for one member's arguments of these shapes."""
         options = {name: int(own) for name, own in {**self.signature.options, **options}.items()}
         sizes = tuple(self.signature.sizes(shapes, options).items())
@@ -111,11 +119,11 @@ class Kernel:
 
     # Below, each operand has `depth` leading axes of the batch, of length 1 where it is shared.
 
-    def _results(self, *operands: Any, depth: int, keywords: tuple) -> list[Any]:
+    def _results(self, *operands: ShapedArray, depth: int, keywords: tuple) -> list[ShapedArray]:
         batch = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
         given = [operand.shape[depth:] for operand in operands[1:]]
         shapes = self.signature.result_shapes(given, self._options(keywords))
-        kinds = [jax.core.ShapedArray((*batch, *shape), operands[1].dtype) for shape in shapes]
+        kinds = [ShapedArray((*batch, *shape), operands[1].dtype) for shape in shapes]
         like = max(operands, key=lambda operand: len(varying_axes(operand)))
         if not varying_axes(like):
             return kinds
@@ -141,21 +149,28 @@ class Kernel:
         squeezed = [operand[0] if len(operand) == 1 else operand for operand in operands]
         return jax.vmap(inner, tuple(axes), axis_size=kinds[0].shape[0])(*squeezed)
 
-    def _differentiate(self, primals: Sequence, tangents: Sequence, **static: Any) -> tuple:
+    def _differentiate(
+        self, primals: Sequence, tangents: Sequence, *, depth: int, keywords: tuple
+    ) -> tuple:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
         def of_moving(*values: Array) -> list[Array]:
             operands = dict(enumerate(primals)) | dict(zip(moving, values))
-            return self._batched_twin(*operands.values(), **static)
+            return self._batched_twin(*operands.values(), depth=depth, keywords=keywords)
 
         return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
 
-    def _lower_twin(self, context: Any, *operands: Any, **static: Any) -> Any:
+    def _lower_twin(
+        self, context: mlir.LoweringRuleContext, *operands: ir.Value, **static: object
+    ) -> Sequence:
         return _lower(self._batched_twin, context, *operands, **static)
 
-    def _lower_for_cuda(self, context: Any, *operands: Any, depth: int, keywords: tuple) -> Any:
-        shapes = [kind.shape for kind in context.avals_in[1:]]
-        results, program = context.avals_out, None
+    def _lower_for_cuda(
+        self, context: mlir.LoweringRuleContext, *operands: ir.Value, depth: int, keywords: tuple
+    ) -> Sequence:
+        shapes = [kind.shape for kind in _plain(context.avals_in[1:])]
+        results = _plain(context.avals_out)
+        program = None
         if (
             not _is_portable(context)
             and results[0].size
@@ -167,8 +182,10 @@ class Kernel:
             return self._lower_twin(context, *operands, depth=depth, keywords=keywords)
         return _lower(functools.partial(launch, program), context, *operands)
 
-    def _lower_for_cpu(self, context: Any, *operands: Any, depth: int, keywords: tuple) -> Any:
-        usual_type = context.avals_out[0].dtype in (np.float32, np.float64)
+    def _lower_for_cpu(
+        self, context: mlir.LoweringRuleContext, *operands: ir.Value, depth: int, keywords: tuple
+    ) -> Sequence:
+        usual_type = _plain(context.avals_out)[0].dtype in (np.float32, np.float64)
         if library().handle is None or not usual_type or _is_portable(context):
             return self._lower_twin(context, *operands, depth=depth, keywords=keywords)
         numbers = {"depth": depth, **self._options(keywords)}

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.maths.kernels.dispatch import Kernel, Needed
+from zonojax.maths.kernels.native.signature import Signature
 from zonojax.maths.kernels.selection import keep_and_box, length_scores, off_axis_scores
-from zonojax.maths.kernels.signature import Signature
 from zonojax.maths.numerics.linear_algebra import column_sums, gram_inverse, matmul, row_sums
 from zonojax.maths.numerics.safe_gradients import absolute, divide
 

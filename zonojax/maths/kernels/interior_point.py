@@ -1,4 +1,4 @@
-"""A predictor-corrector interior-point method for the gauge's linear programme.
+"""The gauge's linear programme by Mehrotra's method, to full accuracy and for any generators.
 
 With orthonormal rows Q in place of the generators, and a unit vector t towards the point, the
 gauge is a multiple of 1 / max{c·z : P z = 0, |z| <= 1}, where c = Qᵀt and P = Q - t cᵀ. The dual
@@ -8,7 +8,7 @@ from both sides. Nothing here is trusted: `sets/gauge.py` checks what comes out.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from zonojax.maths.kernels.mehrotra import Iterate, Unknowns, corrected
 from zonojax.maths.numerics.linear_algebra import gram_inverse, row_sums
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import select
@@ -39,15 +40,6 @@ class Programme(NamedTuple):
     missing: Float[Array, " n"]
     # The gauge is `length` over the optimum.
     length: Float[Array, ""]
-
-
-class Iterate(NamedTuple):
-    """A primal point, the multipliers of its two bounds, and the dual direction."""
-
-    primal: Float[Array, " m"]
-    above: Float[Array, " m"]
-    below: Float[Array, " m"]
-    direction: Float[Array, " n"]
 
 
 Basis = tuple[Float[Array, "n m"], Float[Array, "n n"], Bool[Array, " n"]]
@@ -103,26 +95,6 @@ def orthonormalise(
     return basis, transform * scale, missing.astype(scale.dtype)
 
 
-def start(
-    generators: Float[Array, "n m"], point: Float[Array, " n"]
-) -> tuple[Programme, Iterate, Float[Array, "n n"]]:
-    """The programme, a first iterate from least squares, and the change of coordinates."""
-    basis, transform, missing = orthonormalise(generators)
-    target = jnp.where(missing > 0, 0, transform @ point)
-    size = jnp.abs(target).sum()
-    target = divide(target, size)
-    length = norm(target)
-    target = divide(target, length)
-    objective = target @ basis
-    programme = Programme(
-        basis - jnp.outer(target, objective), objective, target, missing, size * length
-    )
-    lift = 0.2 * jnp.abs(objective).mean()
-    above, below = jnp.maximum(objective, 0) + lift, jnp.maximum(-objective, 0) + lift
-    primal = 0.9 * divide(objective, jnp.abs(objective).max())
-    return programme, Iterate(primal, above, below, target), transform
-
-
 def _normal_equations(programme: Programme, weights: Float[Array, " m"]) -> Callable:
     """A solver for P diag(weights) Pᵀ, filled up along the directions that P lacks."""
     P, _, target, missing, _ = programme
@@ -138,51 +110,12 @@ def _normal_equations(programme: Programme, weights: Float[Array, " m"]) -> Call
     return lambda side: cho_solve(factor, side)
 
 
-def advance(programme: Programme, iterate: Iterate) -> Iterate:
-    """One step of Mehrotra's method."""
-    P, target = programme.constraints, programme.target
-    z, above, below, direction = iterate
-    near_top, near_bottom = 1 / (1 - z), 1 / (1 + z)
-    weights = 1 / (above * near_top + below * near_bottom)
-    solve = _normal_equations(programme, weights)
-
-    def newton(push: Float[Array, " m"]) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
-        # Adding z also undoes any drift from P z = 0.
-        multiplier = solve(P @ (weights * push + z))
-        return weights * (push - multiplier @ P), multiplier
-
-    def step_length(speeds: Float[Array, " m"], share: float) -> Float[Array, ""]:
-        return 1 / jnp.maximum(1, speeds.max() / share)
-
-    residual = above - below
-    dz, _ = newton(residual)
-    up, down = dz * near_top, dz * near_bottom
-    primal_step = step_length(jnp.maximum(up, -down), 1)
-    dual_step = step_length(jnp.maximum(1 - up, 1 + down), 1)
-    gap = row_sums(above + below - residual * z)
-    predicted = (1 - dual_step) * gap - (primal_step - dual_step) * (residual @ dz)
-    centring = (predicted / gap) ** 3 * gap / (2 * len(z))
-
-    pull_above = (centring + above * (up - 1) * dz) * near_top
-    pull_below = (centring + below * (down + 1) * dz) * near_bottom
-    dz, multiplier = newton(residual - pull_above + pull_below)
-    up, down = dz * near_top, dz * near_bottom
-    d_above, d_below = pull_above + above * (up - 1), pull_below - below * (down + 1)
-    primal_step = step_length(jnp.maximum(up, -down), _STEP_TO_BOUNDARY)
-    dual_step = step_length(jnp.maximum(-d_above / above, -d_below / below), _STEP_TO_BOUNDARY)
-    inside = 1 - epsilon(z)
-    return Iterate(
-        jnp.clip(z + primal_step * dz, -inside, inside),
-        above + dual_step * d_above,
-        below + dual_step * d_below,
-        direction - dual_step * (multiplier - target * (target @ multiplier)),
-    )
-
-
 class _Search(NamedTuple):
     """An iterate, and the best witnesses so far: late iterates may be worse in finite precision."""
 
     iterate: Iterate
+    # The iterate's own w.
+    dual: Float[Array, " n"]
     direction: Float[Array, " n"]
     coefficients: Float[Array, " m"]
     lower: Float[Array, ""]
@@ -191,24 +124,49 @@ class _Search(NamedTuple):
 
 
 def _begin(generators: Float[Array, "n m"], point: Float[Array, " n"]) -> tuple:
-    programme, iterate, transform = start(generators, point)
-    least_squares = programme.length * programme.objective
-    lower = divide(programme.length, jnp.abs(programme.objective).sum())
+    """The programme, a search that starts from least squares, and the change of coordinates."""
+    basis, transform, missing = orthonormalise(generators)
+    target = jnp.where(missing > 0, 0, transform @ point)
+    size = jnp.abs(target).sum()
+    target = divide(target, size)
+    length = norm(target)
+    target = divide(target, length)
+    objective = target @ basis
+    programme = Programme(
+        basis - jnp.outer(target, objective), objective, target, missing, size * length
+    )
+    iterate = Iterate.first(0.9 * divide(objective, jnp.abs(objective).max()), objective)
+    least_squares = programme.length * objective
+    lower = divide(programme.length, jnp.abs(objective).sum())
     upper = jnp.abs(least_squares).max()
-    search = _Search(iterate, iterate.direction, least_squares, lower, upper, jnp.int32(0))
+    search = _Search(iterate, target, target, least_squares, lower, upper, jnp.int32(0))
     return programme, search, transform
 
 
 def _improve(programme: Programme, search: _Search) -> _Search:
-    iterate = advance(programme, search.iterate)
-    optimum = programme.objective @ iterate.primal
-    lower = programme.length / row_sums(jnp.abs(iterate.above - iterate.below))
-    upper = programme.length * (1 + norm(programme.constraints @ iterate.primal)) / optimum
-    raised, lowered = lower > search.lower, (optimum > 0) & (upper < search.upper)
+    P, objective, target, _, length = programme
+    at = search.iterate
+    weights = at.weights()
+    solve = _normal_equations(programme, weights)
+
+    def newton(pull: Unknowns | int) -> tuple[Unknowns, Float[Array, " n"]]:
+        push = at.above - at.below + pull
+        # Adding z also undoes any drift from P z = 0.
+        multiplier = solve(P @ (weights * push + at.z))
+        return weights * (push - multiplier @ P), target * (target @ multiplier) - multiplier
+
+    iterate, _, turn = corrected(at, newton(0)[0], newton, _STEP_TO_BOUNDARY)
+    dual = search.dual + turn
+    optimum = objective @ iterate.z
+    lower = length / row_sums(jnp.abs(iterate.above - iterate.below))
+    upper = length * (1 + norm(P @ iterate.z)) / optimum
+    raised = lower > search.lower
+    lowered = (optimum > 0) & (upper < search.upper)
     return _Search(
         iterate,
-        jnp.where(raised, iterate.direction, search.direction),
-        jnp.where(lowered, iterate.primal * (programme.length / optimum), search.coefficients),
+        dual,
+        jnp.where(raised, dual, search.direction),
+        jnp.where(lowered, iterate.z * (length / optimum), search.coefficients),
         jnp.where(raised, lower, search.lower),
         jnp.where(lowered, upper, search.upper),
         jnp.where(raised | lowered, 0, search.stalls + 1),
@@ -260,13 +218,13 @@ def solve_batch(
             is_open &= (search.upper > 1) & (search.lower < 1.01)
         return needed & is_open
 
-    def go_on(state: tuple[int, _Search]) -> Bool[Array, ""]:
+    def go_on(state: tuple[Array, _Search]) -> Bool[Array, ""]:
         return (state[0] < _MAX_ITERATIONS) & unsettled(state[1]).any()
 
-    def iterate(state: tuple[int, _Search]) -> tuple[Any, _Search]:
+    def iterate(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
         done, searches = state
         # Hardly any problem reaches the tolerance in under three steps, so take those at once.
-        steps = 1 if verdict_only else jnp.where(done == 0, 3, 1)
+        steps = 1 if verdict_only else jnp.where(done == 0, 3, jnp.int32(1))
 
         def improve(programme: Programme, search: _Search) -> _Search:
             return lax.fori_loop(0, steps, lambda _, old: _improve(programme, old), search)
@@ -275,5 +233,5 @@ def solve_batch(
             improve, unsettled(searches), programmes, searches, share
         )
 
-    _, found = lax.while_loop(go_on, iterate, (0, searches))
+    _, found = lax.while_loop(go_on, iterate, (jnp.int32(0), searches))
     return map_active(_finish, needed, generators, points, transforms, programmes.missing, found)

@@ -83,9 +83,7 @@ class Ring(NamedTuple):
         blank = jnp.zeros((n, count * width), self.data.dtype)
         states = jnp.hstack([self.start.T, blank, self.origin[:, None]])
         entries = first + width * jnp.arange(count), self.equations, self.data[:, 0]
-        outputs = jnp.reshape(
-            lax.scan(instant, states, entries, unroll=unroll)[1], (-1, len(states.T))
-        )
+        outputs: Array = lax.collapse(lax.scan(instant, states, entries, unroll=unroll)[1], 0, 2)
         return outputs[:, :-1], -outputs[:, -1]
 
     def trajectory(
@@ -133,9 +131,8 @@ class Ring(NamedTuple):
 
         entries = self.equations, directions.reshape(-1, p, *count)
         last = jnp.zeros((n, *count), self.data.dtype)
-        first, (multipliers, supports) = lax.scan(
-            instant, last, entries, reverse=True, unroll=unroll
-        )
+        found: tuple = lax.scan(instant, last, entries, reverse=True, unroll=unroll)
+        first, (multipliers, supports) = found
         return multipliers, supports.sum(axis=0) + absolute(times(self.start, first)).sum(axis=0)
 
 

@@ -7,7 +7,6 @@ import functools
 import pickle
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,15 +29,16 @@ KERNELS = {
     if isinstance(kernel, Kernel)
 }
 # From a program and its operands, whose first axis counts the launches, to its results.
-Runner = Callable[..., Sequence[Any]]
+Runner = Callable[..., Sequence[np.ndarray]]
 
 
-def on_the_cpu(form: Form, *operands: np.ndarray) -> list[np.ndarray]:
-    """The results of the CPU's kernel, for operands with one axis of members."""
+def on_the_cpu(form: Form, *operands: np.ndarray, twin: bool = False) -> list[np.ndarray]:
+    """The results of the CPU's kernel or of its twin, for operands with one axis of members."""
     kernel = KERNELS[form.kernel]
-    options: dict[str, Any] = {name: dict(form.sizes)[name] for name in kernel.signature.options}
+    options = {name: dict(form.sizes)[name] for name in kernel.signature.options}
+    one_member: Callable = kernel.twin if twin else kernel
     with jax.default_device(host_device()):
-        results = jax.jit(jax.vmap(functools.partial(kernel, **options)))(*operands)
+        results = jax.jit(jax.vmap(functools.partial(one_member, **options)))(*operands)
     return [np.asarray(result) for result in jax.tree.leaves(results)]
 
 

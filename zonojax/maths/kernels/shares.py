@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from zonojax.maths.kernels.dispatch import Kernel, Needed
-from zonojax.maths.kernels.signature import Signature
+from zonojax.maths.kernels.native.signature import Signature
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.safe_gradients import absolute, larger
 

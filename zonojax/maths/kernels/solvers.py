@@ -19,7 +19,7 @@ from zonojax.maths.kernels.generators import (
     fit_by_least_squares,
     written_out,
 )
-from zonojax.maths.kernels.signature import Condition, Signature
+from zonojax.maths.kernels.native.signature import Condition, Signature
 from zonojax.maths.numerics.linear_algebra import row_sums
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.rounding import epsilon

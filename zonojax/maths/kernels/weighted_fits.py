@@ -1,8 +1,7 @@
-"""An interior-point method for the gauge, which needs nothing of G but solves with G D Gᵀ.
+"""A search for the gauge by Mehrotra's method, which needs nothing of G but solves with G D Gᵀ.
 
-It maximises t subject to G z = t r and |z| <= 1; the gauge is 1 / t. Each round is a least-squares
-fit with new weights D. The fit of r itself is Mehrotra's predictor, and gives both a direction and
-unknowns that reproduce r. Nothing here is trusted.
+The fit of r itself is the predictor, and gives both a direction and unknowns that reproduce r. So
+a few rounds mostly settle a verdict. Nothing here is trusted.
 """
 
 from collections.abc import Callable
@@ -12,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from zonojax.maths.kernels.mehrotra import Iterate, Unknowns, corrected
 from zonojax.maths.kernels.ring import CLEARLY, tolerance
-from zonojax.maths.numerics.rounding import epsilon
+from zonojax.maths.numerics.pytrees import select
 
-Unknowns = Float[Array, " unknowns"]
 # From means and a share to w = (G D Gᵀ)⁻¹ (share r - G means), its loads Gᵀw, and r·w.
 Solve = Callable[[Unknowns, Array | float], tuple[Array, Unknowns, Array]]
 # From the weights D to such a function.
@@ -25,19 +24,11 @@ ROUGH_GAP = 1e-3
 _TO_BOUNDARY = 0.995
 
 
-class _Iterate(NamedTuple):
-    """A point with G z = t r, and the multipliers of its two bounds."""
-
-    z: Unknowns
-    t: Float[Array, ""]
-    above: Unknowns
-    below: Unknowns
-
-
 class Search(NamedTuple):
     """An iterate, and the best bounds so far: late iterates may be worse in finite precision."""
 
-    iterate: _Iterate
+    iterate: Iterate
+    t: Float[Array, ""]
     # The best direction so far, its bound, and about what the check will leave of that.
     multipliers: Float[Array, "..."]
     lower: Float[Array, ""]
@@ -48,44 +39,9 @@ class Search(NamedTuple):
     rounds: Int[Array, ""]
 
 
-def _first_iterate(fitted: Unknowns, loads: Unknowns) -> _Iterate:
-    t, lift = 0.9 / jnp.abs(fitted).max(), 0.2 * jnp.abs(loads).mean()
-    return _Iterate(t * fitted, t, jnp.maximum(loads, 0) + lift, jnp.maximum(-loads, 0) + lift)
-
-
-def _length(speeds: Unknowns, share: float) -> Float[Array, ""]:
-    return 1 / jnp.maximum(1, speeds.max() / share)
-
-
-def _corrected(
-    at: _Iterate, solve: Solve, weights: Unknowns, unit: Array, dz: Unknowns, dt: Array
-) -> _Iterate:
-    """Mehrotra's step after the predictor (dz, dt). The weights are in this `unit`."""
-    z, t, above, below = at
-    up, down = dz / (1 - z), dz / (1 + z)
-    primal, dual = _length(jnp.maximum(up, -down), 1), _length(jnp.maximum(1 - up, 1 + down), 1)
-    gap = (above * (1 - z) + below * (1 + z)).sum()
-    left = 1 - dual - (primal - dual) * ((above - below) * dz).sum() / gap
-    centring = left**3 * gap / (2 * len(z))
-    pull_above = (centring + above * (up - 1) * dz) / (1 - z)
-    pull_below = (centring + below * (down + 1) * dz) / (1 + z)
-    push = -unit * weights * (pull_above - pull_below)
-    # Solving with z itself also undoes any drift from G z = t r.
-    _, loads, reach = solve(z + push, t)
-    share = 1 - reach / unit
-    dz = share * dz + weights * loads + push
-    up, down = dz / (1 - z), dz / (1 + z)
-    d_above, d_below = pull_above + above * (up - 1), pull_below - below * (down + 1)
-    primal = _length(jnp.maximum(up, -down), _TO_BOUNDARY)
-    dual = _length(jnp.maximum(-d_above / above, -d_below / below), _TO_BOUNDARY)
-    inside = 1 - epsilon(z)
-    z = jnp.clip(z + primal * dz, -inside, inside)
-    return _Iterate(z, t + primal * share * dt, above + dual * d_above, below + dual * d_below)
-
-
 def _round(solver: Solver, slack: Array, search: Search) -> Search:
-    z, t, above, below = at = search.iterate
-    weights = 1 / (above / (1 - z) + below / (1 + z))
+    z, t = search.iterate.z, search.t
+    weights = search.iterate.weights()
     unit = weights.max()
     weights /= unit
     solve = solver(weights)
@@ -99,10 +55,20 @@ def _round(solver: Solver, slack: Array, search: Search) -> Search:
     unknowns = jnp.where(t * jnp.abs(unknowns).max() > jnp.abs(z).max(), z / t, unknowns)
     lowered = (jnp.abs(unknowns).max() < search.upper) & jnp.isfinite(unknowns.sum())
 
-    first = _first_iterate(unknowns, loads / reach)
-    later = _corrected(at, solve, weights, unit, unit / reach * weights * loads, unit / reach)
+    predictor = unit / reach * weights * loads
+
+    def newton(pull: Unknowns) -> tuple[Unknowns, Float[Array, ""]]:
+        push = unit * weights * pull
+        # Solving with z itself also undoes any drift from G z = t r.
+        _, own_loads, own_reach = solve(z + push, t)
+        share = 1 - own_reach / unit
+        return share * predictor + weights * own_loads + push, share * unit / reach
+
+    later, dt, _ = corrected(search.iterate, predictor, newton, _TO_BOUNDARY)
+    first_t = 0.9 / jnp.abs(unknowns).max()
+    first = Iterate.first(first_t * unknowns, loads / reach)
     return Search(
-        _Iterate(*(jnp.where(search.rounds == 0, *pair) for pair in zip(first, later))),
+        *select(search.rounds == 0, (first, first_t), (later, t + dt)),
         jnp.where(raised, multipliers / support, search.multipliers),
         jnp.where(raised, lower, search.lower),
         jnp.where(raised, lower - allowance, search.proved),
@@ -126,15 +92,15 @@ def search(
         return now.upper - now.lower <= gap * now.lower
 
     def is_open(now: Search) -> Bool[Array, ""]:
-        goes_on = (now.rounds < rounds) & jnp.isfinite(now.iterate.t)
+        goes_on = (now.rounds < rounds) & jnp.isfinite(now.t)
         if verdict_only:
             refuted = jnp.where(whole, now.proved > CLEARLY, now.lower > allowed)
             goes_on &= (now.upper > allowed) & ~refuted
         return goes_on & ~has_converged(now)
 
     # With equal weights, the first round is plain least squares.
-    iterate = _Iterate(zeros, zero, zeros + 1, zeros + 1)
-    first = Search(iterate, 0 * slack, zero, zero, zeros, zero + jnp.inf, jnp.int32(0))
+    iterate = Iterate(zeros, zeros + 1, zeros + 1)
+    first = Search(iterate, zero, 0 * slack, zero, zero, zeros, zero + jnp.inf, jnp.int32(0))
     last = lax.while_loop(is_open, lambda now: _round(solver, slack, now), first)
     # A gauge that passes 1 by less than the check can prove counts as 1.
     return last, (last.upper <= allowed) | (whole & has_converged(last) & (last.proved <= 1))

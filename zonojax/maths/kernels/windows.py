@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from zonojax.maths.kernels import banded, short_windows
 from zonojax.maths.kernels.dispatch import Kernel, Needed
+from zonojax.maths.kernels.native.signature import Condition, Signature
 from zonojax.maths.kernels.ring import Finding, Ring
-from zonojax.maths.kernels.signature import Condition, Signature
 from zonojax.maths.runtime.batching import only_if
 from zonojax.maths.runtime.devices import on_cpu
 

@@ -76,10 +76,9 @@ class BestDirection(AbstractTest):
     def init(
         self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int
     ) -> _Memory | None:
-        if isinstance(self.test, DirectionTest):
+        if (window := self.test.init(initial_set, estimate, first, steps)) is None:
             return None
-        window = self.test.init(initial_set, estimate, first, steps)
-        point = jnp.zeros_like(first.output, shape=jnp.shape(self.test.directions)[-1])
+        point = jnp.tile(jnp.zeros_like(first.output), len(window.witness.contents))
         return _Memory(window, point, jnp.asarray(initial_set.center))
 
     def __call__(

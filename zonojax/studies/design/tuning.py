@@ -138,6 +138,7 @@ class Descent(eqx.Module):
         """The loss on one batch."""
         method, progress = self.method(scaled), jnp.minimum(batch / self.iterations, 1)
         if _has_directions(method):
+            assert isinstance(method.test, WindowTest | DirectionTest)
             test = BestDirection(method.test, self.shared_sets)
             method = dataclasses.replace(method, test=test)
         rollout = self.sampler(method, batch, *self.shape, progress)

@@ -78,7 +78,11 @@ exports_native_calls = ContextVar("exports_native", default=False)
 
 @contextmanager
 def exporting_native_calls() -> Iterator[None]:
-    """Keep the native form in code that is exported in this block, for this installation alone."""
+    """Keep the native form in code that is exported in this block, for this installation alone.
+
+    JAX's caches do not see this. They keep a lowering by its outermost function, so export only
+    a function that is new and that no one else can reach.
+    """
     token = exports_native_calls.set(True)
     try:
         yield

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-Shape = tuple[int, ...]
+from zonojax.maths.kernels.native.signature import Shape
 
 _LANES = 32
 # For each kernel, the axes that a warp spreads over its lanes. The first must not be empty.

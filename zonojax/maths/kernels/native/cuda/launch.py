@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int32
 
-from zonojax.maths.kernels.native.cuda.forms import Shape
 from zonojax.maths.kernels.native.cuda.nvrtc import Program
+from zonojax.maths.kernels.native.signature import Shape
 
 TARGET = "__gpu$xla.gpu.ptx"
 # Where each warp needs a workspace, only so many run, and each takes one member after another.

@@ -5,7 +5,6 @@ import functools
 import hashlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -13,7 +12,7 @@ import jaxlib
 from zonojax.maths.kernels.native.cuda import nvrtc
 
 
-def gpus() -> list[Any]:
+def gpus() -> list[jax.Device]:
     """One of each kind. With none, code can be lowered for CUDA here, but it cannot run."""
     try:
         devices = jax.local_devices(backend="cuda")
@@ -22,7 +21,7 @@ def gpus() -> list[Any]:
     return list({device.device_kind: device for device in reversed(devices)}.values())
 
 
-def capability(gpu: Any) -> tuple[int, ...]:
+def capability(gpu: jax.Device) -> tuple[int, ...]:
     """Its compute capability, such as (7, 5) for a T4."""
     return tuple(map(int, str(gpu.compute_capability).split(".")))
 
@@ -43,10 +42,10 @@ def driver() -> str:
 
 
 @functools.cache
-def _sources() -> str:
+def _sources_digest() -> str:
     package = Path(__file__).parents[2]
     texts = [path.read_text("utf-8") for path in sorted(package.rglob("*.py"))]
-    return "".join([*nvrtc.headers().values(), *texts])
+    return hashlib.sha256("".join([*nvrtc.headers().values(), *texts]).encode()).hexdigest()
 
 
 def identity() -> str:
@@ -54,5 +53,5 @@ def identity() -> str:
     if not driver():
         return ""
     kinds = sorted((gpu.device_kind, gpu.client.platform_version) for gpu in gpus())
-    parts = kinds, driver(), jax.__version__, jaxlib.__version__, nvrtc.version(), _sources()
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    versions = driver(), jax.__version__, jaxlib.__version__, nvrtc.version()
+    return hashlib.sha256(repr((kinds, *versions, _sources_digest())).encode()).hexdigest()[:24]

@@ -6,7 +6,7 @@ import importlib.util
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from zonojax.maths.kernels.native.cuda.forms import Form
 
@@ -77,7 +77,7 @@ def headers() -> Mapping[str, str]:
     return {path.name: path.read_text("utf-8") for path in paths}
 
 
-def _strings(texts: Sequence[str]) -> Any:
+def _strings(texts: Sequence[str]) -> ctypes.Array:
     return (ctypes.c_char_p * len(texts))(*(text.encode() for text in texts))
 
 
