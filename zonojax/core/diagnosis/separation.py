@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.core.diagnosis.horizon import Columns, stacked_outputs
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.numerics.precision import call_in_own_precision
 from zonojax.maths.numerics.pytrees import stack
@@ -74,8 +75,7 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
     def box(radius: Any) -> np.ndarray:
         return np.diag(radius)[:, radius > 0]
 
-    rows = []
-    for step in range(horizon + 1):
+    def instant(step: int, state: Columns) -> tuple[Columns, Columns]:
         now = slice(1 + step * width, 1 + (step + 1) * width)
         sensed = np.array(model.C.center @ state)
         sensed[:, 0] += model.bias
@@ -85,7 +85,6 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
         noise: np.ndarray = np.hstack([model.noise.generators, box(np.zeros(p) + on_output)])
         output = np.hstack([s.center[:, None] * sensed, model.shared.generators[n:], noise])
         output[:, 0] += model.noise.center + model.shared.center[n:]
-        rows.append(output)
         if step < horizon:
             fresh: list[Any] = [
                 model.shared.generators[:n],
@@ -97,13 +96,10 @@ def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool)
             state[:, 0] += model.disturbance.center + model.shared.center[:n]
             state[:, now] += B.center * g.center
             state[:, now.start + inputs : now.stop + inputs] += B.center * g.spread
-    columns = rows[-1].shape[1]
-    stacked = np.vstack(
-        [
-            np.pad(row, ((0, 0), (0, columns - row.shape[1])))
-            for row in rows[0 if first_output else 1 :]
-        ]
-    )
+        return output, state
+
+    stacked = stacked_outputs(state, horizon + 1, instant)[0]
+    stacked = stacked if first_output else stacked[model.sizes[2] :]
     offset, response, segments, generators = np.split(
         stacked, [1, 1 + inputs, 1 + 2 * inputs], axis=1
     )

@@ -20,6 +20,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence
+from zonojax.core.diagnosis.horizon import Columns, stacked_outputs
 from zonojax.core.diagnosis.inputs import AbstractInputRule, StudyInput
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import AbstractTest
@@ -60,9 +61,11 @@ def _stacked(problem: Problem, models: list[Model], inputs: np.ndarray) -> _Outp
     others, count = sizes + n + p, len(models)
     # The columns: the centre, each step's noise, the start, steady sizes, and each step's others.
     ends = np.cumsum([1, count * noises, initial.generators.shape[1], sizes, count * others])
-    states, rows = np.zeros((n, ends[-1])), []
-    states[:, 0], states[:, ends[1] : ends[2]] = initial.center, initial.generators
-    for step, (model, u) in enumerate(zip(models, inputs)):
+    start = np.zeros((n, ends[-1]))
+    start[:, 0], start[:, ends[1] : ends[2]] = initial.center, initial.generators
+
+    def instant(step: int, states: Columns) -> tuple[Columns, Columns]:
+        model, u = models[step], inputs[step]
         gain, sensor, reach = model.actuator_gain, model.sensor_gain, np.abs(states).sum(axis=1)
         sensed, u0 = model.C.center @ states, model.operating_input
         sensed[:, 0] += model.bias + (0 if model.D is None else model.D.center @ u)
@@ -80,9 +83,9 @@ def _stacked(problem: Problem, models: list[Model], inputs: np.ndarray) -> _Outp
         steady = 0 if model.steady is None else model.steady
         both[:, ends[2] : ends[3]] += steady * fault
         both[:, ends[3] + step * others :][:, :others] = np.c_[(1 - steady) * fault, np.diag(box)]
-        states = both[:n]
-        rows.append(both[n:])
-    center, noise, rest = np.split(np.vstack(rows), ends[:2], axis=1)
+        return both[n:], both[:n]
+
+    center, noise, rest = np.split(stacked_outputs(start, count, instant)[0], ends[:2], axis=1)
     return _Outputs(center[:, 0], noise, rest[:, rest.any(axis=0)])
 
 
