@@ -9,6 +9,7 @@ import pytest
 from helpers import assert_sound, box, lp_gauge
 
 import zonojax as zj
+from zonojax.studies.design.directions import BestDirection
 
 LAG = zj.Plant(0.8, 0.2, 1, disturbance=0.01, noise=0.02, initial_set=0.1, inputs=1)
 INPUTS = np.repeat([1.0, -1, 1, -1], 4)[:, None]
@@ -85,7 +86,7 @@ def test_precise_margins_and_verdicts_are_on_the_same_side_of_one(plant, length,
     np.testing.assert_array_equal(precise.alive, verdicts.alive)
 
 
-@pytest.mark.parametrize("length", [3, None])
+@pytest.mark.parametrize("length", [pytest.param(3, marks=pytest.mark.slow), None])
 def test_the_precise_margin_s_gradient_is_the_finite_difference_at_every_step(length):
     problem, random = zj.Problem.of(LAG, pumps(), steps=8), np.random.default_rng(0)
     keys = jax.random.split(jax.random.key(0), 2)
@@ -109,3 +110,13 @@ def test_a_direction_proves_what_it_does_of_the_window_written_out():
     reach = np.abs(0.8 * outputs[:, :-2] - 1.8 * outputs[:, 1:-1] + outputs[:, 2:])
     support = 2 * 0.01 + (0.8 + 1.8 + 1) * 0.02
     np.testing.assert_allclose(trace.margins[:, 1:, 2], reach / support, atol=1e-9)
+
+
+@pytest.mark.parametrize("length", [pytest.param(3, marks=pytest.mark.slow), 8])
+def test_tuning_descends_on_the_margin_that_the_design_will_have(length):
+    problem = zj.Problem.of(LAG, pumps(), steps=8, late_onset=True)
+    test = zj.WindowTest(length, np.random.default_rng(0).normal(size=(5, length + 1)))
+    checked = traces(problem, test, onset=2)
+    unchecked = traces(problem, BestDirection(test, False), onset=2)
+    assert not checked.alive[:, -1, 0].any()
+    np.testing.assert_allclose(unchecked.margins, checked.margins, atol=1e-9)

@@ -9,8 +9,9 @@ from helpers import needs_native, random_window, with_gauge
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zonojax.core.diagnosis.window_margins import proved_margin
+from zonojax.core.diagnosis.window_margins import directions_margin, proved_margin
 from zonojax.maths.kernels import windows
+from zonojax.maths.numerics.rounding import Rounding
 
 N = 3
 seeds = st.integers(0, 2**32 - 1)
@@ -81,6 +82,25 @@ def test_no_multipliers_prove_more_than_the_gauge_and_both_checks_agree(seed, ki
             for form in (windows.window_sums, windows.window_sums.twin)
         )
         np.testing.assert_allclose(native, twin, atol=20 * np.finfo(dtype).eps * twin[3:].sum())
+
+
+@jax.jit
+def along(ring, multipliers):
+    """The margin along the multipliers' direction."""
+    direction = multipliers[ring.last_slots(12), : ring.outputs].ravel()
+    return directions_margin(ring.last(12), direction, (0, 0), Rounding())
+
+
+@needs_native
+@given(seeds, kinds)
+def test_a_direction_allows_for_the_worst_errors_within_the_slack_and_for_its_own(seed, kind):
+    ring = random_window(seed, 12, kind)
+    best = solver("native", verdict_only=False)(*ring, np.zeros((12, N)), np.array(0.0))[0]
+    assert along(jax.tree.map(np.float32, ring), np.float32(best)) <= 1
+    assert along(ring, best) > 0.99
+    ring.data[:, 0] += 1e-3 * np.sign(best)
+    ring.data[:, 1] += 1e-3
+    assert along(ring, best) <= 1 + 1e-8
 
 
 @needs_native

@@ -125,7 +125,7 @@ class WindowTest(AbstractTest):
     """Tests the outputs of the last `length` + 1 steps together: can any noise explain them all?
 
     Over the whole history, no guaranteed method rules a mode out sooner for the same inputs. The
-    cost of a step hardly grows with `length`.
+    cost of a verdict hardly grows with `length`. That of an exact margin grows with its cube.
 
     Args:
         length: N. By default the whole history, up to 100 steps or 500 stacked outputs. With

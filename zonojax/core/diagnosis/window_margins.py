@@ -54,9 +54,8 @@ def directions_margin(
     products = (entries[:, :n] * states[..., None]).sum(axis=1) + entries[:, n:].sum(axis=1)
     slack += (size + 2) * eps * (products + target)
     carried = ring._replace(origin=0 * states[0], equations=entries, data=-slack[:, None])
-    errors = carried.trajectory()[1].ravel() + (len(point) + 2) * eps * rounding.bound(
-        jnp.abs(point)
-    )
+    errors = carried.trajectory()[1].ravel()
+    errors += (len(point) + 2) * eps * rounding.bound(jnp.abs(point))
     most = _most_terms(ring)
     allowance = jnp.abs(directions) @ errors * (1 + most * eps)
     allowance += size * (most + states.sum()) * smallest(point)
@@ -90,7 +89,7 @@ def exact_margin(ring: Ring, needed: Needed) -> Float[Array, ""]:
     best = gauge_bounds(jnp.hstack([generators, slack]), point, needed=needed)
     unknowns = best.coefficients[: generators.shape[1]]
 
-    # The check is on the equations as they were stored, whose outputs so take back -Lᵀλ.
+    # The check is on the stored equations, where the outputs' multipliers are w - Lᵀλ.
     multipliers, _ = programme.pulled_back(best.direction)
     taken = (gains * multipliers[:, None, ring.outputs :]).sum(axis=2)
     margin = proved_margin(fixed, multipliers.at[:, : ring.outputs].add(-taken), needed)

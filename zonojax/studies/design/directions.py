@@ -62,9 +62,8 @@ def _advanced(memory: _Memory, evidence: Evidence) -> _Memory:
     center = moving.matrix @ memory.center + moving.spread.center
     now = offset(evidence.now, evidence.estimate, memory.center)
     after = offset(evidence.after, evidence.update.state.estimate, center)
-    return _Memory(
-        window, jnp.concatenate([memory.point[len(now) : -len(now)], now, after]), center
-    )
+    older = memory.point[len(now) : -len(now)]
+    return _Memory(window, jnp.concatenate([older, now, after]), center)
 
 
 class BestDirection(AbstractTest):
