@@ -120,3 +120,17 @@ def test_tuning_descends_on_the_margin_that_the_design_will_have(length):
     unchecked = traces(problem, BestDirection(test, False), onset=2)
     assert not checked.alive[:, -1, 0].any()
     np.testing.assert_allclose(unchecked.margins, checked.margins, atol=1e-9)
+
+
+@pytest.mark.parametrize("directions", [None, np.ones((1, 3))])
+def test_a_sliding_window_traces_under_shard_map(directions):
+    problem = zj.Problem.of(LAG, pumps(), steps=6)
+    method = method_with(zj.WindowTest(2, directions))
+    split = jax.sharding.PartitionSpec("trials")
+    margins = jax.shard_map(
+        jax.vmap(lambda key: zj.simulate(problem, method, key, 1).margins),
+        mesh=jax.sharding.Mesh(jax.devices()[:1], ("trials",)),
+        in_specs=split,
+        out_specs=split,
+    )
+    assert jax.eval_shape(margins, jax.random.split(jax.random.key(0), 2)).shape == (2, 6, 3)

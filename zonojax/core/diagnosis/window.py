@@ -129,7 +129,8 @@ class WindowTest(AbstractTest):
 
     Args:
         length: N. By default the whole history, up to 100 steps or 500 stacked outputs. With
-            `directions`, it is the whole history for up to 21 steps, and 10 for longer runs.
+            `directions`, it is the whole history for up to 21 steps, and 10 for longer runs. Past
+            the problem's steps, a window over the whole history gives NaN, which keeps the mode.
         directions: test along these instead of solving a linear programme. Each has an entry
             for every stacked output, oldest first; leading axes are modes, then steps.
 
@@ -195,7 +196,17 @@ class WindowTest(AbstractTest):
         self, evidence: Evidence, memory: Window, precise: bool
     ) -> tuple[Float[Array, ""], Window]:
         if self.directions is None and not precise:
-            return self._verdict(lax.stop_gradient(evidence), memory)
+            margin, window = self._verdict(lax.stop_gradient(evidence), memory)
+        else:
+            margin, window = self._measured(evidence, memory)
+        if memory.first is None:
+            return margin, window
+        # Past the problem's steps the ring has lost step 0, to which its start belongs.
+        fits = evidence.context.step + 1 < len(memory.witness.contents)
+        return jnp.where(fits, margin, jnp.nan), window
+
+    def _measured(self, evidence: Evidence, memory: Window) -> tuple[Float[Array, ""], Window]:
+        """The exact margin, or the best along the directions."""
         context = evidence.context
         window = self.slide(memory, evidence)
         ring = window.in_order(context.step + 1)

@@ -167,7 +167,8 @@ class Truth(eqx.Module):
     @classmethod
     def of_models(cls, models: Model) -> "Truth":
         """The truth in which any of these stacked models is injected, as it stands."""
-        return cls(take(models, np.r_[0, : len(models.bias)]))
+        steady = None if models.steady is None else models.steady > 0
+        return cls(take(models, np.r_[0, : len(models.bias)]), steady=steady)
 
     def with_sampling(self, sampling: str | Sampler) -> "Truth":
         """The same, with noise of this law, or from this sampler."""

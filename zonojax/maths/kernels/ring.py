@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.numerics.sharding import varying_like
 
 
 class Ring(NamedTuple):
@@ -103,7 +104,8 @@ class Ring(NamedTuple):
             ahead = matvec(maps.T, state) + added
             return ahead[self.outputs :], (state, ahead[: self.outputs])
 
-        return lax.scan(instant, state, (self.equations[:, :n], added), unroll=unroll)[1]
+        entries = self.equations[:, :n], added
+        return lax.scan(instant, varying_like(state, entries), entries, unroll=unroll)[1]
 
     def pulled_back(
         self,
@@ -130,7 +132,7 @@ class Ring(NamedTuple):
             return common[:n], (jnp.concatenate([weights, later]), support)
 
         entries = self.equations, directions.reshape(-1, p, *count)
-        last = jnp.zeros((n, *count), self.data.dtype)
+        last = varying_like(jnp.zeros((n, *count), self.data.dtype), entries)
         found: tuple = lax.scan(instant, last, entries, reverse=True, unroll=unroll)
         first, (multipliers, supports) = found
         return multipliers, supports.sum(axis=0) + absolute(times(self.start, first)).sum(axis=0)
