@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
 from zonojax.studies.methods.catalogue import named_method
 from zonojax.studies.trials.study import MethodLike, Study

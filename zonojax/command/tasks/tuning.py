@@ -13,7 +13,7 @@ from zonojax.command.files.study_file import load_study
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.command.tasks.progress import bar, say, warn_of_unseen_gpu
 from zonojax.command.tasks.running import run
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
 from zonojax.maths.runtime.devices import describe_devices
 from zonojax.records import Record

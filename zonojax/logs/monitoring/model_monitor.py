@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from zonojax.core.control.refusals import Start, check_starts
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AAFDInput, Choice, InputSequence, StudyInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.dynamics import continuous_sample_time

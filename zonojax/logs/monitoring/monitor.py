@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import Probing
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.observers.two_speed import TwoSpeedObserver

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import InputSequence
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.gains.base import FixedGain
 from zonojax.core.gains.safeguard import Contraction
 from zonojax.core.gains.steady_state import contraction

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, Evidence
 from zonojax.core.diagnosis.stacking import unknowns_apart
 from zonojax.core.diagnosis.window import Window, WindowTest

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import InputSequence, StudyInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest
 from zonojax.core.diagnosis.window import WindowTest, default_length
 from zonojax.core.gains.base import FixedGain

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import DirectionTest
 from zonojax.core.diagnosis.window import WindowTest

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AbstractInputRule, StudyInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.base import FixedGain
 from zonojax.core.gains.safeguard import corners

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jaxtyping import Array
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
 from zonojax.studies.methods.builder import Builder, Source

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.user_arrays import as_real

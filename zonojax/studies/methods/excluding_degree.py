@@ -4,9 +4,9 @@ diagnosis".
 
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AbstractInputRule
 from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.gains.base import AbstractGainRule, KalmanGain
 from zonojax.core.gains.degree import DegreeGain
 from zonojax.core.gains.safeguard import Safeguard

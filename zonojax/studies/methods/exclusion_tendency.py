@@ -4,8 +4,8 @@ diagnosis", with its baseline.
 
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AAFDInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.exclusion import (
     AbstractExclusionGain,

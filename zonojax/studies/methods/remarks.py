@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from zonojax.core.control.loop import reason_for_no_promise
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.core.diagnosis.joint import JointInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.statistical.bounded_risk import BoundedRiskTest

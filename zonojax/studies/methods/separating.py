@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AbstractInputRule
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.separation import pair_differences
 from zonojax.core.diagnosis.window import WHOLE_HISTORY_STEPS, WindowTest
 from zonojax.core.gains.base import FixedGain, KalmanGain

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.runtime.devices import has_float64, slow_in_float64

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from zonojax.core.diagnosis.bank import NO_ALARM
+from zonojax.core.diagnosis.inputs import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.trials.engine import Part

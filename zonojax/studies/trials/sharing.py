@@ -9,7 +9,7 @@ import dataclasses
 import equinox as eqx
 import numpy as np
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.gains.exclusion import EitherExclusionGain, ExclusionNormGain, ExclusionRadiusGain
 from zonojax.core.observers.predictor import Predictor
 from zonojax.maths.numerics.pytrees import acting_class

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
 
-from zonojax.core.diagnosis.bank import Method
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.plant import Mode, Plant

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from zonojax.core.diagnosis.bank import Method
 from zonojax.core.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import GaugeTest
 from zonojax.core.diagnosis.window import WindowTest
