@@ -250,13 +250,18 @@ for attempt in range(2):
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs the permissions of POSIX")
 def test_a_cache_that_others_can_write_to_is_not_read(capsys, monkeypatch):
-    entry = Path("entry.program")
-    assert cache._load_or_make(entry, lambda: "first") == cache._load_or_make(entry, str) == "first"
-    entry.chmod(0o666)
-    assert cache._load_or_make(entry, lambda: "second") == "second"
-    monkeypatch.setattr(os, "getuid", lambda: entry.stat().st_uid + 1)
-    assert cache._load_or_make(entry, lambda: "third") == "third"
+    def stored_or(value):
+        return cache._load_or_make("entry", (), lambda: value)
 
+    monkeypatch.setattr(cache, "_folder", Path.cwd())
+    assert stored_or("first") == stored_or("other") == "first"
+    (entry,) = Path.cwd().glob("entry-*.program")
+    entry.chmod(0o666)
+    assert stored_or("second") == "second"
+    monkeypatch.setattr(os, "getuid", lambda: entry.stat().st_uid + 1)
+    assert stored_or("third") == "third"
+
+    cache.keep_programs_in(None)
     settings = {}
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd()))

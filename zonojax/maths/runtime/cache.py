@@ -49,10 +49,10 @@ def _sources() -> str:
     return digest.hexdigest()
 
 
-def _path(folder: Path, name: str, signature: tuple) -> Path:
+def _path(folder: Path, program_key: tuple[str, ...], name: str, signature: tuple) -> Path:
     versions = (jax.__version__, jaxlib.__version__, eqx.__version__)
     settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    key = repr((_sources(), versions, settings, stored_program_key(), name, signature))
+    key = repr((_sources(), versions, settings, program_key, name, signature))
     return folder / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.program"
 
 
@@ -79,20 +79,20 @@ def _export(function: Callable, arguments: tuple) -> tuple[bytes, PyTree]:
     return bytes(exported.serialize()), outline[0]
 
 
-def _load_or_make(path: Path, make: Callable[[], T]) -> T:
+def _load_or_make(name: str, signature: tuple, make: Callable[[], T]) -> T:
+    if _folder is None or (key := stored_program_key()) is None:
+        return make()
+    path = _path(_folder, key, name, signature)
     with suppress(OSError):
         with path.open("rb") as file:
             stored = file.read() if is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return pickle.loads(stored[32:])
-    key = stored_program_key()
     entry = make()
     if stored_program_key() != key:  # A self-check has failed meanwhile.
         return entry
-    stored, partial = (
-        pickle.dumps(entry),
-        path.with_suffix(f".{os.getpid()}-{threading.get_ident()}"),
-    )
+    stored = pickle.dumps(entry)
+    partial = path.with_suffix(f".{os.getpid()}-{threading.get_ident()}")
     with suppress(OSError):  # With a full disk, trace each time.
         partial.touch(mode=0o600, exist_ok=False)
         partial.write_bytes(hashlib.sha256(stored).digest() + stored)
@@ -108,10 +108,7 @@ def _signature(arguments: tuple) -> tuple:
 
 def remembered(function: Callable[..., T], *arguments: PyTree) -> T:
     """A plain result that follows from the arguments' shapes alone, from the cache if it is on."""
-    if _folder is None or not is_on():
-        return function(*arguments)
-    path = _path(_folder, function.__name__, _signature(arguments))
-    return _load_or_make(path, functools.partial(function, *arguments))
+    return _load_or_make(function.__name__, _signature(arguments), lambda: function(*arguments))
 
 
 class Stored:
@@ -143,9 +140,8 @@ class Stored:
         return *self._programs[signature], arrays
 
     def _lowered(self, signature: tuple, arguments: tuple, arrays: list) -> tuple[Callable, PyTree]:
-        path = _path(_folder or Path(), self._function.__name__, signature)
         export = functools.partial(_export, self._function, arguments)
-        program, outline = _load_or_make(path, export)
+        program, outline = _load_or_make(self._function.__name__, signature, export)
         call = jax.export.deserialize(bytearray(program)).call
         compiled = jax.jit(call, compiler_options=self._options)
         compiled.lower(*arrays)  # JAX keeps this for the call.

@@ -120,13 +120,6 @@ def traced_afresh(function: Callable, *arguments: PyTree) -> ClosedJaxpr:
     return trace() if references else first
 
 
-def _digest(closed: ClosedJaxpr) -> str:
-    digest = hashlib.sha256()
-    for piece in _pieces(closed):
-        digest.update(piece)
-    return digest.hexdigest()
-
-
 def program_digest(function: Callable, *arguments: PyTree) -> str:
     """A digest of what the function computes from arguments like these, with its constants."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
@@ -134,4 +127,4 @@ def program_digest(function: Callable, *arguments: PyTree) -> str:
     def of_arrays(arrays: PyTree) -> PyTree:
         return eqx.filter(function(*eqx.combine(arrays, rest)), eqx.is_array)
 
-    return _digest(traced_afresh(of_arrays, arrays))
+    return hashlib.sha256(b"".join(_pieces(traced_afresh(of_arrays, arrays)))).hexdigest()
