@@ -114,7 +114,7 @@ def main() -> None:
             fraction = residual_fraction(
                 steps[index].step, steps[index].ahead, steps[index].next_y, margin
             )
-            best = semidefinite_bound(fraction) if margin else by_pencil(fraction).value
+            best = semidefinite_bound(fraction) if margin else by_pencil(fraction)
             return [*(fraction(gain.ravel()) for gain in found), best]
 
         rows.append(row(label, gains, forecasts, degrees))

@@ -101,4 +101,4 @@ def by_bisection(problem: Fraction, precision: float = 1e-12, pieces: int = 16) 
         middle = (low + high) / 2
         low, high = (middle, high) if is_below_root(middle) else (low, middle)
     best = max(tried, key=problem.__call__)
-    return Optimum(problem(best), np.inf, best)
+    return Optimum(problem(best), np.inf)

@@ -100,9 +100,7 @@ def test_the_hard_case():
 @pytest.mark.slow
 def test_the_exact_solvers_agree_on_example_2():
     free, stable = exact_fraction(*SECOND, None), exact_fraction(*SECOND, 1e-3)
-    assert [by_pencil(free).value, by_bisection(free).value] == pytest.approx(
-        [2.458913] * 2, abs=1e-6
-    )
+    assert [by_pencil(free), by_bisection(free).value] == pytest.approx([2.458913] * 2, abs=1e-6)
     assert semidefinite_bound(stable) == pytest.approx(1.693273, abs=1e-6)
     assert by_branch_and_bound(stable, 5).value == pytest.approx(1.693273, rel=1e-3)
     assert by_bisection(stable, precision=1e-3).value == pytest.approx(1.693273, rel=1e-3)
@@ -148,7 +146,7 @@ def joint_problem(estimates, sweeps):
 )
 def test_the_joint_design(estimates, free, constrained, u):
     choice, unconstrained, fraction = joint_problem(estimates, sweeps=40)
-    assert by_pencil(unconstrained).value == pytest.approx(free, rel=1e-6)
+    assert by_pencil(unconstrained) == pytest.approx(free, rel=1e-6)
     assert fraction(np.append(choice.advice, choice.input)) == pytest.approx(constrained, rel=1e-6)
     np.testing.assert_allclose(choice.input, u, atol=1e-5)
 
@@ -173,7 +171,7 @@ def test_the_fast_and_the_gradient_path_on_200_random_problems(margin):
     )
     for problem, fast_gain, slow_gain in zip(problems, fast, slow):
         fraction = exact_fraction(*problem, margin)
-        best = semidefinite_bound(fraction) if margin else by_pencil(fraction).value
+        best = semidefinite_bound(fraction) if margin else by_pencil(fraction)
         assert fraction(fast_gain.ravel()) == pytest.approx(best, rel=1e-6)
         assert fraction(slow_gain.ravel()) == pytest.approx(best, rel=1e-3)
 

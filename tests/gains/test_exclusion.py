@@ -58,7 +58,7 @@ def test_parrotts_gain_has_the_norm_of_the_semidefinite_programme():
         condition = Condition(axis / np.linalg.norm(axis), random.normal(size=outputs), True)
         gain = condition.least_norm(A, C)
         np.testing.assert_allclose(condition.axis @ gain, condition.row, atol=1e-9)
-        least = least_norm_gain(A, C, condition.axis, condition.row).value
+        least = least_norm_gain(A, C, condition.axis, condition.row)
         assert np.linalg.norm(A - gain @ C, 2) == pytest.approx(least, rel=1e-6)
 
 

@@ -44,13 +44,9 @@ class Fraction(NamedTuple):
         return axes[kept].T / singular[kept]
 
 
-def by_pencil(problem: Fraction) -> Optimum:
-    """The unconstrained supremum, from the top generalised eigenvector; maybe at infinity."""
-    whiten = problem.whitening()
-    _, singular, axes = np.linalg.svd(problem.top @ whiten)
-    vector = whiten @ axes[0]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return Optimum(singular[0] ** 2, singular[0] ** 2, vector[:-1] / vector[-1])
+def by_pencil(problem: Fraction) -> float:
+    """The unconstrained supremum, the top generalised eigenvalue; maybe reached at infinity."""
+    return np.linalg.svd(problem.top @ problem.whitening())[1][0] ** 2
 
 
 def semidefinite_bound(problem: Fraction) -> float:
@@ -82,9 +78,9 @@ def _well_scaled(problem: Fraction, corner: Matrix) -> Matrix:
     return problem._replace(bottom=np.vstack([*problem.balls, corner, bottom])).whitening()
 
 
-def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0, gap: float = 1e-4) -> Optimum:
+def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0) -> Optimum:
     """The constrained maximum by SCIP, with the bound that it proves within its time."""
-    model = scip_model(time_limit, gap)
+    model = scip_model(time_limit, 1e-4)
     point = [model.addVar(lb=None) for _ in range(problem.top.shape[1] - 1)]
 
     def square(matrix: Matrix) -> Any:
@@ -111,7 +107,5 @@ def by_branch_and_bound(problem: Fraction, time_limit: float = 10.0, gap: float 
     model.addCons(share * noise <= square(problem.top / (scale * ceiling**0.5)))
     model.setObjective(share, "maximize")
     model.optimize()
-    found = np.array([model.getVal(entry) for entry in point]) if model.getNSols() else None
-    return Optimum(
-        0.0 if found is None else problem(found), ceiling * min(1, model.getDualbound()), found
-    )
+    value = problem(np.array(list(map(model.getVal, point)))) if model.getNSols() else 0.0
+    return Optimum(value, ceiling * min(1, model.getDualbound()))

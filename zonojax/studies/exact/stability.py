@@ -13,11 +13,10 @@ if TYPE_CHECKING:
 
 
 class Optimum(NamedTuple):
-    """The best value found, a proved bound on the optimum, and the point that has the value."""
+    """The best value found, and a proved bound on the optimum."""
 
     value: float
     bound: float
-    point: np.ndarray | None = None
 
 
 def scip_model(time_limit: float, gap: float) -> "Model":
@@ -53,7 +52,7 @@ def scip_one_norm(model: "Model", matrix: Matrix, variables: list) -> "Expr":
     return scip_dot(np.ones(len(sizes)), sizes)
 
 
-def least_norm_gain(A: Matrix, C: Matrix, axis: Vector, row: Vector) -> Optimum:
+def least_norm_gain(A: Matrix, C: Matrix, axis: Vector, row: Vector) -> float:
     """The least |A - LC|₂ with `axis @ L == row`, from Fan et al.'s SDP with W = I."""
     cvxpy = exact_solver("cvxpy")
     gain, level, identity = cvxpy.Variable(C.T.shape), cvxpy.Variable(), np.eye(len(A))
@@ -61,8 +60,8 @@ def least_norm_gain(A: Matrix, C: Matrix, axis: Vector, row: Vector) -> Optimum:
     lyapunov = cvxpy.bmat([[-identity, closed.T], [closed, -identity]])
     constraints = [(lyapunov + lyapunov.T) / 2 << level * np.eye(2 * len(A)), axis @ gain == row]
     if solve(cvxpy.Problem(cvxpy.Minimize(level), constraints)) in ("stopped", "infeasible"):
-        return Optimum(np.nan, np.nan)
-    return Optimum(1 + level.value, 1 + level.value, gain.value)
+        return np.nan
+    return 1 + level.value
 
 
 def best_stable_gauge(

@@ -102,9 +102,8 @@ def reference_trials(
                 step,
             )
 
-        mode = (
-            None if scenario.injected[injection] == UNWATCHED else int(scenario.injected[injection])
-        )
+        injected = int(scenario.injected[injection])
+        mode = None if injected == UNWATCHED else injected
         until_alarm = bool(scenario.stops_at_alarm) or mode is None
         drawn = bank.initial_set.center + bank.initial_set.generators @ start
         x = drawn if scenario.truth.initial_state is None else scenario.truth.initial_state
@@ -125,14 +124,10 @@ def reference_trials(
 
 def compare_outcomes(fast: Int[np.ndarray, "count 2"], exact: Int[np.ndarray, "count 2"]) -> Check:
     """Compare statuses and last steps. The dual is not unique, so single trials may part ways."""
-    succeeded = [
-        np.isin(outcomes[:, 0], (Status.ISOLATED, Status.DETECTED)) for outcomes in (fast, exact)
-    ]
+    both = np.array([fast, exact])
+    succeeded = np.isin(both[..., 0], (Status.ISOLATED, Status.DETECTED))
     # A sign test at four standard deviations, on the trials that one path ends sooner or better.
-    scores = [
-        np.where(success, outcomes[:, 1], np.inf)
-        for success, outcomes in zip(succeeded, (fast, exact))
-    ]
+    scores = np.where(succeeded, both[..., 1], np.inf)
     won, lost = (scores[0] < scores[1]).sum(), (scores[0] > scores[1]).sum()
     finding = (
         f"success {succeeded[0].mean():.3f} against {succeeded[1].mean():.3f}; "

@@ -42,9 +42,7 @@ def degree_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
         fraction = residual_fraction(step, ahead, moment.next_output, margin)
         # A supremum at an infinite gain leaves the Kalman gain in place.
         if margin is not None or not np.allclose(moment.gain, step.kalman_gain(), rtol=tolerance):
-            best.append(
-                by_pencil(fraction).value if margin is None else semidefinite_bound(fraction)
-            )
+            best.append(by_pencil(fraction) if margin is None else semidefinite_bound(fraction))
             fast.append(fraction(moment.gain.ravel()))
             ascended.append(fraction(on_forecast(_ascend_degree, moment).ravel()))
     return [

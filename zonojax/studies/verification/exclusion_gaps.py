@@ -69,7 +69,7 @@ def norm_gap(moments: list[Moment], tolerance: float) -> list[Check]:
         row = condition.axis @ moment.gain
         if np.abs(row - condition.row).max() <= 1e-3 * np.abs(condition.row).max():
             found.append(1 / (1 + np.linalg.norm(step.A - moment.gain @ step.C, 2)))
-            least.append(1 / (1 + least_norm_gain(step.A, step.C, condition.axis, row).value))
+            least.append(1 / (1 + least_norm_gain(step.A, step.C, condition.axis, row)))
     return [shortfall("|A - LC|₂ against the SDP", found, least, 100 * tolerance, below=1e-4)]
 
 

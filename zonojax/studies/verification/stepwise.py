@@ -62,10 +62,9 @@ def _exact_margin(moment: Moment) -> float:
     trace, inputs = case.trace, np.asarray(case.trace.inputs)
     if not isinstance(case.method.test, WindowTest):
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
-    models = case.scenario.problem.models
-    if models.maps is not None or models.steady is not None:
-        return _stored_window_gauge(moment)
     problem = case.scenario.problem
+    if problem.models.maps is not None or problem.models.steady is not None:
+        return _stored_window_gauge(moment)
     count = case.method.test.instants(problem.steps, problem.models.sizes[2])
     earlier = [Moment(case, k, mode) for k in range(max(0, step + 2 - count), step + 1)]
     moves = [m.now.transition(m.estimate, inputs[m.step]) for m in earlier]
