@@ -19,10 +19,7 @@ from zonojax.studies.trials.results import Results
 
 def _shown(results: Results) -> list[int]:
     """The injected modes that can succeed: a healthy plant has nothing to detect."""
-    outline = results.outline
-    able = [
-        i for i, pair in enumerate(zip(outline.healthy, outline.ends_at_alarm)) if not all(pair)
-    ]
+    able = list(filter(results.outline.can_succeed, range(len(results.outline.injected))))
     return (able or [0])[:MAX_PANELS]
 
 

@@ -70,12 +70,10 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
 _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
 
 
+@eqx.filter_jit
 def _first_state(batch: Batch) -> TrialState:
     with tracing(batch.program):
         return batch.trial(jnp.int32(0), jnp.int32(0), jax.random.key(0)).begin()
-
-
-_traced_first_state = eqx.filter_jit(_first_state)
 
 
 def _state_bytes(batch: Batch) -> tuple[int, int]:
@@ -84,7 +82,7 @@ def _state_bytes(batch: Batch) -> tuple[int, int]:
     def size(tree: PyTree) -> int:
         return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
-    state = eqx.filter_eval_shape(_traced_first_state, batch)
+    state = eqx.filter_eval_shape(_first_state, batch)
     scratch = size(list(filter(is_scratch, jax.tree.leaves(state, is_leaf=is_scratch))))
     return size(state) - scratch, scratch
 
@@ -98,11 +96,9 @@ def block_draws(study: Study) -> int:
 def choose_layout(batch: Batch, study: Study) -> Layout:
     """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
     lockstep = shares_sets(batch.scenarios[0].problem, batch.methods[0])
-    (state_bytes, scratch), small, draws = (
-        cache.remembered(_state_bytes, batch),
-        on_cpu(),
-        block_draws(study),
-    )
+    state_bytes, scratch = cache.remembered(_state_bytes, batch)
+    small = on_cpu()
+    draws = block_draws(study)
     # A step touches little of the scratch arrays, so they hardly count against a CPU's cache.
     state_bytes += scratch // 16 if small else scratch
     if not small:  # Idle lanes cost an accelerator as much as busy ones.

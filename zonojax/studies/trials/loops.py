@@ -37,16 +37,13 @@ def _with_equal_input_sets(problems: Sequence[Problem]) -> list[Problem]:
     ]
 
 
-def _with_equal_loops(problems: Sequence[Problem]) -> list[Problem]:
+def with_equal_shapes(problems: Sequence[Problem]) -> list[Problem]:
+    """The cells' problems, padded so that one compiled program takes them all."""
+    problems = _with_equal_input_sets(problems)
     loops = [problem.loop for problem in problems if problem.loop is not None]
     if len(loops) < len(problems):
-        return list(problems)
+        return problems
     return [
         problem if loop is problem.loop else dataclasses.replace(problem, loop=loop)
         for problem, loop in zip(problems, with_one_shape(loops))
     ]
-
-
-def with_equal_shapes(problems: Sequence[Problem]) -> list[Problem]:
-    """The cells' problems, padded so that one compiled program takes them all."""
-    return _with_equal_loops(_with_equal_input_sets(problems))

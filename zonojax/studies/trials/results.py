@@ -78,10 +78,18 @@ class Outline(NamedTuple):
             not all(scenario.truth.within_model for scenario in study.scenarios),
         )
 
+    def can_succeed(self, injection: int) -> bool:
+        """False for a healthy plant in a detection study, which has nothing to detect."""
+        return not (self.healthy[injection] and self.ends_at_alarm[injection])
+
 
 def mean_of(total: float | np.ndarray, count: float | np.ndarray) -> float:
     """A mean, or NaN if there is nothing to average."""
     return float(total / count) if count else math.nan
+
+
+def _mean_cell(total: int, count: int) -> str:
+    return f"{total / count:.1f}" if count else "-"
 
 
 class Results:
@@ -242,12 +250,8 @@ class Results:
             labels = [self.outline.methods[at[0]], self.outline.injected[at[1]], *self.cells[at[2]]]
             prices = [count["violations"] if count["violations"] >= 0 else math.nan]
             prices += [mean_of(self.sums[name][at], count["trials"]) for name in self._prices]
-            yield (
-                labels
-                + [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
-                + prices
-                + [count["mistaken"]]
-            )
+            figures = [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
+            yield [*labels, *figures, *prices, count["mistaken"]]
 
     def summary(self) -> "pandas.DataFrame":
         """A data frame with a row for each method, injected mode and cell."""
@@ -288,7 +292,7 @@ class Results:
     def _inputs(self) -> list[str]:
         """Who chose each method's inputs."""
         inputs = {name: [text] for name, text in self.outline.inputs.items() if text}
-        return [*by_method(self.outline.methods, inputs)]
+        return by_method(self.outline.methods, inputs)
 
     def _notes(self) -> list[str]:
         """What no table of these results may go without."""
@@ -322,26 +326,22 @@ class Results:
         ):
             count = {name: values[m, i].sum() for name, values in self.counts.items()}
             low, high = wilson_interval(self.successes[m, i].sum(), count["trials"])
-            row = {"method": method, "injected": injected, "trials": f"{count['trials']:,}"}
+            # The rate of success comes first among these, and its interval is put after it.
+            figures = {}
             if not all(outline.ends_at_alarm):
                 isolated = count["isolated"] / count["trials"]
-                row["isolated"] = "-" if outline.ends_at_alarm[i] else f"{isolated:.3f}"
-                row["mean step"] = f"{mean_of(count['step_sum'], count['isolated']):.1f}"
+                figures["isolated"] = "-" if outline.ends_at_alarm[i] else f"{isolated:.3f}"
+                figures["mean step"] = _mean_cell(count["step_sum"], count["isolated"])
             if any(outline.ends_at_alarm) or outline.late_onset:
-                row["detected"] = (
-                    "-" if outline.healthy[i] else f"{count['detected'] / count['trials']:.3f}"
-                )
-                row["mean delay"] = f"{mean_of(count['delay_sum'], count['detected']):.1f}"
-                row["false alarms"] = str(count["false_alarms"])
-            cannot_succeed = outline.healthy[i] and outline.ends_at_alarm[i]
-            row["95% interval"] = "-" if cannot_succeed else f"{low:.3f} to {high:.3f}"
-            order = list(row)
-            order.insert(4, order.pop())
-            cells = {
-                name: "-" if row[name] == "nan" and name.startswith("mean") else row[name]
-                for name in order
-            }
-            rows.append(cells | self._price_cells(m, i) | self._error_cells(count))
+                detected = count["detected"] / count["trials"]
+                figures["detected"] = "-" if outline.healthy[i] else f"{detected:.3f}"
+                figures["mean delay"] = _mean_cell(count["delay_sum"], count["detected"])
+                figures["false alarms"] = str(count["false_alarms"])
+            interval = f"{low:.3f} to {high:.3f}" if outline.can_succeed(i) else "-"
+            rate, *others = figures.items()
+            row = {"method": method, "injected": injected, "trials": f"{count['trials']:,}"}
+            row.update([rate, ("95% interval", interval), *others])
+            rows.append(row | self._price_cells(m, i) | self._error_cells(count))
         return rows
 
     def _price_cells(self, method: int, injected: int) -> dict[str, str]:
@@ -358,23 +358,14 @@ class Results:
     def _difference_table(self) -> str:
         outline, rows = self.outline, []
         pairs = list(itertools.combinations(outline.methods, 2))
-        # With many methods, compare each with the first alone.
-        for baseline, method in (
-            pairs if len(outline.methods) <= 4 else pairs[: len(outline.methods) - 1]
-        ):
-            for injected, healthy, ends in zip(
-                outline.injected, outline.healthy, outline.ends_at_alarm
-            ):
-                if not (healthy and ends):
-                    value, low, high = self.difference(method, baseline, injected)
-                    labels = {
-                        "paired difference": f"{method} minus {baseline}",
-                        "injected": injected,
-                    }
-                    rows.append(
-                        labels
-                        | {"rate": f"{value:+.3f}", "95% interval": f"{low:+.3f} to {high:+.3f}"}
-                    )
+        if len(outline.methods) > 4:  # With many methods, compare each with the first alone.
+            pairs = pairs[: len(outline.methods) - 1]
+        modes = [name for i, name in enumerate(outline.injected) if outline.can_succeed(i)]
+        for (baseline, method), injected in itertools.product(pairs, modes):
+            value, low, high = self.difference(method, baseline, injected)
+            labels = {"paired difference": f"{method} minus {baseline}", "injected": injected}
+            figures = {"rate": f"{value:+.3f}", "95% interval": f"{low:+.3f} to {high:+.3f}"}
+            rows.append(labels | figures)
         return format_table(rows, text_columns=2)
 
 
