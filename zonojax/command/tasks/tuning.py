@@ -155,7 +155,8 @@ def tune(
     if not 0 <= cost_weight < np.inf:
         raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
     if cost_weight:
-        goal = goal._replace(cost_weight=cost_weight, rest=tuple(study.plant_at(0).operating_input))
+        operating_input = tuple(study.plant_at(0).operating_input)
+        goal = goal._replace(cost_weight=cost_weight, operating_input=operating_input)
     closed = study.scenarios[0].problem.loop is not None
     baseline = "probing" if closed and study.plant_at(0).inputs else _BASELINE
     precision = study.precision or "float32"

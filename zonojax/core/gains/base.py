@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from zonojax.core.gains.forecast import Forecast, scheduled
+from zonojax.core.gains.forecast import Forecast, Gain, scheduled
 from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.zonotope import Zonotope
@@ -31,10 +31,10 @@ class AbstractGainRule(eqx.Module):
     reads_outputs: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         """The gain for this step."""
 
-    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Array | bool]:
+    def choose(self, forecast: Forecast) -> tuple[Gain, Array | bool]:
         """The gain, and whether the rule has found that y(k+1) cannot refute the mode."""
         return self(forecast), False
 
@@ -42,7 +42,7 @@ class AbstractGainRule(eqx.Module):
         """The memory at step 0."""
         return None
 
-    def update(self, forecast: Forecast, gain: Float[Array, "n outputs"]) -> PyTree:
+    def update(self, forecast: Forecast, gain: Gain) -> PyTree:
         """The memory after `gain` has been applied."""
         return forecast.memory
 
@@ -57,7 +57,7 @@ class KalmanGain(AbstractGainRule):
 
     reads_outputs: ClassVar[bool] = False
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         return forecast.kalman_gain()
 
 
@@ -75,5 +75,5 @@ class FixedGain(AbstractGainRule):
     def __init__(self, gains: ArrayLike) -> None:
         self.gains = as_real(gains, "gains")
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         return scheduled(self.gains, 2, forecast.context)

@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from zonojax.core.gains.base import AbstractGainRule
-from zonojax.core.gains.forecast import Forecast, factored, residual
+from zonojax.core.gains.forecast import Forecast, Gain, factored, residual
 from zonojax.core.gains.ratio import Ratio, StableBall
 from zonojax.maths.numerics.safe_gradients import divide
 from zonojax.maths.sets.zonotope import Zonotope
@@ -47,7 +47,7 @@ class DegreeGain(AbstractGainRule):
 
     margin: float | None = eqx.field(default=1e-3, static=True)
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         ratio = degree_ratio(forecast)
         if self.margin is None:
             return ratio.best()

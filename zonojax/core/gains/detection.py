@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from zonojax.core.gains.base import AbstractGainRule
-from zonojax.core.gains.forecast import Forecast, corrected, factored
+from zonojax.core.gains.forecast import Forecast, Gain, corrected, factored
 from zonojax.core.gains.ratio import Ratio
 from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.user_arrays import as_real
@@ -75,11 +75,11 @@ class DetectionGain(AbstractGainRule):
         identity = jnp.eye(len(K), dtype=K.dtype)
         return Ratio(K, spread, identity, in_state - K @ in_output, in_output, noise)
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         ratio = self.ratio(forecast)
         return ratio.best_by_eigenvector() if self.by_eigenvector else ratio.best()
 
-    def update(self, forecast: Forecast, gain: Float[Array, "n outputs"]) -> Zonotope:
+    def update(self, forecast: Forecast, gain: Gain) -> Zonotope:
         (A, block, X), (C, _, Y) = self._effects(forecast)
         effect = Factored(forecast.memory.center, Factors(A - gain @ C, block, X - gain @ Y))
         return effect.fitted(block.shape[1], Combastel(), forecast.context.kept)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zonojax.core.gains.base import AbstractGainRule
-from zonojax.core.gains.forecast import Forecast, factored
+from zonojax.core.gains.forecast import Forecast, Gain, factored
 from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.kernels.solvers import default_tolerance
 from zonojax.maths.numerics.linear_algebra import matvec, right_inverse, spectral_norm
@@ -70,13 +70,11 @@ class Condition(NamedTuple):
         negligible = 3 * _tolerance(a) ** 0.7 * present_weight
         return cls(divide(a, norm(a)), divide(-present, norm(a)), weight > negligible)
 
-    def nearest(self, gain: Float[Array, "n outputs"]) -> Float[Array, "n outputs"]:
+    def nearest(self, gain: Gain) -> Gain:
         """The gain that meets the condition and differs least from this one."""
         return gain + jnp.outer(self.axis, self.row - self.axis @ gain)
 
-    def least_norm(
-        self, A: Float[Array, "n n"], C: Float[Array, "outputs n"]
-    ) -> Float[Array, "n outputs"]:
+    def least_norm(self, A: Float[Array, "n n"], C: Float[Array, "outputs n"]) -> Gain:
         """A gain that meets the condition with the least |A - LC|₂: Parrott's central solution."""
         inverse = right_inverse(C)
         unseen = A - A @ inverse @ C
@@ -93,9 +91,7 @@ class AbstractExclusionGain(AbstractGainRule):
     """A rule that starts from the dual direction of the stacked pair."""
 
     @abc.abstractmethod
-    def along(
-        self, forecast: Forecast, direction: Float[Array, " rows"]
-    ) -> Float[Array, "n outputs"]:
+    def along(self, forecast: Forecast, direction: Float[Array, " rows"]) -> Gain:
         """The gain, given that direction."""
 
     def pair_bounds(self, forecast: Forecast) -> GaugeBounds:
@@ -105,7 +101,7 @@ class AbstractExclusionGain(AbstractGainRule):
             generators, point, tolerance=_tolerance(point), needed=forecast.context.needed
         )
 
-    def choose(self, forecast: Forecast) -> tuple[Float[Array, "n outputs"], Array | bool]:
+    def choose(self, forecast: Forecast) -> tuple[Gain, Array | bool]:
         pair, needed = factored_pair(forecast), forecast.context.needed
         tolerance = _tolerance(pair.center)
         direction, upper = best_direction(pair.factors, pair.center, needed, tolerance=tolerance)
@@ -116,7 +112,7 @@ class AbstractExclusionGain(AbstractGainRule):
         )
         return self.along(forecast, direction), fixed_spread and upper <= 1
 
-    def __call__(self, forecast: Forecast) -> Float[Array, "n outputs"]:
+    def __call__(self, forecast: Forecast) -> Gain:
         return self.choose(forecast)[0]
 
 
@@ -130,9 +126,7 @@ class ExclusionRadiusGain(AbstractExclusionGain):
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
-    def along(
-        self, forecast: Forecast, direction: Float[Array, " rows"]
-    ) -> Float[Array, "n outputs"]:
+    def along(self, forecast: Forecast, direction: Float[Array, " rows"]) -> Gain:
         condition, kalman = Condition.of(forecast, direction), forecast.kalman_gain()
         return jnp.where(condition.attainable, condition.nearest(kalman), kalman)
 
@@ -147,9 +141,7 @@ class ExclusionNormGain(AbstractExclusionGain):
         >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
     """
 
-    def along(
-        self, forecast: Forecast, direction: Float[Array, " rows"]
-    ) -> Float[Array, "n outputs"]:
+    def along(self, forecast: Forecast, direction: Float[Array, " rows"]) -> Gain:
         condition = Condition.of(forecast, direction)
         gain = condition.least_norm(forecast.A, forecast.C)
         return jnp.where(condition.attainable, gain, forecast.kalman_gain())
@@ -160,9 +152,7 @@ class EitherExclusionGain(AbstractExclusionGain):
 
     by_norm: Bool[Array, ""] | Bool[np.ndarray, ""]
 
-    def along(
-        self, forecast: Forecast, direction: Float[Array, " rows"]
-    ) -> Float[Array, "n outputs"]:
+    def along(self, forecast: Forecast, direction: Float[Array, " rows"]) -> Gain:
         condition = Condition.of(forecast, direction)
         # Outside the branches, XLA merges this call with the input rule's.
         kalman = forecast.kalman_gain()

@@ -14,6 +14,8 @@ from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.generator_factors import Factors
 from zonojax.maths.sets.zonotope import Zonotope
 
+Gain = Float[Array, "n outputs"]
+
 
 class Context(NamedTuple):
     """Where in a run a part is called.
@@ -148,18 +150,18 @@ class Forecast(eqx.Module):
         return self.measurement.matrix
 
     @full_precision
-    def kalman_gain(self) -> Float[Array, "n outputs"]:
+    def kalman_gain(self) -> Gain:
         """The gain that minimises the F-radius of the next state set."""
         state, output, shared, _ = factored(self)
         A, _, extra = state.factors
         return kernels.kalman(self.context.kept, *output.factors, A, extra[:, :shared])
 
     @full_precision
-    def corrected(self, gain: Float[Array, "n outputs"]) -> Zonotope:
+    def corrected(self, gain: Gain) -> Zonotope:
         """The next state set under this gain, before rounding is allowed for."""
         return corrected(self, gain).written_out()
 
-    def enclosure(self, gain: Float[Array, "n outputs"]) -> Zonotope:
+    def enclosure(self, gain: Gain) -> Zonotope:
         """`corrected`, widened by a bound on the rounding errors, which grows with the gain."""
         return enclosure(self, gain).written_out()
 
@@ -168,7 +170,7 @@ class Forecast(eqx.Module):
         return self.after.measurement(factored(self).state)
 
     @full_precision
-    def residual(self, gain: Float[Array, "n outputs"]) -> Zonotope:
+    def residual(self, gain: Gain) -> Zonotope:
         """y(k+1) less the output set that this gain predicts. Missing 0 refutes the mode."""
         return residual(self, gain).written_out()
 
@@ -185,7 +187,7 @@ def factored(forecast: Forecast) -> Joint:
 
 
 @full_precision
-def corrected(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+def corrected(forecast: Forecast, gain: Gain) -> Factored:
     """`Forecast.corrected`, in factors."""
     state, output = factored(forecast)[:2]
     correction = gain @ output
@@ -195,7 +197,7 @@ def corrected(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
 
 
 @full_precision
-def enclosure(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+def enclosure(forecast: Forecast, gain: Gain) -> Factored:
     """`Forecast.enclosure`, in factors."""
     rounding = forecast.transition.rounding(forecast.reach)
     rounding += jnp.abs(gain) @ forecast.measurement.rounding(forecast.reach)
@@ -203,7 +205,7 @@ def enclosure(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
 
 
 @full_precision
-def residual(forecast: Forecast, gain: Float[Array, "n outputs"]) -> Factored:
+def residual(forecast: Forecast, gain: Gain) -> Factored:
     """`Forecast.residual`, in factors."""
     predicted = forecast.lookahead().image(corrected(forecast, gain))
     return Factored(forecast.after.output - predicted.center, predicted.factors)

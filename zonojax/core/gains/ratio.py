@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from zonojax.core.gains.forecast import Gain
 from zonojax.maths.numerics.linear_algebra import eigh, gram_inverse, inverse_root, right_inverse
 from zonojax.maths.numerics.pytrees import all_finite
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, root
 from zonojax.maths.sets.trust_region import maximise_diagonal
-
-Gain = Float[Array, "n outputs"]
 
 # About 6 are usual. With more sensors than states the ball is very long, and takes about 20.
 _MAX_ROUNDS = 60

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.gains.base import AbstractGainRule
-from zonojax.core.gains.forecast import Forecast
+from zonojax.core.gains.forecast import Forecast, Gain
 from zonojax.core.gains.steady_state import contraction
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
@@ -21,8 +21,6 @@ from zonojax.maths.numerics.pytrees import all_finite, stack, take
 from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
-
-Gain = Float[Array, "n outputs"]
 
 
 def corners(model: Model) -> list[Nominal]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from zonojax.core.gains.exclusion import AbstractExclusionGain, Condition, stacked_pair
-from zonojax.core.gains.forecast import Forecast, scheduled
+from zonojax.core.gains.forecast import Forecast, Gain, scheduled
 from zonojax.maths.kernels.interior_point import orthonormalise
 from zonojax.maths.numerics.linear_algebra import right_inverse, spectral_norm
 from zonojax.maths.numerics.precision import full_precision
@@ -111,9 +111,7 @@ class ExclusionStableGain(AbstractExclusionGain):
             back = jnp.linalg.inv(T)
         return T @ forecast.A @ back, forecast.C @ back, forecast.lookahead().matrix @ back, back
 
-    def along(
-        self, forecast: Forecast, direction: Float[Array, " rows"]
-    ) -> Float[Array, "n outputs"]:
+    def along(self, forecast: Forecast, direction: Float[Array, " rows"]) -> Gain:
         A, C, next_C, back = self.in_coordinates(forecast)
         # Aim a little inside the bound, so that rounding does not carry the gain past it.
         target = self.bound * (1 - epsilon(A) ** 0.5)

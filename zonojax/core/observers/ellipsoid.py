@@ -40,12 +40,11 @@ def outer_weights(generators: Float[Array, "n m"], round_ones: int) -> Float[Arr
 
 
 def _outer_ellipsoid(states: Zonotope, round_ones: int) -> Zonotope:
-    G, n = states.generators, len(states.center)
+    G = states.generators
+    n, m = G.shape
     shape = (G * outer_weights(G, round_ones)) @ G.T
     # This much on the diagonal outweighs the rounding errors of the product and of its root.
-    margin = n * (G.shape[1] + n + 4) * epsilon(G) * jnp.diagonal(shape) + n * G.shape[
-        1
-    ] * smallest(G) / epsilon(G)
+    margin = n * (m + n + 4) * epsilon(G) * jnp.diagonal(shape) + n * m * smallest(G) / epsilon(G)
     return Zonotope(states.center, jnp.linalg.cholesky(shape + jnp.diag(margin)))
 
 

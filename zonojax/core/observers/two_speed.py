@@ -1,4 +1,4 @@
-"""Two observers of one mode, a quick one and a patient one, of which the more telling is heard."""
+"""A quick and a patient observer of one mode, either of whose residuals can exclude it."""
 
 import jax
 import jax.numpy as jnp

@@ -152,11 +152,8 @@ class BoundedRiskTest(AbstractBankTest):
             raise unknown("law", law, LAWS)
         _check(problem)
         steps, modes, outputs = problem.steps, range(len(problem.names)), problem.models.sizes[2]
-        given = np.asarray(problem.given_inputs)
-        inputs, late = (
-            given[np.minimum(np.arange(steps + 1), len(given) - 1)],
-            problem.covers is not None,
-        )
+        inputs = np.asarray(problem.given_inputs).take(np.arange(steps + 1), axis=0, mode="clip")
+        late = problem.covers is not None
         onsets = np.unique(np.arange(_ONSETS) * steps // _ONSETS) if late else [0]
         count = (len(modes) - 1) * len(onsets)
         check_limit(

@@ -69,10 +69,8 @@ class BayesTest(AbstractBankTest):
         return kalman_bank.begin(problem, first, self.variance)[0]
 
     def __call__(self, evidence: BankEvidence, memory: Filters) -> tuple[Margins, Filters]:
-        filters, count = (
-            kalman_bank.advance(memory, evidence, self.variance)[0],
-            len(evidence.alive),
-        )
+        filters = kalman_bank.advance(memory, evidence, self.variance)[0]
+        count = len(evidence.alive)
         ratios = filters.weights - filters.weights[:, None]
         against = jax.nn.logsumexp(jnp.where(np.eye(count, dtype=bool), -jnp.inf, ratios), axis=1)
         if chance := kalman_bank.hazard(evidence.problem):

@@ -14,13 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from zonojax.core.gains.forecast import Gain
 from zonojax.core.systems.nominal import Nominal
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.safe_gradients import absolute, divide
 from zonojax.maths.sets.reduction import Combastel
-
-Gain = Float[Array, "n outputs"]
 
 
 class Faults(NamedTuple):

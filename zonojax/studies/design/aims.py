@@ -19,9 +19,9 @@ class Aim(NamedTuple):
 
     haste: float
     stops_at_alarm: bool = False
-    # What a unit of input energy takes off that credit, counted from the `rest` of the inputs.
+    # What a unit of input energy takes off that credit, counted from the `operating_input`.
     cost_weight: float = 0
-    rest: tuple[float, ...] = (0.0,)
+    operating_input: tuple[float, ...] = (0.0,)
 
     def credits(self, steps: int) -> Float[np.ndarray, " steps"]:
         """The credit for a success at each step from 1 on."""
@@ -44,12 +44,9 @@ class Aim(NamedTuple):
     def _energy(self, rollout: Rollout) -> Float[Array, ""]:
         """The mean input energy up to the verdict."""
         inputs, last = rollout.trace.inputs, rollout.trace.outcome.step
-        squares = ((inputs - np.array(self.rest, inputs.dtype)) ** 2).sum(axis=-1)
-        return (
-            jnp.where(jnp.arange(squares.shape[-1]) < last[..., None], squares, 0)
-            .sum(axis=-1)
-            .mean()
-        )
+        squares = ((inputs - np.array(self.operating_input, inputs.dtype)) ** 2).sum(axis=-1)
+        undecided = jnp.arange(squares.shape[-1]) < last[..., None]
+        return jnp.where(undecided, squares, 0).sum(axis=-1).mean()
 
     def scores(self, results: Results) -> Float[np.ndarray, " methods"]:
         """Each method's mean credit in a study."""

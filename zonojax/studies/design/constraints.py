@@ -1,8 +1,6 @@
 """What tuned inputs and gains must keep to, in every cell of a study."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -48,11 +46,11 @@ class Constraints(eqx.Module):
             stability = stack([_admitting_open_loop(_common(found)) for found in by_mode])
         return cls(inputs, stability)
 
-    def _by_gain(self, function: Callable, gains: Array) -> Array:
-        """Apply `function(condition, gain)` to the gain of each mode and step."""
+    def _drawn_back(self, gains: Array) -> Array:
+        """The gain of each mode and step, drawn towards the Kalman gain until it is stable."""
         if gains.ndim == 4:
-            return jax.vmap(functools.partial(self._by_gain, function), 1, 1)(gains)
-        return jax.vmap(function)(self.stability, gains)
+            return jax.vmap(self._drawn_back, 1, 1)(gains)
+        return jax.vmap(lambda own, gain: own.blend(own.anchor, gain))(self.stability, gains)
 
     def impose(self, method: Method) -> Method:
         """The method with its inputs projected, and its gains drawn towards the Kalman gain."""
@@ -61,10 +59,8 @@ class Constraints(eqx.Module):
                 lambda m: m.input_rule.inputs, method, replace_fn=jax.vmap(self.inputs.project)
             )
         if self.stability is not None:
-            draw_back = functools.partial(
-                self._by_gain, lambda condition, gain: condition.blend(condition.anchor, gain)
-            )
-            method = eqx.tree_at(lambda m: m.observer.gain.gains, method, replace_fn=draw_back)
+            gains = self._drawn_back(method.observer.gain.gains)  # type: ignore[attr-defined]
+            method = eqx.tree_at(lambda m: m.observer.gain.gains, method, gains)
         return method
 
     def check(self, method: Any) -> None:

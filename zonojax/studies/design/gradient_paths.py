@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PyTree
 
 from zonojax.core.diagnosis.joint import TotalDegree
 from zonojax.core.gains.exclusion import stacked_pair
-from zonojax.core.gains.forecast import Forecast
-from zonojax.core.gains.ratio import Gain, Ratio, StableBall
+from zonojax.core.gains.forecast import Forecast, Gain
+from zonojax.core.gains.ratio import Ratio, StableBall
 from zonojax.core.gains.stable_exclusion import ExclusionStableGain
 from zonojax.maths.numerics.linear_algebra import eigh, inverse_root, right_inverse
 from zonojax.maths.numerics.rounding import epsilon

@@ -205,20 +205,16 @@ def prepare_descent(
 def feasible(study: Study, method: Method) -> Method:
     """The nearest method that keeps the constraints in float64, with its arrays on the host."""
     constraints = Constraints.of(study, method)
-    arrays, rest = eqx.partition(in_precision(method, "float64"), eqx.is_array)
-    arrays = call_in_own_precision(_impose, constraints, arrays, _Static(rest))
-    method = eqx.combine(jax.tree.map(np.asarray, arrays), rest)
+    method = in_precision(method, "float64")
+    arrays = call_in_own_precision(_imposed_arrays, constraints, method)
+    method = eqx.combine(jax.tree.map(np.asarray, arrays), method)
     constraints.check(method)
     return method
 
 
-class _Static(eqx.Module):
-    method: Method = eqx.field(static=True)
-
-
 @eqx.filter_jit
-def _impose(constraints: Constraints, arrays: Method, rest: _Static) -> Method:
-    return eqx.filter(constraints.impose(eqx.combine(arrays, rest.method)), eqx.is_array)
+def _imposed_arrays(constraints: Constraints, method: Method) -> Method:
+    return eqx.filter(constraints.impose(method), eqx.is_array)
 
 
 class Descents:

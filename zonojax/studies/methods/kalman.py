@@ -17,7 +17,7 @@ from zonojax.core.systems.plant import shaped
 from zonojax.maths.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
 from zonojax.studies.design import gradient_paths
 from zonojax.studies.exact.observer import Step
-from zonojax.studies.methods.builder import Builder, Comparison, Source
+from zonojax.studies.methods.builder import Builder, Source
 from zonojax.studies.verification.checks import Check
 from zonojax.studies.verification.comparison import SOLVES, on_forecast, shortfall, spread
 from zonojax.studies.verification.moments import Moment, gain_rule
@@ -61,10 +61,6 @@ def _f_radius_gaps(moments: list[Moment], tolerance: float) -> list[Check]:
     ]
 
 
-def _checks(method: Method) -> list[Comparison]:
-    return [_f_radius_gaps] if isinstance(gain_rule(method), KalmanGain) else []
-
-
 SOURCE = Source(
     methods={
         "kalman": {},
@@ -93,5 +89,5 @@ SOURCE = Source(
         "pca": lambda _: PCA(),
         "scott": lambda _: Scott(),
     },
-    checks=_checks,
+    checks=lambda method: [_f_radius_gaps] if isinstance(gain_rule(method), KalmanGain) else [],
 )
