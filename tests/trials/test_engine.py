@@ -76,7 +76,8 @@ def test_the_two_exclusion_gains_share_a_program_and_keep_their_trials(monkeypat
 
 def test_the_shared_form_keeps_each_cell_s_design_and_leaves_a_user_s_gain_alone():
     class Mine(zj.ExclusionNormGain):
-        pass
+        def along(self, forecast, direction):
+            return super().along(forecast, direction) / 2
 
     def batch_of(gain):
         observers = [zj.Predictor(gain, zj.Combastel(size * np.eye(4))) for size in (1, 2)]
