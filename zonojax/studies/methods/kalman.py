@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Array
 
 from zonojax.core.diagnosis.inputs import StudyInput
-from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.residual_tests import GaugeTest, HullTest
 from zonojax.core.gains.base import FixedGain, KalmanGain
 from zonojax.core.gains.forecast import Forecast
