@@ -81,13 +81,13 @@ def _first_guess(plant: Nominal, sizes: Vector) -> Vector:
     return np.where(effects > 0, 1 / np.where(effects > 0, effects, 1), 0)
 
 
-def _gain(plant: Nominal, radii: Vector) -> Matrix:
-    return plant._replace(E=plant.E * radii, F=plant.F * radii).kalman_gain()
+def _scaled(plant: Nominal, radii: Vector) -> Nominal:
+    return plant._replace(E=plant.E * radii, F=plant.F * radii)
 
 
 def _costs(plant: Nominal, radii: Vector) -> Vector:
     """How much a unit of each radius raises the Kalman filter's thresholds, relatively."""
-    gain = _gain(plant, radii)
+    gain = _scaled(plant, radii).kalman_gain()
     driven, effect = plant.E - gain @ plant.F, np.abs(plant.F)
     for _ in range(2000):
         effect = effect + np.abs(plant.C @ driven)
@@ -112,8 +112,8 @@ def _least_radii(
     each of which may only raise the radii.
     """
     guess = _guess(nominal, model, initial, logs)
-    scaled = nominal._replace(E=nominal.E * guess, F=nominal.F * guess)
-    tracks = [_track(nominal, guess, model, initial, samples) for samples in logs]
+    scaled = _scaled(nominal, guess)
+    tracks = [_track(scaled, model, initial, samples) for samples in logs]
     programmes = [Programme(model, scaled, track) for track in tracks]
     for _ in range(0 if model.maps is None else _RELINEARISATIONS):
         _least_shares(programmes, initial)
@@ -123,12 +123,10 @@ def _least_radii(
     return (np.maximum(shares, 0) + _SOLVER_TOLERANCE) * guess, setters
 
 
-def _track(nominal: Nominal, radii: Vector, model: Model, initial: Zonotope, log: Samples) -> Track:
+def _track(scaled: Nominal, model: Model, initial: Zonotope, log: Samples) -> Track:
     if model.maps is None:
-        return Track.of(model, initial, log, _gain(nominal, radii))
-    return filtered_track(
-        model, initial, log, nominal._replace(E=nominal.E * radii, F=nominal.F * radii)
-    )
+        return Track.of(model, initial, log, scaled.kalman_gain())
+    return filtered_track(model, initial, log, scaled)
 
 
 def _least_shares(programmes: list[Programme], initial: Zonotope) -> tuple[Vector, list[Place]]:
@@ -154,7 +152,7 @@ def _guess(nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples
     level = _typical(outputs, np.zeros(1))
     floor = np.where(level > 0, 1e-10 * level, 1)
     radii = _first_guess(nominal, _typical(np.diff(outputs, axis=0), 1e6 * floor))
-    innovations = [_track(nominal, radii, model, initial, samples).innovations for samples in logs]
+    innovations = [_track(_scaled(nominal, radii), model, initial, log).innovations for log in logs]
     return _first_guess(nominal, _typical(np.concatenate(innovations), floor))
 
 
@@ -179,11 +177,11 @@ def calibrate_bounds(
         return [settled_errors(model, samples, Box.around(initial), gain) for samples in logs]
 
     for _ in range(outliers):
-        guess = _guess(nominal, model, initial, logs)
+        scaled = _scaled(nominal, _guess(nominal, model, initial, logs))
         if model.maps is None:
-            aside.append(worst_row(errors(_gain(nominal, guess))))
+            aside.append(worst_row(errors(scaled.kalman_gain())))
         else:
-            tracked = (_track(nominal, guess, model, initial, log).innovations for log in logs)
+            tracked = (_track(scaled, model, initial, log).innovations for log in logs)
             settled = [np.nan_to_num(e) * (np.arange(len(e)) > 2 * n)[:, None] for e in tracked]
             aside.append(worst_row(settled))
         logs[aside[-1][0]] = logs[aside[-1][0]].without(aside[-1][1:])
@@ -192,7 +190,7 @@ def calibrate_bounds(
     radii, risk = widened(least, 1 + margin, rows, len(least) - 1 + outliers)
     found_means = None
     if means or plant.means is not None:
-        gain = plant.means.gain if plant.means else _gain(nominal, least)
+        gain = plant.means.gain if plant.means else _scaled(nominal, least).kalman_gain()
         bounds = bound_means([errors(gain)], margin, outliers, plant.sizes[1] > 0)
         found_means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
         risk = FalseAlarms.of_any([risk, bounds.false_alarms])

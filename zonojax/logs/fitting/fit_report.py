@@ -97,14 +97,10 @@ class Fit:
             f"The study has no model. Its relations predict each of {relations.count:,} signals "
             "from its past and from the others."
         ]
-        for chosen, what in (
-            (
-                np.ptp(relations.ranges, axis=0) == 0,
-                "These were constant, so any change is a fault",
-            ),
-            (relations.by_change, "These drift slowly, so only their changes are watched"),
-        ):
-            lines += [f"{what}: {', '.join(names[chosen])}."] if chosen.any() else []
+        if constant := ", ".join(names[np.ptp(relations.ranges, axis=0) == 0]):
+            lines.append(f"These were constant, so any change is a fault: {constant}.")
+        if drifting := ", ".join(names[relations.by_change]):
+            lines.append(f"These drift slowly, so only their changes are watched: {drifting}.")
         return lines
 
     def lines(self) -> list[str]:

@@ -15,14 +15,10 @@ from zonojax.maths.relations.relations import LAGS, Table
 _LEAST_SHARE_KEPT = 0.5
 
 
-def _lone_gaps(table: Table) -> Bool[np.ndarray, "rows signals"]:
-    is_missing = np.isnan(table)
-    return is_missing & ~is_missing.all(axis=1, keepdims=True)
-
-
 def left_out(table: Table) -> tuple[Bool[np.ndarray, " rows"], list[int]]:
     """The rows to leave out, and the signals whose gaps would cost too many."""
-    gaps = _lone_gaps(table)
+    is_missing = np.isnan(table)
+    gaps = is_missing & ~is_missing.all(axis=1, keepdims=True)
     counts = gaps.sum(axis=0)
     rows = np.zeros(len(table), bool)
     filled_in = []
