@@ -219,11 +219,8 @@ class Diagnosis:
                 "reason alone."
             )
         if missing := self.to_dict()["missing_measurements"]:
-            lines.append(
-                f"Missing measurements: {missing:,}. Those steps had no correction."
-                if self._has_model
-                else f"Missing measurements: {missing:,}."
-            )
+            effect = " Those steps had no correction." if self._has_model else ""
+            lines.append(f"Missing measurements: {missing:,}.{effect}")
         remarks = [remark for remark in self.remarks if remark not in cautions]
         basis = "the model and its bounds" if self._has_model else "the fitted bounds"
         return "\n".join([*lines, *remarks, f"This verdict holds as long as {basis} are right."])

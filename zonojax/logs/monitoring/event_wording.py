@@ -94,10 +94,9 @@ def signals_in_words(event: Event, log: Log) -> list[str]:
     if not event.suspects:
         lines.append("No one sensor explains it: the plant itself has changed, or several sensors.")
     elif len(event.suspects) < len(log.signal_names):
-        more = len(event.suspects) - _MOST_SUSPECTS
-        names = ", ".join(event.suspects[:_MOST_SUSPECTS]) + (
-            f" and {more} more" if more > 0 else ""
-        )
+        names = ", ".join(event.suspects[:_MOST_SUSPECTS])
+        if (more := len(event.suspects) - _MOST_SUSPECTS) > 0:
+            names += f" and {more} more"
         lines.append(f"Sensors that could each explain it alone: {names}.")
     return lines
 

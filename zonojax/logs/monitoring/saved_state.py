@@ -38,23 +38,12 @@ from zonojax.studies.parsing.writing import replacing
 
 _KIND = "zonojax monitor"
 _FORMAT = 1
+_CONTAINERS = (tuple, list, set, dict)
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(
-            tuple,
-            list,
-            set,
-            dict,
-            BankState,
-            Choice,
-            Reading,
-            StepUncertainty,
-            Samples,
-            Box,
-            Checked,
-            Run,
-        ),
+        *_CONTAINERS,
+        *(BankState, Choice, Reading, StepUncertainty, Samples, Box, Checked, Run),
         *(events.EventLog, events.Healthy, events.Suspect, events.Fault, events.Recovering),
         *(breaches.RelationMonitor, breaches.BreachDetector, breaches.BreachEpisode, RecentRows),
         *(ModelMonitor, ModelDetector, ModelEpisode, RunningBank, Lapses, UnwatchedRows),
@@ -103,7 +92,7 @@ def save(path: Path, state: object, context: Context) -> None:
         if not _is_listed(node):
             leaves, structure = jax.tree.flatten(node)
             return ["tree", structures.index(structure), place_of(leaves)]
-        parts = node if isinstance(node, tuple | list | set | dict) else [node.__getstate__()]
+        parts = node if isinstance(node, _CONTAINERS) else [node.__getstate__()]
         return [type(node).__name__, *map(place_of, node.items() if type(node) is dict else parts)]
 
     def place_of(node: object) -> int:
@@ -137,7 +126,7 @@ def _built(entries: list, archive: np.lib.npyio.NpzFile, context: Context) -> Py
         else:
             kind: PyTree = _CLASSES[entry[0]]
             parts: list = [nodes[place] for place in entry[1:]]
-            if issubclass(kind, tuple | list | set | dict):
+            if issubclass(kind, _CONTAINERS):
                 nodes.append(getattr(kind, "_make", kind)(parts))
             else:
                 nodes.append(object.__new__(kind))

@@ -201,9 +201,8 @@ class LogLayout:
         float_steps = np.r_[
             _restore_decimals(outputs, given_outputs), _restore_decimals(inputs, given_inputs)
         ]
-        digits = last_digits(
-            np.c_[outputs[:: 1 + len(outputs) // 2000], inputs[:: 1 + len(outputs) // 2000]]
-        )
+        stride = 1 + len(outputs) // 2000
+        digits = last_digits(np.c_[outputs[::stride], inputs[::stride]])
         for index in np.flatnonzero(self.turns):
             outputs[:, index] = unwrapped(
                 outputs[:, index], self.turns[index], self.directions[index]
