@@ -124,6 +124,16 @@ def test_a_fault_is_sized_only_when_its_sizes_are_read(monkeypatch):
         assert list(pickle.loads(pickle.dumps(verdicts[rows - 1])).events) == whole.events
 
 
+def test_a_reading_whose_square_overflows_does_not_stop_the_sizing():
+    outputs, inputs = np.transpose(tank_log())
+    outputs[20] = np.nan
+    outputs[-1] = 1e300
+    monitor = zj.Monitor(TANK, [MODES[0], zj.Mode("weak", **WEAK, steady=True)])
+    monitor.run(outputs, inputs)
+    fault = monitor.verdict.events[0]
+    assert (fault.kind, fault.consistent) == ("fault", ("weak",))
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

@@ -83,7 +83,9 @@ class Prediction:
     def _kalman_gains(self) -> Float[np.ndarray, "rows n outputs"]:
         states, outputs = self.plant.scales()
         A, _, C, E, F = self.plant.rescaled(states, outputs)
-        P, gains = np.diag((self.start.radius / states) ** 2), list[Matrix]()
+        # The room holds for any gains, so a start whose square would overflow may be cut.
+        P = np.diag(np.fmin(self.start.radius / states, 1e100) ** 2)
+        gains: list[Matrix] = []
         repeats = np.r_[False, (self.measured[1:] == self.measured[:-1]).all(axis=1)]
         has_settled = False
         for seen, is_repeat in zip(self.measured[:, :, None], repeats):
