@@ -92,8 +92,9 @@ class Monitor:
             checker = Checker(relations, relations.last_digits)
             self._relations = RelationMonitor(checker, relations.signal_names)
         if plant is None:
-            has_loop = controller is not None or limits is not None
-            if relations is None or len(modes) > 1 or method is not _two_speeds or has_loop:
+            has_more = any(part is not None for part in (controller, limits, max_generators))
+            has_more |= bool(unevenness) or len(modes) > 1 or method is not _two_speeds
+            if relations is None or has_more:
                 raise InputError("plant is None. Give a plant, or relations and nothing else.")
             return
         modes = with_combinations(plant, modes)
