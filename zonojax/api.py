@@ -16,6 +16,7 @@ from zonojax.core.control.limits import Limits
 from zonojax.core.diagnosis.bank import Bank, BankState, Options, Report
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence
 from zonojax.core.diagnosis.ellipsoid_test import EllipsoidTest
+from zonojax.core.diagnosis.input_wrappers import InputWrapper
 from zonojax.core.diagnosis.inputs import (
     AAFDInput,
     AbstractInputRule,
@@ -28,7 +29,7 @@ from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
-from zonojax.core.diagnosis.reading import Reading
+from zonojax.core.diagnosis.reading import Reading, Sample
 from zonojax.core.diagnosis.residual_tests import (
     AbstractTest,
     DirectionTest,

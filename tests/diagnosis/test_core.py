@@ -292,6 +292,40 @@ def test_empty_subclasses_trace_to_their_parents_program(name):
     assert parent == child
 
 
+class Outside(zj.AbstractBankTest):
+    as_one: bool = eqx.field(default=False, static=True)
+
+    def __call__(self, evidence, memory):
+        residual = evidence.each.residual
+        margins = abs(residual.center[:, 0]) / residual.radius[:, 0]
+        return margins.max() if self.as_one else margins, memory
+
+
+def test_a_test_across_modes_reads_the_observers_residuals():
+    own, usual = (
+        zj.simulate(problem_of(), m, KEY, 1) for m in (zj.Method(test=Outside()), DEFAULT)
+    )
+    np.testing.assert_allclose(own.margins, usual.margins, rtol=1e-9)
+
+
+@pytest.mark.parametrize("inner", [zj.NoProbe(), zj.InputSequence([[0.0]])], ids=["whole", "probe"])
+def test_what_a_wrapper_makes_of_a_safe_input_is_filtered_again(inner):
+    class Pushed(zj.InputWrapper):
+        def __call__(self, situation):
+            choice = super().__call__(situation)
+            return choice._replace(input=choice.input + 5)
+
+    problem = problem_of(controller=PI, limits=zj.Limits(outputs=(-0.9, 0.9)))
+    trace = zj.simulate(problem, zj.Method(input_rule=Pushed(inner)), KEY, 0, sampling="vertex")
+    assert 0.6 < trace.true_outputs.max() <= 0.9
+
+
+def test_a_nan_in_a_reading_is_missing_too():
+    bank = zj.Bank(problem_of(), DEFAULT)
+    state = bank.step(bank.init(0.0), 1.0, zj.Reading(np.array([np.nan])))[0]
+    assert bank.step(state, 1.0, 0.9)[0].alive.tolist() == [False, True]
+
+
 @pytest.mark.parametrize(
     "call, words",
     [
@@ -305,6 +339,16 @@ def test_empty_subclasses_trace_to_their_parents_program(name):
         (lambda: zj.simulate(problem_of(), DEFAULT, KEY, 1, truth=plant()), "must be a Problem"),
         (lambda: zj.observe(problem_of(), DEFAULT, np.ones(3), np.ones(2)), "3 inputs and 2"),
         (lambda: zj.observe(problem_of(), DEFAULT, np.ones((2, 2)), np.ones(3)), "one row of 1"),
+        (lambda: zj.Bank(problem_of(), DEFAULT, zj.Options(kept_modes=(5,))), "indices"),
+        (lambda: zj.Options(pooled_axes="trials"), "as tuples"),
+        (lambda: zj.Bank(problem_of(), DEFAULT).init(None), "NaN for a missing"),
+        (lambda: zj.simulate(problem_of(), zj.Method(test=Outside(True)), KEY, 1), "one a mode"),
+        (
+            lambda: zj.simulate(
+                problem_of(*sampled(), late_onset=True, simulated=False), DEFAULT, KEY, 1
+            ),
+            "simulated=True",
+        ),
         (lambda: zj.Bank(problem_of(), DEFAULT).init(np.ones(2)), r"shape \(2,\)"),
         (lambda: zj.Bank(problem_of(plant(D=1)), DEFAULT).init(0.0), "feedthrough"),
     ],

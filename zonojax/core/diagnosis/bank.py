@@ -18,7 +18,7 @@ from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.core.diagnosis.reading import Reading, Sample, as_input, as_reading
 from zonojax.core.diagnosis.residual_tests import Evidence
 from zonojax.core.gains.forecast import CONTEXT_AXES, Context
-from zonojax.core.observers.interface import ObserverState, step_in_factors
+from zonojax.core.observers.interface import ObserverState, Update, step_in_factors
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.errors import InputError
@@ -26,6 +26,7 @@ from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.rounding import Rounding
 from zonojax.maths.runtime.entry import entry_point
 from zonojax.maths.sets.factored_zonotope import Factored
+from zonojax.maths.sets.zonotope import Zonotope
 
 
 @jax.tree_util.register_static
@@ -50,6 +51,10 @@ class Options:
     kept_modes: tuple[int, ...] | None = None
     pooled_axes: tuple[str, ...] = ()
     neglects_rounding: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pooled_axes, tuple) or not isinstance(self.kept_modes, tuple | None):
+            raise InputError('give kept_modes and pooled_axes as tuples, such as ("trials",).')
 
 
 class BankState(NamedTuple):
@@ -103,8 +108,10 @@ class Report(NamedTuple):
     """
 
     margins: Float[Array, " modes"]
-    residuals: Factored
+    residuals: Zonotope
     gains: Float[Array, "modes n outputs"]
+    # The same residual sets in factors, which the kernels take.
+    factors: Factored
 
 
 class Bank(eqx.Module):
@@ -134,6 +141,8 @@ class Bank(eqx.Module):
         for name, kind in {"problem": Problem, "method": Method, "options": Options}.items():
             if not isinstance(given := getattr(self, name), kind):
                 raise InputError(f"{name} is a {type(given).__name__}. Give a zj.{kind.__name__}.")
+        if not set(self.options.kept_modes or ()) <= set(range(len(self.problem.names))):
+            raise InputError("kept_modes must be indices of the problem's modes.")
 
     @property
     def input_rule(self) -> AbstractInputRule:
@@ -163,7 +172,7 @@ class Bank(eqx.Module):
     def _kept(self, state: BankState) -> Bool[Array, " modes"]:
         """The modes whose sets the next step keeps up."""
         modes = np.arange(len(state.alive))
-        if self.options.kept_modes is None or self.input_rule.reads_excluded_modes:
+        if self.options.kept_modes is None or self.method.input_rule.reads_excluded_modes:
             return jnp.ones(len(modes), bool)
         return state.tested | np.isin(modes, self.options.kept_modes)
 
@@ -234,7 +243,8 @@ class Bank(eqx.Module):
     ) -> tuple[BankState, Report]:
         """Take in the output that followed the `choice`, or any plain input that was applied.
 
-        With feedthrough that output has seen a `next_input`, which is by default the choice's.
+        A plain input leaves the input rule's memory as it was: `choice._replace(input=applied)`
+        does not. With feedthrough the output has seen a `next_input`, by default the choice's.
         """
         models = self.problem.models
         choice = choice if isinstance(choice, Choice) else Choice(choice)  # type: ignore[arg-type]
@@ -247,14 +257,23 @@ class Bank(eqx.Module):
         needed = kept if self.options.exact_margins else state.tested
         modes = jnp.array(self.problem.observed_modes or range(len(kept)))
         context = Context(state.step, modes, needed, choice.advice, kept)
-        observe = jax.vmap(
-            lambda *own: step_in_factors(self.method.observer, *own), (0, 0, 0, CONTEXT_AXES)
-        )
-        update = observe(state.observers, *instants, context)
 
-        each = Evidence(update, state.observers.estimate, instants[0], instants[1], context)
+        def observe(*own: PyTree) -> tuple[Update, Factored]:
+            factored = step_in_factors(self.method.observer, *own)
+            return factored.written_out(), factored.residual
+
+        now_and_after = instants[0], instants[1], context
+        observe_all = jax.vmap(observe, (0, 0, 0, CONTEXT_AXES))
+        update, factors = observe_all(state.observers, *now_and_after)
+        each = Evidence(
+            update, state.observers.estimate, *now_and_after, (update.residual, factors)
+        )
         evidence = self._evidence(state.alive, now, after, each)
         margins, test_memory = self.test(evidence, state.test_memory)
+        if jnp.shape(margins) != kept.shape:
+            raise InputError(
+                f"the test's margins have the shape {jnp.shape(margins)}. Give one a mode."
+            )
         input_memory = state.input_memory if choice.memory is None else choice.memory
         moved = state._replace(
             step=after.step,
@@ -263,7 +282,7 @@ class Bank(eqx.Module):
             test_memory=test_memory,
             input_memory=self.input_rule.after_sample(input_memory, now, after),
         )
-        return judge(moved, margins), Report(margins, update.residual, update.gain)
+        return judge(moved, margins), Report(margins, update.residual, update.gain, factors)
 
 
 def judge(state: BankState, margins: Float[Array, " modes"]) -> BankState:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence, Test
 from zonojax.core.gains.forecast import CONTEXT_AXES
-from zonojax.core.observers.interface import FactoredUpdate
 from zonojax.core.systems.instant import Instant
 
 
@@ -105,12 +104,11 @@ class EachMode(AbstractBankTest):
         self, evidence: BankEvidence, memory: ByMode
     ) -> tuple[Float[Array, " modes"], ByMode]:
         def of_mode(own: Evidence, memory: PyTree) -> tuple[Float[Array, ""], PyTree]:
-            factored = cast(FactoredUpdate, own.update)
-            update = factored.written_out()
-            factors = update.residual, factored.residual
-            return self.test(own._replace(update=update, factors=factors), memory, self.precise)
+            # `vmap` has made two objects of the residual, which a test knows to be one by identity.
+            factors = own.factors and (own.update.residual, own.factors[1])
+            return self.test(own._replace(factors=factors), memory, self.precise)
 
-        axes = Evidence(0, 0, 0, 0, CONTEXT_AXES)  # type: ignore[arg-type]
+        axes = Evidence(0, 0, 0, 0, CONTEXT_AXES, 0)  # type: ignore[arg-type]
         margins, moved = jax.vmap(of_mode, (axes, 0))(evidence.each, memory.memory)
         return margins, ByMode(moved)
 

@@ -1,7 +1,7 @@
 """Input rules around an input rule: the controller, the safety filter, and feedthrough's delay."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -15,17 +15,30 @@ from zonojax.maths.numerics.pytrees import select
 
 
 class InputWrapper(AbstractInputRule):
-    """An input rule that calls another, and has its memory and traits unless it says otherwise."""
+    """An input rule around another, its `rule`. Subclass it, and call `super().__call__`.
+
+    In a closed loop a wrapper gets and returns the whole input, with the controller's part. What
+    it returns is saturated, and filtered to keep the limits.
+
+    Examples:
+        >>> class Halved(zj.InputWrapper):
+        ...     def __call__(self, situation):
+        ...         choice = super().__call__(situation)
+        ...         return choice._replace(input=choice.input / 2)
+        >>> method = zj.Method(input_rule=Halved(zj.AAFDInput()))
+        >>> study = zj.load_study("four-tank").replace(methods={"mine": method})
+    """
 
     rule: AbstractInputRule
 
-    @property
-    def reads_excluded_modes(self) -> bool:  # type: ignore[override]
-        return self.rule.reads_excluded_modes
-
-    @property
-    def filters_itself(self) -> bool:  # type: ignore[override]
-        return self.rule.filters_itself
+    def __call__(self, situation: Situation) -> Choice:
+        choice = self.rule(situation)
+        control = situation.control
+        if control is None or self.rule.filters_itself:
+            return choice
+        if isinstance(self.rule, InputWrapper):
+            return choice._replace(input=control.loop.saturated(choice.input))
+        return choice._replace(input=control.with_probe(choice.input))
 
     def init(self, problem: Problem) -> PyTree:
         return self.rule.init(problem)
@@ -57,9 +70,8 @@ class Feedback(InputWrapper):
     def __call__(self, situation: Situation) -> Choice:
         memory = situation.memory
         control = ControlStep.of(self.loop, memory.controller, memory.error)
-        choice = self.rule(situation._replace(memory=memory.inner, control=control))
-        input = choice.input if self.rule.filters_itself else control.with_probe(choice.input)
-        input = jnp.where(situation.active, input, control.alone)
+        choice = super().__call__(situation._replace(memory=memory.inner, control=control))
+        input = jnp.where(situation.active, choice.input, control.alone)
         return Choice(input, memory._replace(inner=choice.memory), choice.advice)
 
     def _error(self, sample: Sample) -> Float[Array, " outputs"]:
@@ -83,7 +95,7 @@ class Feedback(InputWrapper):
 class SafetyFilter(InputWrapper):
     """Inside `Feedback`, it draws the rule's input towards the controller's until it is safe."""
 
-    filters_itself = True  # type: ignore[assignment]
+    filters_itself: ClassVar[bool] = True
 
     def __call__(self, situation: Situation) -> Choice:
         control = situation.control
@@ -97,10 +109,10 @@ class SafetyFilter(InputWrapper):
         safe = functools.partial(
             safe_inputs, control, situation.step, *sets, tubes, situation.alive, trusted
         )
-        choice = self.rule(situation._replace(control=control._replace(safe=safe)))
+        choice = super().__call__(situation._replace(control=control._replace(safe=safe)))
         if self.rule.filters_itself:
             return choice
-        return choice._replace(input=safe(control.with_probe(choice.input)[None])[0])
+        return choice._replace(input=safe(choice.input[None])[0])
 
 
 class Delay(InputWrapper):

@@ -129,7 +129,11 @@ class AbstractInputRule(eqx.Module):
         return None
 
     def after_sample(self, memory: PyTree, before: Sample | None, latest: Sample) -> PyTree:
-        """The memory once a reading has come, and the input `before` it was really applied."""
+        """The memory once the `latest` sample has come.
+
+        The sample `before` it has the input that was really applied, and is None at step 0. With
+        feedthrough the latest input has acted already, so that sample is given as both.
+        """
         return memory
 
     def is_open_loop(self, problem: Problem) -> bool:

@@ -95,7 +95,8 @@ class Problem(eqx.Module):
         For a sampled plant, a step's length may be off by the share `unevenness`. For a nonlinear
         one, `varying` names the parameters that stay data even if no mode changes them. In a closed
         loop a D of zeros is no feedthrough, unless `varying` has "D". Unless it is to be
-        `simulated`, it gets no `truth`, and no warning of limits that cannot be promised.
+        `simulated`, it gets no warning of limits that cannot be promised, and no `truth`.
+        `simulate` then draws whatever the models allow.
 
         The numbers may be traced, but for those that sampling, limits and a nonlinear plant's
         parameters rest on. `max_generators` suits the healthy mode's Kalman filter by default. If
@@ -163,7 +164,11 @@ class Problem(eqx.Module):
             noise_bounds=_noise_bounds(plant),
             operating_input=None if plant.equations is None else plant.operating_input,
         )
-        return _ready_to_simulate(problem, plant, watched) if simulated else problem
+        if simulated:
+            return _ready_to_simulate(problem, plant, watched)
+        # A sampled plant that changes its mode late does not just go from one model to the other.
+        unknown = NoTruth("make this problem with Problem.of and simulated=True.")
+        return dataclasses.replace(problem, truth=unknown) if covers and plant.sampling else problem
 
     def model(self, mode: int) -> Model:
         """The model of one mode."""

@@ -16,7 +16,7 @@ class Reading(NamedTuple):
 
     Attributes:
         output: y(k).
-        measured: which outputs are there; None for all. In a plain output, a NaN is missing.
+        measured: which outputs are there, or True for all. By default a NaN is missing.
         parameters: the scheduling parameters, for a plant that has them.
         doubt: for a log, what it leaves open about the step from here.
 
@@ -26,13 +26,18 @@ class Reading(NamedTuple):
     """
 
     output: Float[Array, " outputs"]
-    measured: Bool[Array, " outputs"] | None = None
+    measured: Bool[Array, " outputs"] | bool | None = None
     parameters: Float[Array, " p"] | None = None
     doubt: StepUncertainty | None = None
 
 
 class Sample(NamedTuple):
-    """One step's reading, and the input that is applied from it on."""
+    """One step's reading, and the input that is applied from it on.
+
+    Examples:
+        >>> zj.Sample(0, zj.Reading(np.array([0.2])), np.ones(1)).input.tolist()
+        [1.0]
+    """
 
     step: Int[Array, ""]
     reading: Reading
@@ -40,6 +45,8 @@ class Sample(NamedTuple):
 
 
 def _vector(given: ArrayLike, name: str, size: int) -> Float[Array, " size"]:
+    if given is None:
+        raise InputError(f"{name} is None. Give numbers, with NaN for a missing output.")
     vector = jnp.atleast_1d(jnp.asarray(given, float))
     if vector.shape != (size,):
         raise InputError(f"{name} has the shape {vector.shape}. Give one of ({size},).")
@@ -50,17 +57,18 @@ def as_reading(given: Reading | ArrayLike, models: Model) -> Reading:
     """The reading in JAX's floating type, if it suits these models."""
     reading = given if isinstance(given, Reading) else Reading(given)  # type: ignore[arg-type]
     output = _vector(reading.output, "the output", models.sizes[2])
-    if not isinstance(given, Reading):
-        reading = reading._replace(measured=~jnp.isnan(output))
-    if reading.measured is not None:
-        output = jnp.where(reading.measured, output, 0)
+    if reading.measured is True:  # An instant takes None for that, and then spends no work on it.
+        reading = reading._replace(output=output, measured=None)
+    else:
+        measured = ~jnp.isnan(output) & (True if reading.measured is None else reading.measured)
+        reading = reading._replace(output=jnp.where(measured, output, 0), measured=measured)
     if models.scheduling is None:
-        return reading._replace(output=output)
+        return reading
     if reading.parameters is None:
         raise InputError("this plant is scheduled. Give the parameters with each output.")
     count = models.scheduling.lower.shape[-1]
     parameters = _vector(reading.parameters, "the parameters", count)
-    return reading._replace(output=output, parameters=parameters)
+    return reading._replace(parameters=parameters)
 
 
 def as_input(given: ArrayLike | None, models: Model) -> Float[Array, " inputs"]:

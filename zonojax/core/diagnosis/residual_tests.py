@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from zonojax.core.diagnosis.inputs import AbstractInputRule
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.forecast import Context, scheduled
-from zonojax.core.observers.interface import AbstractObserver, FactoredUpdate, Update
+from zonojax.core.observers.interface import AbstractObserver, Update
 from zonojax.core.systems.instant import Instant
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.pytrees import all_finite
@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
         ...     return (abs(evidence.residual.center) > evidence.residual.radius).any()
     """
 
-    update: Update | FactoredUpdate
+    update: Update
     estimate: Zonotope
     now: Instant
     after: Instant
@@ -50,8 +50,7 @@ class Evidence(NamedTuple):
     @property
     def residual(self) -> Zonotope:
         """The set that holds 0 if the mode is right."""
-        residual = self.update.residual
-        return residual.written_out() if isinstance(residual, Factored) else residual
+        return self.update.residual
 
 
 class Test(eqx.Module):
@@ -141,7 +140,7 @@ class GaugeTest(AbstractTest):
         needed = evidence.context.needed
         if not precise:
             needed &= jnp.logical_not(evidence.update.explained)
-        residual = evidence.update.residual
+        residual: Zonotope | Factored = evidence.residual
         # A test that calls this one may have replaced the update.
         if evidence.factors is not None and evidence.factors[0] is residual:
             residual = evidence.factors[1]

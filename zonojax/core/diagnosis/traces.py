@@ -23,7 +23,6 @@ from zonojax.core.truth.truth import NoTruth, Sampler, Truth
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime.entry import entry_point
-from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.zonotope import Zonotope
 
 S = TypeVar("S")
@@ -80,7 +79,7 @@ def begin(bank: Bank, simulator: Simulator) -> Run:
     state = simulator.init()
     plant = simulator.realised(state, jnp.int32(0))
     input = as_input(bank.first_input(plant.measured_parameters), bank.problem.models)
-    reading = Reading(plant.output(state.x, input), None, plant.measured_parameters)
+    reading = Reading(plant.output(state.x, input), True, plant.measured_parameters)
     return Run(bank.init(reading, input), input, state, plant.true_output(state.x, input))
 
 
@@ -88,11 +87,12 @@ def advance(bank: Bank, simulator: Simulator, run: Run) -> tuple[Run, Move]:
     """Both one step on, with the input that led there and the bank's report."""
     choice = bank.choose(run.bank)
     pending = as_input(choice.next_input, bank.problem.models)
-    state = simulator.step(run.plant, run.bank.step, choice.input)
+    input = as_input(choice.input, bank.problem.models)
+    state = simulator.step(run.plant, run.bank.step, input)
     plant = simulator.realised(state, run.bank.step + 1)
-    reading = Reading(plant.output(state.x, pending), None, plant.measured_parameters)
+    reading = Reading(plant.output(state.x, pending), True, plant.measured_parameters)
     moved, report = bank.step(run.bank, choice, reading)
-    return Run(moved, pending, state, plant.true_output(state.x, pending)), (choice.input, report)
+    return Run(moved, pending, state, plant.true_output(state.x, pending)), (input, report)
 
 
 def traced(
@@ -106,8 +106,7 @@ def traced(
 
     def body(carry: tuple[Run, S], _: None) -> tuple[tuple[Run, S], tuple]:
         run, more, (input, report) = step(*carry)
-        residuals = jax.vmap(Factored.written_out)(report.residuals)
-        return (run, more), ((recorded(run), more), input, report.margins, residuals, report.gains)
+        return (run, more), ((recorded(run), more), input, *report[:3])
 
     found = lax.scan(body, (first, more), length=steps)[1]
     later, inputs, margins, residuals, gains = found
@@ -158,15 +157,17 @@ def simulate(
 ) -> Trace:
     """One simulated trial of a method, through all of the problem's steps.
 
-    It is pure, and works under `jit`, `vmap`, `scan`, `grad` and `shard_map`.
+    It is pure, and works under `jit`, `vmap`, `scan`, `grad` and `shard_map`. Under the exclusion
+    gains, which come from a linear programme, a gradient takes that programme's solution as fixed.
 
     Args:
         problem, method: what the bank is told, and its parts.
         key: a JAX random key, from which all of the trial's noise is drawn.
-        injected: the index of the true mode in `problem.names`.
+        injected: the true mode's index in `problem.names`, or in those of the `truth`.
         onset: the fault's first step. One after 0 needs a problem with `late_onset=True`.
         sampling: the noise's law as a `Study` names it, or a `Simulation`'s sampler.
-        truth: another problem, whose plant and modes are simulated in place of the model's.
+        truth: another problem, whose plant and modes are simulated in place of the model's. To
+            inject a mode that is not watched, watch it there.
         options: what the bank works out.
 
     Examples:
@@ -189,7 +190,7 @@ def simulate(
     onset = _index(onset, "onset", problem.steps)
     may_be_late = isinstance(onset, jax.core.Tracer) or onset != 0
     if may_be_late and any(one.covers is None and len(one.names) > 1 for one in (problem, world)):
-        raise InputError("for an onset after step 0, make the problem with late_onset=True.")
+        raise InputError("a later onset needs late_onset=True, in the problem and in any truth.")
     if isinstance(world.truth, NoTruth):
         raise InputError(world.truth.reason)
     simulated = (world.truth or Truth.of_models(world.models)).with_sampling(sampling)

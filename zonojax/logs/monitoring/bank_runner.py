@@ -98,7 +98,7 @@ def _next_row(
     sample = take(samples, index)
     with tracing(bank.program):
         state, report = bank.step(state, choice, _reading(sample), sample.inputs)
-    return state, _band_row(state, report.residuals, report.margins)
+    return state, _band_row(state, report.factors, report.margins)
 
 
 @compiler.jit_with(compiler.FOR_ONE_STREAM, stored=True)

@@ -25,6 +25,14 @@ def _takes_over(observers: int) -> Bool[np.ndarray, " observers"]:
 class _AmongCounted(InputWrapper):
     """Shows the rule only the observers that the next input should drive apart."""
 
+    @property
+    def reads_excluded_modes(self) -> bool:  # type: ignore[override]
+        return self.rule.reads_excluded_modes
+
+    @property
+    def filters_itself(self) -> bool:  # type: ignore[override]
+        return self.rule.filters_itself
+
     def __call__(self, situation: Situation) -> Choice:
         observers = np.arange(len(situation.alive))
         takes_over = _takes_over(len(observers))
@@ -34,7 +42,7 @@ class _AmongCounted(InputWrapper):
         # Once the first mode alone explains the past, a fault can still begin.
         searches = ~has_alarm & (left.sum() == 1)
         counted = jnp.where(searches, takes_over | (observers == 0), counted)
-        return self.rule(situation._replace(alive=situation.alive & counted))
+        return super().__call__(situation._replace(alive=situation.alive & counted))
 
 
 def takeover_bank(problem: Problem, method: Method) -> Bank:
