@@ -8,11 +8,10 @@ from typing import Any
 
 DOCS = Path(__file__).parent
 NOTEBOOKS = DOCS.parent / "notebooks"
-_ORDER = ("compare-methods", "probe-safely", "find-a-fault", "jax-library")
 # Each tutorial, by its notebook.
 TUTORIALS = {
-    NOTEBOOKS / f"{number}-{name}.ipynb": DOCS / "tutorials" / f"{name}.md"
-    for number, name in enumerate(_ORDER, start=1)
+    NOTEBOOKS / f"{name}.ipynb": DOCS / "tutorials" / f"{name[2:]}.md"
+    for name in ("1-compare-methods", "2-probe-safely", "3-find-a-fault", "6-jax-library")
 }
 # A text block right after an example shows what the example prints.
 EXAMPLE = re.compile(

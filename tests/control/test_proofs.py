@@ -27,7 +27,7 @@ WIDE = {"outputs": (-1, 1)}
 
 
 def checked(plant, modes=MODES[:1], precision="float64", filter=True, **more):
-    problem = zj.Problem.of(plant, modes, **more)
+    problem = zj.Problem.of(plant, modes, simulated=False, **more)
     check_loops([{}], [problem], precision, filter)
     return problem
 
@@ -250,7 +250,9 @@ def test_cells_with_a_zero_gain_or_an_infinite_limit_share_a_shape_and_keep_thei
     assert any(Table.of(study.scenarios, "float32").varies)
     check_loops(study.cells, problems, "float64", True)
     for index, problem in enumerate(problems):
-        own = zj.Problem.of(LAG, MODES, late_onset=True, **study.loop_at(index)).loop
+        own = zj.Problem.of(
+            LAG, MODES, late_onset=True, simulated=False, **study.loop_at(index)
+        ).loop
         padded = problem.loop.certificates
         if own.certificates is None:
             assert not padded.watched.any() and (np.abs(padded.ends) > 1e20).all()

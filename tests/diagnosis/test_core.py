@@ -234,7 +234,7 @@ def value_and_slope(parts, key):
 
 
 def test_shard_map_gives_what_vmap_does():
-    parts, keys = (problem_of(), DEFAULT), jax.random.split(KEY, 4)
+    parts, keys = (problem_of(), constant([[0.3]])), jax.random.split(KEY, 4)
     plain = jax.jit(jax.vmap(value_and_slope, (None, 0)))(parts, keys)
     np.testing.assert_allclose(jax.jit(sharded(value_and_slope))(parts, keys), plain, rtol=1e-9)
 

@@ -89,10 +89,11 @@ def test_a_study_shows_a_cover_that_misses_a_course(monkeypatch):
 
     assert_sound(run())
 
-    def one_change(plant, before, after, gain, unevenness):
-        return dynamics._with_one_change(plant, before, after, [gain] * 2, gain, unevenness)
-
-    monkeypatch.setattr(dynamics, "_with_any_course", one_change)
+    # The cover of any course becomes that of one change.
+    monkeypatch.setattr(
+        dynamics, "drifting_switch", lambda *sides: dynamics.even_switch(*sides[:3])
+    )
+    monkeypatch.setattr(dynamics, "midway", lambda before, after: before)
     assert run().counts["wrong"].sum() > 0
 
 

@@ -22,6 +22,7 @@ from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.runtime.batching import map_active, only_if, update_active
 
 _MAX_ITERATIONS = 40
@@ -65,7 +66,7 @@ def _by_gram_schmidt(scaled: Float[Array, "n m"]) -> Basis:
             missing | ((rows == index) & dependent),
         )
 
-    first = (scaled, jnp.eye(n, dtype=scaled.dtype), jnp.zeros(n, bool))
+    first = varying_like((scaled, jnp.eye(n, dtype=scaled.dtype), jnp.zeros(n, bool)))
     basis, transform, missing = lax.fori_loop(0, n, eliminate, first)
     return jnp.where(missing[:, None], 0, basis), transform, missing
 
