@@ -15,6 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
+from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.runtime.devices import on_cpu
 
 T = TypeVar("T")
@@ -75,6 +76,7 @@ def map_active(
     """`jax.vmap(function)(*batches)` for the active members, and zeros for the others."""
     shapes = jax.eval_shape(jax.vmap(function), *batches)
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    zeros = varying_like(zeros, active, batches)
     return update_active(lambda inputs, _: function(*inputs), active, batches, zeros, share)
 
 
