@@ -209,11 +209,12 @@ class WindowTest(AbstractTest):
         """The exact margin, or the best along the directions."""
         context = evidence.context
         window = self.slide(memory, evidence)
-        ring = window.in_order(context.step + 1)
+        ring = window.ring(context.step + 1)
         rows = len(ring.data) * ring.outputs
         check_limit("stacked outputs of a window", rows, "Shorten the window.")
         if self.directions is None:
-            return exact_margin(ring, context.needed), window._replace(explained=jnp.array(False))
+            margin = exact_margin(window.in_order(context.step + 1), context.needed)
+            return margin, window._replace(explained=jnp.array(False))
         directions = scheduled(self.directions, 2, context)
         apart = unknowns_apart(evidence.now, evidence.estimate)
         return directions_margin(ring, directions, apart, evidence.now.rounding), window

@@ -34,7 +34,7 @@ def proved_margin(ring: Ring, multipliers: Float[Array, "T s"], needed: Needed) 
 def directions_margin(
     ring: Ring, directions: Float[Array, "*count rows"], apart: tuple[int, int], rounding: Rounding
 ) -> Float[Array, ""]:
-    """The best bound that any of the directions proves, for a ring that is in order.
+    """The best bound that any of the directions proves.
 
     An instant's products, forwards in `trajectory` and backwards in `pulled_back`, err by no more
     than a further slack of (s + 2) ε (|H| |x| + |N| 1 + |target|) in its equations would. The
@@ -43,16 +43,22 @@ def directions_margin(
     n = len(ring.origin)
     size = ring.data.shape[-1]
     eps = epsilon(ring.data)
+    count = len(ring.data)
+    slots = ring.last_slots(count)
+    present = jnp.arange(count, 0, -1) <= ring.known
+    # Trials that share their sets share these bounds, and all that follows from them alone.
+    own_slack = ring.data[:, 1] + (size + 2) * eps * jnp.abs(ring.data[:, 0])
+    pooled = rounding.bound(jnp.hstack([own_slack, ring.data[:, 2, -n:]]))
+    slack, bounds = jnp.split(jnp.where(present[:, None], pooled[slots], 0), [size], axis=1)
+
+    ring = ring._replace(data=ring.data[:, :1]).last(count)
     centers, misses = ring.trajectory()
     point = -misses.ravel()
-
-    # Trials that share their sets share all of this.
-    target, slack, bounds = jnp.unstack(rounding.bound(jnp.abs(ring.data)), axis=1)
-    states = rounding.bound(jnp.abs(centers)) + bounds[:, -n:]
+    states = rounding.bound(jnp.abs(centers)) + bounds
     states = states.at[0].add(jnp.abs(ring.start).sum(axis=0))
     entries = jnp.abs(ring.equations)
     products = (entries[:, :n] * states[..., None]).sum(axis=1) + entries[:, n:].sum(axis=1)
-    slack += (size + 2) * eps * (products + target)
+    slack += (size + 2) * eps * products
     carried = ring._replace(origin=0 * states[0], equations=entries, data=-slack[:, None])
     errors = carried.trajectory()[1].ravel()
     errors += (len(point) + 2) * eps * rounding.bound(jnp.abs(point))
