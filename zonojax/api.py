@@ -56,10 +56,11 @@ from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.core.systems.continuous import discretise, from_state_space
 from zonojax.core.systems.instant import Instant
+from zonojax.core.systems.mode import Mode, Profile
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.nonlinear import nonlinear_plant
-from zonojax.core.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal
+from zonojax.core.systems.plant import Means, Plant, Scheduling, Signal
 from zonojax.core.truth.truth import Simulation
 from zonojax.errors import InfeasibleError, InputError, RunError
 from zonojax.logs.monitoring.monitor import Monitor

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.control.controller import Controller
 from zonojax.core.control.limits import Limits
-from zonojax.core.systems.plant import shaped
+from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
 

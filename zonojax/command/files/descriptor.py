@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.core.systems.plant import Mode, Plant, Signal, shaped
+from zonojax.core.systems.arguments import shaped
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant, Signal
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
 from zonojax.studies.parsing.section import Section

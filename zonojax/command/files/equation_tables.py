@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.nonlinear import PureFunction
-from zonojax.core.systems.plant import shaped
 from zonojax.errors import InputError, inside
 from zonojax.maths.affine.lookup import checked_points
 from zonojax.size_limits import check_limit

@@ -7,9 +7,11 @@ import numpy as np
 
 from zonojax.command.files.descriptor import descriptor_inverse, solved_system
 from zonojax.command.files.equation_tables import named_numbers, read_equations
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.continuous import discretise
+from zonojax.core.systems.mode import Mode, Profile
 from zonojax.core.systems.nonlinear import nonlinear_plant
-from zonojax.core.systems.plant import Means, Mode, Plant, Profile, Scheduling, Signal, shaped
+from zonojax.core.systems.plant import Means, Plant, Scheduling, Signal
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
 from zonojax.studies.parsing.section import SET_KEYS, Section

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from zonojax.core.systems.plant import shaped
+from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from zonojax.command.files.study_file import ANALYSIS_KEYS, load_study
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.steady_state import enough_generators
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.model import INTERVALS
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.plant import shaped
 from zonojax.errors import InputError, inside
 from zonojax.studies.analysis.sensitivity import Faults
 from zonojax.studies.analysis.smallest_faults import Analysis

@@ -17,7 +17,8 @@ from zonojax.core.control.hidden_modes import without_hidden_modes
 from zonojax.core.control.law import Law
 from zonojax.core.control.matrices import Matrices, well_conditioned
 from zonojax.core.control.sampling import by_bilinear_rule, by_hold, warn_if_the_hold_distorts
-from zonojax.core.systems.plant import Plant, agreed_time, shaped
+from zonojax.core.systems.arguments import agreed_time, shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, unknown
 from zonojax.maths.numerics.pytrees import Description, is_traced, namespace, require_values
 from zonojax.size_limits import check_limit

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from zonojax.core.control.matrices import Matrices
-from zonojax.core.systems.plant import agreed_time, positive_time
+from zonojax.core.systems.arguments import agreed_time, positive_time
 from zonojax.errors import InputError
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.size_limits import check_limit

@@ -14,10 +14,12 @@ from jaxtyping import Array, Float
 from zonojax.core.control.loop import Loop
 from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.gains.steady_state import enough_generators
+from zonojax.core.systems.arguments import in_float64, shaped
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
-from zonojax.core.systems.plant import Mode, Plant, in_float64, shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import is_traced, namespace, on_host, require_values, take

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from zonojax.core.systems.dynamics import in_continuous_time
-from zonojax.core.systems.plant import Mode, Plant, Signal
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant, Signal
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.sets.interval import Interval, hull_of

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from zonojax.core.systems.arguments import agreed_time, positive_time
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import Flowing, exact
-from zonojax.core.systems.plant import Mode, Plant, Signal, agreed_time, positive_time
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant, Signal
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import require_values

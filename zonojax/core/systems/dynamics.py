@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from zonojax.core.systems.drift import drifting_switch, midway
 from zonojax.core.systems.flow import Matrix
+from zonojax.core.systems.mode import Intervals, Mode
 from zonojax.core.systems.onset import even_switch, step_slope, uneven_switch
-from zonojax.core.systems.plant import Intervals, Mode, Plant
+from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import as_bytes, is_traced, namespace, require_values

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
 from zonojax.core.systems.equations import Maps
-from zonojax.core.systems.plant import Intervals, Mode, Plant, Scheduling
+from zonojax.core.systems.mode import Intervals, Mode
+from zonojax.core.systems.plant import Plant, Scheduling
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import namespace, stack

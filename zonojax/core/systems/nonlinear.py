@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from zonojax.core.systems.arguments import positive_time, shaped
 from zonojax.core.systems.equations import Equations, Functions, Maps, differences
 from zonojax.core.systems.integration import FINEST_SPLIT
-from zonojax.core.systems.plant import Plant, positive_time, shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import require_values
 from zonojax.maths.sets.zonotope import Zonotope

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.dynamics import continuous_sample_time, flowing_of
+from zonojax.core.systems.mode import Mode, Profile
 from zonojax.core.systems.model import Model
-from zonojax.core.systems.plant import Mode, Plant, Profile, shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.simulation import Draws, realise
 from zonojax.core.truth.within_sample import ENDS, RISES, STAYS, Step, in_two_parts, step_table
 from zonojax.errors import InputError

@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.combining import usual_matrix
 from zonojax.core.systems.dynamics import TrueMode, in_continuous_time
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model, stack_models
-from zonojax.core.systems.plant import Mode, Plant, shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.simulation import Draws
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
 from zonojax.errors import InputError, inside, unknown

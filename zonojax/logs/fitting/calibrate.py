@@ -7,9 +7,10 @@ import scipy
 from jaxtyping import Float
 
 from zonojax.core.systems.dynamics import disturbance_matrix
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Matrix, Nominal
-from zonojax.core.systems.plant import Means, Mode, Plant
+from zonojax.core.systems.plant import Means, Plant
 from zonojax.errors import InputError
 from zonojax.logs.fitting.bounds_lp import Programme, Track
 from zonojax.logs.fitting.linearised import filtered_track, track_through

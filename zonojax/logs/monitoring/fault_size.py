@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import INTERVALS, Model
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.plant import Plant
 from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import ROUNDING, Box, Impulses, Prediction
 from zonojax.maths.relations.means import moving_means

@@ -12,8 +12,9 @@ from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.dynamics import continuous_sample_time
 from zonojax.core.systems.instant import StepUncertainty
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
 from zonojax.logs.monitoring.bank_runner import CHUNK_ROWS, Band, Programs, RunningBank
 from zonojax.logs.monitoring.events import EventLog

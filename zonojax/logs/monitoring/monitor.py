@@ -16,7 +16,8 @@ from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.observers.two_speed import TwoSpeedObserver
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.instant import StepUncertainty
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
 from zonojax.logs.monitoring import saved_state
 from zonojax.logs.monitoring.bank_runner import Band

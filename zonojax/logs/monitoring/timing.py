@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from zonojax.core.systems.dynamics import continuous_sample_time, dynamics_of
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant
 from zonojax.logs.reading.log import Log
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.wording import counted

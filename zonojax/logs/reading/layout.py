@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from zonojax.core.systems.plant import Plant, shaped
+from zonojax.core.systems.arguments import shaped
+from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
 from zonojax.logs.reading.formats.codes import without_codes
 from zonojax.logs.reading.formats.columns import read_columns

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from zonojax.core.systems.plant import shaped
+from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InfeasibleError
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.sets.zonotope import Zonotope

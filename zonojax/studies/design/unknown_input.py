@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.nominal import Matrix, Nominal
-from zonojax.core.systems.plant import shaped
 from zonojax.errors import InfeasibleError, inside
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 

@@ -7,8 +7,8 @@ import numpy as np
 from zonojax.core.gains.base import AbstractGainRule
 from zonojax.core.gains.detection import DetectionGain
 from zonojax.core.gains.safeguard import Safeguard, rates_of
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.plant import shaped
 from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.analysis.sensitivity import default_faults
 from zonojax.studies.methods.builder import Builder, Source

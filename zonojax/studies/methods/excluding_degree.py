@@ -10,7 +10,7 @@ from zonojax.core.diagnosis.method import Method
 from zonojax.core.gains.base import AbstractGainRule, KalmanGain
 from zonojax.core.gains.degree import DegreeGain
 from zonojax.core.gains.safeguard import Safeguard
-from zonojax.core.systems.plant import shaped
+from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.studies.methods.builder import Builder, Comparison, Source, unless_passive
 from zonojax.studies.parsing.section import normal_form

@@ -11,8 +11,8 @@ from zonojax.core.gains.steady_state import kalman_contraction
 from zonojax.core.observers.corrector import Corrector
 from zonojax.core.observers.predictor import Predictor
 from zonojax.core.observers.two_speed import TwoSpeedObserver
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.nominal import Nominal
-from zonojax.core.systems.plant import shaped
 from zonojax.maths.sets.reduction import PCA, AbstractReduction, Combastel, Girard, Scott
 from zonojax.studies.design import gradient_paths
 from zonojax.studies.exact.observer import Step

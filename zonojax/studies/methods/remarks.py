@@ -13,7 +13,8 @@ from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import UNBOUNDED
 from zonojax.maths.numerics.pytrees import acting_class
 from zonojax.studies.design.separating import SeparatingSequence

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zonojax.core.systems.plant import shaped
+from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import Ball, Polytope

@@ -20,7 +20,8 @@ from numpy.typing import ArrayLike
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.core.systems.combining import with_combinations
-from zonojax.core.systems.plant import Mode, Plant
+from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.relations.relations import Relations
