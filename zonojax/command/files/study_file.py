@@ -17,7 +17,7 @@ from zonojax.command.files.plant_tables import PLANT_KEYS, read_system
 from zonojax.command.files.relation_tables import read_relations
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.systems.plant import Plant
-from zonojax.core.truth.truth import Simulation
+from zonojax.core.truth.departures import Simulation
 from zonojax.errors import InputError, inside
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.maths.relations.relations import Relations

@@ -22,7 +22,8 @@ from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
-from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Simulation, Truth
+from zonojax.core.truth.departures import Simulation
+from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Truth
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.relations.relations import Relations
 from zonojax.maths.sets.input_bounds import InputBounds
