@@ -44,6 +44,8 @@ BREAKS = [
     Break("the window takes every fault as steady", "core/diagnosis/stacking.py",
           "(model.steady if at.doubt is None else 0)", "(at.doubt is None)",
           "truth/test_truth.py -k steady"),
+    Break("a tight box is not moved", "core/observers/interval_observer.py",
+          "+ rounding, shift)", "+ rounding, 0 * shift)", "observers/test_tight_box.py"),
     Break("a NaN excludes its mode", "core/diagnosis/bank.py",
           "(margins > 1))", "~(margins <= 1))", "diagnosis/test_soundness.py -k breakdown"),
     Break("no cover holds before the alarm", "core/diagnosis/bank.py",

@@ -1,10 +1,13 @@
 """The interval observer, whose sets are boxes."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from zonojax.core.gains.base import FixedGain
-from zonojax.core.gains.forecast import Context, Forecast
+from zonojax.core.gains.forecast import Context, Forecast, Gain
 from zonojax.core.observers.interface import (
     AbstractObserver,
     ObserverState,
@@ -15,6 +18,7 @@ from zonojax.core.systems.instant import Instant
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import absolute, larger
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
 
@@ -23,6 +27,33 @@ def _boxed(zonotope: Zonotope) -> Zonotope:
     return Zonotope.box(
         radius * (1 + zonotope.generators.shape[1] * epsilon(radius)), jnp.asarray(zonotope.center)
     )
+
+
+def _at_the_centre_of_A(now: Instant) -> Instant:
+    model = dataclasses.replace(now.model, A=Interval(now.model.A.center))
+    return eqx.tree_at(lambda at: at.model, now, model)
+
+
+def _exact_excess(
+    box: Zonotope, spread: Float[Array, "n n"], forecast: Forecast, gain: Gain
+) -> Zonotope:
+    """What a radius Δ on Φ = A - LC adds to the box of Φx, if each product has its exact range.
+
+    With m = min(|φ|r, Δ|c|, Δr), the range of (φ ± Δ)(c ± r) is
+
+        φc + sign(φc) m ± (|φ|r + Δ(|c| + r) - m).
+    """
+    closed = forecast.A - gain @ forecast.C
+    size = absolute(box.center)
+    radius = jnp.asarray(box.radius)
+    saved = jnp.minimum(absolute(closed) * radius, spread * jnp.minimum(size, radius))
+    shift = (jnp.sign(closed) * jnp.sign(box.center) * saved).sum(axis=1)
+    whole = spread @ (size + radius)
+    # The rounding of Φ and of the centre counts once more, since m rests on them.
+    rounding = forecast.transition.rounding(forecast.reach)
+    rounding += jnp.abs(gain) @ forecast.measurement.rounding(forecast.reach)
+    rounding += forecast.transition.terms * epsilon(whole) * whole
+    return Zonotope.box(whole - saved.sum(axis=1) + rounding, shift)
 
 
 class IntervalObserver(AbstractObserver):
@@ -35,6 +66,8 @@ class IntervalObserver(AbstractObserver):
         gain: the gain rule, usually a `FixedGain`.
         two_sided: bound the effect of an interval on A as the trajectory-based observer does, by
             rad(A) (upper⁺ + lower⁻). The default, rad(A) max(|upper|, |lower|), is tighter.
+        tight: in place of either, give each term of (A - LC) x its exact range. That is tighter
+            still. Where no factor changes its sign, a constant A attains the bounds.
 
     Examples:
         >>> method = zj.Method(zj.IntervalObserver(zj.FixedGain(0.5 * np.eye(4))))
@@ -43,6 +76,7 @@ class IntervalObserver(AbstractObserver):
 
     gain: FixedGain
     two_sided: bool = eqx.field(default=False, static=True)
+    tight: bool = eqx.field(default=False, static=True)
 
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:
         first.model.require_linear("IntervalObserver")
@@ -52,11 +86,14 @@ class IntervalObserver(AbstractObserver):
     def step(
         self, state: ObserverState, now: Instant, after: Instant, context: Context = Context()
     ) -> Update:
-        box = state.estimate
-        forecast = Forecast.of(box, now, after, context)
+        is_tight = self.tight and now.model.A.radius is not None
+        box = _boxed(state.estimate) if is_tight else state.estimate
+        forecast = Forecast.of(box, _at_the_centre_of_A(now) if is_tight else now, after, context)
         gain = self.gain(forecast)
         enclosure = forecast.enclosure(gain)
-        if self.two_sided:
+        if is_tight:
+            enclosure += _exact_excess(box, jnp.asarray(now.model.A.spread), forecast, gain)
+        elif self.two_sided:
             enclosure += Zonotope.box(
                 now.model.A.spread @ larger(box.radius - absolute(box.center), 0)
             )

@@ -2,6 +2,7 @@
 
 The conditions are those of Pourasghar, "On the fault diagnosis of dynamic systems using set-based
 approaches", chapter 7, with their signs and normalisation corrected.
+lumping.py adds their Eθ to the noise.
 """
 
 from collections.abc import Sequence
@@ -89,6 +90,8 @@ def h_infinity_gain(plant: Nominal, monotone: bool = False) -> GainDesign:
     ]
     signs, goal = ([closed >= 0], "stable and non-negative") if monotone else ([], "stable")
     reason = f"no gain makes A - LC {goal}. Use another design."
+    if monotone:  # With the LMI, a plant that has no such gain makes the solver break down.
+        _solve(0, [A - M @ C >= 0], reason)
     _solve(level, [_symmetric(cvxpy, bounded_real) >> 0, *signs], reason)
     gain = np.linalg.solve(P.value, M.value)
     closed = A - gain @ C

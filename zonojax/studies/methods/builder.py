@@ -76,11 +76,14 @@ class Builder:
         return self.part("reduction", "combastel")
 
     def each_mode(
-        self, design: Callable[[Nominal], ArrayLike], reads_B: bool = False
+        self,
+        design: Callable[[Nominal], ArrayLike],
+        reads_B: bool = False,
+        models: list[Model] | None = None,
     ) -> np.ndarray:
         """A design for each mode. Few depend on B, so most modes and cells share one."""
         results = []
-        for name, model in zip(self.problem.names, self.models):
+        for name, model in zip(self.problem.names, models or self.models):
             plant = Nominal.of(model)
             # A design that is not keyed on B is not shown it, so that it cannot depend on it.
             plant = plant if reads_B else plant._replace(B=0 * plant.B + 0)

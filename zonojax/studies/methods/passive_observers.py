@@ -11,6 +11,7 @@ from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.analysis.sensitivity import default_faults
 from zonojax.studies.design.interval_gain import interval_gain
 from zonojax.studies.design.lmi import h_infinity_gain, w_radius_gain
+from zonojax.studies.design.lumping import lumped_models
 from zonojax.studies.design.sensitive_gain import sensitive_gain
 from zonojax.studies.methods.builder import Builder, Source
 
@@ -23,11 +24,15 @@ def _interval(build: Builder) -> FixedGain:
 
 def _w_radius(build: Builder) -> FixedGain:
     rate = build.settings.number("rate", 0.8, below=1)
-    return FixedGain(build.each_mode(lambda plant: w_radius_gain(plant, rate).gain))
+    models = lumped_models(build.problem)
+    return FixedGain(build.each_mode(lambda plant: w_radius_gain(plant, rate).gain, models=models))
 
 
 def _h_infinity(build: Builder, monotone: bool) -> FixedGain:
-    return FixedGain(build.each_mode(lambda plant: h_infinity_gain(plant, monotone).gain))
+    models = lumped_models(build.problem)
+    return FixedGain(
+        build.each_mode(lambda plant: h_infinity_gain(plant, monotone).gain, models=models)
+    )
 
 
 def _sensitive(build: Builder) -> FixedGain:
@@ -38,7 +43,8 @@ def _sensitive(build: Builder) -> FixedGain:
 
 
 def _box_observer(build: Builder, two_sided: bool) -> IntervalObserver:
-    return IntervalObserver(build.constant_gain("interval"), two_sided)
+    tight = build.settings.flag("tight", False)
+    return IntervalObserver(build.constant_gain("interval"), two_sided, tight)
 
 
 SOURCE = Source(
@@ -46,7 +52,7 @@ SOURCE = Source(
         **{name: {"gain": name} for name in ("h-infinity", "monotone", "w-radius", "sensitive")},
         **{name: {"observer": name} for name in ("strips", "interval", "trajectory")},
     },
-    settings=("rate",),
+    settings=("rate", "tight"),
     observers={
         "strips": lambda build: Corrector(build.reduction(), strips=True),
         "interval": lambda build: _box_observer(build, two_sided=False),
