@@ -27,6 +27,7 @@ class Break(NamedTuple):
 
 RELATIONS = "systems/test_instant.py"
 COVERS = "systems/test_covers.py"
+OWN_TERMS = "systems/test_own_terms.py"
 LIMITS = "control/test_bounds_attained.py"
 RISK = "statistical/test_bounded_risk.py"
 # fmt: off
@@ -75,6 +76,12 @@ BREAKS = [
           "if second.profile:", "if False:", COVERS),
     Break("a mode's own B has one reading", "core/systems/dynamics.py",
           "is_open = mode.B is not None and", "is_open = False and", COVERS),
+    Break("a cover has the first mode's disturbance", "core/systems/dynamics.py",
+          "disturbs = first is not second and", "disturbs = False and", OWN_TERMS),
+    Break("an absolute range adds no box", "core/systems/operating_point.py",
+          "sum(radii) if radii else None", "None", OWN_TERMS),
+    Break("an absolute C's range misses the sensor's gain", "core/systems/model.py",
+          'own["sensor_gain"].magnitude * shift.radius', "shift.radius", OWN_TERMS),
     Break("a profile's drift has no first order", "core/systems/drift.py",
           "+= drift.first_order()", "+= 0", COVERS),
     Break("a profile's drift has no remainder", "core/systems/drift.py",

@@ -57,7 +57,7 @@ def _solved_signal(inverse: Inverse, signal: Signal | None) -> Signal | None:
 
 def _solved_mode(inverse: Inverse, mode: Mode) -> Mode:
     with inside(f"mode {mode.name!r}"):
-        matrices = {name: solved(inverse, getattr(mode, name), name) for name in "AB"}
+        matrices = {name: solved(inverse, getattr(mode, name), name) for name in "ABE"}
         actual = {
             name: solved(inverse, value, f"actual.{name}") if name in matrices else value
             for name, value in mode.actual.items()

@@ -9,14 +9,21 @@ from zonojax.command.files.descriptor import descriptor_inverse, solved_system
 from zonojax.command.files.equation_tables import named_numbers, read_equations
 from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.continuous import discretise
-from zonojax.core.systems.mode import Mode, Profile
+from zonojax.core.systems.mode import READINGS, Mode, Profile
 from zonojax.core.systems.nonlinear import nonlinear_plant
 from zonojax.core.systems.plant import Means, Plant, Scheduling, Signal
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
 from zonojax.studies.parsing.section import SET_KEYS, Section
 
-_PLANT_ARRAYS = ("E", "F", "initial_state", "operating_input", "operating_output")
+_PLANT_ARRAYS = (
+    "E",
+    "F",
+    "initial_state",
+    "operating_input",
+    "operating_output",
+    "operating_state",
+)
 _PLANT_SETS = ("initial_set", "disturbance", "noise")
 PLANT_KEYS = (
     *"ABCD",
@@ -32,9 +39,21 @@ PLANT_KEYS = (
     "continuous",
     "sample_time",
 )
-_MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABC")
+_MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABCD")
 _FAULTS = (*_MODE_INTERVALS, "fault")
-_MODE_KEYS = ("name", *_FAULTS, "actual", "watched", "steady", "parameters", "profile", "combines")
+_MODE_KEYS = (
+    "name",
+    *_FAULTS,
+    "actual",
+    "watched",
+    "steady",
+    "parameters",
+    "profile",
+    "combines",
+    "E",
+    "disturbance",
+    "acts_on",
+)
 _SCHEDULING_KEYS = ("lower", "upper", "error", *"ABCD", "values")
 
 
@@ -133,10 +152,15 @@ def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant) -
             actual = {key: values.array(key) for key in values.values if key != "parameters"}
             if "parameters" in values:
                 actual["parameters"] = named_numbers(values, intervals=False)
+        E = table.array("E", None)
+        entries = _columns(plant.E if E is None else E, "E", plant.sizes[0])
         mode = Mode(
             name,
             **{key: table.interval(key, None) for key in _MODE_INTERVALS},
             fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
+            E=E,
+            disturbance=table.zonotope("disturbance", None, entries),
+            acts_on=table.choice("acts_on", READINGS) if "acts_on" in table else None,
             actual=actual,
             parameters=named_numbers(table, intervals=True),
             watched=table.flag("watched", True),

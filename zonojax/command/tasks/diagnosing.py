@@ -12,6 +12,7 @@ from zonojax.command.files.study_file import load_study
 from zonojax.command.plot.figures import import_in_background
 from zonojax.command.tasks.progress import bar
 from zonojax.core.systems.dynamics import remarks_on_time_bases
+from zonojax.core.systems.mode import with_feedthrough_for
 from zonojax.errors import InputError, inside
 from zonojax.logs.fitting.calibrate import Calibration, calibrate_bounds
 from zonojax.logs.fitting.margins import valid_margin
@@ -56,7 +57,7 @@ def _load(
                 layout = LogLayout.of_sizes(study.log, *sizes)
         else:
             plant = study.plant_at(0)
-            has_feedthrough = plant.D is not None
+            has_feedthrough = with_feedthrough_for(plant, study.modes_at(0)).D is not None
             with inside("log"):
                 layout = LogLayout.of(study.log, plant)
     if (log is None) == (arrays[1] is None):

@@ -84,6 +84,11 @@ class Loop(eqx.Module):
         certificates = _certificates(loop, plant.initial_set, models, covers)
         return dataclasses.replace(loop, certificates=certificates)
 
+    def limits_an_output(self, outputs: int) -> bool:
+        """Whether it has a proof in which one of the plant's outputs is limited."""
+        is_proved = self.certificates is not None
+        return is_proved and bool(np.any(np.abs(np.asarray(self.limits)[:, :outputs]) < FAR))
+
     def saturated(self, input: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
         """The input as the actuators apply it."""
         return input if self.bounds is None else self.bounds.saturated(input)

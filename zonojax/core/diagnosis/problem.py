@@ -17,8 +17,9 @@ from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.arguments import in_float64, shaped
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import in_continuous_time
-from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
+from zonojax.core.systems.operating_point import require_known_output_shifts
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
@@ -111,6 +112,7 @@ class Problem(eqx.Module):
         has_loop = controller is not None or limits is not None
         if has_loop and "D" not in varying and plant.D and not has_feedthrough(plant):
             plant = eqx.tree_at(lambda own: own.D, plant, None)
+        plant = with_feedthrough_for(plant, modes)
         watched = [mode for mode in modes if mode.watched]
         count, (states, inputs, _) = len(watched), plant.sizes
         plant = plant.with_varying(
@@ -153,6 +155,8 @@ class Problem(eqx.Module):
         covers = take(both, slice(count, None)) if len(models) > count else None
         if has_loop:
             loop = Loop.of(plant, controller, limits, admissible, own, covers)
+            if loop.limits_an_output(plant.sizes[2]):
+                require_known_output_shifts(watched, covers is not None)
         problem = cls(
             own,
             covers,
@@ -163,7 +167,7 @@ class Problem(eqx.Module):
             steps,
             max_generators,
             loop,
-            noise_bounds=_noise_bounds(plant),
+            noise_bounds=_noise_bounds(plant, watched, both, covers is not None),
             operating_input=None if plant.equations is None else plant.operating_input,
         )
         if simulated:
@@ -221,12 +225,20 @@ def resting_input(problem: Problem) -> Float[Array, " inputs"]:
     return jnp.asarray(problem.models.operating_input)[0]
 
 
-def _noise_bounds(plant: Plant) -> tuple[Zonotope, Zonotope, Zonotope]:
+def _noise_bounds(
+    plant: Plant, modes: Sequence[Mode], models: Model, late: bool
+) -> tuple[Zonotope, Zonotope, Zonotope]:
     shared = Zonotope(np.zeros(1), []) if plant.shared_noise is None else plant.shared_noise.bounds
     disturbance = plant.disturbance
     if plant.sampling is not None:
         count = plant.sampling.E.shape[1]
         disturbance = Zonotope(disturbance.center[:count], disturbance.generators[:count])
+    has_covers = late or any(mode.profile for mode in modes)
+    given = [mode.origin or mode for mode in modes]
+    if any(own.disturbance is not None or (has_covers and own.E is not None) for own in given):
+        # No one law serves all generators. One entry whose mean may be at its bound assumes none.
+        count = models.disturbance.generators.shape[-1]
+        disturbance = Zonotope(np.full(1, float(count)), np.ones((1, count)))
     return shared, disturbance, plant.noise
 
 
@@ -246,11 +258,12 @@ def check_modes(modes: Sequence[Mode]) -> None:
 def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
     seen: dict[bytes, str] = {}
     for mode, model in zip(modes, models):
-        intervals = [getattr(model, name) for name in INTERVALS if name != "D"]
+        intervals = [getattr(model, name) for name in INTERVALS if getattr(model, name)]
         parts = [part for interval in intervals for part in (interval.center, interval.spread)]
         parts += [] if model.maps is None else [model.maps.parameters]
-        if on_host(parts, shared := model.shared):
-            parts += [shared.center, shared.generators[:, shared.generators.any(axis=0)]]
+        if on_host(parts, model.bias, sets := (model.shared, model.disturbance)):
+            parts += [model.bias, *(own.center for own in sets)]
+            parts += [own.generators[:, own.generators.any(axis=0)] for own in sets]
             twin = seen.setdefault(b"".join((part + 0.0).tobytes() for part in parts), mode.name)
             if twin != mode.name:
                 warnings.warn(
@@ -261,18 +274,18 @@ def _warn_of_twins(modes: Sequence[Mode], models: Sequence[Model]) -> None:
 
 
 def _warn_of_an_unmoved_operating_point(plant: Plant, modes: Sequence[Mode]) -> None:
-    """A real leak also moves the operating point, which a mode's own A or C does not."""
+    """A real leak also moves the operating point, which a mode's own A does only if told to."""
     point = plant.operating_input, plant.operating_output
     if plant.equations is not None or not on_host(point) or not any(map(np.any, point)):
         return
     for mode in modes[1:]:
         given = (mode.origin and in_continuous_time(plant, mode)) or mode
-        own = " and ".join(name for name in "AC" if getattr(given, name) is not None)
-        if own and given.fault is None:
+        own = " and ".join(name for name in given.own_matrices if name != "B")
+        if own and given.fault is None and given.acts_on is None:
             warnings.warn(
                 f"mode {mode.name!r} has its own {own}, which acts only on the deviation from the "
-                "operating point. If the fault also moves that point, as a leak does, add that "
-                "as the mode's fault signal. If it does not, add a signal of 0.",
+                "operating point. If the fault also moves that point, as a leak does, set "
+                'acts_on = "absolute". If it does not, set acts_on = "deviation".',
                 stacklevel=3,
             )
 

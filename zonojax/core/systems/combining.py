@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant, Signal
@@ -26,9 +27,12 @@ def _product(one: Interval, other: Interval) -> Interval:
 
 
 def usual_matrix(plant: Plant, name: str) -> np.ndarray:
-    """The plant's A, B or C, in continuous time if it was sampled."""
-    flowing = plant.sampling is not None and name != "C"
-    return getattr(plant.sampling, name) if flowing else getattr(plant, name).center
+    """The plant's A, B, C, D or E, in continuous time if it was sampled."""
+    if name == "D" and plant.D is None:
+        return np.zeros((plant.sizes[2], plant.sizes[1]))
+    flowing = plant.sampling is not None and name in "ABE"
+    matrix = getattr(plant.sampling if flowing else plant, name)
+    return getattr(matrix, "center", matrix)
 
 
 def _with_both_changes(usual: np.ndarray, one: Interval, other: Interval) -> Interval:
@@ -42,6 +46,25 @@ def _both_signals(plant: Plant, signals: list[Signal]) -> Signal:
     both = sum(effects[1:], start=effects[0])
     E, F = (any(getattr(signal, name) is not None for signal in signals) for name in "EF")
     return Signal(both, axes[:states] if E else None, axes[states:] if F else None)
+
+
+def _joint_disturbance(plant: Plant, parts: list[Mode]) -> dict[str, Any]:
+    """Changes of E add up. Sets do not, so the last part, which is the whole, may have to say."""
+    sets = [part.disturbance for part in parts if part.disturbance is not None]
+    if len(sets) > 1 and parts[-1].disturbance is None:
+        raise InputError("two of its parts have their own disturbance. Give it one of its own.")
+    matrices: list = [part.E for part in parts if part.E is not None]
+    if len(matrices) > 1:
+        usual = usual_matrix(plant, "E")
+        matrices = [usual + sum(shaped(E, "each part's E", *usual.shape) - usual for E in matrices)]
+    return {"E": matrices[0] if matrices else None, "disturbance": sets[-1] if sets else None}
+
+
+def _joint_reading(parts: list[Mode]) -> str | None:
+    readings = {part.acts_on for part in parts if part.own_matrices or part.acts_on}
+    if len(readings) > 1:
+        raise InputError("its parts differ in acts_on. Give all that have matrices the same.")
+    return readings.pop() if readings else None
 
 
 def _combined(plant: Plant, mode: Mode, earlier: dict[str, Mode]) -> Mode:
@@ -58,11 +81,13 @@ def _combined(plant: Plant, mode: Mode, earlier: dict[str, Mode]) -> Mode:
         if any(part is None for part in flowing):
             raise InputError("its parts must be in continuous time, as the plant is.")
         parts, changes["continuous"] = [part for part in flowing if part], True
-    for name in ("actuator_gain", "sensor_gain", *"ABC"):
+    changes |= _joint_disturbance(plant, parts)
+    changes["acts_on"] = _joint_reading(parts)
+    for name in ("actuator_gain", "sensor_gain", *"ABCD"):
         for own in (
             part.intervals(plant)[name] for part in parts if getattr(part, name) is not None
         ):
-            if name in changes and name in "ABC":
+            if name in changes and name in "ABCD":
                 own = _with_both_changes(usual_matrix(plant, name), changes[name], own)
             elif name in changes:
                 own = _product(changes[name], own)

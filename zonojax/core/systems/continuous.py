@@ -10,6 +10,7 @@ from zonojax.core.systems.arguments import agreed_time, positive_time
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.dynamics import Flowing, exact
 from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.operating_point import absolute_shift
 from zonojax.core.systems.plant import Plant, Signal
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
@@ -18,26 +19,34 @@ from zonojax.maths.numerics.pytrees import require_values
 
 def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
     """The mode in discrete time, which remembers where it came from."""
-    if mode.continuous is False or (mode.A is None and mode.B is None and mode.fault is None):
+    is_plain = mode.A is mode.B is mode.fault is None and not mode.has_own_disturbance
+    if mode.continuous is False or is_plain:
         return mode
-    if mode.actual.keys() & {"A", "B", "fault"}:
-        raise InputError("actual.A, actual.B and actual.fault need a plant in discrete time.")
     flowing = Flowing.of(plant, sampling, mode)
     matrices, extra = flowing.sampling.matrices(), flowing.sampled_fault()
     n, identity = plant.sizes[0], np.eye(len(extra.center))
-    if mode.A is not None:
+    changes: dict[str, Any] = {}
+    if mode.has_own_disturbance:
+        changes = {"E": np.eye(n), "disturbance": flowing.sampling.effect(flowing.disturbance)}
+    elif mode.A is not None:
         # A plant that is rebuilt from the sampled matrices sees only this signal, so it must hold
         # the disturbance as the mode's own dynamics pass it on.
         own = flowing.sampling.effect(flowing.disturbance) + -(plant.E @ plant.disturbance).center
         extra += identity[:n].T @ own
-    adds = mode.A is not None or mode.fault is not None
+    is_absolute = mode.acts_on == "absolute" and mode.B is not None
+    adds = mode.A is not None or mode.fault is not None or is_absolute
     sampled = dataclasses.replace(
         mode,
         A=None if mode.A is None else matrices["A"],
         B=None if mode.A is None and mode.B is None else matrices["B"],
-        fault=Signal(extra, identity[:n], identity[n:]) if adds else None,
         continuous=False,
+        **changes,
     )
+    # The signal has the exact shift of the operating point, and the sampled matrices add their own.
+    if shift := absolute_shift(plant, sampled, {"A": plant.A.center, "B": plant.B.center}):
+        extra += -identity[:n].T @ shift.center
+    signal = Signal(extra, identity[:n], identity[n:]) if adds else None
+    sampled = dataclasses.replace(sampled, fault=signal)
     return dataclasses.replace(sampled, origin=dataclasses.replace(mode, origin=sampled))
 
 

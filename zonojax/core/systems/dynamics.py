@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.drift import drifting_switch, midway
 from zonojax.core.systems.flow import Matrix
 from zonojax.core.systems.mode import Intervals, Mode
 from zonojax.core.systems.onset import even_switch, step_slope, uneven_switch
+from zonojax.core.systems.operating_point import absolute_shift, as_set, may_be_nonzero
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import as_bytes, is_traced, namespace, require_values
+from zonojax.maths.numerics.pytrees import as_bytes, namespace, require_values
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -49,25 +51,57 @@ def _hull(a: Zonotope, b: Zonotope) -> Zonotope:
     return Zonotope((a.center + b.center) / 2, namespace(columns).hstack(columns))
 
 
+def _paired_hull(a: Zonotope, b: Zonotope) -> Zonotope:
+    """A hull that pairs the generators, and so is tight for sets that are alike."""
+    xp = namespace(a, b)
+    count = max(a.generators.shape[1], b.generators.shape[1])
+    G, H = (xp.pad(z.generators, ((0, 0), (0, count - z.generators.shape[1]))) for z in (a, b))
+    columns = [G + H, G - H, (b.center - a.center)[:, None]]
+    return Zonotope((a.center + b.center) / 2, xp.hstack(columns) / 2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class TrueMode(Mode):
-    """A mode as a study simulates it. Its own B multiplies u - u₀, as the plant's does."""
+    """A mode as a study simulates it. By default its own B multiplies u - u₀."""
+
+    # The mode with only those matrices that the user gave it.
+    unaltered: Mode | None = dataclasses.field(default=None, kw_only=True)
 
 
 def _may_shift_u0(plant: Plant, mode: Mode) -> bool:
-    is_open = mode.B is not None and not isinstance(mode, TrueMode)
-    return is_open and (is_traced(plant.operating_input) or bool(np.any(plant.operating_input)))
+    is_open = mode.B is not None and mode.acts_on is None and not isinstance(mode, TrueMode)
+    return is_open and may_be_nonzero(plant.operating_input)
 
 
-def _additions(plant: Plant, mode: Mode, own: Interval, usual: Matrix) -> Zonotope:
+def _may_shift(plant: Plant, mode: Mode) -> bool:
+    """Whether the mode's own matrices may add a constant to the state's equation."""
+    has_own = mode.A is not None or mode.B is not None
+    return _may_shift_u0(plant, mode) or (has_own and mode.acts_on == "absolute")
+
+
+def _disturbance(plant: Plant, mode: Mode) -> Zonotope:
+    """What w adds to the next state, in a mode that is in discrete time."""
+    sampling, bounds = plant.sampling, plant.disturbance
+    if sampling is None or not mode.has_own_disturbance:
+        return mode.disturbance_term(plant.E, bounds)
+    if mode.E is None:
+        return sampling.effect(mode.disturbance_term(sampling.E, bounds))
+    return mode.disturbance_term(plant.E, sampling.own_entries(bounds))
+
+
+def _additions(plant: Plant, mode: Mode, own: Interval, A: Matrix, usual: Matrix) -> Zonotope:
     """The fault's effect, with any shift of the operating point by the mode's `own` B.
 
-    That B may multiply u - u₀, as the plant's does, or u, as a gain does. Both are allowed for.
+    That B may multiply u - u₀, as the plant's does, or u, as a gain does. Both are allowed for,
+    unless the mode says which. The plant's matrices are `A` and `usual`.
     """
     states, _, outputs = plant.sizes
     effect = Zonotope(np.zeros(states + outputs), [])
     if mode.fault is not None:
         with inside("fault"):
             effect = mode.fault.effect(states, outputs)
+    if (known := absolute_shift(plant, mode, {"A": A, "B": usual})) is not None:
+        return effect + np.eye(states + outputs, states) @ as_set(known)
     if not _may_shift_u0(plant, mode):
         return effect
     shift = (own.center - usual) @ plant.operating_input / 2
@@ -104,14 +138,14 @@ def in_continuous_time(plant: Plant, mode: Mode) -> Mode | None:
     sampling = plant.sampling
     if sampling is None:
         return None
-    require_values("sampling", plant.A, plant.B, plant.E, mode.A, mode.B, mode.fault)
+    require_values("sampling", plant.A, plant.B, plant.E, mode.A, mode.B, mode.E, mode.fault)
     if mode.origin is not None:
-        given = {key: getattr(mode.origin, key) for key in ("A", "B", "fault")}
+        given = {key: getattr(mode.origin, key) for key in (*"ABE", "disturbance", "fault")}
         pairs = ((getattr(mode, key), getattr(mode.origin.origin, key)) for key in given)
         is_intact = all(own is was or as_bytes(own) == as_bytes(was) for own, was in pairs)
         flowing = dataclasses.replace(mode, continuous=True, origin=None, **given)
         return flowing if is_intact else None
-    if mode.A is None and mode.B is None and (mode.fault is None or mode.fault.E is None):
+    if mode.A is mode.B is mode.E is None and (mode.fault is None or mode.fault.E is None):
         return mode
     if mode.continuous is not None:
         return mode if mode.continuous else None
@@ -133,6 +167,7 @@ class Flowing(NamedTuple):
     fault: Zonotope
     # Whether the fault enters the state's equation, and whether the output's.
     enters: tuple[bool, bool]
+    has_own_disturbance: bool = False
 
     @classmethod
     def of(cls, plant: Plant, sampling: Discretisation, mode: Mode) -> "Flowing":
@@ -147,10 +182,12 @@ class Flowing(NamedTuple):
         require_values("sampling", given["A"], given["B"], mode.fault, plant.disturbance, u0)
         changes = {key: exact(given[key], key) for key in "AB" if getattr(mode, key) is not None}
         own = dataclasses.replace(sampling, **changes)  # type: ignore[arg-type]
-        disturbance = sampling.E @ sampling.own_entries(plant.disturbance)
+        disturbance = mode.disturbance_term(sampling.E, sampling.own_entries(plant.disturbance))
         E, F = (getattr(mode.fault, key, None) is not None for key in "EF")
-        enters = (E or _may_shift_u0(plant, mode), F)
-        return cls(own, disturbance, _additions(plant, mode, Interval(own.B), sampling.B), enters)
+        enters = (E or _may_shift(plant, mode), F)
+        fault = _additions(plant, mode, Interval(own.B), sampling.A, sampling.B)
+        require_values("sampling", disturbance, fault)
+        return cls(own, disturbance, fault, enters, mode.has_own_disturbance)
 
     @property
     def drive(self) -> Zonotope:
@@ -174,7 +211,7 @@ class Flowing(NamedTuple):
         """The step, whose length may be off by this share of the sample time."""
         sampling, matrices = self.sampling, self.sampling.matrices()
         disturbance = plant.E @ plant.disturbance
-        if not np.array_equal(matrices["A"], plant.A.center):
+        if self.has_own_disturbance or not np.array_equal(matrices["A"], plant.A.center):
             disturbance = sampling.effect(self.disturbance)
         slope = None
         if unevenness:
@@ -193,18 +230,22 @@ def flowing_of(plant: Plant, mode: Mode) -> Flowing | None:
 
 def disturbance_matrix(plant: Plant, mode: Mode) -> Matrix:
     """How the disturbance enters the next state; for a sampled plant, one held over the sample."""
+    E = (plant.sampling or plant).E
+    E = E if mode.E is None else shaped((mode.origin or mode).E, "E", *E.shape)
     if plant.sampling is None:
-        return plant.E * ((plant.equations and plant.equations.sample_time) or 1)
+        return E * ((plant.equations and plant.equations.sample_time) or 1)
     flowing = flowing_of(plant, mode)
-    return (flowing.sampling if flowing else plant.sampling).flow.held @ plant.sampling.E
+    if flowing is None and mode.E is not None:
+        return E
+    return (flowing.sampling if flowing else plant.sampling).flow.held @ E
 
 
 def dynamics_of(plant: Plant, mode: Mode, given: Intervals, unevenness: float = 0) -> Dynamics:
     """The step in a mode with these intervals. Only a continuous one allows for `unevenness`."""
     if (flowing := flowing_of(plant, mode)) is not None:
         return flowing.dynamics(plant, given["actuator_gain"], unevenness)
-    fault = _additions(plant, mode, given["B"], plant.B.center)
-    disturbance = plant.E @ plant.disturbance
+    fault = _additions(plant, mode, given["B"], plant.A.center, plant.B.center)
+    disturbance = _disturbance(plant, mode)
     return Dynamics(given["A"], given["B"], given["actuator_gain"], disturbance, fault)
 
 
@@ -218,12 +259,16 @@ def covering_dynamics(
     old, new = (own["actuator_gain"] for own in given)
     gain = old if first.actuator_gain is second.actuator_gain is None else old.hull(new)
     before, after = flowing_of(plant, first), flowing_of(plant, second)
-    adds = any(mode.fault is not None or _may_shift_u0(plant, mode) for mode in (first, second))
+    adds = any(mode.fault is not None or _may_shift(plant, mode) for mode in (first, second))
+    disturbs = first is not second and (first.has_own_disturbance or second.has_own_disturbance)
     if before is None or after is None:
         one, other = dynamics_of(plant, first, given[0]), dynamics_of(plant, second, given[1])
         generators = one.disturbance.generators, other.disturbance.generators
-        same = before is after or np.array_equal(*generators)
-        disturbance = one.disturbance if same else _hull(one.disturbance, other.disturbance)
+        if disturbs:
+            disturbance = _paired_hull(one.disturbance, other.disturbance)
+        else:
+            same = before is after or np.array_equal(*generators)
+            disturbance = one.disturbance if same else _hull(one.disturbance, other.disturbance)
         A = one.A if first.A is second.A is None else one.A.hull(other.A)
         B = one.B if one.B is other.B else one.B.hull(other.B)
         fault = _hull(one.fault, other.fault) if adds else one.fault
@@ -232,6 +277,9 @@ def covering_dynamics(
     enters = before.enters[0] or after.enters[0], before.enters[1] or after.enters[1]
     fault = _hull(before.fault, after.fault) if adds else before.fault
     before = before._replace(fault=fault, enters=enters)
+    if disturbs:
+        either = _paired_hull(before.disturbance, after.disturbance)
+        before = before._replace(disturbance=either, has_own_disturbance=True)
     same = all(mode.A is None and mode.B is None for mode in (first, second))
     if first is second or (same and gain.radius is None):
         return before.dynamics(plant, old, unevenness)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from zonojax.core.systems.arguments import (
     as_interval,
+    as_zonotope,
     holds,
     is_within,
     shaped,
@@ -23,6 +24,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
 Intervals = dict[str, Interval]
+READINGS = ("deviation", "absolute")
 
 
 @jax.tree_util.register_static
@@ -62,8 +64,11 @@ class Mode(Description):
     Attributes:
         name: what tables and figures call it.
         actuator_gain, sensor_gain: g and s, as numbers or an `Interval`; 1 by default.
-        A, B, C: replacements for the plant's matrices, as numbers or an `Interval`. With an
-            operating point, A and C multiply the state's deviation from it.
+        A, B, C, D: replacements for the plant's matrices, as numbers or an `Interval`.
+        acts_on: whether those multiply the "deviation" from the operating point, or the "absolute"
+            state and input. By default A, C and D take the deviation, and the sets allow for both
+            readings of B.
+        E, disturbance: replacements for the plant's E, and for the set of w.
         fault: a bounded `Signal` that is added to the plant.
         parameters: for a nonlinear plant, numbers or an `Interval` for its named parameters.
         actual: values within the mode's bounds for simulations to use, by attribute name. What
@@ -74,7 +79,7 @@ class Mode(Description):
         profile: a `Profile`, or a dict of its arguments, for a fault that drifts in, ends or
             returns. Its observer then allows for anything between the first mode and this one.
         combines: the names of earlier modes whose faults this one has all at once.
-        continuous: for a plant that zonojax has sampled, whether A, B and the fault's E are in
+        continuous: for a plant that zonojax has sampled, whether A, B, E and the fault's E are in
             continuous time. By default they are, unless A is plainly a sampled one.
         origin: set by `discretise`, to the mode that this one was sampled from.
 
@@ -101,9 +106,21 @@ class Mode(Description):
     profile: Any = None
     combines: Sequence[str] = ()
     origin: "Mode | None" = dataclasses.field(default=None, repr=False)
-    _static = ("name", "watched", "steady", "continuous", "combines")
+    D: ArrayLike | Interval | None = None
+    E: ArrayLike | None = None
+    disturbance: Zonotope | float | None = None
+    acts_on: str | None = None
+    _static = ("name", "watched", "steady", "continuous", "combines", "acts_on")
 
     def __post_init__(self) -> None:
+        with inside(f"mode {self.name!r}"):
+            if self.acts_on not in (None, *READINGS):
+                raise unknown("acts_on", self.acts_on, READINGS)
+            if self.acts_on and not (self.combines or self.own_matrices):
+                raise InputError(
+                    "acts_on is for a mode's own A, B, C or D, and it has none. Gains always act "
+                    "on absolute values. Remove acts_on."
+                )
         with inside(f"mode {self.name!r}: profile"):
             if isinstance(self.profile, Mapping):
                 for key in self.profile.keys() - vars(Profile()).keys():
@@ -114,12 +131,36 @@ class Mode(Description):
             if self.profile and self.steady:
                 raise InputError("a steady fault keeps one size. Remove steady or the profile.")
 
+    @property
+    def own_matrices(self) -> list[str]:
+        """Which of A, B, C and D it replaces."""
+        return [name for name in "ABCD" if getattr(self, name) is not None]
+
+    @property
+    def has_own_disturbance(self) -> bool:
+        """Whether it replaces E or the set of w."""
+        return self.E is not None or self.disturbance is not None
+
+    def disturbance_term(self, E: np.ndarray, bounds: Zonotope) -> Zonotope:
+        """The set of E w, with these where the mode has none of its own."""
+        if self.E is not None:
+            count = len(bounds.center) if self.disturbance is None else None
+            E = shaped(self.E, "E", len(E), count)
+        if self.disturbance is not None:
+            reason = "one for each column of E"
+            bounds = as_zonotope(self.disturbance, "disturbance", E.shape[1], reason)
+        return E @ bounds
+
     def intervals(self, plant: Plant) -> Intervals:
         """The mode's gains and matrices, with the plant's where it has none of its own."""
         _, inputs, outputs = plant.sizes
-        if plant.equations is not None and any(getattr(self, key) is not None for key in "ABC"):
-            raise InputError("a nonlinear plant has no A, B or C to replace. Use parameters.")
+        if plant.equations is not None and self.own_matrices:
+            raise InputError("a nonlinear plant has no A, B, C or D to replace. Use parameters.")
+        if self.D is not None and inputs == 0:
+            raise InputError("the plant has no input for a D to pass on. Remove D.")
         defaults = {"A": plant.A, "B": plant.B, "C": plant.C}
+        if plant.D is not None or self.D is not None:
+            defaults["D"] = plant.D or Interval(np.zeros((outputs, inputs)))
         defaults["actuator_gain"] = Interval(np.ones(inputs))
         defaults["sensor_gain"] = Interval(np.ones(outputs))
         for name, default in defaults.items():
@@ -162,3 +203,12 @@ class Mode(Description):
             if not within:
                 raise InputError(f"actual.{name} lies outside the mode's bounds. Widen them.")
         return dataclasses.replace(self, actual={}, **changes)
+
+
+def with_feedthrough_for(plant: Plant, modes: Sequence[Mode]) -> Plant:
+    """The plant, with a D of zeros if it has none and one of the modes has."""
+    _, inputs, outputs = plant.sizes
+    is_wanted = any(mode.D is not None for mode in modes)
+    if plant.D is not None or plant.equations is not None or not (is_wanted and inputs):
+        return plant
+    return dataclasses.replace(plant, D=np.zeros((outputs, inputs)))

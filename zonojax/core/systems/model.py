@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
 from zonojax.core.systems.equations import Maps
-from zonojax.core.systems.mode import Intervals, Mode
+from zonojax.core.systems.mode import Intervals, Mode, with_feedthrough_for
+from zonojax.core.systems.operating_point import with_output_shift
 from zonojax.core.systems.plant import Plant, Scheduling
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import full_precision
@@ -71,7 +72,7 @@ class Model(eqx.Module):
                 raise InputError(
                     "it combines other modes. Make its model with Problem.of(plant, modes)."
                 )
-            own = mode.intervals(plant)
+            own = with_output_shift(plant, mode.intervals(plant), mode)
             dynamics = dynamics_of(plant, mode, own, unevenness)
             return _assemble(plant, dynamics, own, mode.parameter_bounds(plant))
 
@@ -83,11 +84,13 @@ class Model(eqx.Module):
         If the second has a profile, it holds every course between the two.
         """
         with inside(f"mode {second.name!r}"):
+            plant = with_feedthrough_for(plant, (first, second))
             own, other = given = first.intervals(plant), second.intervals(plant)
             dynamics = covering_dynamics(plant, first, second, given, unevenness)
-            for name in ("C", "sensor_gain"):
+            for name in ("C", "D", "sensor_gain"):
                 if getattr(first, name) is not getattr(second, name):
                     own[name] = own[name].hull(other[name])
+            own = with_output_shift(plant, own, *dict.fromkeys((first, second)))
             before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
             parameters = {name: before[name].hull(after[name]) for name in before}
             return _assemble(plant, dynamics, own, parameters)
@@ -197,12 +200,19 @@ def _assemble(plant: Plant, dynamics: Dynamics, own: Intervals, parameters: Inte
         of_state, of_output = np.split(np.eye(n + outputs), [n])
         shared = step * of_state.T @ (of_state @ shared) + of_output.T @ (of_output @ shared)
         disturbance = step * np.eye(n) @ disturbance
+    D = own.get("D")
+    bias = plant.operating_output - (0 if D is None else D.center @ u0)
+    if (shift := own.get("output_shift")) is not None:
+        bias = bias + shift.center
+        if shift.radius is not None:
+            box = Zonotope.box(own["sensor_gain"].magnitude * shift.radius)
+            shared = shared + np.eye(n + outputs)[:, n:] @ box
     return Model(
         dynamics.A,
         dynamics.B,
         own["C"],
-        plant.D,
-        plant.operating_output - (0 if plant.D is None else plant.D.center @ u0),
+        D,
+        bias,
         dynamics.gain,
         own["sensor_gain"],
         disturbance,

@@ -168,6 +168,8 @@ class Plant(Description):
         inputs: the admissible inputs, a `Zonotope`, `Polytope` or `Ball`.
         operating_input, operating_output: the point about which the matrices were linearised.
             Inputs and outputs are then absolute, and gains act on the absolute values.
+        operating_state: the state at that point, for modes that act on absolute values. The
+            plant's states count from it, with or without this.
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
@@ -197,6 +199,7 @@ class Plant(Description):
     inputs: Zonotope | Polytope | Ball | None = None
     operating_input: Any = None
     operating_output: Any = None
+    operating_state: Any = None
     shared_noise: Signal | None = None
     scheduling: Scheduling | None = None
     means: Means | None = None
@@ -232,8 +235,9 @@ class Plant(Description):
         checked["inputs"] = in_float64(self.inputs)
         if D is not None:
             checked["D"] = as_interval(D, "D", outputs, inputs)
-        if self.initial_state is not None:
-            checked["initial_state"] = shaped(self.initial_state, "initial_state", n)
+        for name in ("initial_state", "operating_state"):
+            if getattr(self, name) is not None:
+                checked[name] = shaped(getattr(self, name), name, n)
         for name, size in (("operating_input", inputs), ("operating_output", outputs)):
             point = getattr(self, name)
             checked[name] = np.zeros(size) if point is None else shaped(point, name, size)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.combining import usual_matrix
-from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.dynamics import TrueMode, in_continuous_time
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, unknown
@@ -80,3 +80,18 @@ class Simulation:
         return dataclasses.replace(
             mode, parameters={**self.parameters, **mode.parameters}, **changes
         )
+
+
+def true_mode(plant: Plant, mode: Mode) -> TrueMode:
+    """The mode as it is simulated, with its `actual` values in place of their bounds."""
+    if mode.origin is not None and (mode.acts_on or mode.actual.keys() & {"A", "B", "fault"}):
+        flowing = in_continuous_time(plant, mode)
+        if flowing is None and mode.actual.keys() & {"A", "B", "fault"}:
+            raise InputError(
+                "actual.A, actual.B and actual.fault are in continuous time. Use the plant and "
+                "the modes as discretise gave them."
+            )
+        mode = flowing or mode
+    simulated = mode.as_simulated(plant)
+    of_the_plant: dict[str, Any] = {name: None for name in "ABCD" if getattr(mode, name) is None}
+    return TrueMode(**vars(simulated), unaltered=dataclasses.replace(simulated, **of_the_plant))

@@ -51,7 +51,7 @@ class FaultCourse(eqx.Module):
     periods: Int[Array, "injected 2"] | None
     leads: Float[Array, " leads"] | None
     # For a linear continuous plant, the steps of the modes that are `tabled`. A cover holds what
-    # the plant can do, but not a mix of sampled matrices, nor all of another A's disturbance set.
+    # the plant can do, but not a mix of sampled matrices, nor all of another mode's disturbance.
     steps: Step | None = None
     tabled: Bool[Array, " injected"] | None = None
 
@@ -78,11 +78,11 @@ class FaultCourse(eqx.Module):
         leads: Any = _leads(lead, plant)
         course = cls(ramps, periods, leads)
 
-        def changes_A(mode: Mode) -> bool:
-            has_own = mode.A is not None or first.A is not None
+        def needs_a_table(mode: Mode) -> bool:
+            has_own = any(one.A is not None or one.has_own_disturbance for one in (first, mode))
             return plant.sampling is not None and has_own and (late or mode.profile is not None)
 
-        if leads is None and not any(map(changes_A, injected)):
+        if leads is None and not any(map(needs_a_table, injected)):
             return course if any(mode.profile for mode in injected) else cls(None, None, None)
         if plant.sampling is None:
             return course
@@ -94,7 +94,7 @@ class FaultCourse(eqx.Module):
         tables = []
         tabled = []
         for mode, own, ramp in zip(injected, flowing[1:], ramps):
-            tabled.append(own is not None and (leads is not None or changes_A(mode)))
+            tabled.append(own is not None and (leads is not None or needs_a_table(mode)))
             levels = int(min(ramp, steps + 1)) + 1 if tabled[-1] else 1
             within = () if leads is None else leads
             tables.append(step_table(flowing[0], own or flowing[0], ramp, levels, within, truths))

@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.core.systems.arguments import shaped
-from zonojax.core.systems.dynamics import TrueMode
-from zonojax.core.systems.mode import Mode
+from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.simulation import Draws
-from zonojax.core.truth.departures import Simulation
+from zonojax.core.truth.departures import Simulation, true_mode
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import as_bytes, take
@@ -66,10 +65,11 @@ class Truth(eqx.Module):
         simulation: Simulation | Mapping[str, object] | None = None,
     ) -> "Truth":
         """The truth in which the `modes` after the first are injected, perhaps `late`."""
+        plant = with_feedthrough_for(plant, modes)
         simulated = []
         for mode in modes:
             with inside(f"mode {mode.name!r}"):
-                simulated.append(TrueMode(**vars(mode.as_simulated(plant))))
+                simulated.append(true_mode(plant, mode))
         models = [Model.of(plant, mode) for mode in simulated]
         with inside("simulation"):
             own = Simulation.of(simulation)

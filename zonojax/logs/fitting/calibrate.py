@@ -163,6 +163,11 @@ def calibrate_bounds(
     """The bounds with which `mode` explains the logs, but for so many rows."""
     if plant.scheduling is not None:
         raise InputError("calibration needs a plant without scheduling.")
+    if mode.disturbance is not None:
+        raise InputError(
+            f"mode {mode.name!r} has its own disturbance, which would hide the calibrated one. "
+            "Move it to the plant."
+        )
     model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
     if means:
         model.require_linear("a bound on means")

@@ -59,7 +59,7 @@ def _stated_ranges(plant: Plant, first: Mode, mode: Mode) -> tuple[Range, ...]:
         bounds = mode.fault.bounds
         ends = zip(bounds.center - bounds.radius, bounds.center + bounds.radius)
         ranges += [Range("fault", i, float(low), float(high)) for i, (low, high) in enumerate(ends)]
-    replaces = any(getattr(one, name) is not None for one in (first, mode) for name in "ABC")
+    replaces = any(one.own_matrices or one.has_own_disturbance for one in (first, mode))
     entangled = sensors and getattr(mode.fault, "F", None) is not None
     return () if replaces or entangled or any(s.lower < 0 for s in sensors) else tuple(ranges)
 
