@@ -150,7 +150,7 @@ def test_a_file_gives_them_with_a_descriptor():
 
 def test_equations_take_an_own_disturbance():
     rates = zj.nonlinear_plant(
-        rates=lambda x, u: -x + u, outputs=lambda x: x, sample_time=0.1, inputs=box([1]),
+        rates=lambda x, u: -x + u, outputs=lambda x, u: x, sample_time=0.1, inputs=box([1]),
         disturbance=box([0.1]), noise=box([0.1]), initial_set=box([1]),
     )  # fmt: skip
     usual, own = (zj.Model.of(rates, m) for m in (HEALTHY, zj.Mode("windy", E=2, disturbance=0.3)))
