@@ -31,9 +31,9 @@ def study(name: str, method: str, precision: str) -> Workload:
     """A whole study's block, and the arguments of each call."""
     source = random_study(10, 120, 7, 12).replace(trials=2048) if name == "12 states" else name
     loaded, batches = study_and_batches(source, {"methods": [method], "precision": precision})
-    (batch,) = batches.values()
+    batch = batches[method].at(0)
     layout = engine.choose_layout(batch, loaded)
-    blocks = engine._blocks(range(len(loaded.cells) * loaded.trials), loaded.trials, layout)
+    blocks = engine._blocks(np.arange(len(loaded.cells) * loaded.trials), loaded.trials, layout)
     return lambda *own: engine.run_block(*own, layout), [(batch, block) for block in blocks]
 
 

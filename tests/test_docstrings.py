@@ -36,4 +36,4 @@ def test_an_example_gives_what_it_shows(name):
     if {"method", "study"} <= example.globs.keys():
         # Tracing a trial shows that the method fits the study, without the cost of compiling.
         _, batches = study_and_batches(example.globs["study"], {})
-        eqx.filter_eval_shape(_traces, batches["mine"], *np.zeros((3, 1), np.int32))
+        eqx.filter_eval_shape(_traces, batches["mine"].at(0), *np.zeros((3, 1), np.int32))

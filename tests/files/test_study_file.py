@@ -155,7 +155,7 @@ def test_a_grid_over_the_faults_of_a_continuous_plant_may_include_no_fault():
     )
     Path("grid.toml").write_text(f"{text}\n[grid]\nf = [0, -20]\n", "utf-8")
     with pytest.warns(UserWarning, match="are the same"):
-        assert study_and_batches("grid.toml", {})[1]["aafd"].injections == 3
+        assert study_and_batches("grid.toml", {})[1]["aafd"].at(0).injections == 3
 
 
 LAG = """

@@ -86,7 +86,7 @@ def test_the_default_precision_suits_the_gpu(on_a_gpu, monkeypatch, capability, 
 def test_lanes_fit_the_study_and_rows_leave_no_remainder(on_a_gpu):
     def layout(name, method, trials):
         study, batches = study_and_batches(name, {"methods": [method], "trials": trials})
-        return engine.choose_layout(batches[method], study)
+        return engine.choose_layout(batches[method].at(0), study)
 
     assert layout("four-tank", "aafd", 4).at_once == 1024
     assert layout("four-tank", "aafd", 1000)[1:] == (131_072, 1, 16_384)

@@ -86,9 +86,9 @@ def test_the_shared_form_keeps_each_cell_s_design_and_leaves_a_user_s_gain_alone
 
     scenarios = Table.of(STUDY.scenarios, "float64")
     mine = batch_of(Mine())
-    assert in_shared_form(mine, 2) is mine
+    assert in_shared_form(mine, [0, 1]) is mine
     with jax.default_device("cpu"):
-        observer = in_shared_form(batch_of(zj.ExclusionNormGain()), 2).methods[1].observer
+        observer = in_shared_form(batch_of(zj.ExclusionNormGain()), [0, 1]).methods[1].observer
     assert observer.gain.by_norm and observer.reduction.weight[0, 0] == 2
 
 
@@ -162,12 +162,10 @@ def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
     study, batches = study_and_batches(STUDY, {"methods": [method], "precision": "float32"})
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with float64_enabled(False):
-        layout = engine.choose_layout(batches[method], study)
+        layout = engine.choose_layout(batches[method].at(0), study)
         assert layout.at_once >= len(study.cells) * study.trials
         block = Block(*np.zeros((3, layout.rows), np.int32))
-        assert_lowers(
-            lambda batch, block: engine.run_block(batch, block, layout), batches[method], block
-        )
+        assert_lowers(lambda *own: engine.run_block(*own, layout), batches[method].at(0), block)
 
 
 def test_tuning_lowers_for_cuda_and_tpu():

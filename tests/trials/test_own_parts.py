@@ -8,6 +8,7 @@ import pytest
 from helpers import box
 
 import zonojax as zj
+from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.runtime.identity import program_digest
 
@@ -83,7 +84,7 @@ def test_each_cell_runs_with_its_own_python_floats():
     assert found[1] > 100
 
 
-def test_cells_whose_functions_differ_are_refused_but_equal_ones_run():
+def test_cells_whose_functions_differ_get_a_program_each_and_equal_ones_share_one():
     def design(share_of):
         def method(problem):
             share = float(share_of(problem))
@@ -91,9 +92,12 @@ def test_cells_whose_functions_differ_are_refused_but_equal_ones_run():
 
         return method
 
-    with pytest.raises(zj.InputError, match="a = 0.99.*one program"):
-        rates(study(0.1, 0.99), design(is_slow))
-    assert rates(study(0.1, 0.99), design(lambda _: 1))[1] > 100
+    def groups(share_of):
+        changes = {"methods": {"mine": design(share_of)}}
+        return study_and_batches(study(0.1, 0.99, 0.2), changes)[1]["mine"].cells
+
+    assert groups(is_slow) == ([0, 2], [1]) and groups(lambda _: 1) == ([0, 1, 2],)
+    assert rates(study(0.1, 0.99), design(is_slow))[1] > 100
 
 
 def test_an_if_on_a_number_that_differs_between_cells_gets_a_clear_error():

@@ -26,9 +26,10 @@ from zonojax.errors import InputError, inside
 from zonojax.maths.runtime.identity import without_addresses
 from zonojax.studies.parsing.formats import read_versioned_json
 from zonojax.studies.parsing.writing import has_locks, replacing
+from zonojax.studies.trials.axes import settings_at
 from zonojax.studies.trials.engine import Part
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.results import Outline, Results
-from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.study import Study
 from zonojax.studies.trials.trial import SUMS, Outcome
 from zonojax.version import __version__
@@ -52,7 +53,7 @@ FIGURES = (
 _MAX_CSV_TRIALS = 1_000_000
 
 
-def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
+def fingerprint(outline: Outline, batches: Mapping[str, Groups]) -> str:
     """A digest of all that decides a study's outcomes, with the programs of users' own parts."""
     digest = hashlib.sha256(json.dumps([__version__, outline]).encode())
 
@@ -68,8 +69,10 @@ def fingerprint(outline: Outline, batches: Mapping[str, Batch]) -> str:
         elif not isinstance(node, jax.tree_util.PyTreeDef):
             digest.update(without_addresses(node).encode())
 
-    for batch in batches.values():
-        add([batch, batch.scenarios[0], batch.methods[0]])
+    for groups in batches.values():
+        add(groups.group_of)
+        for batch in groups.batches:
+            add([batch, batch.scenarios[0], batch.methods[0]])
     return digest.hexdigest()[:32]
 
 
@@ -105,9 +108,15 @@ def resolved_study(study: Study, methods: Iterable[str], precision: str) -> dict
         "methods": list(methods),
         "inject": study.injected,
         "precision": precision,
-        "method": study.settings,
+        "method": settings_at(study.settings, study.cells[0]),
     }
-    options["max_generators"] = study.scenarios[0].problem.max_generators
+    sizes = [scenario.problem.max_generators for scenario in study.scenarios]
+    if callable(study.steps):
+        options["steps"] = study.steps_at(0)
+    if isinstance(study.max_generators, str):
+        options["max_generators"] = study.max_generators
+    elif study.document is None or len(set(sizes)) == 1:
+        options["max_generators"] = sizes[0]
     return _plain({"format": STUDY_FORMAT, **tables, **options})
 
 

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from zonojax.studies.methods.catalogue import named_method
 from zonojax.studies.parsing.encodings import decode, read_bytes
 from zonojax.studies.parsing.formats import check_format
 from zonojax.studies.parsing.section import Section, match_name, normal_form
-from zonojax.studies.trials.study import Cell, ForSteps, Study
+from zonojax.studies.trials.axes import Cell, steps_in
+from zonojax.studies.trials.study import ForSteps, Study
 
 STUDY_FORMAT = 1
 ANALYSIS_KEYS = ("gain", "actuator_faults", "input_sensor_faults", "output_sensor_faults")
@@ -95,6 +97,13 @@ def _grid(document: Section) -> dict[str, list[float]]:
     return grid
 
 
+def _number_or_axis(value: object, grid: Mapping[str, object]) -> object:
+    """The value, with an axis's name spelled as in the grid. The study checks it."""
+    if not isinstance(value, str) or value in grid:
+        return value
+    return next((axis for axis in grid if normal_form(axis) == normal_form(value)), value)
+
+
 def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
@@ -140,12 +149,13 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
             return _without_a_model(document, relations, source)
         document.values = with_files_read(document.values, folder)
         grid = _grid(document)
-        options = {key: document.get(key) for key in _NUMBERS if key in document}
+        options: dict[str, Any] = {
+            key: _number_or_axis(document.get(key), grid) for key in _NUMBERS if key in document
+        }
         options |= {
             key: str(document.get(key)).strip().lower() for key in _WORDS if key in document
         }
-        steps = document.whole("steps", Study.steps)
-        check_limit("steps", steps)
+        steps = options.get("steps", Study.steps)
 
         @functools.lru_cache(maxsize=4)
         def at(cell: tuple) -> tuple:
@@ -157,7 +167,7 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
         def sequences_at(cell: tuple, wanted: int) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
             _, inputs, outputs = at(cell)[0].sizes
-            length = Length(steps, wanted)
+            length = Length(steps_in(steps, dict(cell)), wanted)
             return (
                 read_sequence(tables, "inputs", inputs, length),
                 read_controller(tables, outputs, length),
@@ -188,7 +198,8 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
                 raise InputError(f"grid.{axis} is empty. Give it values.")
         first = tuple((axis, values[0]) for axis, values in grid.items() if np.ndim(values) == 1)
         plant, modes, *_ = at(first)
-        sequences_at(first, steps)  # Its errors should come when the file is read.
+        # Its errors should come when the file is read.
+        sequences_at(first, steps_in(steps, dict(first)))
         if "inject" in document:
             with inside("inject"):
                 options["inject"] = [

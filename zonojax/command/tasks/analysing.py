@@ -39,7 +39,7 @@ def analyze(study: Study | str | Path, *, gain: ArrayLike | None = None) -> Anal
     study = load_study(study)
     with study.naming_errors():
         problem = Problem.of(
-            study.plant_at(0), study.modes_at(0)[:1], max_generators=study.max_generators
+            study.plant_at(0), study.modes_at(0)[:1], max_generators=study.max_generators_at(0)
         )
         model = problem.model(0)
         model.require_linear("analyze")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from zonojax.command.files.study_file import load_study
 from zonojax.command.plot.figures import import_in_background
 from zonojax.command.tasks.progress import bar
+from zonojax.core.diagnosis.method import Method
 from zonojax.core.systems.dynamics import remarks_on_time_bases
 from zonojax.core.systems.mode import with_feedthrough_for
 from zonojax.errors import InputError, inside
@@ -31,6 +32,7 @@ from zonojax.maths.relations.checking import Checker
 from zonojax.maths.relations.relations import Relations
 from zonojax.size_limits import whole_number
 from zonojax.studies.methods.catalogue import named_method
+from zonojax.studies.trials.axes import Cell, takes_cell
 from zonojax.studies.trials.study import MethodLike, Study
 
 _LONG_LOG = 20_000
@@ -103,6 +105,10 @@ def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
     return _watch(*_load(study, log, (None, None, None)), method, import_in_background)
 
 
+def _in_cell(design: Callable[..., Method], cell: Cell) -> MethodLike:
+    return lambda problem: design(problem, cell)
+
+
 def _watch(
     study: Study, log: Log, method: str | MethodLike, meanwhile: Callable[[], object] = lambda: None
 ) -> Diagnosis:
@@ -118,8 +124,10 @@ def _watch(
         if study.relations is not None:
             plant = allowing_for(plant, study.relations.rounding(log.last_digits))
         method = named_method(method, study.settings) if isinstance(method, str) else method
+        if not isinstance(method, Method) and takes_cell(method):
+            method = _in_cell(method, study.cells[0])
         unevenness = coverable_unevenness(log.grid.unevenness if log.grid else 0, plant, modes)
-        monitor = ModelMonitor(plant, modes, method, study.max_generators, unevenness)
+        monitor = ModelMonitor(plant, modes, method, study.max_generators_at(0), unevenness)
     meanwhile()
     samples = log.samples(plant)
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:

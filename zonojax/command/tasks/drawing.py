@@ -13,9 +13,9 @@ from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.errors import InputError, unknown
 from zonojax.studies.parsing.writing import FORMATS
 from zonojax.studies.trials.engine import Engine
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.results import Results
-from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.study import Study
 
 # A longer trial is too long to draw, and its trace too large to keep for that.
@@ -27,14 +27,15 @@ def example_method(names: list[str]) -> str:
     return next((name for name in names if name != "passive"), names[0])
 
 
-def example_trial(study: Study, batches: Mapping[str, Batch]) -> Replay | None:
+def example_trial(study: Study, batches: Mapping[str, Groups]) -> Replay | None:
     """The trial for the figures: the middle cell's first, with the first fault."""
     name, healthy = example_method(list(batches)), study.modes_at(0)[0].name
     injection = next((index for index, mode in enumerate(study.injected) if mode != healthy), 0)
-    if study.steps > _MAX_DRAWN_STEPS:
+    cell = len(study.cells) // 2
+    if study.steps_at(cell) > _MAX_DRAWN_STEPS:
         return None
     try:
-        return Replay.of(batches[name], name, study.injected, len(study.cells) // 2, injection, 0)
+        return Replay.of(batches[name], name, study.injected, cell, injection, 0)
     except InputError:  # The trace is past the limits.
         return None
 

@@ -10,7 +10,7 @@ from zonojax.errors import InputError
 from zonojax.studies.methods.catalogue import NamedMethod
 from zonojax.studies.methods.remarks import input_remark, promise_remarks
 from zonojax.studies.trials.batches import prepare
-from zonojax.studies.trials.schedules import Batch
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.study import Study
 
 
@@ -18,7 +18,7 @@ class Prepared(NamedTuple):
     """A study that is ready to run, and what its report must say of each method."""
 
     study: Study
-    batches: dict[str, Batch]
+    batches: dict[str, Groups]
     # Who chooses the inputs.
     inputs: dict[str, str]
     # What the method falls back on, and which of its promises do not hold.
@@ -32,21 +32,25 @@ def prepared(study: Study | str | Path, changes: Mapping[str, object]) -> Prepar
         methods = resolve_methods(study)
         if not methods:
             raise InputError("methods is empty. Name at least one.")
-    problem = study.scenarios[0].problem
-    if problem.given_inputs is None and problem.loop is None:
-        with study.naming_errors():
-            problem.admissible_inputs()
+    for cell, (problem, *_) in enumerate(study.scenarios):
+        if problem.given_inputs is None and problem.loop is None:
+            with study.naming_errors(cell):
+                problem.admissible_inputs()
     ready = Prepared(study, prepare(study, methods), {}, {})
     for name, method in methods.items():
-        first = ready.batches[name].methods[0]
+        groups = ready.batches[name]
+        choosers = dict.fromkeys(
+            input_remark(groups.methods[cell], study.scenarios[cell].problem)
+            for cell, *_ in groups.cells
+        )
         fallbacks = method.remarks.values() if isinstance(method, NamedMethod) else ()
-        ready.inputs[name] = input_remark(first, problem)
-        ready.remarks[name] = [*fallbacks, *promise_remarks(name, first, study)]
+        ready.inputs[name] = " In other cells, ".join(filter(None, choosers))
+        ready.remarks[name] = [*fallbacks, *promise_remarks(name, groups, study)]
     return ready
 
 
 def study_and_batches(
     study: Study | str | Path, changes: Mapping[str, object]
-) -> tuple[Study, dict[str, Batch]]:
+) -> tuple[Study, dict[str, Groups]]:
     """The `prepared` study and its methods' batches."""
     return prepared(study, changes)[:2]

@@ -65,7 +65,11 @@ class RunProgress:
         say(f"{self._total:,} trials {how}{resuming}", shown)
         warn_if_slow(shown)
         warn_of_unseen_gpu(shown)
-        say(f"Compiling {', '.join(engine.batches)} ...", shown and self.resumed < self._total)
+        programs = [
+            name if len(groups.cells) == 1 else f"{name} for {len(groups.cells)} groups of cells"
+            for name, groups in engine.batches.items()
+        ]
+        say(f"Compiling {', '.join(programs)} ...", shown and self.resumed < self._total)
 
     def add(self, span: range) -> None:
         """Count the trials of these draws."""

@@ -27,7 +27,7 @@ from zonojax.studies.methods.design_files import save_design, shortened
 from zonojax.studies.parsing.writing import refuse_to_overwrite
 from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.results import Results
-from zonojax.studies.trials.study import Study
+from zonojax.studies.trials.study import Study, groups_of
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -152,6 +152,11 @@ def tune(
         refuse_to_overwrite(Path(out))
     study = load_study(study).replace(stop="alarm" if goal.stops_at_alarm else None)
     study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
+    if len(groups_of(study)) > 1:
+        raise InputError(
+            "tune makes one design, so the grid's cells must not differ in steps, max_generators "
+            "or other sizes. Give such an axis one value."
+        )
     if not 0 <= cost_weight < np.inf:
         raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
     if cost_weight:

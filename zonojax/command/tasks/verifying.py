@@ -10,9 +10,10 @@ from zonojax.maths.numerics.pytrees import take
 from zonojax.size_limits import LIMITS, whole_number
 from zonojax.studies.exact.loop import ReferenceBank
 from zonojax.studies.methods.catalogue import exact_checks
+from zonojax.studies.trials.axes import in_words
 from zonojax.studies.trials.engine import Engine
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.replay import trace_size, trace_trials
-from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.study import Study
 from zonojax.studies.trials.trial import Status
 from zonojax.studies.verification.aggregate import compare_outcomes, recipe_of, reference_trials
@@ -27,19 +28,41 @@ _WHOLE_TRIAL_STEPS = 5000
 _TRACED_STEPS = 480
 
 
-def _sample(study: Study, count: int) -> np.ndarray:
-    """Trials (cell, injection, index) spread evenly over the cells and the injected modes."""
-    pairs = np.random.default_rng(study.seed).permutation(len(study.cells) * len(study.injected))
-    index, place = np.divmod(np.arange(count), len(pairs))
-    return np.column_stack([*np.divmod(pairs[place], len(study.injected)), index])
+def _sample(study: Study, cells: list[int], trials: int | None) -> np.ndarray:
+    """Trials (cell, injection, index) spread evenly over these cells and the injected modes."""
+    pairs = np.random.default_rng(study.seed).permutation(len(cells) * len(study.injected))
+    count = min(len(pairs) * study.trials, max(8, _affordable(study, cells, _WHOLE_TRIAL_STEPS)))
+    index, place = np.divmod(np.arange(len(pairs) * trials if trials else count), len(pairs))
+    cell, injection = np.divmod(pairs[place], len(study.injected))
+    return np.column_stack([np.take(cells, cell), injection, index])
 
 
-def _engine_outcomes(study: Study, name: str, batch: Batch, trials: np.ndarray) -> np.ndarray:
+def _affordable(study: Study, cells: list[int], steps: int) -> int:
+    """The trials that fit into these cells' share of so many steps."""
+    return steps * len(cells) // len(study.cells) // study.steps_at(cells[0])
+
+
+def _label(study: Study, name: str, cells: list[int]) -> str:
+    """The method's name, with the values that set these cells apart if there are others."""
+    if len(cells) == len(study.cells):
+        return name
+    shared = {
+        axis: value
+        for axis, value in study.cells[cells[0]].items()
+        if len(study.grid[axis]) > 1 and all(study.cells[cell][axis] == value for cell in cells)
+    }
+    others = [cell for cell, values in enumerate(study.cells) if shared.items() <= values.items()]
+    if others == cells:
+        return f"{name} at {in_words(shared)}"
+    return f"{name} in cells like {in_words(study.cells[cells[0]])}"
+
+
+def _engine_outcomes(study: Study, name: str, groups: Groups, trials: np.ndarray) -> np.ndarray:
     """The status and the last step that the study engine gives these trials."""
     study = study.replace(trials=int(trials[:, 2].max()) + 1)
     cells = np.unique(trials[:, 0])
     spans = [range(cell * study.trials, (cell + 1) * study.trials) for cell in cells]
-    parts = dict(zip(cells, Engine(study, {name: batch}).run(spans)))
+    parts = dict(zip(cells, Engine(study, {name: groups}).run(spans)))
     return np.array(
         [
             [leaf[0, index, injection] for leaf in parts[cell].outcomes[:2]]
@@ -48,15 +71,18 @@ def _engine_outcomes(study: Study, name: str, batch: Batch, trials: np.ndarray) 
     )
 
 
-def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) -> list[Check]:
+def _verify_group(
+    study: Study, groups: Groups, cells: list[int], trials: np.ndarray, fast: np.ndarray
+) -> list[Check]:
+    """The checks on these trials of one group, whose outcomes in the engine were `fast`."""
+    batch = groups.at(cells[0])
     tolerance = 1e-6 if batch.precision == "float64" else 5e-3
-    fast = _engine_outcomes(study, name, batch, trials)
     wrong, failed = ((fast[:, 0] == status).sum() for status in (Status.WRONG, Status.FAILED))
     finding = f"{wrong} wrong and {failed} failed in {len(trials):,} trials"
     checks = [Check("true mode kept", finding, bool(wrong == 0))]
     room = LIMITS["numbers in a study's tables"] // trace_size(batch)
-    traced = trials[: max(1, min(_TRACED_STEPS // study.steps, room))]
-    traces = trace_trials(batch, *traced.T)
+    traced = trials[: max(1, min(_affordable(study, cells, _TRACED_STEPS), room))]
+    traces = trace_trials(groups, *traced.T)
     cases = []
     for row, (cell, injection, _) in enumerate(traced):
         scenario = study.scenarios[cell]
@@ -64,12 +90,12 @@ def _verify_method(study: Study, name: str, batch: Batch, trials: np.ndarray) ->
         cases.append(Case(scenario, batch.methods[cell], reference, injection, take(traces, row)))
     if moments := [moment for case in cases for moment in case.moments()]:
         checks += stepwise_checks(cases, moments, tolerance) + limit_checks(cases, moments)
-        equations = study.plant_at(0).equations
+        equations = study.plant_at(cells[0]).equations
         checks += (
             equation_checks(equations, moments) if equations else exact_checks(moments, tolerance)
         )
-    is_plain = all(scenario.truth.is_plain for scenario in study.scenarios)
-    if is_plain and recipe_of(batch.methods[0], study.scenarios[0].problem) is not None:
+    is_plain = all(study.scenarios[cell].truth.is_plain for cell in cells)
+    if is_plain and recipe_of(batch.methods[0], study.scenarios[cells[0]].problem) is not None:
         checks.append(
             compare_outcomes(fast, reference_trials(study, batch.methods.__getitem__, trials)())
         )
@@ -96,11 +122,14 @@ def verify(
         True
     """
     study, batches = study_and_batches(study, changes)
-    pairs = len(study.cells) * len(study.injected)
-    count = min(pairs * study.trials, max(8, _WHOLE_TRIAL_STEPS // study.steps))
-    sample = _sample(study, count if trials is None else pairs * whole_number(trials, "trials", 1))
+    trials = None if trials is None else whole_number(trials, "trials", 1)
     checks = {}
-    for name, batch in batches.items():
-        say(f"Verifying {name} on {len(sample):,} trials", progress)
-        checks[name] = _verify_method(study, name, batch, sample)
+    for name, groups in batches.items():
+        samples = [_sample(study, cells, trials) for cells in groups.cells]
+        together = np.concatenate(samples)
+        say(f"Verifying {name} on {len(together):,} trials", progress)
+        fast = _engine_outcomes(study, name, groups, together)
+        for cells, sample in zip(groups.cells, samples):
+            own = fast[np.isin(together[:, 0], cells)]
+            checks[_label(study, name, cells)] = _verify_group(study, groups, cells, sample, own)
     return Verification(checks)

@@ -110,7 +110,7 @@ def batch_shape(study: Study, method: Method, trial_steps: int) -> tuple[int, in
 
     shared = shares_sets(study.scenarios[0].problem, method)
     trial_steps *= 1 if on_cpu() else 8
-    trials = trial_steps // (1 if shared else 16) // (study.steps * len(study.injected))
+    trials = trial_steps // (1 if shared else 16) // (study.steps_at(0) * len(study.injected))
     trials = max(trials, _FEWEST_DRAWS if shared else 0)
     cells_differ = len({shapes_sets(scenario.problem) for scenario in study.scenarios}) > 1
     cells = min(4 if shared and cells_differ else 32, 4 * len(study.cells) - 3, max(2, trials // 2))

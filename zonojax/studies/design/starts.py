@@ -116,7 +116,10 @@ def _kalman_gains(study: Study, schedule: bool) -> np.ndarray:
     plants = [Nominal.of(problem.model(mode)) for mode in range(len(problem.names))]
     if not schedule:
         return np.array([plant.kalman_gain() for plant in plants])
-    first, steps = np.asarray(problem.initial_set.generators), min(study.steps, _LONGEST_SCHEDULE)
+    first, steps = (
+        np.asarray(problem.initial_set.generators),
+        min(study.steps_at(0), _LONGEST_SCHEDULE),
+    )
     return np.array([plant.kalman_schedule(first, steps) for plant in plants])
 
 
@@ -133,7 +136,7 @@ class _Surveyor:
         method = in_precision(design.method(), self.precision)
         shape = batch_shape(self.study, method, _SURVEY_TRIAL_STEPS)
         method = dataclasses.replace(method, test=BestDirection(method.test, True))
-        step = self.first_step + round(share * (self.study.steps - 1 - self.first_step))
+        step = self.first_step + round(share * (self.study.steps_at(0) - 1 - self.first_step))
         with float64_enabled(self.precision == "float64"):
             found = survey(self.sampler, method, np.int32(-1 - batch), np.int32(step), *shape)
             return jax.device_get(found)
@@ -157,7 +160,7 @@ class _Surveyor:
         shares = [*(np.arange(early) / early) ** (1 + aim.haste), *[1] * (_ROUNDS - early)]
         rounds = [self._survey(design, 1 + turn, share) for turn, share in enumerate(shares)]
         gauges, duals = (np.concatenate([found[part] for found in rounds]) for part in (0, 1))
-        credits = aim.credits(self.study.steps)[surveyed_steps(self.study.steps)]
+        credits = aim.credits(self.study.steps_at(0))[surveyed_steps(self.study.steps_at(0))]
         outputs, chosen = self.study.scenarios[0].problem.models.sizes[2], []
         for mode in range(gauges.shape[1]):
             pool = pool_of(gauges[:, mode], duals[:, mode], _POOL_FACTOR * count, outputs)
@@ -183,8 +186,10 @@ def starting_designs(
     problem = study.scenarios[0].problem
     tunes_gains = bool({"gain", "gains"} & set(parts))
     if window is None:
-        window = 0 if tunes_gains or "directions" not in parts else default_length(study.steps)
-    window = min(whole_number(window, "window", 0), study.steps)
+        window = (
+            0 if tunes_gains or "directions" not in parts else default_length(study.steps_at(0))
+        )
+    window = min(whole_number(window, "window", 0), study.steps_at(0))
     (_, width, outputs), modes = problem.models.sizes, len(problem.names)
     if "directions" not in parts:
         direction_count = min(direction_count, 8 * (window + 1) * outputs)
@@ -195,7 +200,7 @@ def starting_designs(
     with ThreadPoolExecutor(usable_cores()) as pool:
         if "inputs" in parts:
             inputs = Constraints.of(study, Method(input_rule=InputSequence(np.zeros(width)))).inputs
-            steps = study.steps + (problem.models.D is not None)
+            steps = study.steps_at(0) + (problem.models.D is not None)
             tried = [blank._replace(inputs=u) for u in _input_candidates(inputs, steps, random)]
             scores = np.array([surveyor.score(tried[0]), *pool.map(surveyor.score, tried[1:])])
             designs = [tried[i] for i in np.resize(np.argsort(-scores, kind="stable"), starts)]

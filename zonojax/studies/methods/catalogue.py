@@ -7,14 +7,17 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+import jax
 from jaxtyping import Array
 
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.errors import InputError, inside
+from zonojax.maths.numerics.pytrees import as_bytes
 from zonojax.studies.methods.builder import Builder, Source
 from zonojax.studies.methods.design_files import load_design
 from zonojax.studies.parsing.section import Section, match_name, normal_form
+from zonojax.studies.trials.axes import Cell, has_functions, settings_at
 from zonojax.studies.trials.study import MethodLike
 from zonojax.studies.verification.checks import Check
 from zonojax.studies.verification.comparison import with_solvers
@@ -55,19 +58,33 @@ PRESETS, SETTINGS = _ALL.methods, _ALL.settings
 
 
 class NamedMethod:
-    """Builds a preset with some settings changed, for each problem that it is called with."""
+    """Builds a preset with some settings changed, for each problem that it is called with.
+
+    A setting may name an axis of the `cell`, or be a function of the cell.
+    """
+
+    takes_cell = True
 
     def __init__(self, preset: Mapping[str, object], own: Mapping[str, object]) -> None:
         self._preset = preset
         self._own = own
-        self._designs: dict = {}
+        # Only cells with equal settings may share their designs.
+        self._designs: dict[bytes, dict] = {}
         # By topic, what it had to fall back on so far, and which promises it has lost.
         self.remarks: dict[str, str] = {}
 
-    def __call__(self, problem: Problem) -> Method:
-        settings = Section({**self._preset, **self._own}, SETTINGS)
+    def _designs_for(self, own: Mapping[str, object], cell: Cell) -> dict:
+        texts = {normal_form(leaf) for leaf in jax.tree.leaves(own) if isinstance(leaf, str)}
+        named = [value for axis, value in cell.items() if normal_form(axis) in texts]
+        called = [own[key] for key, value in self._own.items() if has_functions(value)]
+        return self._designs.setdefault(as_bytes([named, called]), {})
+
+    def __call__(self, problem: Problem, cell: Cell | None = None) -> Method:
+        cell = cell or {}
+        own = settings_at(self._own, cell)
+        settings = Section({**self._preset, **own}, SETTINGS, cell)
         settings.asked.update(self._preset.keys() - self._own.keys())
-        build = Builder(problem, settings, _ALL, self._designs, self.remarks)
+        build = Builder(problem, settings, _ALL, self._designs_for(own, cell), self.remarks)
         method = Method(
             build.part("observer", "predictor"),
             build.part("input", "study"),

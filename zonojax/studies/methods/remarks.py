@@ -18,6 +18,7 @@ from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import UNBOUNDED
 from zonojax.maths.numerics.pytrees import acting_class
 from zonojax.studies.design.separating import SeparatingSequence
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
 
 _CHOOSERS: dict[type, str] = {
@@ -47,8 +48,8 @@ def input_remark(method: Method, problem: Problem) -> str:
     return f"the {'inputs' if problem.loop is None else 'probes'} are {chooser}."
 
 
-def _limit_remarks(method: Method, study: Study) -> Iterator[str]:
-    first = study.scenarios[0]
+def _limit_remarks(method: Method, study: Study, cells: list[int]) -> Iterator[str]:
+    first = study.scenarios[cells[0]]
     loop = first.problem.loop
     if loop is None or loop.limits is None:
         return
@@ -58,7 +59,7 @@ def _limit_remarks(method: Method, study: Study) -> Iterator[str]:
         "a statistical test may reject the true mode": not method.is_certain,
         "an injected mode is not watched": UNWATCHED in first.injected,
         "the simulated plant may leave its model": not all(
-            scenario.truth.within_model for scenario in study.scenarios
+            study.scenarios[cell].truth.within_model for cell in cells
         ),
     }
     for reason, holds in reasons.items():
@@ -122,21 +123,23 @@ def _bounded_premises(law: str, scenario: Scenario, sampling: str) -> dict[str, 
     }
 
 
-def _risk_remarks(name: str, method: Method, study: Study) -> Iterator[str]:
-    test = method.test
+def _risk_remarks(name: str, groups: Groups, study: Study, cells: list[int]) -> Iterator[str]:
+    test = groups.methods[cells[0]].test
     if not isinstance(test, BayesTest | CusumTest | ChiSquareTest | BoundedRiskTest):
         return
     failed: dict[str, None] = {}
-    for scenario in study.scenarios:
+    for cell in cells:
+        scenario = study.scenarios[cell]
         if isinstance(test, BoundedRiskTest):
             premises = _bounded_premises(test.law, scenario, study.sampling)
         else:
-            premises = _gaussian_premises(float(test.variance), scenario, study.sampling)
+            variance = float(groups.methods[cell].test.variance)  # type: ignore[attr-defined]
+            premises = _gaussian_premises(variance, scenario, study.sampling)
         premises["the true matrices or parameters differ"] = not scenario.truth.same_dynamics
         failed |= {reason: None for reason, fails in premises.items() if fails}
     if failed:
         yield f"the risk is not promised, as {', and '.join(failed)}."
-    if study.scenarios[0].truth.sampler is not None:
+    if study.scenarios[cells[0]].truth.sampler is not None:
         yield "the risk holds only if your sampler's noise is what the method assumes."
     if not isinstance(test, BoundedRiskTest) and (modes := _modes_beyond_the_filters(study)):
         reason = (
@@ -148,6 +151,10 @@ def _risk_remarks(name: str, method: Method, study: Study) -> Iterator[str]:
         yield f"the risk {reason}"
 
 
-def promise_remarks(name: str, method: Method, study: Study) -> list[str]:
+def promise_remarks(name: str, groups: Groups, study: Study) -> list[str]:
     """What the method promises elsewhere, and cannot in this study."""
-    return [*_risk_remarks(name, method, study), *_limit_remarks(method, study)]
+    remarks: list[str] = []
+    for cells in groups.cells:
+        remarks += _risk_remarks(name, groups, study, cells)
+        remarks += _limit_remarks(groups.methods[cells[0]], study, cells)
+    return list(dict.fromkeys(remarks))

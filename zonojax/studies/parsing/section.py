@@ -94,8 +94,10 @@ class Section:
         return float(value) if key in self else value
 
     def whole(self, key: str, default: object = _REQUIRED, least: int = 1) -> Any:
-        """One whole number."""
+        """One whole number, for which the name of an axis may stand."""
         value = self.get(key, default)
+        if isinstance(value, str) and self.cell:
+            value = self.substituted(value, key)
         return whole_number(value, key, least) if key in self else value
 
     def flag(self, key: str, default: bool | None) -> Any:

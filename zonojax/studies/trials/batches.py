@@ -1,7 +1,7 @@
 """From a study and its methods to the arrays that compiled trials take."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -12,10 +12,13 @@ from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.runtime.devices import has_float64, slow_in_float64
 from zonojax.maths.runtime.identity import has_users_code, program_digest
-from zonojax.studies.trials.cell_table import Table
+from zonojax.size_limits import check_limit
+from zonojax.studies.trials.axes import takes_cell
+from zonojax.studies.trials.cell_table import Table, grouped, structure_of
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.loops import check_loops
 from zonojax.studies.trials.schedules import Batch
-from zonojax.studies.trials.study import MethodLike, Study
+from zonojax.studies.trials.study import MethodLike, Study, groups_of
 from zonojax.studies.trials.trial import Trace, seed_words
 
 _NEEDS_A_VALUE = (
@@ -55,19 +58,15 @@ def _other_leaves(method: Method) -> list[object]:
     return [leaf for leaf in jax.tree.leaves(method) if not eqx.is_array_like(leaf)]
 
 
-def _identified(batch: Batch, designs: Sequence[Method], study: Study) -> Batch:
-    """The batch with its `program`, which must be that of every cell's design."""
+def _programs(batch: Batch, designs: Sequence[Method]) -> list[str]:
+    """What the batch traces to with the functions and text of each design."""
     program, first = _program(batch), _other_leaves(designs[0])
-    for cell, design in enumerate(designs):
-        if _other_leaves(design) != first:
-            theirs = _with_leaves_of(batch.methods, design)
-            if _program(dataclasses.replace(batch, methods=theirs)) != program:
-                with study.naming_errors(cell):
-                    raise InputError(
-                        "the method's functions or text differ from those of the first cell, but "
-                        "all cells share one program. Put what differs into a field of numbers."
-                    )
-    return dataclasses.replace(batch, program=program)
+    return [
+        program
+        if _other_leaves(design) == first
+        else _program(dataclasses.replace(batch, methods=_with_leaves_of(batch.methods, design)))
+        for design in designs
+    ]
 
 
 def _with_leaves_of(table: Table[Method], design: Method) -> Table[Method]:
@@ -76,23 +75,60 @@ def _with_leaves_of(table: Table[Method], design: Method) -> Table[Method]:
     return dataclasses.replace(table, constants=constants)
 
 
-def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Batch]:
-    """Each method's batch, on the host. This runs whatever design a method needs for each cell."""
-    precision, batches = precision_of(study), {}
-    scenarios = Table.of(study.scenarios, precision)
-    problems = [scenario.problem for scenario in study.scenarios]
+def _designs(study: Study, name: str, method: MethodLike) -> Method | list[Method]:
+    """The one method of all cells, or each cell's own."""
+    if isinstance(method, Method):
+        return method
+    designs, arguments = [], 2 if takes_cell(method) else 1
+    for cell, scenario in enumerate(study.scenarios):
+        with study.naming_errors(cell), inside(f"method {name!r}"):
+            designs.append(method(*(scenario.problem, study.cells[cell])[:arguments]))
+    return designs
+
+
+def _batches(
+    study: Study, cells: list[int], scenarios: Table, designs: Method | list[Method]
+) -> Iterator[tuple[list[int], Batch]]:
+    """The batch of these cells, or several if their designs differ in more than numbers."""
+    precision = precision_of(study)
+    own = [designs] if isinstance(designs, Method) else [designs[cell] for cell in cells]
+    groups = grouped(cells, map(structure_of, own))
+    if len(groups) == 1:
+        batch = Batch(scenarios, Table.of(own, precision, cells), seed_words(study.seed))
+        is_users = has_users_code([own, study.scenarios[cells[0]]])
+        programs = _programs(batch, own) if is_users else [""]
+        groups = grouped(cells, programs)
+    if len(groups) == 1:
+        yield cells, dataclasses.replace(batch, program=programs[0])
+        return
+    _check_programs(len(groups))
+    for group in groups:
+        yield from _batches(study, group, _scenarios(study, group), designs)
+
+
+def _scenarios(study: Study, cells: list[int]) -> Table:
+    return Table.of([study.scenarios[cell] for cell in cells], precision_of(study), cells)
+
+
+def _check_programs(count: int) -> None:
+    mend = "Cells that differ in sizes or parts each need their own. Give those axes fewer values."
+    check_limit("programs of a method", count, mend)
+
+
+def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Groups]:
+    """Each method's batches, on the host. This runs the designs that it needs for each cell."""
+    precision, groups, prepared = precision_of(study), groups_of(study), dict[str, Groups]()
+    _check_programs(len(groups))
+    tables = [(cells, _scenarios(study, cells)) for cells in groups]
     for name, method in methods.items():
-        if isinstance(method, Method):
-            designs = [method]
-        else:
-            designs = []
-            for cell, scenario in enumerate(study.scenarios):
-                with study.naming_errors(cell), inside(f"method {name!r}"):
-                    designs.append(method(scenario.problem))
+        designs = _designs(study, name, method)
         with inside(f"method {name!r}"):
-            batch = Batch(scenarios, Table.of(designs, precision), seed_words(study.seed))
-            is_users = has_users_code([designs, study.scenarios[0]])
-            batches[name] = _identified(batch, designs, study) if is_users else batch
-        with study.naming_errors():
-            check_loops(study.cells, problems, precision, designs[0].filter)
-    return batches
+            own = Groups(found for table in tables for found in _batches(study, *table, designs))
+        prepared[name] = own
+        _check_programs(len(own.batches))
+        for cells, batch in zip(own.cells, own.batches):
+            problems = [study.scenarios[cell].problem for cell in cells]
+            values = [study.cells[cell] for cell in cells]
+            with study.naming_errors():
+                check_loops(values, problems, precision, batch.methods[0].filter)
+    return prepared

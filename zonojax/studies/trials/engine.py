@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from zonojax.errors import inside
 from zonojax.maths.kernels.native.cuda.forms import has_cuda_kernels
@@ -23,6 +23,7 @@ from zonojax.maths.runtime import cache, compiler
 from zonojax.maths.runtime.devices import kernel_path, on_cpu, on_cuda, usable_cores
 from zonojax.maths.runtime.identity import tracing
 from zonojax.studies.trials.batches import precision_of
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.schedules import (
     Batch,
     Block,
@@ -31,7 +32,7 @@ from zonojax.studies.trials.schedules import (
     shares_sets,
 )
 from zonojax.studies.trials.sharing import in_shared_form
-from zonojax.studies.trials.study import Study
+from zonojax.studies.trials.study import Study, most_steps
 from zonojax.studies.trials.trial import Outcome, TrialState
 
 
@@ -90,11 +91,16 @@ def _state_bytes(batch: Batch) -> tuple[int, int]:
 def block_draws(study: Study) -> int:
     """The draws in one block: enough to hide its overhead, and few enough to report progress."""
     trial_steps = 40_000 if on_cpu() else 4_000_000
-    return max(64, 1 << (trial_steps // (study.steps * len(study.injected)) + 1).bit_length() - 1)
+    draws = trial_steps // (most_steps(study) * len(study.injected))
+    return max(64, 1 << (draws + 1).bit_length() - 1)
 
 
-def choose_layout(batch: Batch, study: Study) -> Layout:
-    """A layout that suits the device: within the cache on a CPU, and wide on an accelerator."""
+def choose_layout(batch: Batch, study: Study, cells: int | None = None) -> Layout:
+    """A layout that suits the device: within the cache on a CPU, and wide on an accelerator.
+
+    The batch has so many `cells`, by default all the study's.
+    """
+    cells = cells or len(study.cells)
     lockstep = shares_sets(batch.scenarios[0].problem, batch.methods[0])
     state_bytes, scratch = cache.remembered(_state_bytes, batch)
     small = on_cpu()
@@ -102,7 +108,7 @@ def choose_layout(batch: Batch, study: Study) -> Layout:
     # A step touches little of the scratch arrays, so they hardly count against a CPU's cache.
     state_bytes += scratch // 16 if small else scratch
     if not small:  # Idle lanes cost an accelerator as much as busy ones.
-        own = -(-len(study.cells) * study.trials // jax.device_count())
+        own = -(-cells * study.trials // jax.device_count())
         draws = min(draws, max(64, 1 << (own - 1).bit_length()))
     fit = max(1, (3_000_000 if small else 200_000_000) // state_bytes)
     if not lockstep or study.trials * batch.injections < 8:
@@ -117,20 +123,18 @@ def choose_layout(batch: Batch, study: Study) -> Layout:
     rows = max(1, draws // width)
     if small:
         return Layout(True, rows, width, 1)
-    rows = min(2 * rows, -(-len(study.cells) * rows_a_cell // jax.device_count()))
+    rows = min(2 * rows, -(-cells * rows_a_cell // jax.device_count()))
     rounds = -(-rows // max(1, fit // width))
     at_once = -(-rows // rounds)
     # `lax.map` would compile a remainder of rows a second time.
     return Layout(True, rounds * at_once, width, at_once)
 
 
-def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:
-    """Blocks of this layout that hold the span's draws, in order."""
-    draws = np.arange(span.start, span.stop)
-    starts = draws[(draws % trials % layout.width == 0) | (draws == span.start)]
-    columns = np.array(
-        [starts // trials, starts % trials, np.diff(starts, append=span.stop)], np.int32
-    )
+def _blocks(draws: Int[np.ndarray, " draws"], trials: int, layout: Layout) -> Iterator[Block]:
+    """Blocks of this layout that hold these draws, in order. Only whole cells may be skipped."""
+    places = np.flatnonzero((draws % trials % layout.width == 0) | (draws == draws[:1]))
+    starts, counts = draws[places], np.diff(places, append=len(draws))
+    columns = np.array([starts // trials, starts % trials, counts], np.int32)
     for first in range(0, max(1, len(starts)), layout.rows):
         rows = columns[:, first : first + layout.rows]
         yield Block(*np.pad(rows, ((0, 0), (0, layout.rows - rows.shape[1]))))
@@ -139,7 +143,7 @@ def _blocks(span: range, trials: int, layout: Layout) -> Iterator[Block]:
 class Engine:
     """Runs a study's methods on the local devices, with one thread for each core or accelerator."""
 
-    def __init__(self, study: Study, batches: Mapping[str, Batch]) -> None:
+    def __init__(self, study: Study, batches: Mapping[str, Groups]) -> None:
         self.study, self.batches = study, dict(batches)
         self.precision = precision_of(study)
         devices = jax.local_devices()
@@ -147,39 +151,54 @@ class Engine:
         self.workers = list(itertools.islice(itertools.cycle(devices), count))
         self.compile_seconds = dict.fromkeys(batches, 0.0)
         self.run_seconds = dict.fromkeys(batches, 0.0)
-        self._layouts: dict[str, Layout] = {}
-        self._loaded: dict[tuple[str, jax.Device], Batch] = {}
-        self._has_cuda_kernels: dict[str, bool] = {}
+        # By method and group of cells.
+        self._layouts: dict[tuple[str, int], Layout] = {}
+        self._loaded: dict[tuple[str, int, jax.Device], Batch] = {}
+        self._has_cuda_kernels: dict[tuple[str, int], bool] = {}
+        self._compiling_since: dict[str, float] = {}
         self._clock_lock = threading.Lock()
         # This keeps the methods in order, so that the one that runs first is compiled first.
         self._loading_lock = threading.Lock()
         # Set once the first method has compiled, or failed to: other tracing would delay that.
         self.under_way = threading.Event()
 
-    def _run(self, name: str, device: jax.Device, span: range) -> Outcome:
-        layout, batch, pieces = self._layouts[name], self._loaded[name, device], []
-        for block in _blocks(span, self.study.trials, layout):
+    def _run_group(
+        self, name: str, group: int, device: jax.Device, draws: Int[np.ndarray, " draws"]
+    ) -> Iterator[Outcome]:
+        layout, batch = self._layouts[name, group], self._loaded[name, group, device]
+        for block in _blocks(draws, self.study.trials, layout):
             with float64_enabled(self.precision == "float64"):
                 outcome = jax.device_get(_run_block(batch, block, layout))
-            pieces.append(take(outcome, np.arange(layout.width) < block.counts[:, None]))
-        return Outcome(*map(np.concatenate, zip(*pieces)))  # type: ignore[arg-type]
+            yield take(outcome, np.arange(layout.width) < block.counts[:, None])
 
-    def _compile(self, name: str, device: jax.Device) -> None:
-        started = time.perf_counter()
+    def _run(self, name: str, device: jax.Device, span: range) -> Outcome:
+        """The span's outcomes, worked out group by group and put back in the draws' order."""
+        draws, pieces = np.arange(span.start, span.stop), list[Outcome]()
+        groups = self.batches[name].group_of[draws // self.study.trials]
+        for group in np.unique(groups).tolist():
+            pieces += self._run_group(name, group, device, draws[groups == group])
+        outcomes = Outcome(*map(np.concatenate, zip(*pieces)))  # type: ignore[arg-type]
+        if groups.min() == groups.max():
+            return outcomes
+        return take(outcomes, np.argsort(np.argsort(groups, kind="stable")))
+
+    def _compile(self, name: str, group: int, device: jax.Device) -> None:
+        started = self._compiling_since.setdefault(name, time.perf_counter())
+        cells, no_draws = self.batches[name].cells[group], np.arange(0)
         with (
             float64_enabled(self.precision == "float64"),
-            self.study.naming_errors(),
+            self.study.naming_errors(cells[0]),
             inside(f"method {name!r}"),
         ):
             with self._loading_lock:
-                batch = in_shared_form(self.batches[name], len(self.study.cells))
-                self._layouts[name] = choose_layout(batch, self.study)
-                self._loaded[name, device] = jax.device_put(batch, device)
-            self._run(name, device, range(0))
+                batch = in_shared_form(self.batches[name].batches[group], cells)
+                layout = self._layouts[name, group] = choose_layout(batch, self.study, len(cells))
+                batch = self._loaded[name, group, device] = jax.device_put(batch, device)
+            next(self._run_group(name, group, device, no_draws))
             if on_cuda():
-                (block,) = _blocks(range(0), self.study.trials, self._layouts[name])
-                lowered = _run_block.lower(self._loaded[name, device], block, self._layouts[name])  # type: ignore[attr-defined]
-                self._has_cuda_kernels[name] = has_cuda_kernels(lowered.as_text())
+                (block,) = _blocks(no_draws, self.study.trials, layout)
+                lowered = _run_block.lower(batch, block, layout)  # type: ignore[attr-defined]
+                self._has_cuda_kernels[name, group] = has_cuda_kernels(lowered.as_text())
         self.compile_seconds[name] = max(self.compile_seconds[name], time.perf_counter() - started)
 
     def kernels(self) -> str:
@@ -191,11 +210,15 @@ class Engine:
         return "cuda" if kernel_path() == "cuda" else "cuda, then jax"
 
     def compile(self, pool: ThreadPoolExecutor) -> dict[str, list[Future]]:
-        """Start compiling every method for every device, in order."""
+        """Start compiling every method for every group of cells and device, in order."""
         devices = dict.fromkeys(self.workers)
         futures = {
-            name: [pool.submit(self._compile, name, device) for device in devices]
-            for name in self.batches
+            name: [
+                pool.submit(self._compile, name, group, device)
+                for group in range(len(groups.batches))
+                for device in devices
+            ]
+            for name, groups in self.batches.items()
         }
         next(iter(futures.values()))[0].add_done_callback(lambda _: self.under_way.set())
         return futures

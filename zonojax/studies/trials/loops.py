@@ -9,6 +9,7 @@ from zonojax.core.control.padding import with_one_shape
 from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.sets.input_sets import Polytope
+from zonojax.studies.trials.axes import in_words
 
 
 def check_loops(
@@ -18,8 +19,7 @@ def check_loops(
     starts = []
     for cell, problem in zip(cells, problems):
         if problem.loop is not None:
-            values = ", ".join(f"{axis} = {value:g}" for axis, value in cell.items())
-            place = f" at {values}" if values else ""
+            place = f" at {in_words(cell)}" if cell else ""
             starts.append(Start(problem.loop, problem.models, problem.names, place))
     if starts:
         check_starts(starts, precision, filter)

@@ -18,6 +18,7 @@ from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.identity import tracing
 from zonojax.records import Record
 from zonojax.size_limits import check_limit
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.trial import Status, Trace, trial_key
 
@@ -50,10 +51,12 @@ def trace_size(batch: Batch) -> int:
 
 
 def trace_trials(
-    batch: Batch, cells: ArrayLike, injections: ArrayLike, indices: ArrayLike
+    groups: Groups, cells: ArrayLike, injections: ArrayLike, indices: ArrayLike
 ) -> Trace:
-    """The traces of these trials as NumPy arrays, with a leading axis of trials."""
+    """The traces of these trials of one group as NumPy arrays, with a leading axis of trials."""
     trials = np.array(np.broadcast_arrays(cells, injections, indices), np.int32)
+    (group,) = np.unique(groups.group_of[trials[0]])
+    batch = groups.batches[group]
     count = trials[0].size
     check_limit("numbers in a study's tables", trace_size(batch) * count, "Use fewer steps.")
     with float64_enabled(batch.precision == "float64"):
@@ -85,10 +88,11 @@ class Replay(Record):
 
     @classmethod
     def of(
-        cls, batch: Batch, method: str, injected: list[str], cell: int, injection: int, index: int
+        cls, groups: Groups, method: str, injected: list[str], cell: int, injection: int, index: int
     ) -> "Replay":
         """Run the trial again."""
-        trace = take(trace_trials(batch, [cell], injection, index), 0)
+        trace = take(trace_trials(groups, [cell], injection, index), 0)
+        batch = groups.at(cell)
         problem = batch.scenarios[cell].problem
         certain = batch.methods[0].is_certain and bool(batch.scenarios[cell].truth.within_model)
         return cls(method, injected[injection], problem.names, trace, problem.loop, certain)

@@ -13,10 +13,10 @@ from zonojax.core.diagnosis.inputs import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.trials.engine import Part
+from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.intervals import Z95, pooled_interval, wilson_interval
 from zonojax.studies.trials.legend import by_method, legend
-from zonojax.studies.trials.schedules import Batch
-from zonojax.studies.trials.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study
+from zonojax.studies.trials.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study, most_steps
 from zonojax.studies.trials.trial import SUMS, Status
 from zonojax.wording import TABLE_FORMATS, format_table
 
@@ -44,6 +44,7 @@ class Outline(NamedTuple):
     injected: list[str]
     grid: dict[str, list[float]]
     trials: int
+    # Those of the longest cell.
     steps: int
     # For each injected mode: is it the first mode, and does a trial of it end at the alarm?
     healthy: list[bool]
@@ -59,7 +60,7 @@ class Outline(NamedTuple):
     remarks: Mapping[str, Sequence[str]] = {}
 
     @classmethod
-    def of(cls, study: Study, batches: Mapping[str, Batch]) -> "Outline":
+    def of(cls, study: Study, batches: Mapping[str, Groups]) -> "Outline":
         """The outline of this study."""
         modes = study.modes_at(0)
         watched = {mode.name for mode in modes if mode.watched}
@@ -68,13 +69,13 @@ class Outline(NamedTuple):
             study.injected,
             {axis: list(map(float, values)) for axis, values in study.grid.items()},
             study.trials,
-            study.steps,
+            most_steps(study),
             [name == modes[0].name for name in study.injected],
             [study.stop == "alarm" or name not in watched for name in study.injected],
             any(scenario.truth.onset[1] > 0 for scenario in study.scenarios),
-            study.scenarios[0].problem.loop is not None,
+            any(scenario.problem.loop is not None for scenario in study.scenarios),
             study.score is not None,
-            [name for name, batch in batches.items() if not batch.methods[0].is_certain],
+            [name for name, groups in batches.items() if not groups.is_certain],
             not all(scenario.truth.within_model for scenario in study.scenarios),
         )
 

@@ -5,6 +5,7 @@ with it the rounding of its trials, never depends on the study's other methods.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
@@ -33,11 +34,11 @@ def _with_either_gain(method: Method) -> Method:
     return eqx.tree_at(lambda own: own.observer.gain, method, replace_fn=either)
 
 
-def in_shared_form(batch: Batch, cells: int) -> Batch:
+def in_shared_form(batch: Batch, cells: Sequence[int]) -> Batch:
     """The batch with the same trials, in a form whose program other methods use too."""
     # On a GPU a branch would wait for the host in every step.
     if not on_cpu() or not _has_relative(batch.methods[0]):
         return batch
-    designs = cells if any(batch.methods.varies) else 1
-    methods = [_with_either_gain(batch.methods[cell]) for cell in range(designs)]
-    return dataclasses.replace(batch, methods=Table.of(methods, batch.precision))
+    designed = cells if any(batch.methods.varies) else cells[:1]
+    methods = [_with_either_gain(batch.methods[cell]) for cell in designed]
+    return dataclasses.replace(batch, methods=Table.of(methods, batch.precision, designed))

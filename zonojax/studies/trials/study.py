@@ -6,7 +6,7 @@ import inspect
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -28,12 +28,22 @@ from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.relations.relations import Relations
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.size_limits import check_limit, whole_number
+from zonojax.studies.trials.axes import (
+    NO_AXES,
+    Cell,
+    Count,
+    follows_grid,
+    has_functions,
+    in_words,
+    steps_in,
+    value_at,
+)
+from zonojax.studies.trials.cell_table import grouped, structure_of
 from zonojax.studies.trials.costs import CostModel, Trajectory
 from zonojax.studies.trials.loops import with_equal_shapes
 
-Cell = Mapping[str, float]
-# A method, or a function that designs one for each cell's problem.
-MethodLike = Method | Callable[[Problem], Method]
+# A method, or a function that designs one from each cell's problem, and perhaps the cell.
+MethodLike = Method | Callable[..., Method]
 
 UNWATCHED = -1
 SUMMARY_COLUMNS = (
@@ -50,6 +60,7 @@ SUMMARY_COLUMNS = (
 )
 TRIAL_COLUMNS = ("cell", "trial", "status", "step", "alarm_step", "onset")
 _BY_CELL = ("plant", "modes", "inputs", "onset", "controller", "limits", "simulation")
+_COUNTS = ("steps", "max_generators")
 _REMOVABLE = ("controller", "limits", "inputs", "simulation", "score", "relations")
 _CHOICES = {
     "sampling": SAMPLINGS,
@@ -74,10 +85,10 @@ class ForSteps:
     """A function of the cell whose rows, such as a sine's, are made for the study's steps."""
 
     read: Callable[[Cell, int], Any]
-    steps: int
+    steps: Count
 
     def __call__(self, cell: Cell) -> Any:
-        return self.read(cell, self.steps)
+        return self.read(cell, steps_in(self.steps, cell))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +98,13 @@ class Study:
     Each method gets `trials` trials of each injected (simulated) mode in each cell, which is one
     point of the `grid`. `plant`, `modes`, `inputs`, `onset`, `controller`, `limits` and
     `simulation` may each be a function of the cell, a dict from the grid's axes to their values.
+    So may `steps`, `max_generators` and each number in `settings`, which may also name an axis.
     The other attributes are the keys of a study file.
 
     Attributes:
         plant, modes: a `Plant`, and its `Mode`s with the healthy one first.
         methods: names, or a dict from labels to names, `Method`s or functions from a `Problem`
-            to a `Method`.
+            to a `Method`. A function of two arguments also gets the cell.
         inject: the names of the modes to simulate; by default all but the first.
         grid: the values of each axis.
         inputs: given inputs, one row a step, for methods that do not choose their own.
@@ -122,7 +134,7 @@ class Study:
     plant: Plant | Callable[[Cell], Plant]
     modes: Sequence[Mode] | Callable[[Cell], Sequence[Mode]] = (Mode("healthy"),)
     _: KW_ONLY
-    steps: int = 10
+    steps: Count = 10
     trials: int = 100
     seed: int = 0
     methods: Sequence[str] | Mapping[str, str | MethodLike] = (
@@ -137,7 +149,7 @@ class Study:
     stop: str = "isolated"
     sampling: str = "uniform"
     precision: str | None = None
-    max_generators: int | None = None
+    max_generators: Count | None = None
     settings: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     log: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     analysis: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -151,8 +163,11 @@ class Study:
 
     def __post_init__(self) -> None:
         for name, least in (("steps", 1), ("trials", 1), ("seed", 0), ("max_generators", 1)):
-            if name != "max_generators" or self.max_generators is not None:
-                object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+            value = getattr(self, name)
+            if name in NO_AXES and follows_grid(value) and (callable(value) or value in self.grid):
+                raise InputError(f"{name} cannot follow the grid. {NO_AXES[name]}")
+            if name in NO_AXES or not (follows_grid(value) or value is None):
+                object.__setattr__(self, name, whole_number(value, name, least))
         if self.seed >= 2**64:
             raise InputError("seed is too large. Give one below 2**64.")
         for name, choices in _CHOICES.items():
@@ -169,12 +184,13 @@ class Study:
                 )
             if np.ndim(values) != 1 or not 0 < len(values) == len(set(np.asarray(values))):
                 raise InputError(f"grid.{axis} must be a list of different numbers.")
-        check_limit("steps", self.steps)
         for name in _BY_CELL:
             if isinstance(part := getattr(self, name), ForSteps):
                 object.__setattr__(self, name, ForSteps(part.read, self.steps))
         cells = math.prod(map(len, self.grid.values()))
         check_limit("grid cells", cells, "Use a coarser grid.")
+        self.steps_at(0)
+        self.max_generators_at(0)
         check_modes(self.modes_at(0))
         if not self.injected or len(set(self.injected)) < len(self.injected):
             raise InputError("inject must name at least one mode, and each only once.")
@@ -205,13 +221,14 @@ class Study:
     def _changed(self, changes: dict[str, Any]) -> "Study":
         for name in changes.keys() - {field.name for field in dataclasses.fields(self)}:
             raise unknown("setting", name, (field.name for field in dataclasses.fields(self)))
-        if changes.keys() & set(_BY_CELL):
+        numbers = (*_COUNTS, "settings")
+        if changes.keys() & set(_BY_CELL) or any(has_functions(changes.get(n)) for n in numbers):
             changes["document"] = None
         copy = dataclasses.replace(self, **changes)
         not_in_scenarios = {"trials", "seed", "methods", "precision", "settings"}
         # A user's function of the cell may have been edited since.
-        has_functions = any(callable(getattr(self, name)) for name in _BY_CELL)
-        is_fixed = self.document is not None or not has_functions
+        may_be_edited = any(callable(getattr(self, name)) for name in _BY_CELL + _COUNTS)
+        is_fixed = self.document is not None or not may_be_edited
         if is_fixed and "scenarios" in vars(self) and changes.keys() <= not_in_scenarios:
             vars(copy)["scenarios"] = self.scenarios
         return copy
@@ -220,8 +237,7 @@ class Study:
     def naming_errors(self, cell: int | None = None) -> Iterator[None]:
         """Put the file, and any cell past the first, in front of the errors of a `with` block."""
         with inside(self.source) if self.source else nullcontext():
-            axes = self.cells[cell] if cell else {}
-            values = ", ".join(f"{axis} = {value:g}" for axis, value in axes.items())
+            values = in_words(self.cells[cell] if cell else {})
             with inside(f"at {values}") if values else nullcontext():
                 yield
 
@@ -235,6 +251,15 @@ class Study:
 
     def _at(self, value: Any, cell: int) -> Any:
         return value(self.cells[cell]) if callable(value) else value
+
+    def steps_at(self, cell: int) -> int:
+        """The number of steps in the cell with this index."""
+        return steps_in(self.steps, self.cells[cell])
+
+    def max_generators_at(self, cell: int) -> int | None:
+        """The size of the sets in the cell with this index, or None for the default."""
+        size = value_at(self.max_generators, "max_generators", self.cells[cell])
+        return None if size is None else whole_number(size, "max_generators", 1)
 
     def plant_at(self, cell: int) -> Plant:
         """The plant in the cell with this index."""
@@ -271,9 +296,10 @@ class Study:
             whole_number(end, "onset", 0)
             for end in np.ravel(np.array(self._at(self.onset, cell), object))
         ]
-        if len(ends) not in (1, 2) or ends != sorted(ends) or ends[-1] > self.steps:
+        steps = self.steps_at(cell)
+        if len(ends) not in (1, 2) or ends != sorted(ends) or ends[-1] > steps:
             raise InputError(
-                f"onset must be a step, or [first, last], no later than steps = {self.steps}."
+                f"onset must be a step, or [first, last], no later than steps = {steps}."
             )
         return [ends[0], ends[-1]]
 
@@ -293,24 +319,31 @@ class Study:
                 names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
 
-    def _scenario(self, cell: int, late_onset: bool, max_generators: int | None) -> Scenario:
+    def _scenario(self, cell: int, late_onset: bool, defaults: dict[int, int]) -> Scenario:
+        """The first cell with so many states adds its size of the sets to the `defaults`."""
         plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
+        steps, states = self.steps_at(cell), plant.sizes[0]
+        max_generators = self.max_generators_at(cell)
         problem = Problem.of(
             plant,
             modes,
-            steps=self.steps,
-            max_generators=max_generators,
+            steps=steps,
+            max_generators=max_generators or defaults.get(states),
             given_inputs=self._at(self.inputs, cell),
             late_onset=late_onset,
             varying=self._varying,
             simulated=False,
             **self.loop_at(cell),
         )
+        if max_generators is None:
+            defaults[states] = problem.max_generators
         if self.sampling in UNBOUNDED:
             problem = dataclasses.replace(problem, noise_variance=1 / 9)
         by_name = {mode.name: mode for mode in modes}
+        for name in set(self.injected) - by_name.keys():
+            raise InputError(f"inject: {unknown('mode', name, by_name)}")
         simulated = [by_name[name] for name in (modes[0].name, *self.injected)]
-        truth = Truth.of(plant, simulated, self.steps, late_onset, self._at(self.simulation, cell))
+        truth = Truth.of(plant, simulated, steps, late_onset, self._at(self.simulation, cell))
         truth = truth.with_sampling(self.sampling)
         truth = dataclasses.replace(truth, onset=np.array(self._onset_at(cell)))
         injected = [
@@ -324,22 +357,71 @@ class Study:
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
-        """Every cell's arrays, all of one structure. Building them checks every cell."""
+        """Every cell's arrays, padded where cells can so share a program. This checks them all."""
         cells, scenarios = range(len(self.cells)), list[Scenario]()
-        with self.naming_errors():
-            late_onset = any(self._onset_at(cell)[1] > 0 for cell in cells)
+        self._warn_of_idle_axes()
+        late_onset = False
         for cell in cells:
             with self.naming_errors(cell):
-                size = scenarios[0].problem.max_generators if scenarios else self.max_generators
-                scenarios.append(self._scenario(cell, late_onset, size))
+                late_onset |= self._onset_at(cell)[1] > 0
+        defaults: dict[int, int] = {}
+        for cell in cells:
+            with self.naming_errors(cell):
+                scenarios.append(self._scenario(cell, late_onset, defaults))
+                _check_roles(scenarios[-1], scenarios[0])
                 if cell == 0:
                     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(scenarios[0]))
                     check_limit(
                         "numbers in a study's tables", numbers * len(cells), "Use a coarser grid."
                     )
-        problems = with_equal_shapes([scenario.problem for scenario in scenarios])
-        scenarios = [one._replace(problem=own) for one, own in zip(scenarios, problems)]
-        return _with_equal_levels(_with_equal_facet_counts(scenarios))
+        for kin in grouped(cells, map(_structure_without_padding, scenarios)):
+            for cell, padded in zip(kin, _padded([scenarios[cell] for cell in kin])):
+                scenarios[cell] = padded
+        return scenarios
+
+    def _warn_of_idle_axes(self) -> None:
+        for name in _COUNTS:
+            if name in self.grid and not follows_grid(getattr(self, name)):
+                warnings.warn(
+                    f"grid.{name} does not set the study's {name} by its name alone. "
+                    f'For that, add {name} = "{name}".',
+                    stacklevel=2,
+                )
+
+
+def groups_of(study: Study) -> list[list[int]]:
+    """The indices of the cells, in groups whose scenarios have one structure."""
+    return grouped(range(len(study.cells)), map(structure_of, study.scenarios))
+
+
+def most_steps(study: Study) -> int:
+    """The steps of the longest trials."""
+    if follows_grid(study.steps):
+        return max(map(study.steps_at, range(len(study.cells))))
+    return study.steps_at(0)
+
+
+def _check_roles(scenario: Scenario, first: Scenario) -> None:
+    """The results count an injected mode in one way: as healthy, as watched, or as unwatched."""
+    if (np.sign(scenario.injected) != np.sign(first.injected)).any():
+        raise InputError(
+            "an injected mode must be watched in all cells or in none, and the first mode in all "
+            "or in none. Run these cells as separate studies."
+        )
+
+
+def _structure_without_padding(scenario: Scenario) -> Hashable:
+    """The structure of all that `_padded` leaves as it is."""
+    problem, truth = scenario.problem, scenario.truth
+    rest = dataclasses.replace(problem, input_set=None, loop=None)
+    kinds = type(problem.input_set), jax.tree.structure(problem.loop and problem.loop.law)
+    return kinds, structure_of((rest, truth.models))
+
+
+def _padded(scenarios: list[Scenario]) -> list[Scenario]:
+    problems = with_equal_shapes([scenario.problem for scenario in scenarios])
+    scenarios = [one._replace(problem=own) for one, own in zip(scenarios, problems)]
+    return _with_equal_levels(_with_equal_facet_counts(scenarios))
 
 
 def _is_function_of_cell(controller: object) -> bool:
