@@ -48,8 +48,8 @@ def _program(batch: Batch) -> str:
                 raise
             raise InputError(
                 "a part needs the value of an array, as for an `if` or a size. A number that "
-                "differs between the cells becomes an array too. Use jnp.where, or run the cells "
-                "as separate studies."
+                "differs between the cells becomes an array too. Use jnp.where, or make its field "
+                "static."
             ) from error
 
 

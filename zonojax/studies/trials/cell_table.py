@@ -72,7 +72,7 @@ class Table(eqx.Module, Generic[T]):
         They are those of the ascending `cells`, by default the first ones. Leaves that are not
         numbers, such as functions, are those of the first pytree.
         """
-        structure = jax.tree.structure(trees[0])
+        structure: Any = jax.tree.structure(trees[0])
         rows = [structure.flatten_up_to(tree) for tree in trees]
         padded = np.minimum(np.arange(_padded_length(len(rows))), len(rows) - 1)
         arrays: list[Any] = []
