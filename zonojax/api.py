@@ -60,7 +60,7 @@ from zonojax.core.systems.mode import Mode, Profile
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.nonlinear import nonlinear_plant
-from zonojax.core.systems.plant import Means, Plant, Scheduling, Signal
+from zonojax.core.systems.plant import Means, Parameter, Plant, Scheduling, Signal
 from zonojax.core.truth.departures import Simulation
 from zonojax.errors import InfeasibleError, InputError, RunError
 from zonojax.logs.monitoring.monitor import Monitor

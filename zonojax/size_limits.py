@@ -12,6 +12,7 @@ LIMITS = {
     "states of a controller": 1_000,
     "signals in a fit": 1_000,
     "modes": 256,
+    "constant unknowns": 200,
     "generators": 10_000,
     "steps": 1_000_000,
     "grid cells": 100_000,

@@ -72,8 +72,13 @@ def solved_system(inverse: Inverse, plant: Plant, modes: list[Mode]) -> tuple[Pl
         raise InputError(
             "plant: descriptor does not go with scheduling or means. Solve for dx/dt yourself."
         )
+    parameters = {
+        name: dataclasses.replace(own, A=solved(inverse, own.A, "A"), B=solved(inverse, own.B, "B"))
+        for name, own in plant.parameters.items()
+    }
     plant = dataclasses.replace(
         plant,
+        parameters=parameters,
         A=solved(inverse, plant.A, "A"),
         B=solved(inverse, plant.B, "B") if plant.sizes[1] else None,
         E=solved(inverse, plant.E, "E"),

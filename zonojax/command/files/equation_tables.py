@@ -65,7 +65,7 @@ def read_equations(plant: Section, continuous: bool) -> tuple[dict[str, Any], tu
     with plant.within("equations", _KEYS) as table:
         states = table.names("states")
         inputs = table.names("inputs") if table.get("inputs", []) else []
-        parameters = named_numbers(table, intervals=False)
+        parameters = named_numbers(table, intervals=True)
         check_limit("states", len(states))
         check_limit("inputs", len(inputs))
         names = [*states, *inputs, *parameters]

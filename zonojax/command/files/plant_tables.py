@@ -11,10 +11,10 @@ from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.continuous import discretise
 from zonojax.core.systems.mode import READINGS, Mode, Profile
 from zonojax.core.systems.nonlinear import nonlinear_plant
-from zonojax.core.systems.plant import Means, Plant, Scheduling, Signal
+from zonojax.core.systems.plant import Means, Parameter, Plant, Scheduling, Signal
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
-from zonojax.studies.parsing.section import SET_KEYS, Section
+from zonojax.studies.parsing.section import INTERVAL_KEYS, SET_KEYS, Section
 
 _PLANT_ARRAYS = (
     "E",
@@ -33,6 +33,8 @@ PLANT_KEYS = (
     "shared_noise",
     "scheduling",
     "means",
+    "steady",
+    "parameters",
     "equations",
     "domain",
     "descriptor",
@@ -80,6 +82,19 @@ def _means(parent: Section) -> Means | None:
         return Means(*map(table.array, keys))
 
 
+def _parameters(parent: Section) -> dict[str, Parameter]:
+    tables = parent.get("parameters", {})
+    if not isinstance(tables, Mapping):
+        raise InputError("parameters must have a table for each name, as [plant.parameters.mass].")
+    found = {}
+    for name in tables:
+        with inside(f"parameters.{name}"):
+            table = Section(tables[name], (*INTERVAL_KEYS, *"ABCD"), parent.cell)
+            slopes = {key: table.array(key, None) for key in "ABCD"}
+            found[name] = Parameter(table.as_interval(), **slopes)
+    return found
+
+
 def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     """With a `sample_time`, the equations are rates."""
     arguments, (n, inputs, outputs) = read_equations(table, sample_time is not None)
@@ -98,6 +113,7 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
             arguments["domain"] = ends.array("lower"), ends.array("upper")
     if "shared_noise" in table:
         arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
+    arguments["steady"] = table.flag("steady", False)
     table.refuse_unread("a plant with equations")
     arguments |= {"inputs": admissible, "operating_input": at_rest, "sample_time": sample_time}
     return nonlinear_plant(**arguments, **arrays)
@@ -136,6 +152,8 @@ def _plant(table: Section) -> Plant:
         shared_noise=_signal(table, "shared_noise", n, outputs),
         scheduling=scheduling,
         means=_means(table),
+        steady=table.flag("steady", False),
+        parameters=_parameters(table),
     )
 
 

@@ -200,6 +200,9 @@ def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) ->
             warnings.warn(f"nothing is promised of the {error}", stacklevel=3)
     late = problem.covers is not None
     says_more = any(mode.profile or mode.actual or mode.steady for mode in modes)
+    says_more |= bool(plant.parameters) or (
+        plant.sampling is not None and problem.models.A.radius is not None
+    )
     if not (says_more or plant.initial_state is not None or (late and plant.sampling)):
         return problem
     try:
@@ -215,7 +218,8 @@ def has_feedthrough(plant: Plant) -> bool:
         return False
     if plant.equations is not None or not on_host(plant.D):
         return True
-    return bool(np.any(plant.D.magnitude)) or getattr(plant.scheduling, "D", None) is not None
+    moves = any(own and own.D is not None for own in (plant.scheduling, *plant.parameters.values()))
+    return moves or bool(np.any(plant.D.magnitude))
 
 
 def resting_input(problem: Problem) -> Float[Array, " inputs"]:

@@ -19,7 +19,12 @@ def size_count(model: Model) -> int:
 
 def with_sizes(states: Zonotope, model: Model) -> Zonotope:
     """The set, beside one for the further states."""
-    if not (count := size_count(model)):
+    return with_unknowns(states, size_count(model))
+
+
+def with_unknowns(states: Zonotope, count: int) -> Zonotope:
+    """The set, beside so many further states that each lie within ±1."""
+    if not count:
         return states
     generators = jnp.pad(states.generators, ((0, count), (0, count)))
     generators = generators.at[-count:, -count:].set(jnp.eye(count, dtype=generators.dtype))
@@ -49,7 +54,9 @@ def equations_of(at: Instant, sensing: Inclusion, moving: Inclusion) -> Float[Ar
 
 
 def unknowns_apart(at: Instant, estimate: Zonotope) -> tuple[int, int]:
-    """How many of those equations' generators are the output's alone, and the next state's."""
+    """How many of those equations' last generators are the output's alone, and the next state's."""
+    if at.model.tolerances is not None:  # They have more, and counting none is always right.
+        return 0, 0
     shared = at.model.shared.generators.shape[1]
     sensed = at.measurement(estimate).spread.generators.shape[1]
     moved = at.transition(estimate).spread.generators.shape[1]

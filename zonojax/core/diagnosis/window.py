@@ -1,7 +1,8 @@
 """The window test: are the last N + 1 outputs, taken together, consistent with the mode?
 
 The equations stay in a ring, of which each step writes two slots. States are counted from the
-observer's centres, so that all numbers stay small, also for an unstable plant.
+observer's centres, so that all numbers stay small, also for an unstable plant. Tolerances are
+further states, and the centres are then those of `learning.py`.
 """
 
 from typing import NamedTuple
@@ -12,8 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from zonojax.core.diagnosis.learning import Learned, equations_at, first_learned, link_of
 from zonojax.core.diagnosis.residual_tests import AbstractTest, Evidence
-from zonojax.core.diagnosis.stacking import equations_of, size_count, unknowns_apart, with_sizes
+from zonojax.core.diagnosis.stacking import (
+    equations_of,
+    size_count,
+    unknowns_apart,
+    with_sizes,
+    with_unknowns,
+)
 from zonojax.core.diagnosis.window_margins import directions_margin, exact_margin, proved_margin
 from zonojax.core.gains.forecast import scheduled
 from zonojax.core.systems.instant import Inclusion, Instant
@@ -24,6 +32,7 @@ from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import Scratch, all_finite, take
 from zonojax.maths.numerics.user_arrays import as_real
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
 
@@ -62,6 +71,7 @@ class Window(NamedTuple):
     explained: Bool[Array, ""]
     # The initial set less the observer's first centre; None if the window slides.
     first: Zonotope | None
+    learned: Learned | None = None
 
     def ring(self, step: Int[Array, ""] | int) -> Ring:
         """The window that ends at this step."""
@@ -87,11 +97,14 @@ class LastInstants(NamedTuple):
     """
 
     ring: Ring
+    # With tolerances: the box on them and the state, from whose centre the ring counts.
+    bounds: Interval | None = None
 
 
-def _slot(at: Instant, estimate: Zonotope, moving: Inclusion, next_center: Array) -> tuple:
+def _slot(
+    at: Instant, estimate: Zonotope, sensing: Inclusion, moving: Inclusion, next_center: Array
+) -> tuple:
     """The equations and the data of an instant, for states that count from the centres."""
-    sensing = at.measurement(estimate)
     center, radius = estimate.center, estimate.radius
     reach = jnp.abs(center) + radius
     innovation = at.output - matvec(sensing.matrix, center) - sensing.spread.center
@@ -106,14 +119,26 @@ def _slot(at: Instant, estimate: Zonotope, moving: Inclusion, next_center: Array
     return equations_of(at, sensing, moving), jnp.hstack([jnp.stack(data), sizes])
 
 
-def _new_slots(evidence: Evidence) -> tuple[tuple, tuple]:
-    """The instant `now`, written again as an alarm may have changed its model; and the newest."""
-    before = evidence.estimate
-    after = evidence.update.state.estimate
-    moving = evidence.now.transition(before)
-    unknown = jax.tree.map(jnp.zeros_like, moving)
-    now = _slot(evidence.now, before, moving, after.center)
-    return now, _slot(evidence.after, after, unknown, jnp.zeros_like(after.center))
+@full_precision
+def _slid(window: Window, evidence: Evidence) -> tuple[Window, Bool[Array, ""]]:
+    """The window one step on, and whether its new numbers are finite."""
+    link, learned = link_of(evidence, window.learned)
+    unknown = jax.tree.map(jnp.zeros_like, link.moving)
+    # The instant `now` is written again, as an alarm may have changed its model.
+    now = _slot(link.now, link.before, link.sensed_now, link.moving, link.later.center)
+    after = _slot(
+        link.after, link.later, link.sensed_after, unknown, jnp.zeros_like(link.later.center)
+    )
+    step = evidence.context.step
+    equations, data, starts = window.slots.contents
+    for ahead, (own, numbers) in enumerate((now, after)):
+        equations = _written(equations, step + ahead, own)
+        data = _written(data, step + ahead, numbers)
+    if starts is not None:
+        starts = _written(starts, step, with_sizes(link.before, link.now.model).generators.T)
+    slots = Scratch(Slots(equations, data, starts))
+    known = jnp.minimum(window.known + 1, len(data))
+    return window._replace(slots=slots, known=known, learned=learned), all_finite((now, after))
 
 
 def _written(slots: Array, step: Int[Array, ""] | int, entry: Array) -> Array:
@@ -126,6 +151,7 @@ class WindowTest(AbstractTest):
 
     Over the whole history, no guaranteed method rules a mode out sooner for the same inputs. The
     cost of a verdict hardly grows with `length`. That of an exact margin grows with its cube.
+    One value of each steady tolerance must explain all the outputs.
 
     Args:
         length: N. By default the whole history, up to 100 steps or 500 stacked outputs. With
@@ -156,9 +182,15 @@ class WindowTest(AbstractTest):
     def init(self, initial_set: Zonotope, estimate: Zonotope, first: Instant, steps: int) -> Window:
         count = self.instants(steps, len(first.output))
         slides = count <= steps
+        learned = first_learned(initial_set, first)
+        if learned is not None:
+            initial_set = with_unknowns(initial_set, len(learned.box.center) - len(estimate.center))
+            estimate = learned.box
 
         def one_instant() -> tuple:
-            equations, data = _slot(first, estimate, first.transition(estimate), estimate.center)
+            equations, data = _slot(
+                first, estimate, *equations_at(first, estimate, learned), estimate.center
+            )
             lifted = with_sizes(estimate, first.model)
             return Slots(equations, data, lifted.generators.T if slides else None), lifted.center
 
@@ -170,26 +202,19 @@ class WindowTest(AbstractTest):
         )
         offset = Zonotope(initial_set.center - estimate.center, initial_set.generators)
         start = None if slides else with_sizes(offset, first.model)
-        return Window(Scratch(slots), Scratch(witness), jnp.int32(1), jnp.array(False), start)
+        return Window(
+            Scratch(slots), Scratch(witness), jnp.int32(1), jnp.array(False), start, learned
+        )
 
     @staticmethod
-    @full_precision
     def slide(window: Window, evidence: Evidence) -> Window:
         """The window one step on."""
-        step = evidence.context.step
-        equations, data, starts = window.slots.contents
-        for ahead, (own, numbers) in enumerate(_new_slots(evidence)):
-            equations = _written(equations, step + ahead, own)
-            data = _written(data, step + ahead, numbers)
-        if starts is not None:
-            start = with_sizes(evidence.estimate, evidence.now.model)
-            starts = _written(starts, step, start.generators.T)
-        known = jnp.minimum(window.known + 1, len(data))
-        return window._replace(slots=Scratch(Slots(equations, data, starts)), known=known)
+        return _slid(window, evidence)[0]
 
     def recorded(self, memory: Window, step: Int[Array, ""]) -> LastInstants:
         ring = memory.ring(step)
-        return LastInstants(ring.last(2)._replace(known=ring.known))
+        bounds = None if memory.learned is None else memory.learned.bounds
+        return LastInstants(ring.last(2)._replace(known=ring.known), bounds)
 
     @full_precision
     def __call__(
@@ -222,7 +247,7 @@ class WindowTest(AbstractTest):
     def _verdict(self, evidence: Evidence, memory: Window) -> tuple[Float[Array, ""], Window]:
         """The margin is 0 while a witness explains the window, which mostly takes little work."""
         needed = evidence.context.needed
-        window = self.slide(memory, evidence)
+        window, is_finite = _slid(memory, evidence)
         ring = window.ring(evidence.context.step + 1)
         found = windows.window(needed, *ring, memory.witness.contents, memory.explained)
         multipliers, witness, explained = found[0], found[1], found[2] > 0
@@ -230,4 +255,4 @@ class WindowTest(AbstractTest):
         margin = jnp.where(needed & ~explained, margin, 0)
         window = window._replace(witness=Scratch(witness), explained=explained & needed)
         # The older instants were finite when they were new.
-        return jnp.where(all_finite(_new_slots(evidence)), margin, jnp.nan), window
+        return jnp.where(is_finite, margin, jnp.nan), window

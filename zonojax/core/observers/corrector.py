@@ -21,6 +21,19 @@ from zonojax.maths.sets.reduction import AbstractReduction, Combastel
 from zonojax.maths.sets.zonotope import Zonotope
 
 
+def correction(
+    predicted: Factored, measurement: Inclusion, instant: Instant
+) -> tuple[Factored, Float[Array, "n outputs"]]:
+    """The states that can have given the instant's output, and the Kalman gain that finds them."""
+    origin = jnp.zeros_like(predicted.center)
+    identity = jnp.diag(origin + 1)
+    nothing = Zonotope(origin, identity[:, :0])
+    stay = Inclusion(identity, nothing, identity, origin, measurement.terms, instant.rounding)
+    forecast = Forecast.joining(predicted, stay, measurement, 0, instant, instant, Context(), None)
+    gain = forecast.kalman_gain()
+    return enclosure(forecast, gain), gain
+
+
 class Corrector(FactoredObserver):
     """Predict, then correct with the Kalman gain: the estimate of x(k) uses y(k) too.
 
@@ -47,15 +60,8 @@ class Corrector(FactoredObserver):
             measurement = dataclasses.replace(
                 measurement, spread=Zonotope.box(noise.radius, noise.center)
             )
-        origin = jnp.zeros_like(predicted.center)
-        identity = jnp.diag(origin + 1)
-        nothing = Zonotope(origin, identity[:, :0])
-        stay = Inclusion(identity, nothing, identity, origin, measurement.terms, instant.rounding)
-        forecast = Forecast.joining(
-            predicted, stay, measurement, 0, instant, instant, Context(), None
-        )
-        gain = forecast.kalman_gain()
-        return enclosure(forecast, gain).fitted(count, self.reduction, kept), gain
+        states, gain = correction(predicted, measurement, instant)
+        return states.fitted(count, self.reduction, kept), gain
 
     @full_precision
     def init(self, initial_set: Zonotope, first: Instant, max_generators: int) -> ObserverState:

@@ -8,7 +8,7 @@ import numpy as np
 
 from zonojax.core.systems.arguments import agreed_time, positive_time
 from zonojax.core.systems.combining import with_combinations
-from zonojax.core.systems.dynamics import Flowing, exact
+from zonojax.core.systems.dynamics import Flowing
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.operating_point import absolute_shift
 from zonojax.core.systems.plant import Plant, Signal
@@ -23,15 +23,19 @@ def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
     if mode.continuous is False or is_plain:
         return mode
     flowing = Flowing.of(plant, sampling, mode)
-    matrices, extra = flowing.sampling.matrices(), flowing.sampled_fault()
+    is_exact = flowing.sampling.radii is None
+    matrices: dict[str, Any] = (
+        flowing.sampling.matrices() if is_exact else flowing.sampling.intervals
+    )
+    extra = flowing.sampled_fault()
     n, identity = plant.sizes[0], np.eye(len(extra.center))
     changes: dict[str, Any] = {}
     if mode.has_own_disturbance:
-        changes = {"E": np.eye(n), "disturbance": flowing.sampling.effect(flowing.disturbance)}
-    elif mode.A is not None:
+        changes = {"E": np.eye(n), "disturbance": flowing.sampled_disturbance()}
+    elif mode.A is not None or not is_exact:
         # A plant that is rebuilt from the sampled matrices sees only this signal, so it must hold
         # the disturbance as the mode's own dynamics pass it on.
-        own = flowing.sampling.effect(flowing.disturbance) + -(plant.E @ plant.disturbance).center
+        own = flowing.sampled_disturbance() + -(plant.E @ plant.disturbance).center
         extra += identity[:n].T @ own
     is_absolute = mode.acts_on == "absolute" and mode.B is not None
     adds = mode.A is not None or mode.fault is not None or is_absolute
@@ -53,8 +57,8 @@ def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
 def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple[Plant, list[Mode]]:
     """Sample a continuous-time plant and its modes, with input and gains held over a sample.
 
-    Disturbances and fault signals may vary at will within a sample, and a fault may start within
-    one: the sets grow by what that can add.
+    Disturbances, fault signals and intervals that are not steady may vary at will within a sample,
+    and a fault may start within one: the sets grow by what that can add.
 
     Examples:
         >>> plant = zj.Plant(-1, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)  # dx/dt = -x + u
@@ -67,10 +71,9 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
     if plant.scheduling is not None or plant.shared_noise is not None:
         raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
     require_values("sampling", plant.A, plant.B, plant.E)
-    sampling = Discretisation(
-        exact(plant.A, "A"), exact(plant.B, "B"), plant.E, positive_time(sample_time)
-    )
-    changes: dict[str, Any] = sampling.matrices()
+    nominal = Discretisation(plant.A.center, plant.B.center, plant.E, positive_time(sample_time))
+    sampling = nominal.with_rates(plant.A, plant.B)
+    changes: dict[str, Any] = sampling.matrices() | sampling.intervals
     changes["sample_time"] = sampling.sample_time
     changes["B"] = changes["B"] if plant.sizes[1] else None
     changes["disturbance"] = sampling.disturbance(plant.disturbance)

@@ -35,15 +35,8 @@ class Dynamics(NamedTuple):
     fault: Zonotope
     input_spread: Float[Array, "n inputs"] | None = None
     slope: Interval | None = None
-
-
-def exact(interval: Interval, name: str) -> Matrix:
-    """The matrix of an interval with no radius, as sampling needs."""
-    if interval.radius is not None:
-        raise InputError(
-            f"an interval on {name} cannot be sampled exactly. Give the plant in discrete time."
-        )
-    return np.asarray(interval.center)
+    # The uncertain plant in continuous time from which A and B were sampled, if there is one.
+    sampling: Discretisation | None = None
 
 
 def _hull(a: Zonotope, b: Zonotope) -> Zonotope:
@@ -180,12 +173,17 @@ class Flowing(NamedTuple):
         given = mode.intervals(plant)
         u0 = plant.operating_input if _may_shift_u0(plant, mode) else None
         require_values("sampling", given["A"], given["B"], mode.fault, plant.disturbance, u0)
-        changes = {key: exact(given[key], key) for key in "AB" if getattr(mode, key) is not None}
-        own = dataclasses.replace(sampling, **changes)  # type: ignore[arg-type]
+        require_values("sampling", plant.parameters, mode.parameters)
+        rates = {
+            key: given[key] if key in mode.own_matrices else sampling.rates(key) for key in "AB"
+        }
+        bounds = mode.parameter_bounds(plant)
+        A, B = (plant.with_parameters(key, rates[key], bounds) for key in "AB")
+        own = sampling.with_rates(A, B, sampling.radii is not None or bool(plant.parameters))
         disturbance = mode.disturbance_term(sampling.E, sampling.own_entries(plant.disturbance))
         E, F = (getattr(mode.fault, key, None) is not None for key in "EF")
         enters = (E or _may_shift(plant, mode), F)
-        fault = _additions(plant, mode, Interval(own.B), sampling.A, sampling.B)
+        fault = _additions(plant, mode, rates["B"], sampling.A, sampling.B)
         require_values("sampling", disturbance, fault)
         return cls(own, disturbance, fault, enters, mode.has_own_disturbance)
 
@@ -207,17 +205,29 @@ class Flowing(NamedTuple):
             effect += identity[n:].T @ (identity[n:] @ self.fault)
         return effect
 
+    def sampled_disturbance(self) -> Zonotope:
+        """It takes in what an uncertain A alters of the fault too, which may be no steady size."""
+        effect = self.sampling.effect(self.disturbance)
+        if self.sampling.radii is None:
+            return effect
+        return effect + Zonotope.box(
+            self.sampling.stray(abs(self.drive.center) + self.drive.radius)
+        )
+
     def dynamics(self, plant: Plant, gain: Interval, unevenness: float) -> Dynamics:
         """The step, whose length may be off by this share of the sample time."""
-        sampling, matrices = self.sampling, self.sampling.matrices()
+        sampling = self.sampling
+        A, B = sampling.intervals.values()
         disturbance = plant.E @ plant.disturbance
-        if self.has_own_disturbance or not np.array_equal(matrices["A"], plant.A.center):
+        if sampling.radii is not None:
+            disturbance = self.sampled_disturbance()
+        elif self.has_own_disturbance or not np.array_equal(A.center, plant.A.center):
             disturbance = sampling.effect(self.disturbance)
         slope = None
         if unevenness:
             slope = step_slope(sampling, self.drive, unevenness * sampling.sample_time)
-        A, B = Interval(matrices["A"]), Interval(matrices["B"])
-        return Dynamics(A, B, gain, disturbance, self.sampled_fault(), None, slope)
+        uncertain = None if sampling.radii is None else sampling
+        return Dynamics(A, B, gain, disturbance, self.sampled_fault(), None, slope, uncertain)
 
 
 def flowing_of(plant: Plant, mode: Mode) -> Flowing | None:
@@ -244,9 +254,30 @@ def dynamics_of(plant: Plant, mode: Mode, given: Intervals, unevenness: float = 
     """The step in a mode with these intervals. Only a continuous one allows for `unevenness`."""
     if (flowing := flowing_of(plant, mode)) is not None:
         return flowing.dynamics(plant, given["actuator_gain"], unevenness)
+    if plant.sampling is not None and (plant.sampling.radii is not None or plant.parameters):
+        raise InputError(
+            "its matrices are in discrete time, and the plant has ranges or parameters in "
+            "continuous time. Give the mode in continuous time too."
+        )
     fault = _additions(plant, mode, given["B"], plant.A.center, plant.B.center)
     disturbance = _disturbance(plant, mode)
-    return Dynamics(given["A"], given["B"], given["actuator_gain"], disturbance, fault)
+    bounds = mode.parameter_bounds(plant)
+    A, B = (plant.with_parameters(key, given[key], bounds) for key in "AB")
+    return Dynamics(A, B, given["actuator_gain"], disturbance, fault)
+
+
+def _uncertain_cover(
+    plant: Plant, before: Flowing, after: Discretisation, gain: Interval, unevenness: float
+) -> Dynamics:
+    """The matrices and the gains may take any course between the two modes' within the sample."""
+    A, B = (before.sampling.rates(key).hull(after.rates(key)) for key in "AB")
+    both = before.sampling.with_rates(A, B)
+    step = before._replace(sampling=both).dynamics(plant, gain, unevenness)
+    if gain.radius is None:
+        return step
+    # At the centres a varying gain acts nearly as a constant one. Each of the two may stray.
+    lag = both.flow.beyond_a_constant(both.B) + 2 * both.stray(abs(both.B), B.spread)
+    return step._replace(input_spread=lag * gain.radius)
 
 
 def covering_dynamics(
@@ -269,7 +300,7 @@ def covering_dynamics(
         else:
             same = before is after or np.array_equal(*generators)
             disturbance = one.disturbance if same else _hull(one.disturbance, other.disturbance)
-        A = one.A if first.A is second.A is None else one.A.hull(other.A)
+        A = one.A if first.A is second.A is None and one.A is other.A else one.A.hull(other.A)
         B = one.B if one.B is other.B else one.B.hull(other.B)
         fault = _hull(one.fault, other.fault) if adds else one.fault
         return Dynamics(A, B, gain, disturbance, fault)
@@ -280,6 +311,9 @@ def covering_dynamics(
     if disturbs:
         either = _paired_hull(before.disturbance, after.disturbance)
         before = before._replace(disturbance=either, has_own_disturbance=True)
+    is_uncertain = before.sampling.radii is not None or after.sampling.radii is not None
+    if is_uncertain and first is not second:
+        return _uncertain_cover(plant, before, after.sampling, gain, unevenness)
     same = all(mode.A is None and mode.B is None for mode in (first, second))
     if first is second or (same and gain.radius is None):
         return before.dynamics(plant, old, unevenness)

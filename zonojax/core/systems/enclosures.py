@@ -43,11 +43,15 @@ def corrected(states: Zonotope, sensing: Any, output: Float[Array, " outputs"]) 
     return Zonotope(center, jnp.hstack([own - gain @ seen, jnp.diag(rounding)]))
 
 
+def with_rounding(bounds: Float[Array, "2 count"]) -> Float[Array, "2 count"]:
+    """Centres and radii, with the rounding of a gain's product and of a parameter's ends."""
+    bounds = jnp.asarray(bounds)
+    return bounds.at[1].add(4 * epsilon(bounds) * lax.stop_gradient(jnp.abs(bounds).sum(axis=0)))
+
+
 def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
     """The centres and radii of the inputs and the parameters."""
-    others = jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype)
-    # The rounding of a gain's product with the input, and of a parameter's ends.
-    return others.at[1].add(4 * epsilon(u) * lax.stop_gradient(jnp.abs(others).sum(axis=0)))
+    return with_rounding(jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype))
 
 
 def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Line:

@@ -112,10 +112,12 @@ class Equations:
     size: Float[np.ndarray, " n"]
     sample_time: float | None
     substeps: int
+    # Of the parameters that lie within a range. They are always left open.
+    radii: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def with_varying(self, names: Iterable[str]) -> "Equations":
         """The same with only these parameters left open, which makes shorter tapes."""
-        names = set(names)
+        names = {*names, *self.radii}
         return dataclasses.replace(self, varying=tuple(n for n in self.parameters if n in names))
 
     def maps(self, intervals: Mapping[str, Interval] = {}) -> Maps:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from zonojax.core.systems.enclosures import corrected, output_line, state_line
-from zonojax.core.systems.model import Model
+from zonojax.core.systems.model import Model, Sizes
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import Rounding, epsilon, smallest
@@ -33,6 +33,8 @@ class Inclusion(eqx.Module):
     spread_size: Float[Array, " rows"]
     terms: int = eqx.field(static=True)
     pooling: Rounding = eqx.field(default=Rounding(), static=True)
+    # For a nonlinear plant, where the generators of its parameters begin: one for each.
+    first_parameter: int | None = eqx.field(default=None, static=True)
 
     def image(self, states: States) -> States:
         """The set that it maps `states` to."""
@@ -116,17 +118,36 @@ class Instant(eqx.Module):
         self.measured = measured
 
     @property
-    def _u0(self) -> Float[Array, " inputs"]:
+    def resting_input(self) -> Float[Array, " inputs"]:
+        """u₀, from which B and D count the input."""
         return 0 * self.input if self.model.operating_input is None else self.model.operating_input
 
+    def _leeway(self) -> Sizes | None:
+        """How far g u may be from ḡ u, with either sign; None if it is exact."""
+        model = self.model
+        if self.doubt is not None:
+            return model.leeway(absolute(self.input), self.doubt.input_radius)
+        return None if model.actuator_gain.radius is None else model.leeway(self.input)
+
+    def drive(self) -> Interval:
+        """What the actuators deliver, counted from the operating point."""
+        center = self.model.actuator_gain.center * self.input - self.resting_input
+        leeway = self._leeway()
+        return Interval(center, 0 * center if leeway is None else absolute(jnp.asarray(leeway)))
+
     def _inclusion(
-        self, matrix: Array, center: Array, columns: list[Array], sizes: tuple
+        self,
+        matrix: Array,
+        center: Array,
+        columns: list[Array],
+        sizes: tuple,
+        first_parameter: int | None = None,
     ) -> Inclusion:
         model = self.model
         sets = (model.disturbance, model.noise, model.shared)
         terms = sum(model.sizes) + sum(bounds.generators.shape[1] for bounds in sets) + 8
         spread = Zonotope(center, jnp.hstack(columns))
-        return Inclusion(matrix, spread, sizes[0], sizes[1], terms, self.rounding)
+        return Inclusion(matrix, spread, sizes[0], sizes[1], terms, self.rounding, first_parameter)
 
     @full_precision
     def transition(self, states: Zonotope | Factored, fault_box: bool = False) -> Inclusion:
@@ -140,17 +161,15 @@ class Instant(eqx.Module):
         shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
         additive = shared + model.disturbance
         center = matvec(B.center, gain.center * u) + additive.center
-        # The actuators deliver `drive`, counted from the operating point, give or take `leeway`.
-        drive, largest = gain.center * u - self._u0, absolute(u)
-        leeway = None if gain.radius is None else model.leeway(u)
+        largest = absolute(u)
         if self.doubt is not None:
             largest += self.doubt.input_radius
-            leeway = model.leeway(absolute(u), self.doubt.input_radius)
         columns = [additive.generators]
-        if leeway is not None:
-            segments = B.center * leeway
+        if (signed := self._leeway()) is not None:
+            segments = B.center * signed
             columns.append(jnp.diag(absolute(segments).sum(axis=1)) if fault_box else segments)
-        leeway = 0 * drive if leeway is None else absolute(jnp.asarray(leeway))
+        delivered = self.drive()
+        drive, leeway = delivered.center, delivered.spread
         if model.maps is not None:
             return self._nonlinear_transition(states.written_out(), drive, leeway, additive)
         # The set's radius does not depend on the data, so its box stays apart from the centre's.
@@ -167,7 +186,7 @@ class Instant(eqx.Module):
             box += (absolute(self.doubt.delay) + self.doubt.delay_radius) * rate
         if jnp.ndim(box):
             columns.append(jnp.diag(box))
-        size = matvec(B.magnitude, gain.magnitude * largest + abs(self._u0))
+        size = matvec(B.magnitude, gain.magnitude * largest + abs(self.resting_input))
         sizes = (A.magnitude, size + reach(shared) + reach(model.disturbance))
         return self._inclusion(jnp.asarray(A.center), center, columns, sizes)
 
@@ -180,14 +199,17 @@ class Instant(eqx.Module):
         assert maps is not None
         delays = None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
         line = state_line(maps, states, over, drive, leeway, additive, delays)
+        first_parameter = additive.generators.shape[1] + len(drive)
         if maps.sample_time is not None:
             # The line has the signals. Zeros keep the places of those shared with the output.
             shared = self.model.shared.generators.shape[1]
             additive = 0 * Zonotope(additive.center, additive.generators[:, :shared])
+            first_parameter += shared
         columns = [additive.generators, line.columns, jnp.diag(line.box)]
         size = line.size + reach(additive) + absolute(line.columns).sum(axis=1) + line.box
         sizes = jnp.abs(line.matrix), size
-        return self._inclusion(line.matrix, line.center + additive.center, columns, sizes)
+        center = line.center + additive.center
+        return self._inclusion(line.matrix, center, columns, sizes, first_parameter)
 
     @full_precision
     def measurement(self, states: Zonotope | Factored) -> Inclusion:
@@ -198,8 +220,9 @@ class Instant(eqx.Module):
         additive = shared + model.noise
         direct = model.bias + (0 if D is None else D.center @ u)
         size = reach(shared) + reach(model.noise) + gain.magnitude * abs(model.bias)
-        columns, line_box = [additive.generators], None
+        columns, line_box, first_parameter = [additive.generators], None, None
         if model.maps is not None:
+            first_parameter = additive.generators.shape[1] + len(u)
             line = output_line(model.maps, states.written_out(), u)
             C, D, direct = Interval(line.matrix), None, line.center
             curved = absolute(line.columns).sum(axis=1)
@@ -209,13 +232,15 @@ class Instant(eqx.Module):
         if C.radius is not None:
             columns.append(jnp.diag(model.output_box(_outer_radius(states))))
         if D is not None:
-            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self._u0)))
+            size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self.resting_input)))
         sensed = None
         if gain.radius is not None:
             image = C.center @ states
             sensed = absolute(image.center + direct) + _outer_radius(image)
         if line_box is None:
-            box = model.output_box(absolute(states.center), absolute(u - self._u0), sensed)
+            box = model.output_box(
+                absolute(states.center), absolute(u - self.resting_input), sensed
+            )
         else:
             box = line_box + model.output_box(None, None, sensed)
         if jnp.ndim(box):
@@ -225,4 +250,4 @@ class Instant(eqx.Module):
             matrix, center = rows[:, None] * matrix, rows * center
             columns = [rows[:, None] * block for block in columns]
         sizes = (gain.magnitude[:, None] * C.magnitude, size)
-        return self._inclusion(jnp.asarray(matrix), center, columns, sizes)
+        return self._inclusion(jnp.asarray(matrix), center, columns, sizes, first_parameter)

@@ -70,11 +70,11 @@ class Mode(Description):
             readings of B.
         E, disturbance: replacements for the plant's E, and for the set of w.
         fault: a bounded `Signal` that is added to the plant.
-        parameters: for a nonlinear plant, numbers or an `Interval` for its named parameters.
+        parameters: numbers or an `Interval`, in place of the plant's named parameters.
         actual: values within the mode's bounds for simulations to use, by attribute name. What
             it leaves out is drawn anew at each step.
         watched: if false, the mode can be injected but has no observer.
-        steady: whether its gains and fault signal keep one value from the onset on. A study then
+        steady: whether each of its own ranges keeps one value from the onset on. A study then
             draws them once. The exact test and the events of a log rule the mode out sooner.
         profile: a `Profile`, or a dict of its arguments, for a fault that drifts in, ends or
             returns. Its observer then allows for anything between the first mode and this one.
@@ -170,8 +170,9 @@ class Mode(Description):
 
     def parameter_bounds(self, plant: Plant) -> Intervals:
         """An interval for each of the plant's named parameters."""
-        usual = plant.equations.parameters if plant.equations else {}
-        require_values("parameters", self.parameters)
+        usual = plant.parameter_bounds()
+        if plant.equations is not None:
+            require_values("parameters", self.parameters)
         for name in self.parameters.keys() - usual.keys():
             if not usual:
                 raise InputError(f"parameters.{name}: the plant has no named parameters.")

@@ -1,10 +1,11 @@
 """A plant in one mode, as the arrays that observers and simulations work on."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,10 +13,13 @@ from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_
 from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.mode import Intervals, Mode, with_feedthrough_for
 from zonojax.core.systems.operating_point import with_output_shift
+from zonojax.core.systems.parameters import Tolerance, as_terms, tolerances_of
 from zonojax.core.systems.plant import Plant, Scheduling
+from zonojax.core.systems.tolerances import Terms, Tolerances, with_equal_shapes
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import namespace, stack
+from zonojax.maths.numerics.safe_gradients import larger
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -62,6 +66,12 @@ class Model(eqx.Module):
     steady: Float[Array, ""] | None = None
     # The first so many generators of `shared` are the plant's noise, and the others the fault.
     shared_noises: int = eqx.field(default=0, static=True)
+    # The part of its intervals that is due to unknown constants.
+    tolerances: Tolerances | None = None
+    # Only for simulations: the part that is due to named parameters that change at each step; and
+    # if the state's equation gives dx/dt, the sample time.
+    redrawn: Tolerances | None = None
+    span: Float[Array, ""] | None = None
 
     @classmethod
     @full_precision
@@ -74,7 +84,8 @@ class Model(eqx.Module):
                 )
             own = with_output_shift(plant, mode.intervals(plant), mode)
             dynamics = dynamics_of(plant, mode, own, unevenness)
-            return _assemble(plant, dynamics, own, mode.parameter_bounds(plant))
+            bounds = mode.parameter_bounds(plant)
+            return assemble(plant, dynamics, own, bounds, tolerances_of(plant, mode))
 
     @classmethod
     @full_precision
@@ -93,7 +104,8 @@ class Model(eqx.Module):
             own = with_output_shift(plant, own, *dict.fromkeys((first, second)))
             before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
             parameters = {name: before[name].hull(after[name]) for name in before}
-            return _assemble(plant, dynamics, own, parameters)
+            tolerances = tolerances_of(plant, first, None if first is second else second)
+            return assemble(plant, dynamics, own, parameters, tolerances)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -117,7 +129,8 @@ class Model(eqx.Module):
         if scheduling is None or parameters is None:
             return self
         error = scheduling.error + unread * (scheduling.upper - scheduling.lower) / 2
-        changes: dict[str, Any] = {}
+        shifts = {}
+        radii = {}
         for name in "ABCD":
             terms, base = getattr(scheduling, name), getattr(self, name)
             if terms is None:
@@ -127,12 +140,35 @@ class Model(eqx.Module):
             size = abs(base.center) + (abs(parameters)[:, None, None] * abs(terms)).sum(axis=0)
             rounding = (len(terms) + 2) * np.finfo(shift.dtype).eps * size
             radius = base.spread + (error[:, None, None] * abs(terms)).sum(axis=0) + rounding
-            changes[name] = Interval(base.center + shift, base.radius if exact else radius)
+            shifts[name] = shift
+            radii[name] = base.radius if exact else radius
+        return dataclasses.replace(self, scheduling=None).changed(shifts, radii)
+
+    def changed(self, shifts: Terms, radii: Mapping[str, Array | None]) -> "Model":
+        """The model with these added to its matrices' or parameters' centres, and new radii."""
+        changes: dict[str, Any] = {}
+        for name, shift in shifts.items():
+            if name == "parameters" and self.maps is not None:
+                bounds = jnp.stack([self.maps.parameters[0] + shift, jnp.asarray(radii[name])])
+                changes["maps"] = dataclasses.replace(self.maps, parameters=bounds)
+                continue
+            changes[name] = Interval(getattr(self, name).center + shift, radii[name])
             if self.operating_input is not None and name in "BD":
                 offset = (shift * self.operating_input).sum(axis=1)
                 part = "disturbance" if name == "B" else "bias"
                 changes[part] = getattr(self, part) + -offset
-        return dataclasses.replace(self, scheduling=None, **changes)
+        return dataclasses.replace(self, **changes)
+
+    def rest(self, name: str, unknowns: Tolerances) -> Float[Array, "..."]:
+        """What these unknowns leave of the radius of a matrix, or of the equations' parameters."""
+        is_named = name == "parameters" and self.maps is not None
+        radius = self.maps.parameters[1] if is_named else getattr(self, name).spread  # type: ignore[union-attr]
+        return larger(radius - unknowns.spread(name), 0)
+
+    def fixed(self, unknowns: Tolerances, at: Float[Array, " p"]) -> "Model":
+        """The model with these values of the unknowns."""
+        shifts = {name: unknowns.shift(name, at) for name in unknowns.slopes}
+        return self.changed(shifts, {name: self.rest(name, unknowns) for name in shifts})
 
     def over_all_parameters(self) -> "Model":
         """A parameter-varying model as one with intervals, which holds all along its range."""
@@ -184,7 +220,27 @@ def _products(*pairs: tuple[Array | None, Sizes | None]) -> list[Sizes]:
     return [(radius @ size.T).T for radius, size in pairs if not (radius is None or size is None)]
 
 
-def _assemble(plant: Plant, dynamics: Dynamics, own: Intervals, parameters: Intervals) -> Model:
+def _sampled(dynamics: Dynamics, terms: Tolerances | None) -> tuple[Dynamics, Tolerances | None]:
+    """The step and the tolerances, with any terms on a continuous A and B sampled."""
+    if terms is None or dynamics.sampling is None or terms.slopes.keys().isdisjoint("AB"):
+        return dynamics, terms
+    intervals, sampled = dynamics.sampling.expanded(terms.slopes)
+    dynamics = dynamics._replace(A=intervals["A"], B=intervals["B"])
+    return dynamics, Tolerances(terms.slopes | sampled.slopes, sampled.curvature)
+
+
+def assemble(
+    plant: Plant,
+    dynamics: Dynamics,
+    own: Intervals,
+    parameters: Intervals,
+    tolerances: Sequence[Tolerance],
+) -> Model:
+    """The model with this step, a mode's `own` intervals, and these bounds on named parameters."""
+    dynamics, terms = _sampled(dynamics, as_terms(tolerances))
+    own = own | {
+        key: plant.with_parameters(key, own[key], parameters) for key in "CD" if key in own
+    }
     n, inputs, outputs = plant.sizes
     equations = plant.equations
     # Equations take the absolute input.
@@ -224,6 +280,7 @@ def _assemble(plant: Plant, dynamics: Dynamics, own: Intervals, parameters: Inte
         dynamics.slope,
         None if equations is None else equations.maps(parameters),
         shared_noises=shared_noises,
+        tolerances=terms,
     )
 
 
@@ -253,6 +310,10 @@ def stack_models(models: Sequence[Model]) -> Model:
             changes["input_spread"] = np.zeros(model.B.center.shape)
         return dataclasses.replace(model, **changes) if changes else model
 
+    for name in ("tolerances", "redrawn"):
+        if any(getattr(model, name) is not None for model in models):
+            equal = with_equal_shapes([getattr(model, name) for model in models])
+            models = [dataclasses.replace(m, **{name: own}) for m, own in zip(models, equal)]  # type: ignore[arg-type]
     return stack([padded(model) for model in models])
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from zonojax.core.systems.arguments import positive_time, shaped
+from zonojax.core.systems.arguments import as_interval, positive_time, shaped
 from zonojax.core.systems.equations import Equations, Functions, Maps, differences
 from zonojax.core.systems.integration import FINEST_SPLIT
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import require_values
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
@@ -90,7 +91,7 @@ def nonlinear_plant(
     outputs: Callable,
     next: Callable | None = None,
     rates: Callable | None = None,
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, float | Interval] | None = None,
     sample_time: float | None = None,
     substeps: int = 1,
     domain: Sequence[ArrayLike] | None = None,
@@ -104,7 +105,7 @@ def nonlinear_plant(
     Args:
         outputs, next, rates: plain `jax.numpy` functions. With `parameters`, each takes a dict of
             them as a third argument.
-        parameters: the values of named numbers, on which modes may put intervals.
+        parameters: named numbers, each a value or an `Interval`. Modes may replace them.
         sample_time, substeps: for `rates`, the sample, and the least number of steps within it.
         domain: lower and upper bounds that the state is known never to leave.
         operating_input: the input u₀, from which a controller, probes and energy count; 0
@@ -137,7 +138,9 @@ def nonlinear_plant(
     require_values("linearising the equations", initial, u, parameters, domain)
     u = shaped(u, "operating_input", None) if np.size(u) else np.zeros(0)
     x, radius = np.asarray(initial.center, float), np.asarray(initial.radius, float)
-    values = {name: float(shaped(v, name, 1)[0]) for name, v in (parameters or {}).items()}
+    ranges = {name: as_interval(given, name, 1) for name, given in (parameters or {}).items()}
+    values = {name: float(own.center[0]) for name, own in ranges.items()}
+    radii = {name: float(own.spread[0]) for name, own in ranges.items() if own.radius is not None}
     step = None if sample_time is None else positive_time(sample_time)
     count = whole_number(substeps, "substeps", 1)
     if count > _MOST_SUBSTEPS:
@@ -148,7 +151,7 @@ def nonlinear_plant(
     size = np.abs(x) + radius
     size = np.where(size > 0, size, size.max() or 1)
     ends = _domain(domain, len(x))
-    equations = Equations(functions, values, (*values,), ends, size, step, count)
+    equations = Equations(functions, values, (*values,), ends, size, step, count, radii)
     maps = equations.with_varying(()).maps()
     is_stiff = step is not None and _has_long_steps(maps, x, u)
     A, B, C, D = _linearised(maps, x, u, is_stiff)

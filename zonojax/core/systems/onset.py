@@ -1,8 +1,10 @@
 """One step of a continuous plant during which its dynamics change, at a time that is not known."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from zonojax.core.systems.flow import Flow, Matrix, between, convolved, halvings
 from zonojax.core.systems.sampling import Discretisation
@@ -92,11 +94,39 @@ def uneven_switch(
     return Switch(moved[0], moved[1], lag, extra)
 
 
+def _product(left: Interval, right: Interval) -> Interval:
+    radius = left.spread @ right.magnitude + np.abs(left.center) @ right.spread
+    return Interval(left.center @ right.center, radius)
+
+
+def _uncertain_slope(sampling: Discretisation, drive: Zonotope, most: float) -> Interval:
+    """A longer step has a further piece at its start: the slope is the flow times dx/dt there."""
+    n = len(sampling.A)
+    A, B = sampling.rates("A"), sampling.rates("B")
+    rates = Interval(
+        np.c_[A.center, B.center, drive.center], np.c_[A.spread, B.spread, drive.radius]
+    )
+    below = (0, rates.center.shape[1] - n), (0, 0)
+    # Within `most`, no state outgrows the flow of these rates, in which decay counts as 0.
+    growth = np.array(rates.magnitude)
+    growth[range(n), range(n)] = np.maximum(np.diag(A.center + A.spread), 0)
+    with np.errstate(all="ignore"):
+        moved = most * rates.magnitude @ scipy.linalg.expm(most * np.pad(growth, below))
+    moved = np.pad(np.fmin(1.001 * np.abs(moved), 1e30), below)
+    early = Interval(np.eye(len(moved)), moved)
+    shortest = dataclasses.replace(sampling, sample_time=sampling.sample_time - most).intervals["A"]
+    flow = _product(shortest, Interval(np.eye(n), moved[:n, :n]))
+    slope = _product(flow, _product(rates, early))
+    return Interval(slope.center, slope.spread + 1e-9 * np.abs(slope.center))
+
+
 def step_slope(sampling: Discretisation, drive: Zonotope, most: float) -> Interval:
     """How fast the next state moves with the step's length, within `most` of the sample time.
 
     Its columns are for x, for g u - u₀, and for 1, which takes in the drive.
     """
+    if sampling.radii is not None:
+        return _uncertain_slope(sampling, drive, most)
     terms = np.hstack([sampling.A, sampling.B, drive.center[:, None], drive.generators])
     shortest = Flow(sampling.A, sampling.sample_time - most).at[-1]
     lower, upper = Flow(sampling.A, 2 * most).extremes(shortest @ terms)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -111,6 +111,45 @@ class Scheduling(eqx.Module):
 
 
 @dataclass(frozen=True, eq=False)
+class Parameter(Description):
+    """A physical number within `bounds`, which may stand in several entries of a linear plant.
+
+    `A`, `B`, `C` and `D` are the derivatives of the plant's matrices by it. The plant's own
+    matrices are those at the centre of its bounds.
+
+    Examples:
+        >>> leak = zj.Parameter(zj.Interval(0.1, 0.02), A=[[-1, 0], [1, 0]])  # 0.08 to 0.12.
+        >>> bounds = {"disturbance": 0.01, "noise": 0.01, "initial_set": 1}
+        >>> A = [[0.9, 0], [0.1, 0.8]]
+        >>> plant = zj.Plant(A, [1, 0], [0, 1], parameters={"leak": leak}, steady=True, **bounds)
+        >>> zj.Model.of(plant).A.radius.tolist()
+        [[0.02, 0.0], [0.02, 0.0]]
+    """
+
+    bounds: Any
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+
+    @property
+    def slopes(self) -> dict[str, Float[Array, "_ _"]]:
+        """The derivatives that it has."""
+        return {name: getattr(self, name) for name in "ABCD" if getattr(self, name) is not None}
+
+    def checked(self, states: int, inputs: int, outputs: int) -> "Parameter":
+        """The same with arrays of the right shapes."""
+        if not self.slopes:
+            raise InputError("give A, B, C or D, to say where it stands.")
+        rows = {"A": states, "B": states, "C": outputs, "D": outputs}
+        slopes = {
+            name: shaped(slope, name, rows[name], states if name in "AC" else inputs)
+            for name, slope in self.slopes.items()
+        }
+        return Parameter(as_interval(self.bounds, "bounds", 1), **slopes)
+
+
+@dataclass(frozen=True, eq=False)
 class Means(Description):
     """Bounds on the moving averages of a predictor's error. `fit` and `calibrate` estimate them.
 
@@ -170,6 +209,8 @@ class Plant(Description):
             Inputs and outputs are then absolute, and gains act on the absolute values.
         operating_state: the state at that point, for modes that act on absolute values. The
             plant's states count from it, with or without this.
+        steady: whether its intervals and parameters are tolerances: unknown, but constant.
+        parameters: a `Parameter` for each name.
         shared_noise: a `Signal` that enters both equations.
         scheduling: the `Scheduling` of a parameter-varying or time-varying plant.
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
@@ -204,9 +245,11 @@ class Plant(Description):
     scheduling: Scheduling | None = None
     means: Means | None = None
     sample_time: float | None = None
+    steady: bool = False
+    parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
     equations: Equations | None = dataclasses.field(default=None, repr=False)
     sampling: Discretisation | None = dataclasses.field(default=None, repr=False)
-    _static = ("sample_time", "equations")
+    _static = ("sample_time", "equations", "steady")
 
     def __post_init__(self) -> None:
         n = len(as_interval(self.A, "A", None, None).center)
@@ -217,13 +260,22 @@ class Plant(Description):
         inputs, outputs = B.center.shape[1], len(C.center)
         for what, count in (("states", n), ("inputs", inputs), ("outputs", outputs)):
             check_limit(what, count)
+        parameters = self._checked_parameters(n, inputs, outputs)
         D = self.D
-        if D is None and self.scheduling is not None and self.scheduling.D is not None:
+        if D is None and any(
+            own and own.D is not None for own in (self.scheduling, *parameters.values())
+        ):
             D = np.zeros((outputs, inputs))
         E = np.eye(n) if self.E is None else shaped(self.E, "E", n, None)
         F = np.eye(outputs) if self.F is None else shaped(self.F, "F", outputs, None)
         sampling = self.sampling if self.sampling and self.sampling.gives(A, B, E) else None
         checked: dict[str, object] = {"A": A, "B": B, "C": C, "E": E, "F": F, "sampling": sampling}
+        checked["parameters"] = parameters
+        if self.sampling is not None and sampling is None and parameters:
+            raise InputError(
+                "the parameters are in continuous time, but the sampled matrices were changed. "
+                "Change the continuous plant, and sample it again."
+            )
         sampled_at = getattr(sampling or self.equations, "sample_time", None)
         complaint = "sample_time is {}, but the plant was sampled every {}. Sample it again."
         checked["sample_time"] = agreed_time(self.sample_time, sampled_at, complaint)
@@ -250,6 +302,21 @@ class Plant(Description):
             checked["inputs"] = as_zonotope(self.inputs, "inputs", inputs)
         vars(self).update(checked)
         self._check_that_the_parts_fit()
+
+    def _checked_parameters(self, *sizes: int) -> dict[str, Parameter]:
+        if not isinstance(self.steady, bool | np.bool_):
+            raise InputError(f"steady is {self.steady!r}. Give True or False.")
+        given = self.parameters
+        if not isinstance(given, Mapping) or not all(type(v) is Parameter for v in given.values()):
+            raise InputError("parameters must be a dict with a Parameter for each name.")
+        if given and self.equations is not None:
+            raise InputError("a nonlinear plant's parameters are those of its equations.")
+        checked = {}
+        # JAX sorts a dict by its keys, and a trial's draws follow this order.
+        for name in sorted(given):
+            with inside(f"parameters.{name}"):
+                checked[name] = given[name].checked(*sizes)
+        return checked
 
     def _check_that_the_parts_fit(self) -> None:
         """Traced numbers cannot be looked at, and are taken on trust."""
@@ -283,6 +350,31 @@ class Plant(Description):
         """The numbers of states, inputs and outputs."""
         states, inputs = self.B.center.shape
         return states, inputs, len(self.C.center)
+
+    def as_given(self, name: str) -> Interval | None:
+        """Its A, B, C or D, in continuous time if it was sampled."""
+        if self.sampling is not None and name in "AB":
+            return self.sampling.rates(name)
+        return getattr(self, name)
+
+    def parameter_bounds(self) -> dict[str, Interval]:
+        """An interval for each of its named parameters, or of those of its equations."""
+        if self.equations is None:
+            return {name: own.bounds for name, own in self.parameters.items()}
+        radii = self.equations.radii
+        values = self.equations.parameters.items()
+        return {name: Interval([value], radii.get(name)) for name, value in values}
+
+    def with_parameters(
+        self, name: str, matrix: Interval, bounds: Mapping[str, Interval]
+    ) -> Interval:
+        """An A, B, C or D, with what the named parameters add to it within these bounds."""
+        for key, parameter in self.parameters.items():
+            if (slope := parameter.slopes.get(name)) is not None:
+                offset = bounds[key].center[0] - parameter.bounds.center[0]
+                radius = None if bounds[key].radius is None else bounds[key].spread[0] * abs(slope)
+                matrix = matrix.plus(Interval(offset * slope, radius))
+        return matrix
 
     def with_varying(self, names: Iterable[str]) -> "Plant":
         """The plant with only these of its equations' parameters left open, which runs faster."""

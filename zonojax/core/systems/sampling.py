@@ -2,11 +2,15 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
+from zonojax.core.systems.expansion import Expansion, exponential, integrals
 from zonojax.core.systems.flow import Flow, Matrix
+from zonojax.core.systems.tolerances import Terms, Tolerances
 from zonojax.maths.numerics.pytrees import Description, require_values
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
@@ -30,7 +34,61 @@ class Discretisation(Description):
     B: Matrix
     E: Matrix
     sample_time: float
+    # For an uncertain plant, the radii of A and B. Its entries may vary at will within them.
+    radii: dict[str, Matrix] | None = None
     _static = ("sample_time",)
+
+    def with_rates(self, A: Interval, B: Interval, is_uncertain: bool = False) -> "Discretisation":
+        """The same with these matrices. It has radii if they have, or if it `is_uncertain`."""
+        radii = {"A": np.asarray(A.spread), "B": np.asarray(B.spread)}
+        is_exact = A.radius is None and B.radius is None and not is_uncertain
+        centers = np.asarray(A.center), np.asarray(B.center)
+        return Discretisation(*centers, self.E, self.sample_time, None if is_exact else radii)
+
+    def rates(self, name: str) -> Interval:
+        """Its A or B."""
+        return Interval(getattr(self, name), None if self.radii is None else self.radii[name])
+
+    def expanded(self, slopes: Terms) -> tuple[dict[str, Interval], Tolerances]:
+        """The sampled A and B, and their terms in the unknowns with these `slopes` on dx/dt."""
+        n, inputs = self.B.shape
+        count = len(next(iter(slopes.values()), ()))
+
+        def square(A: Any, B: Any) -> np.ndarray:
+            """With the inputs as further states, which do not move."""
+            return np.concatenate([np.c_[A, B], np.zeros((*A.shape[:-2], inputs, n + inputs))], -2)
+
+        given = (slopes.get(name, np.zeros((count, *getattr(self, name).shape))) for name in "AB")
+        radius = square(self.rates("A").spread, self.rates("B").spread)
+        rates = Expansion.of(square(self.A, self.B), radius, square(*given))
+        flow = exponential(rates, self.sample_time)
+        places = {"A": np.s_[..., :n, :n], "B": np.s_[..., :n, n:]}
+        intervals = {}
+        for name, place in places.items():
+            center = self.matrices()[name]
+            intervals[name] = Interval(
+                center, flow.radius[place] + abs(flow.center[place] - center)
+            )
+        first, second = (
+            {name: terms[place] for name, place in places.items() if len(terms)}
+            for terms in (flow.slopes, flow.curvature)
+        )
+        return intervals, Tolerances(first, second)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def intervals(self) -> dict[str, Interval]:
+        """The sampled A and B."""
+        if self.radii is None:
+            return {name: Interval(self.matrices()[name]) for name in "AB"}
+        return self.expanded({})[0]
+
+    def stray(self, sizes: ArrayLike, radii: ArrayLike | None = None) -> np.ndarray:
+        """How far the effect of terms of dx/dt can be from their effect at the centre of A.
+
+        They are at most `sizes` in absolute value, and may themselves be off by the `radii`.
+        """
+        nominal, stray = integrals(self.A, np.asarray(self.rates("A").spread), self.sample_time)
+        return stray @ sizes + (0 if radii is None else (nominal + stray) @ radii)
 
     @property
     def flow(self) -> Flow:
@@ -46,11 +104,14 @@ class Discretisation(Description):
     def gives(self, A: Interval, B: Interval, E: Matrix) -> bool:
         """Whether these are still the sampled matrices: a copy of the plant may have others."""
         require_values("sampling", self)
-        if A.radius is not None or B.radius is not None:
+        if self.radii is None and (A.radius is not None or B.radius is not None):
             return False
         # A traced matrix is equal to none.
         given: dict = {"A": A.center, "B": B.center, "E": E}
-        return all(np.array_equal(own, given[name]) for name, own in self.matrices().items())
+        pairs: list = [(own, given[name]) for name, own in self.matrices().items()]
+        if self.radii is not None:
+            pairs += zip((own.radius for own in self.intervals.values()), (A.radius, B.radius))
+        return all(np.array_equal(*pair) for pair in pairs)
 
     def effect(self, drive: Zonotope) -> Zonotope:
         """What a term of dx/dt that varies at will within this set adds to the next state."""
@@ -62,6 +123,9 @@ class Discretisation(Description):
         require_values("sampling", own)
         columns = self.E @ own.generators
         segments, remainder = _enclosure(self.flow, columns.tobytes())
+        if self.radii is not None:
+            stray = self.stray(abs(self.E @ own.center) + abs(columns).sum(axis=1))
+            remainder = np.diag(abs(remainder).sum(axis=1) + stray)
         generators = scipy.linalg.block_diag(own.generators, remainder)
         generators[len(own.center) :, : columns.shape[1]] = segments - self.flow.held @ columns
         return Zonotope(np.r_[own.center, np.zeros(len(remainder))], generators)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.model import INTERVALS, Model
+from zonojax.core.systems.stepping import follow_linear
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.random import random_bits
@@ -31,6 +32,9 @@ def draw_shapes(model: Model) -> dict[str, tuple[int, ...]]:
         shapes["parameters"] = shapes["parameter_error"] = model.scheduling.lower.shape
     if model.maps is not None:
         shapes["named_parameters"] = model.maps.parameters.shape[-1:]
+    for name in ("tolerances", "redrawn"):
+        if (unknowns := getattr(model, name)) is not None:
+            shapes[name] = (unknowns.count,)
     return shapes
 
 
@@ -68,11 +72,15 @@ class Realisation(NamedTuple):
     gains: tuple = ()
     # C, D and the bias, as they are before the sensors' gains.
     physical: tuple = ()
+    # If A, B and the disturbance give dx/dt: the time to the next state.
+    span: Float[Array, ""] | None = None
 
     @full_precision
     def next_state(self, x: Float[Array, " n"], u: Float[Array, " inputs"]) -> Float[Array, " n"]:
         if self.maps is not None:
             return jnp.asarray(self.maps.moved(x, self.gains[0] * u, self.disturbance, False))
+        if self.span is not None:
+            return follow_linear(self.A, x, self.B @ u + self.disturbance, self.span)
         return self.A @ x + self.B @ u + self.disturbance
 
     @full_precision
@@ -95,6 +103,9 @@ class Realisation(NamedTuple):
 @full_precision
 def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
     """The model with these draws."""
+    for name in ("tolerances", "redrawn"):
+        if (unknowns := getattr(model, name)) is not None:
+            model = model.fixed(unknowns, draws[name])
     scheduling, measured = model.scheduling, None
     if scheduling is not None:
         lower, upper = scheduling.lower, scheduling.upper
@@ -140,4 +151,5 @@ def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
         maps,
         (entries("actuator_gain"), sensors[:, 0]),
         (entries("C"), None if model.D is None else entries("D"), model.bias - at_u0("D")),
+        model.span,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.pytrees import namespace
 from zonojax.maths.numerics.sharding import varying_like
 
@@ -16,6 +17,9 @@ States = Float[Array, "_ *batch"] | Float[np.ndarray, "_ *batch"]
 # Past this many steps, go on only while they pay as they do on smooth rates.
 _ROUGH_STEPS = 64
 _MOST_STEPS = 4096
+# Enough for a linear plant whose fastest time constant is a ten millionth of the sample.
+_HALVINGS = 24
+_TERMS = 5
 
 
 def tolerance(path: States, size: States) -> States:
@@ -75,6 +79,21 @@ def follow(rates: Callable, x: States, span: Any, substeps: int, size: Array) ->
         while not attempt.settled:
             attempt = again(attempt)
     return x + attempt.moved
+
+
+def follow_linear(
+    A: Float[Array, "n n"], x: Float[Array, " n"], added: Float[Array, " n"], span: Float[Array, ""]
+) -> Float[Array, " n"]:
+    """The state after the span under dx/dt = A x + added, from a short series that is doubled."""
+    time = span / 2**_HALVINGS
+    constant = jnp.zeros(len(x) + 1, x.dtype)
+    short = time * jnp.vstack([jnp.c_[A, added], constant])
+    # The flow less I keeps the digits of a slow pole.
+    change = short / _TERMS
+    for order in range(_TERMS - 1, 0, -1):
+        change = (short + matmul(short, change)) / order
+    change = lax.fori_loop(0, _HALVINGS, lambda _, own: 2 * own + matmul(own, own), change)
+    return x + (matvec(change[:-1, :-1], x) + change[:-1, -1])
 
 
 def with_gradient_of(exact: Callable, smooth: Callable) -> Callable:

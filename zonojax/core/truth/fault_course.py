@@ -84,7 +84,7 @@ class FaultCourse(eqx.Module):
 
         if leads is None and not any(map(needs_a_table, injected)):
             return course if any(mode.profile for mode in injected) else cls(None, None, None)
-        if plant.sampling is None:
+        if plant.sampling is None or truths.span is not None:
             return course
         flowing = [flowing_of(plant, mode) for mode in modes]
         if leads is not None and None in flowing:

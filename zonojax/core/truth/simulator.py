@@ -42,6 +42,10 @@ class Simulator(eqx.Module):
         onset = jnp.minimum(first + delay.astype(first.dtype), last)
         return draws, coefficients, onset.astype(jnp.int32)
 
+    def tolerances(self) -> Float[Array, " p"]:
+        """The θ of this trial, within ±1, in the order of `tolerances_of`. More may follow them."""
+        return self.first_draws()[0].get("tolerances", jnp.zeros(0))
+
     def later_draws(self, step: Int[Array, ""]) -> Draws:
         """The draws of a step after 0."""
         shapes = draw_shapes(take(self.truth.models, 0))

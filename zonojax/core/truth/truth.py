@@ -17,6 +17,7 @@ from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.simulation import Draws
 from zonojax.core.truth.departures import Simulation, true_mode
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
+from zonojax.core.truth.true_models import require_constant_tolerances, true_models
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import as_bytes, take
 from zonojax.maths.numerics.random import fold_in
@@ -66,18 +67,21 @@ class Truth(eqx.Module):
     ) -> "Truth":
         """The truth in which the `modes` after the first are injected, perhaps `late`."""
         plant = with_feedthrough_for(plant, modes)
+        for mode in modes:
+            if mode.actual and (late or mode.profile):
+                require_constant_tolerances(plant, mode)
         simulated = []
         for mode in modes:
             with inside(f"mode {mode.name!r}"):
                 simulated.append(true_mode(plant, mode))
-        models = [Model.of(plant, mode) for mode in simulated]
+        models = true_models(plant, simulated)
         with inside("simulation"):
             own = Simulation.of(simulation)
             changed = [own.applied_to(plant, mode) for mode in simulated]
             is_the_model = all(map(operator.is_, changed, simulated))
             if not is_the_model:
                 before = as_bytes(models)
-                models = [Model.of(plant, mode) for mode in changed]
+                models = true_models(plant, changed)
                 is_the_model = before == as_bytes(models)
             stacked = stack_models(models)
             course = FaultCourse.of(plant, changed, stacked, steps, late, own.onset_lead)
@@ -118,7 +122,8 @@ class Truth(eqx.Module):
     @property
     def is_plain(self) -> bool:
         """Whether every step draws everything anew, as the model has it."""
-        parts = self.noise_scale, self.steady, self.course.ramps, self.sampler
+        parts: tuple = self.noise_scale, self.steady, self.course.ramps, self.sampler
+        parts += self.models.tolerances, self.models.redrawn, self.models.span
         return self.law == "bounded" and all(part is None for part in parts)
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:
@@ -154,6 +159,8 @@ class Truth(eqx.Module):
         self, plain: Draws, before: Draws | None, key: PRNGKeyArray, step: Array, injection: Array
     ) -> Draws:
         """A step's draws, from `plain` ones within the bounds and those of the step `before`."""
+        if before is not None and "tolerances" in plain:
+            plain = plain | {"tolerances": before["tolerances"]}
         if self.law == "held" and before is not None and self.sampler is None:
             return before
         if self.sampler is not None or self.law in UNBOUNDED:

@@ -92,9 +92,11 @@ def step_table(
 def in_two_parts(
     now: Realisation, late: Realisation, lead: Float[Array, ""], x: Array, u: Array
 ) -> Float[Array, " n"]:
-    """The next state of a nonlinear plant."""
+    """The next state of a plant that is simulated by its rates."""
 
     def follow(plant: Realisation, share: Array, x: Array) -> Array:
+        if plant.span is not None:
+            return plant._replace(span=share * plant.span).next_state(x, u)
         assert plant.maps is not None and plant.maps.sample_time is not None
         maps = dataclasses.replace(plant.maps, sample_time=share * plant.maps.sample_time)
         return plant._replace(maps=maps, disturbance=share * plant.disturbance).next_state(x, u)

@@ -48,6 +48,13 @@ class Interval(eqx.Module):
         """The largest absolute value of each entry."""
         return abs(self.center) + self.spread
 
+    def plus(self, other: "Interval") -> "Interval":
+        """The interval of the sums."""
+        is_exact = self.radius is None and other.radius is None
+        return Interval(
+            self.center + other.center, None if is_exact else self.spread + other.spread
+        )
+
     def hull(self, other: "Interval") -> "Interval":
         """The least interval that holds both."""
         return hull_of(*stack([(own.center, own.spread) for own in (self, other)]))

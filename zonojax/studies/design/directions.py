@@ -49,7 +49,7 @@ class _Memory(NamedTuple):
 
 def _advanced(memory: _Memory, evidence: Evidence) -> _Memory:
     window = WindowTest.slide(memory.window, evidence)
-    if window.first is None:
+    if window.first is None or window.learned is not None:
         misses = window.in_order(evidence.context.step + 1).trajectory()[1]
         return _Memory(window, -misses.ravel(), memory.center)
 

@@ -16,6 +16,7 @@ from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
+INTERVAL_KEYS = ("center", "radius", "lower", "upper")
 SET_KEYS = ("center", "radius", "generators", "lower", "upper")
 _REQUIRED = object()
 
@@ -147,9 +148,13 @@ class Section:
         """Numbers, or a table with a center and a radius, or with lower and upper."""
         if not isinstance(self.values.get(key), Mapping):
             return self.array(key, default)
-        with self.within(key, ("center", "radius", "lower", "upper")) as table:
-            center, radius = table._middle_and_radius()
-            return Interval(table.array("center") if center is None else center, radius)
+        with self.within(key, INTERVAL_KEYS) as table:
+            return table.as_interval()
+
+    def as_interval(self) -> Interval:
+        """This table as an interval: a center with a radius, or lower and upper."""
+        center, radius = self._middle_and_radius()
+        return Interval(self.array("center") if center is None else center, radius)
 
     def as_zonotope(self, size: int | None = None) -> Zonotope:
         """This table as a set: a center with a radius or generators, or lower and upper.

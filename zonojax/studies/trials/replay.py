@@ -122,7 +122,8 @@ class Replay(Record):
                 :, : bounds.shape[-1]
             ]
         sets = self.trace.estimates
-        bounds += sets.center
+        centers = sets.center if windows.bounds is None else windows.bounds.center
+        bounds += centers[..., : bounds.shape[-1]]
         observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
         return np.where(np.isinf(bounds), observed, bounds)
 

@@ -34,7 +34,10 @@ _GAINS = {KalmanGain: "kalman", ExclusionRadiusGain: "radius", ExclusionNormGain
 def recipe_of(method: Method, problem: Problem) -> Recipe | None:
     """The method for the reference loop, or None if that has not all its parts."""
     observer, rule, test = method.observer, method.input_rule, method.test
-    if any(part is not None for part in (problem.models.maps, problem.models.steady, problem.loop)):
+    models = problem.models
+    if any(
+        own is not None for own in (models.maps, models.steady, models.tolerances, problem.loop)
+    ):
         return None
     if not isinstance(observer, Predictor) or acting_class(observer) is not Predictor:
         return None

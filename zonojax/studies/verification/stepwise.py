@@ -42,7 +42,7 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
 
 
 def _stored_window_gauge(moment: Moment) -> float:
-    """For a nonlinear plant or a steady fault, whose equations the reference does not have."""
+    """For a nonlinear plant or steady unknowns, whose equations the reference does not have."""
     case, step, mode = moment
     window = window_in(case.trace.banks.tests, step + 1, mode)
     n = len(window.origin)
@@ -63,7 +63,8 @@ def _exact_margin(moment: Moment) -> float:
     if not isinstance(case.method.test, WindowTest):
         return exact_gauge(*as_set(trace.residuals, step, mode)[::-1])[0]
     problem = case.scenario.problem
-    if problem.models.maps is not None or problem.models.steady is not None:
+    models = problem.models
+    if any(part is not None for part in (models.maps, models.steady, models.tolerances)):
         return _stored_window_gauge(moment)
     count = case.method.test.instants(problem.steps, problem.models.sizes[2])
     earlier = [Moment(case, k, mode) for k in range(max(0, step + 2 - count), step + 1)]

@@ -1,0 +1,143 @@
+"""The window's steps, and the observer that learns the tolerances for it.
+
+That observer is a zonotopic Kalman filter of the state and the tolerances together. It excludes
+nothing. It only keeps a narrow box, over which the window's equations are linear to second order.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from zonojax.core.diagnosis.residual_tests import Evidence
+from zonojax.core.diagnosis.stacking import with_unknowns
+from zonojax.core.observers.corrector import correction
+from zonojax.core.systems.instant import Inclusion, Instant, reach
+from zonojax.core.systems.lifting import Lifted
+from zonojax.maths.kernels.dispatch import Needed
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.rounding import epsilon, smallest
+from zonojax.maths.numerics.safe_gradients import absolute, divide
+from zonojax.maths.sets.factored_zonotope import Factored
+from zonojax.maths.sets.interval import Interval
+from zonojax.maths.sets.reduction import Combastel
+from zonojax.maths.sets.zonotope import Zonotope
+
+# Where the filter's set is this many times as wide as the box, it starts again from the box.
+_TOO_WIDE = 3
+_GENERATORS_A_STATE = 12
+
+
+class Learned(NamedTuple):
+    """A set and a box that both hold (x, θ), given the outputs up to this step."""
+
+    joint: Zonotope
+    bounds: Interval
+
+    @property
+    def box(self) -> Zonotope:
+        """The bounds as a set."""
+        return Zonotope(self.bounds.center, jnp.diag(self.bounds.spread))
+
+
+class Link(NamedTuple):
+    """One step as a window takes it in: each instant with a set for its states, and equations."""
+
+    now: Instant
+    before: Zonotope
+    sensed_now: Inclusion
+    moving: Inclusion
+    after: Instant
+    later: Zonotope
+    sensed_after: Inclusion
+
+
+def _hull(states: Zonotope | Factored) -> Interval:
+    states = Factored.of(states)
+    radius = states.radius
+    return Interval(states.center, radius + states.factors.columns * epsilon(radius) * radius)
+
+
+def _cut(box: Interval, other: Interval) -> Interval:
+    """Their intersection. A NaN bounds nothing, and if it is empty the mode is wrong anyway."""
+
+    def ends(own: Interval) -> tuple[Array, Array]:
+        return own.center - own.spread, own.center + own.spread
+
+    (low, high), (other_low, other_high) = ends(box), ends(other)
+    low = jnp.where((other_low > low) | jnp.isnan(low), other_low, low)
+    high = jnp.where((other_high < high) | jnp.isnan(high), other_high, high)
+    rounding = lax.stop_gradient(2 * epsilon(low) * (jnp.abs(low) + jnp.abs(high)) + smallest(low))
+    cut = Interval((low + high) / 2, absolute(high - low) / 2 + rounding)
+    # An entry that nothing cuts stays as it is, or rounding would widen it at every step.
+    is_same = cut.spread >= box.spread
+    center = jnp.where(is_same, box.center, cut.center)
+    return Interval(center, jnp.where(is_same, box.spread, cut.spread))
+
+
+def _beside(states: Interval, center: Array, radius: Array) -> Interval:
+    return Interval(jnp.r_[states.center, center], jnp.r_[states.spread, radius])
+
+
+def _within_reach(learned: Learned) -> Zonotope:
+    """The filter's set, with the box in place of each row that has outgrown it or broken down."""
+    joint, bounds = learned
+    is_useful = joint.radius + jnp.abs(joint.center - bounds.center) <= _TOO_WIDE * bounds.spread
+    generators = jnp.where(is_useful[:, None], joint.generators, 0)
+    fresh = jnp.diag(jnp.where(is_useful, 0, bounds.spread))
+    return Zonotope(
+        jnp.where(is_useful, joint.center, bounds.center), jnp.hstack([generators, fresh])
+    )
+
+
+def _corrected(
+    predicted: Factored, bounds: Interval, at: Instant, count: int, kept: Needed = True
+) -> tuple[Learned, Inclusion]:
+    sensing = Lifted(at, predicted.written_out(), bounds).measurement()
+    joint = correction(predicted, sensing, at)[0]
+    # Generators are ranked by their shares of the box, which no unit changes.
+    scale: Float[Array, " n"] = lax.stop_gradient(divide(1, bounds.spread + joint.radius))
+    reduction = Combastel(jnp.diag(divide(scale, scale.max()) ** 2))
+    fitted = joint.fitted(count, reduction, kept)
+    return Learned(fitted, _cut(bounds, _hull(fitted))), sensing
+
+
+@full_precision
+def first_learned(initial_set: Zonotope, first: Instant) -> Learned | None:
+    """What is known at step 0, or None for a model without tolerances."""
+    if first.model.tolerances is None:
+        return None
+    joint = with_unknowns(initial_set, first.model.tolerances.count)
+    count = _GENERATORS_A_STATE * len(joint.center)
+    return _corrected(Factored.of(joint), _hull(joint), first, count)[0]
+
+
+def equations_at(
+    at: Instant, states: Zonotope, learned: Learned | None
+) -> tuple[Inclusion, Inclusion]:
+    """An instant's map to the output, and its step. With tolerances, the `states` include those."""
+    if learned is None:
+        return at.measurement(states), at.transition(states)
+    lifted = Lifted(at, states, learned.bounds)
+    return lifted.measurement(), lifted.transition()
+
+
+@full_precision
+def link_of(evidence: Evidence, learned: Learned | None) -> tuple[Link, Learned | None]:
+    """The step that the evidence shows, and what is known after it."""
+    now, before = evidence.now, evidence.estimate
+    after, later = evidence.after, evidence.update.state.estimate
+    if learned is None:
+        equations = equations_at(now, before, None)
+        return Link(now, before, *equations, after, later, after.measurement(later)), None
+    n = len(before.center)
+    joint = _within_reach(learned)
+    sensed_now, moving = equations_at(now, joint, learned)
+    predicted = moving.image(Factored.of(joint)).widened(moving.rounding(reach(joint)))
+    known = _beside(_hull(later), learned.bounds.center[n:], learned.bounds.spread[n:])
+    count = learned.joint.generators.shape[1]
+    bounds = _cut(known, _hull(predicted))
+    moved, sensing = _corrected(predicted, bounds, after, count, evidence.context.kept)
+    link = Link(now, learned.box, sensed_now, moving, after, moved.box, sensing)
+    return link, moved
