@@ -16,7 +16,7 @@ LIMITS = {
     "generators": 10_000,
     "steps": 1_000_000,
     "grid cells": 100_000,
-    "programs of a method": 100,
+    "programs for a grid's groups": 150,
     "trials": 2_000_000_000,
     "skipped samples in a log": 1_000_000,
     "steps in a mean": 256,

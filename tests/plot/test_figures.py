@@ -21,3 +21,14 @@ def test_a_figure_says_which_methods_are_statistical():
     for draw in zj.plot.success_maps, zj.plot.steps, zj.plot.delays, zj.plot.errors, zj.plot.costs:
         labels = [text.get_text() for text in draw(results).legends[0].get_texts()]
         assert labels == ["window", "bayes (statistical)"]
+
+
+@pytest.mark.parametrize(
+    "values, scale", [([64, 4, 8, 16], "log"), ([1, 2, 3], "linear"), ([0, 1, 10, 100], "linear")]
+)
+def test_an_axis_of_sizes_gets_whole_ticks_on_the_scale_that_spreads_it(values, scale):
+    results = Results(Outline(["a"], ["weak"], {"n": values}, 1, 3, [False], [False], False), list)
+    results.counts["trials"] += 1
+    for draw in zj.plot.success_maps, zj.plot.delays, zj.plot.errors:
+        ax = draw(results).axes[0]
+        assert ax.get_xscale() == scale and not (ax.get_xticks() % 1).any()

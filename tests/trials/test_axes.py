@@ -206,7 +206,7 @@ def test_what_cannot_work_is_refused(study):
         ({"grid": study.grid | {"order": [4, 1]}}, "order = 1.*at least the 2 states"),
         ({"grid": study.grid | {"length": [1, 2.5]}}, "length = 2.5.*whole number"),
         ({"grid": study.grid | {"horizon": [9, 3]}, "onset": 4}, "horizon = 3.*onset"),
-        ({"grid": study.grid | {"gain": [0.7], "order": range(2, 103)}}, "too many programs"),
+        ({"grid": study.grid | {"gain": [0.7], "order": range(2, 153)}}, "too many programs"),
         ({"modes": unwatched}, "order = 12.*watched in all cells"),
     ]:
         with pytest.raises(zj.InputError, match=message):

@@ -13,7 +13,7 @@ from zonojax.command.plot.figures import (
     shade,
     with_legend,
 )
-from zonojax.command.plot.rates import method_labels, over_axes
+from zonojax.command.plot.rates import along_axis, method_labels, over_axes
 from zonojax.errors import InputError
 from zonojax.studies.trials.results import Results, pooled_ends
 
@@ -87,7 +87,7 @@ def errors(results: Results) -> Figure:
             shares = counts[index] / trials[index]
             ax.plot(values, shares, marker="o", markersize=3, label=method, **line_style(index))
             shade(ax, values, intervals[:, index], index, 0.12)
-        ax.set_xlabel(literal(name))
+        along_axis(ax, name, values)
     grid[0, 0].set(ylabel="share of successes", ylim=(-0.02, 1.02))
     _error_axis(grid[0, 1].set_yscale, grid[0, 1].set_ylabel, trials.max())
     grid[0, 1].set_ylim(-0.1 / trials.max(), 1.3)

@@ -1,10 +1,11 @@
 """Figures of a study's results and of tuning."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from zonojax.command.plot.figures import (
     MAX_PANELS,
+    Axes,
     Figure,
     colour,
     line_style,
@@ -48,6 +49,22 @@ def over_axes(
     for axis, name in enumerate(names):
         counts = np.take(counts, np.argsort(grid[name]), axis=2 + axis)
     return {name: np.sort(grid[name]) for name in names}, counts
+
+
+def along_axis(ax: Axes, name: str, values: Real[np.ndarray, " values"]) -> None:
+    """Make x a grid's axis with these sorted values. Orders such as 4, 8, 16 get a log scale."""
+
+    def widest_gap(places: np.ndarray) -> float:
+        return np.diff(places).max() / np.ptp(places)
+
+    ax.set_xlabel(literal(name))
+    if 0 < 8 * values[0] <= values[-1] and widest_gap(np.log(values)) < widest_gap(values):
+        ticks = values[:: -(-len(values) // 7)]
+        ax.set_xscale("log")
+        ax.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+        ax.set_xticks([], minor=True)
+    else:
+        ax.locator_params(axis="x", nbins=6, integer=not (values % 1).any())
 
 
 def success_maps(results: Results) -> Figure:
@@ -97,8 +114,8 @@ def success_maps(results: Results) -> Figure:
             for axis, values in axes.items():
                 ax.plot(values, rates[at], marker="o", markersize=3, label=name, **style)
                 shade(ax, values, (low[at], high[at]), method, 0.15)
-                ax.set(xlabel=literal(axis), ylabel=label, ylim=(-0.02, 1.02))
-                ax.locator_params(axis="x", nbins=6)
+                ax.set(ylabel=label, ylim=(-0.02, 1.02))
+                along_axis(ax, axis, values)
             if not axes:
                 errors = np.abs([[rates[at] - low[at]], [high[at] - rates[at]]])
                 ax.barh(-method, rates[at], xerr=errors, color=colour(method))
@@ -154,11 +171,11 @@ def delays(results: Results) -> Figure:
             style = line_style(method)
             ax.plot(place, np.ravel(height), marker="o", markersize=4, label=legend, **style)
         top = max(1.0, np.nan_to_num(heights).max())
-        ax.set(
-            title=literal(title), xlabel=literal(name), ylabel=label, ylim=(-0.04 * top, 1.08 * top)
-        )
+        ax.set(title=literal(title), ylabel=label, ylim=(-0.04 * top, 1.08 * top))
         if values is None:
             ax.set_xticks([])
+        else:
+            along_axis(ax, name, values)
     return with_legend(figure)
 
 

@@ -111,8 +111,9 @@ def _scenarios(study: Study, cells: list[int]) -> Table:
 
 
 def _check_programs(count: int) -> None:
+    """Each program takes some hundreds of the 65,530 memory maps that Linux gives a process."""
     mend = "Cells that differ in sizes or parts each need their own. Give those axes fewer values."
-    check_limit("programs of a method", count, mend)
+    check_limit("programs for a grid's groups", count, mend)
 
 
 def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Groups]:
@@ -125,7 +126,7 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Groups
         with inside(f"method {name!r}"):
             own = Groups(found for table in tables for found in _batches(study, *table, designs))
         prepared[name] = own
-        _check_programs(len(own.batches))
+        _check_programs(sum(len(one.cells) for one in prepared.values() if len(one.cells) > 1))
         for cells, batch in zip(own.cells, own.batches):
             problems = [study.scenarios[cell].problem for cell in cells]
             values = [study.cells[cell] for cell in cells]
