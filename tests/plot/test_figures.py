@@ -29,6 +29,7 @@ def test_a_figure_says_which_methods_are_statistical():
 def test_an_axis_of_sizes_gets_whole_ticks_on_the_scale_that_spreads_it(values, scale):
     results = Results(Outline(["a"], ["weak"], {"n": values}, 1, 3, [False], [False], False), list)
     results.counts["trials"] += 1
+    results.counts["detected"] += 1
     for draw in zj.plot.success_maps, zj.plot.delays, zj.plot.errors:
         ax = draw(results).axes[0]
         assert ax.get_xscale() == scale and not (ax.get_xticks() % 1).any()
