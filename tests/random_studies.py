@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from helpers import box
-from simulator import ACTUATOR, SENSOR
+from simulator import ACTUATOR, EARLIER, SENSOR
 
 import zonojax as zj
 
@@ -33,6 +33,15 @@ def _bounds(true):
         names = "ABCD" if kind.has("feedthrough") else "ABC"
         terms = {name: [true.in_units(name, true.terms[name])] for name in names}
         bounds["scheduling"] = zj.Scheduling([-1], [1], [0.1], **terms)
+    if kind.has("delays"):
+        bounds |= {"input_delay": true.input_delay, "output_delay": true.output_delay}
+        bounds["earlier_inputs"] = box(EARLIER * true.u_unit, true.u0 * true.u_unit)
+    if kind.has("rounded"):
+        bounds["resolution"] = true.resolution * true.y_unit
+    if kind.has("slow"):
+        bounds["read_every"] = true.read_every
+    if kind.has("lossy"):
+        bounds["lost"] = 0.3
     return bounds
 
 

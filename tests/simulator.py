@@ -13,6 +13,8 @@ from scipy.linalg import expm
 ROWS = 70
 MODES = ("healthy", "actuator", "sensor", "signal", "matrices")
 ACTUATOR, SENSOR = (0.4, 0.6), (0.5, 0.7)
+# How far the inputs before the first row were from their rest.
+EARLIER = 0.3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class RandomPlant:
 
     With "equations", y also has 0.1 tanh x₁. With a "profile", a fault's strength jumps about
     between 0 and 1, within a sample too. A "steady" fault keeps one size, and an "early" one is
-    there from the start.
+    there from the start. "delays", "rounded", "slow" and "lossy" are about the signals.
     """
 
     def __init__(self, kind, seed):
@@ -82,6 +84,12 @@ class RandomPlant:
         self.x_unit, self.u_unit, self.y_unit = (
             10 ** (self.random.uniform(-5, 5, size) * kind.has("units")) for size in (n, m, p)
         )
+        if kind.has("delays"):
+            self.input_delay, self.output_delay = np.array([2, 1])[:m], np.array([1, 0])[:p]
+            for part in self.D, self.radii["D"], self.terms["D"]:
+                part[:, 0] = 0  # The input with a faulty gain may not feed through a delay.
+        self.resolution = size * np.array([23.7, 0])[:p] * kind.has("rounded")
+        self.read_every = np.array([3, 1])[:p] ** kind.has("slow")
 
     def _stable(self):
         n = self.kind.states
@@ -146,6 +154,25 @@ class RandomPlant:
             x = flow @ x + held @ (drive + push)
         return x
 
+    def _sensed(self, x, u, theta):
+        y = self._matrix("C", theta) @ x + self._matrix("D", theta) @ (u - self.u0) + self.y0
+        return y + self.kind.has("equations") * 0.1 * np.tanh(x[0])
+
+    def _delayed(self, name, present):
+        """Each channel's value of so many rows ago."""
+        if not self.kind.has("delays"):
+            return present
+        rows = [*self.past[name], present]
+        return np.array([rows[-1 - d][i] for i, d in enumerate(getattr(self, f"{name}_delay"))])
+
+    def _read(self, y, row):
+        """What a sensor that rounds, pauses or loses samples makes of y."""
+        y = np.array([q * round(v / q) if q else v for v, q in zip(y, self.resolution)])
+        y[row % self.read_every > 0] = np.nan
+        if self.kind.has("lossy"):
+            y[self.random.random(len(y)) < 0.3] = np.nan
+        return y
+
     def simulate(self, mode, answer=None):
         """The log as columns in the plant's units, and the first row that may show the fault.
 
@@ -167,22 +194,30 @@ class RandomPlant:
         times = np.r_[0, np.cumsum(lengths[:-1])]
         times += kind.has("stamps") * self.step * random.uniform(-0.1, 0.1, ROWS)
         x, rows, aim = self.x0 * self._signs(kind.states), [], self._signs(kind.states)
-        self.true_outputs = []
+        self.true_outputs, self.past = [], {"input": [], "output": []}
+        if kind.has("delays"):
+            self.past["input"] = list(self.u0 + EARLIER * self._signs(3, kind.inputs))
+            start = self.x0 * self._signs(kind.states)
+            self.past["output"] = [self._sensed(start, self.past["input"][0], 0.9)]
         for row, u in enumerate(inputs):
             now, theta = mode if row >= onset else "healthy", random.uniform(-0.9, 0.9)
             strength = self._strength()
-            y = self._matrix("C", theta) @ x + self._matrix("D", theta) @ (u - self.u0) + self.y0
-            y += kind.has("equations") * 0.1 * np.tanh(x[0])
-            self.true_outputs.append(y * self.y_unit)
+            sensed = self._sensed(x, self._delayed("input", u), theta)
+            self.true_outputs.append(sensed * self.y_unit)
+            y = self._delayed("output", sensed)
+            self.past["output"].append(sensed.copy())
             y[0] *= 1 + strength * (self._size(SENSOR) - 1) if now == "sensor" else 1
             signal = (now == "signal") * strength * self._signal(self._signs(1))
             y += self.v * self._signs(kind.outputs) + self.fault_F @ signal
+            y = self._read(y, row)
             if kind.has("missing") and row:
                 y[random.random(kind.outputs) < 0.1] = np.nan
             read_theta = theta + 0.1 * self._signs()
             if answer and (own := answer(y * self.y_unit, u * self.u_unit, read_theta)) is not None:
                 u = own / self.u_unit
             rows.append([*(y * self.y_unit), *(u * self.u_unit), read_theta])
+            sent, u = u, self._delayed("input", u)
+            self.past["input"].append(sent)
             aim = aim if random.random() < 0.8 else random.normal(size=kind.states)
             if kind.has("continuous"):
                 healthy = np.clip(onset - row, 0, 1) * lengths[row]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from zonojax.core.systems.continuous import discretise
 from zonojax.core.systems.mode import READINGS, Mode, Profile
 from zonojax.core.systems.nonlinear import nonlinear_plant
 from zonojax.core.systems.plant import Means, Parameter, Plant, Scheduling, Signal
+from zonojax.core.systems.signals import CHANNEL_KEYS, SIGNAL_KEYS
 from zonojax.errors import InputError, inside
 from zonojax.maths.sets.interval import Interval
 from zonojax.studies.parsing.section import INTERVAL_KEYS, SET_KEYS, Section
@@ -40,6 +42,7 @@ PLANT_KEYS = (
     "descriptor",
     "continuous",
     "sample_time",
+    *SIGNAL_KEYS,
 )
 _MODE_INTERVALS = ("actuator_gain", "sensor_gain", *"ABCD")
 _FAULTS = (*_MODE_INTERVALS, "fault")
@@ -95,6 +98,13 @@ def _parameters(parent: Section) -> dict[str, Parameter]:
     return found
 
 
+def _signals(table: Section, inputs: int) -> dict[str, Any]:
+    found = {key: table.array(key, None) for key in CHANNEL_KEYS}
+    if isinstance(table.get("earlier_inputs", None), Mapping):
+        return found | {"earlier_inputs": table.zonotope("earlier_inputs", size=inputs)}
+    return found | {"earlier_inputs": table.number("earlier_inputs", None)}
+
+
 def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     """With a `sample_time`, the equations are rates."""
     arguments, (n, inputs, outputs) = read_equations(table, sample_time is not None)
@@ -114,6 +124,7 @@ def _nonlinear(table: Section, sample_time: float | None) -> Plant:
     if "shared_noise" in table:
         arguments["shared_noise"] = _signal(table, "shared_noise", n, outputs)
     arguments["steady"] = table.flag("steady", False)
+    arguments |= _signals(table, inputs)
     table.refuse_unread("a plant with equations")
     arguments |= {"inputs": admissible, "operating_input": at_rest, "sample_time": sample_time}
     return nonlinear_plant(**arguments, **arrays)
@@ -154,6 +165,7 @@ def _plant(table: Section) -> Plant:
         means=_means(table),
         steady=table.flag("steady", False),
         parameters=_parameters(table),
+        **_signals(table, 0 if B is None else _columns(B, "B", n)),
     )
 
 

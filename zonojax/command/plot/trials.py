@@ -58,7 +58,8 @@ def replay(trial: Replay) -> Figure:
         >>> zj.plot.replay(zj.replay("four-tank", "aafd")).savefig("sets.pdf")
     """
     trace, outputs = trial.trace, trial.trace.outputs.shape[1]
-    if outputs == 1:
+    # Where a reading is missing, there is no plane to draw.
+    if outputs == 1 or np.isnan(trace.outputs[1 : trial.last_step + 1]).any():
         centers = trace.outputs[1:, None] - trace.residuals.center
         return _over_time(trial, "output", trace.outputs[1:], centers, trace.residuals.radius)
     excluded = trace.alive[:-1] & ~trace.alive[1:]
@@ -108,7 +109,9 @@ def _over_time(
     tested = (
         np.vstack([trace.alive[:1], trace.alive[:-1]])[steps] & (steps <= trial.last_step)[:, None]
     )
-    figure, grid = panels(min(centers.shape[-1], MAX_PANELS), 1, 6.0, 1.7, sharex=True)
+    # The truth has no delay lines, which come last among the states.
+    count = (centers if truth is None else truth).shape[-1]
+    figure, grid = panels(min(count, MAX_PANELS), 1, 6.0, 1.7, sharex=True)
     for index, ax in enumerate(grid[:, 0]):
         for mode, name in enumerate(trial.modes):
             at, live = (tested[:, mode], mode, index), steps[tested[:, mode]]
@@ -156,6 +159,8 @@ def residuals(trial: Replay) -> Figure:
     Examples:
         >>> zj.plot.residuals(zj.replay("four-tank", "aafd")).savefig("residuals.pdf")
     """
+    sets = trial.trace.residuals
+    is_missing = np.isnan(trial.trace.outputs[1:, None])
     return _over_time(
-        trial, "residual", None, trial.trace.residuals.center, trial.trace.residuals.radius
+        trial, "residual", None, np.where(is_missing, np.nan, sets.center), sets.radius
     )

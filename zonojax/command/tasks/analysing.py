@@ -43,6 +43,9 @@ def analyze(study: Study | str | Path, *, gain: ArrayLike | None = None) -> Anal
         )
         model = problem.model(0)
         model.require_linear("analyze")
+        model.require_every_sample("analyze")
+        if model.lag:
+            raise InputError("analyze does not take input_delay or output_delay. Run a study.")
         spreads = [getattr(getattr(model, name), "spread", 0) for name in INTERVALS]
         if model.scheduling is not None or any(map(np.any, spreads)):
             raise InputError(

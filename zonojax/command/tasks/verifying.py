@@ -91,9 +91,10 @@ def _verify_group(
     if moments := [moment for case in cases for moment in case.moments()]:
         checks += stepwise_checks(cases, moments, tolerance) + limit_checks(cases, moments)
         equations = study.plant_at(cells[0]).equations
-        checks += (
-            equation_checks(equations, moments) if equations else exact_checks(moments, tolerance)
-        )
+        if equations:
+            checks += equation_checks(equations, moments)
+        elif not study.scenarios[cells[0]].problem.models.has_gaps:
+            checks += exact_checks(moments, tolerance)
     is_plain = all(study.scenarios[cell].truth.is_plain for cell in cells)
     if is_plain and recipe_of(batch.methods[0], study.scenarios[cells[0]].problem) is not None:
         checks.append(

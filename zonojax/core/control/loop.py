@@ -15,6 +15,7 @@ from zonojax.core.control.law import Law
 from zonojax.core.control.limits import FAR, Limits, check_start
 from zonojax.core.control.tubes import STRETCHES, Reachable, Tubes, tubes_of
 from zonojax.core.gains.forecast import Context, Forecast
+from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
@@ -74,14 +75,17 @@ class Loop(eqx.Module):
         if limits is None:
             return cls(law, bounds, None, None)
         states, _, outputs = plant.sizes
+        initial_set = initial_set_of(plant, models, covers)
         with inside("limits"):
-            require_values("their proof", limits, law, bounds, models, covers, plant.initial_set)
+            require_values("their proof", limits, law, bounds, models, covers, initial_set)
             ends = Limits.of(limits).ends(outputs, states)
-            check_start(ends, take(models, 0), plant.initial_set)
+            # The delay lines have no limits.
+            ends = np.hstack([ends, np.tile([[-FAR], [FAR]], models.sizes[0] - states)])
+            check_start(ends, take(models, 0), initial_set)
         loop = cls(law, bounds, ends, None)  # type: ignore[arg-type]
         if reason_for_no_promise(loop, models) or (np.abs(ends) == FAR).all():
             return loop
-        certificates = _certificates(loop, plant.initial_set, models, covers)
+        certificates = _certificates(loop, initial_set, models, covers)
         return dataclasses.replace(loop, certificates=certificates)
 
     def limits_an_output(self, outputs: int) -> bool:
@@ -112,6 +116,8 @@ def reason_for_no_promise(loop: Loop, models: Model) -> str:
         return "the controller is your own function"
     if models.maps is not None:
         return "the plant is nonlinear"
+    if models.has_gaps:
+        return "read_every or lost leaves the controller without samples"
     return "" if models.D is None else "the plant has feedthrough"
 
 

@@ -3,6 +3,7 @@
 import functools
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -60,6 +61,8 @@ class Feedback(InputWrapper):
     """The controller, with the rule's input added as a probe while the bank is active."""
 
     loop: Loop
+    # Whether the controller sees a missing output's last reading, or else no error.
+    holds: bool = eqx.field(default=False, static=True)
 
     def init(self, problem: Problem) -> FeedbackMemory:
         law = self.loop.law
@@ -74,22 +77,27 @@ class Feedback(InputWrapper):
         input = jnp.where(situation.active, choice.input, control.alone)
         return Choice(input, memory._replace(inner=choice.memory), choice.advice)
 
-    def _error(self, sample: Sample) -> Float[Array, " outputs"]:
-        """The reference less the output, or 0 for an output that was not measured."""
-        error = self.loop.law.reference(sample.step) - sample.reading.output
-        measured = sample.reading.measured
-        return error if measured is None else jnp.where(measured, error, 0)
+    def _error(self, sample: Sample, last: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
+        """The reference less the output, given the `last` step's error."""
+        reference = self.loop.law.reference
+        error = reference(sample.step) - sample.reading.output
+        if (measured := sample.reading.measured) is None:
+            return error
+        held = last + (reference(sample.step) - reference(jnp.maximum(sample.step - 1, 0)))
+        return jnp.where(measured, error, held if self.holds else 0)
 
     def after_sample(
         self, memory: FeedbackMemory, before: Sample | None, latest: Sample
     ) -> FeedbackMemory:
         controller = memory.controller
         probe = memory.probe
+        error = self._error(latest, memory.error)
         if before is not None:
             probe = before.input - ControlStep.of(self.loop, controller, memory.error).alone
-            controller = self.loop.law.next_state(controller, self._error(before), before.input)
+            seen = error if before is latest else memory.error
+            controller = self.loop.law.next_state(controller, seen, before.input)
         inner = self.rule.after_sample(memory.inner, before, latest)
-        return FeedbackMemory(controller, self._error(latest), probe, inner)
+        return FeedbackMemory(controller, error, probe, inner)
 
 
 class SafetyFilter(InputWrapper):
@@ -136,7 +144,7 @@ def wrapped(rule: AbstractInputRule, problem: Problem, filters: bool) -> Abstrac
     if (loop := problem.loop) is not None:
         if filters and loop.certificates is not None:
             rule = SafetyFilter(rule)
-        rule = Feedback(rule, loop)
+        rule = Feedback(rule, loop, problem.models.has_gaps)
     return rule if problem.models.D is None else Delay(rule)
 
 

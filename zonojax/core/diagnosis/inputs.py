@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -17,6 +18,7 @@ from zonojax.core.diagnosis.reading import Sample
 from zonojax.core.gains.forecast import Context, Forecast
 from zonojax.core.systems.enclosures import corrected
 from zonojax.core.systems.instant import Instant
+from zonojax.core.systems.model import Model
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import InputSet
@@ -165,25 +167,36 @@ class InputSequence(AbstractInputRule):
 
 def _secant(estimate: Zonotope, now: Instant, inputs: InputSet) -> Float[Array, "outputs inputs+1"]:
     """[S, c] for a nonlinear model's next output centre, across the input set."""
-    model, maps, n, step = now.model, now.model.maps, len(estimate.center), inputs.radius + 1e-6
+    model, maps, step = now.model, now.model.maps, inputs.radius + 1e-6
     assert maps is not None
-    x = corrected(estimate, now.measurement(estimate), now.output).center
+    # Any delay lines are left out, as if the input acted and showed at once.
+    n = len(maps.size)
+    x = corrected(estimate, now.measurement(estimate), now.output).center[:n]
     u = inputs.center[:, None] + step * jnp.eye(len(now.input), len(now.input) + 1, dtype=x.dtype)
-    added = (model.disturbance.center + model.shared.center[:n])[:, None]
+    added = (model.disturbance.center[:n] + model.shared.center[:n])[:, None]
     moved = maps.moved(
         jnp.tile(x[:, None], u.shape[1]), model.actuator_gain.center[:, None] * u, added
     )
     outputs = model.sensor_gain.center[:, None] * maps.at(maps.sensing, moved, u)
     slopes = (outputs[:, :-1] - outputs[:, -1:]) / step
-    center = outputs[:, -1] - slopes @ inputs.center + model.shared.center[n:]
+    center = outputs[:, -1] - slopes @ inputs.center + model.shared.center[len(estimate.center) :]
     return jnp.nan_to_num(jnp.column_stack([slopes, center]))
+
+
+def _past_the_delays(model: Model, effect: Array, state: Array) -> tuple[Array, Array]:
+    """The next state is `effect` u + `state`. The same for when a held u shows in every output."""
+    added = jnp.column_stack([effect, model.disturbance.center + model.shared.center[: len(state)]])
+    both = jnp.column_stack([effect, state])
+    both = lax.fori_loop(0, model.lag, lambda _, last: matmul(model.A.center, last) + added, both)
+    return both[:, :-1], both[:, -1]
 
 
 class AAFDInput(AbstractInputRule):
     """Chooses the input that spreads the remaining modes' predicted outputs farthest apart.
 
     From Xu's asymptotic active fault diagnosis. It maximises the sum of the squared distances
-    between the centres of the next output sets, as the Kalman gain predicts them.
+    between the centres of the next output sets, as the Kalman gain predicts them. With delays, it
+    takes the input as held, and looks at the first outputs that they all let it reach.
 
     Examples:
         >>> method = zj.Method(input_rule=zj.AAFDInput())
@@ -202,10 +215,11 @@ class AAFDInput(AbstractInputRule):
             forecast, model = Forecast.of(estimate, now, context=context), now.model
             sensing = model.sensor_gain.center[:, None] * model.C.center
             state = forecast.state.center + forecast.kalman_gain() @ forecast.innovation
+            effect = model.B.center * model.actuator_gain.center
+            if model.lag:
+                effect, state = _past_the_delays(model, effect, state)
             center = matvec(sensing, state) + model.noise.center + model.shared.center[len(state) :]
-            return jnp.column_stack(
-                [matmul(sensing, model.B.center * model.actuator_gain.center), center]
-            )
+            return jnp.column_stack([matmul(sensing, effect), center])
 
         alive = situation.alive[:, None, None]
         centers = jnp.where(alive, each_mode(situation, next_center), 0)

@@ -20,6 +20,7 @@ from zonojax.core.gains.forecast import Context, Forecast, factored
 from zonojax.core.gains.ratio import Ratio, StableBall
 from zonojax.core.observers.interface import fitted
 from zonojax.core.systems.instant import Instant
+from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.safe_gradients import divide
 from zonojax.maths.sets.factored_zonotope import Factored
@@ -104,6 +105,11 @@ class JointInput(AbstractInputRule):
 
     def init(self, problem: Problem) -> JointMemory:
         problem.models.require_linear("JointInput")
+        if problem.models.lag:
+            raise InputError(
+                "the joint design looks one step ahead, and cannot see past input_delay or "
+                "output_delay. Use aafd or probing."
+            )
         start = fitted(
             self.open_loop_set or problem.initial_set, problem.max_generators, Combastel()
         )

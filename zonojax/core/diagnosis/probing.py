@@ -103,12 +103,13 @@ class Probing(AbstractInputRule):
 
         Args:
             problem: the problem, which needs an input set.
-            lookahead: the steps for which a candidate is taken as held.
+            lookahead: the steps for which a candidate is taken as held, past any delays.
             softness: in standard deviations, the distance over which a pair's weight falls by e.
         """
         bounds = InputBounds.of(problem.admissible_inputs())
         middle, half = (bounds.upper + bounds.lower) / 2, (bounds.upper - bounds.lower) / 2
         models = [problem.model(mode) for mode in range(len(problem.names))]
+        lookahead += problem.models.lag
         whitening, parts = _whitening(Nominal.of(models[0]), lookahead), []
         for model in models:
             plant, n = Nominal.of(model), model.sizes[0]

@@ -16,6 +16,7 @@ from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.arguments import in_float64, shaped
 from zonojax.core.systems.combining import with_combinations
+from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
@@ -42,7 +43,7 @@ class Problem(eqx.Module):
         models: the watched modes' models, stacked along a leading axis.
         covers: for a fault that may start late, models that hold both the first mode and each
             mode. The observers follow them until the alarm, so their sets hold for any onset.
-        initial_set: a set that holds x(0).
+        initial_set: a set that holds x(0), and then what any delay lines hold.
         input_set: the admissible inputs, if a method may choose them.
         given_inputs: the inputs of a passive study, one row a step; the last row is held.
         names, steps, max_generators: the modes' names, the horizon, and the size of the sets.
@@ -114,7 +115,7 @@ class Problem(eqx.Module):
             plant = eqx.tree_at(lambda own: own.D, plant, None)
         plant = with_feedthrough_for(plant, modes)
         watched = [mode for mode in modes if mode.watched]
-        count, (states, inputs, _) = len(watched), plant.sizes
+        count, inputs = len(watched), plant.sizes[1]
         plant = plant.with_varying(
             [*varying, *(name for mode in modes for name in mode.parameters)]
         )
@@ -128,6 +129,7 @@ class Problem(eqx.Module):
         _warn_of_an_unmoved_operating_point(plant, modes)
         if max_generators is None:
             max_generators = enough_generators(models[0])
+        states = models[0].sizes[0]
         if max_generators < states:
             raise InputError(
                 f"max_generators is {max_generators}. Give at least the {states} states."
@@ -160,7 +162,7 @@ class Problem(eqx.Module):
         problem = cls(
             own,
             covers,
-            plant.initial_set,
+            initial_set_of(plant, own, covers),
             admissible,
             given_inputs,
             tuple(mode.name for mode in watched),
@@ -174,7 +176,8 @@ class Problem(eqx.Module):
             return _ready_to_simulate(problem, plant, watched)
         # A sampled plant that changes its mode late does not just go from one model to the other.
         unknown = NoTruth("make this problem with Problem.of and simulated=True.")
-        return dataclasses.replace(problem, truth=unknown) if covers and plant.sampling else problem
+        needs_truth = (covers and plant.sampling) or own.channels
+        return dataclasses.replace(problem, truth=unknown) if needs_truth else problem
 
     def model(self, mode: int) -> Model:
         """The model of one mode."""
@@ -203,6 +206,7 @@ def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) ->
     says_more |= bool(plant.parameters) or (
         plant.sampling is not None and problem.models.A.radius is not None
     )
+    says_more |= problem.models.channels is not None
     if not (says_more or plant.initial_state is not None or (late and plant.sampling)):
         return problem
     try:

@@ -50,6 +50,7 @@ def _lower_bounds(generators: Any, points: Any) -> Any:
 
 def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool) -> OutputSets:
     problem.models.require_linear("a separating input")
+    problem.models.require_every_sample("a separating input")
     model = problem.model(mode).over_all_parameters()
     n, width, p = model.sizes
     A, B, g, s = model.A, model.B, model.actuator_gain, model.sensor_gain

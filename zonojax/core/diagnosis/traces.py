@@ -37,7 +37,8 @@ class Trace(NamedTuple):
 
     Attributes:
         states, true_outputs: the simulated plant's, with no noise and no sensor's gain. They are
-            None from `observe`.
+            None from `observe`. Any delay lines are further states of the `estimates` alone.
+        outputs: the readings, with NaN where one is missing.
         status, outcome: how a study's trial stood at each step, and how it ended.
         banks: the `BankState` at each step.
         pending: with feedthrough, the input that each output saw.
@@ -79,8 +80,9 @@ def begin(bank: Bank, simulator: Simulator) -> Run:
     state = simulator.init()
     plant = simulator.realised(state, jnp.int32(0))
     input = as_input(bank.first_input(plant.measured_parameters), bank.problem.models)
-    reading = Reading(plant.output(state.x, input), True, plant.measured_parameters)
-    return Run(bank.init(reading, input), input, state, plant.true_output(state.x, input))
+    output, measured, true_output = simulator.read(plant, state, jnp.int32(0), input)
+    reading = Reading(output, measured, plant.measured_parameters)
+    return Run(bank.init(reading, input), input, state, true_output)
 
 
 def advance(bank: Bank, simulator: Simulator, run: Run) -> tuple[Run, Move]:
@@ -90,9 +92,10 @@ def advance(bank: Bank, simulator: Simulator, run: Run) -> tuple[Run, Move]:
     input = as_input(choice.input, bank.problem.models)
     state = simulator.step(run.plant, run.bank.step, input)
     plant = simulator.realised(state, run.bank.step + 1)
-    reading = Reading(plant.output(state.x, pending), True, plant.measured_parameters)
+    output, measured, true_output = simulator.read(plant, state, run.bank.step + 1, pending)
+    reading = Reading(output, measured, plant.measured_parameters)
     moved, report = bank.step(run.bank, choice, reading)
-    return Run(moved, pending, state, plant.true_output(state.x, pending)), (input, report)
+    return Run(moved, pending, state, true_output), (input, report)
 
 
 def traced(
@@ -116,9 +119,10 @@ def traced(
     if (feedback := feedback_memory(runs.bank.input_memory)) is not None:
         # A step records the probe of the input that led to it or, with feedthrough, of its own.
         probes = feedback.probe[1:] if bank.problem.models.D is None else feedback.probe[:-1]
+    outputs, measured = runs.bank.reading[:2]
     trace = Trace(
         states=runs.plant and runs.plant.x,
-        outputs=runs.bank.reading.output,
+        outputs=outputs if measured is None else jnp.where(measured, outputs, jnp.nan),
         estimates=runs.bank.observers.estimate,
         alive=runs.bank.alive,
         status=None,
@@ -280,5 +284,4 @@ def _observed(bank: Bank, inputs: Float[Array, "rows inputs"], readings: Reading
         return run._replace(bank=state, pending=input), None, (run.pending, report)
 
     first = Run(bank.init(take(readings, 0), inputs[0]), inputs[0], None, None)  # type: ignore[arg-type]
-    trace = traced(bank, step, first, None, len(inputs) - 1)[0]
-    return trace._replace(outputs=readings.output)
+    return traced(bank, step, first, None, len(inputs) - 1)[0]

@@ -222,6 +222,12 @@ def _covered_output(evidence: BankEvidence) -> Float[Array, " outputs"]:
 
 def _check(problem: Problem) -> None:
     problem.models.require_linear("bounded-risk")
+    problem.models.require_every_sample("bounded-risk")
+    if problem.models.channels is not None and problem.models.channels.is_rounded:
+        raise InputError(
+            "its risk needs independent noise, which a sensor's rounding is not. "
+            "Remove resolution, or use window."
+        )
     if problem.given_inputs is None or problem.loop is not None:
         raise InputError(
             "the risk is proved only for inputs that ignore the outputs. Give them in [inputs], "

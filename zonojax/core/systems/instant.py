@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from zonojax.core.systems.enclosures import corrected, output_line, state_line
+from zonojax.core.systems.delayed_equations import output_line, state_line
+from zonojax.core.systems.enclosures import corrected
 from zonojax.core.systems.model import Model, Sizes
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
@@ -198,7 +199,7 @@ class Instant(eqx.Module):
         maps = self.model.maps
         assert maps is not None
         delays = None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
-        line = state_line(maps, states, over, drive, leeway, additive, delays)
+        line = state_line(self.model, states, over, drive, leeway, additive, delays)
         first_parameter = additive.generators.shape[1] + len(drive)
         if maps.sample_time is not None:
             # The line has the signals. Zeros keep the places of those shared with the output.
@@ -223,7 +224,7 @@ class Instant(eqx.Module):
         columns, line_box, first_parameter = [additive.generators], None, None
         if model.maps is not None:
             first_parameter = additive.generators.shape[1] + len(u)
-            line = output_line(model.maps, states.written_out(), u)
+            line = output_line(model, states.written_out(), u)
             C, D, direct = Interval(line.matrix), None, line.center
             curved = absolute(line.columns).sum(axis=1)
             columns.append(gain.center[:, None] * line.columns)

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from zonojax.core.systems.delays import with_signals
 from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
 from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.mode import Intervals, Mode, with_feedthrough_for
 from zonojax.core.systems.operating_point import with_output_shift
 from zonojax.core.systems.parameters import Tolerance, as_terms, tolerances_of
 from zonojax.core.systems.plant import Plant, Scheduling
+from zonojax.core.systems.signals import Channels
 from zonojax.core.systems.tolerances import Terms, Tolerances, with_equal_shapes
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import full_precision
@@ -72,6 +74,8 @@ class Model(eqx.Module):
     # if the state's equation gives dx/dt, the sample time.
     redrawn: Tolerances | None = None
     span: Float[Array, ""] | None = None
+    # The plant's delays, whose lines are the last states, and whether its sensors round or pause.
+    channels: Channels | None = eqx.field(default=None, static=True, kw_only=True)
 
     @classmethod
     @full_precision
@@ -85,7 +89,8 @@ class Model(eqx.Module):
             own = with_output_shift(plant, mode.intervals(plant), mode)
             dynamics = dynamics_of(plant, mode, own, unevenness)
             bounds = mode.parameter_bounds(plant)
-            return assemble(plant, dynamics, own, bounds, tolerances_of(plant, mode))
+            model = assemble(plant, dynamics, own, bounds, tolerances_of(plant, mode))
+            return with_signals(model, plant, own.get("output_shift"))
 
     @classmethod
     @full_precision
@@ -105,13 +110,33 @@ class Model(eqx.Module):
             before, after = first.parameter_bounds(plant), second.parameter_bounds(plant)
             parameters = {name: before[name].hull(after[name]) for name in before}
             tolerances = tolerances_of(plant, first, None if first is second else second)
-            return assemble(plant, dynamics, own, parameters, tolerances)
+            model = assemble(plant, dynamics, own, parameters, tolerances)
+            # An uneven step's cover keeps the old gain, and a delay line must hold the new one too.
+            entering = own["actuator_gain"].hull(other["actuator_gain"]) if unevenness else None
+            return with_signals(model, plant, own.get("output_shift"), entering)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
         """The numbers of states, inputs and outputs."""
         states, inputs = self.B.center.shape[-2:]
         return states, inputs, self.C.center.shape[-2]
+
+    @property
+    def lag(self) -> int:
+        """The most steps that the plant's delays put between an input and its reading."""
+        return 0 if self.channels is None else self.channels.lag
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the plant's sensors are slow, or lose samples."""
+        return self.channels is not None and self.channels.has_gaps
+
+    def require_every_sample(self, what: str) -> None:
+        """Refuse slow sensors and lost samples, for something that counts on every output."""
+        if self.has_gaps:
+            raise InputError(
+                f"{what} needs every output at every step. Remove read_every and lost."
+            )
 
     def require_linear(self, what: str) -> None:
         """Refuse a nonlinear plant, for something that works on its matrices."""

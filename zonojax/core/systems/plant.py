@@ -21,6 +21,7 @@ from zonojax.core.systems.arguments import (
 )
 from zonojax.core.systems.equations import Equations
 from zonojax.core.systems.sampling import Discretisation
+from zonojax.core.systems.signals import checked_signals
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import Description, is_traced, namespace
 from zonojax.maths.sets.input_sets import Ball, Polytope
@@ -216,6 +217,13 @@ class Plant(Description):
         means: further bounds, on the error's `Means`. Only logs and the `Monitor` use them.
         sample_time: the time between samples, if it is known. The matrices are in discrete time
             all the same. A controller's sample time must agree with it.
+        input_delay, output_delay: whole steps. Like the next three, one number for each channel,
+            or one for all.
+        resolution: the step to which each reading is rounded; 0 for none.
+        read_every: each output is read at the multiples of this step.
+        lost: the chance that a simulated reading is lost. The guarantee holds for any losses.
+        earlier_inputs: with an input delay, a zonotope that holds the inputs before step 0. One
+            number is a radius about the operating input.
         equations: set by `nonlinear_plant`. The matrices are then only a linearisation.
         sampling: set by `discretise`, so that the plant's modes can be sampled as it was.
 
@@ -249,7 +257,13 @@ class Plant(Description):
     parameters: dict[str, Parameter] = dataclasses.field(default_factory=dict)
     equations: Equations | None = dataclasses.field(default=None, repr=False)
     sampling: Discretisation | None = dataclasses.field(default=None, repr=False)
-    _static = ("sample_time", "equations", "steady")
+    input_delay: Any = None
+    output_delay: Any = None
+    earlier_inputs: Any = None
+    resolution: Any = None
+    read_every: Any = None
+    lost: Any = None
+    _static = ("sample_time", "equations", "steady", "input_delay", "output_delay", "read_every")
 
     def __post_init__(self) -> None:
         n = len(as_interval(self.A, "A", None, None).center)
@@ -301,6 +315,7 @@ class Plant(Description):
         if not isinstance(self.inputs, Zonotope | Polytope | Ball | None):
             checked["inputs"] = as_zonotope(self.inputs, "inputs", inputs)
         vars(self).update(checked)
+        vars(self).update(checked_signals(self))
         self._check_that_the_parts_fit()
 
     def _checked_parameters(self, *sizes: int) -> dict[str, Parameter]:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from zonojax.core.systems.simulation import Draws, Realisation, draw, draw_shapes, realise
+from zonojax.core.truth.true_signals import Past
 from zonojax.core.truth.truth import Truth
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.pytrees import take
@@ -20,6 +21,7 @@ class PlantState(NamedTuple):
     x: Float[Array, " n"]
     draws: Draws
     onset: Int[Array, ""]
+    past: Past | None = None
 
 
 class Simulator(eqx.Module):
@@ -57,19 +59,42 @@ class Simulator(eqx.Module):
         x = self.truth.initial_state
         if x is None:
             x = self.initial_set.center + matvec(self.initial_set.generators, coefficients)
+            x = x[: self.truth.models.sizes[0]]  # A problem's set has the delay lines too.
         draws = self.truth.drawn(plain, None, self.key, jnp.int32(0), self.injection)
-        return PlantState(jnp.asarray(x), draws, onset)
+        state = PlantState(jnp.asarray(x), draws, onset)
+        if (signals := self.truth.signals) is None:
+            return state
+        plant = self.realised(state, jnp.int32(0))
+        at_vertices = jnp.asarray(self.truth.at_vertices)
+        return state._replace(past=signals.first_past(plant, state.x, self.key, at_vertices))
 
     def realised(self, state: PlantState, step: Int[Array, ""]) -> Realisation:
         """The plant's equations at this step."""
         model = self.truth.course.model(self.truth.models, self.injection, step - state.onset)
         return realise(model, self.truth.scaled(state.draws), step)
 
+    def read(
+        self, plant: Realisation, state: PlantState, step: Int[Array, ""], input: Array
+    ) -> tuple[Float[Array, " outputs"], Bool[Array, " outputs"] | bool, Float[Array, " outputs"]]:
+        """The readings while this input is sent, which of them are there, and the true output."""
+        signals = self.truth.signals
+        if signals is None or state.past is None:
+            return plant.output(state.x, input), True, plant.true_output(state.x, input)
+        arriving = signals.arriving(state.past, input)
+        output = signals.reading(plant, state.past, state.x, arriving)
+        return output, signals.measured(self.key, step), plant.true_output(state.x, arriving)
+
     def step(
         self, state: PlantState, step: Int[Array, ""], input: Float[Array, " inputs"]
     ) -> PlantState:
         """The plant at `step` + 1."""
         truth = self.truth
+        past = state.past
+        if truth.signals is not None and past is not None:
+            sent = input
+            input = truth.signals.arriving(past, sent)
+            true_output = self.realised(state, step).true_output(state.x, input)
+            past = truth.signals.moved(past, sent, true_output)
         times = step, state.onset
         acting = truth.scaled(state.draws)
         x = truth.course.next_state(
@@ -77,4 +102,4 @@ class Simulator(eqx.Module):
         )
         plain = self.later_draws(step + 1)
         draws = truth.drawn(plain, state.draws, self.key, step + 1, self.injection)
-        return PlantState(x, draws, state.onset)
+        return state._replace(x=x, draws=draws, past=past)

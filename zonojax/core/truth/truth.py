@@ -14,10 +14,12 @@ from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.signals import without_signals
 from zonojax.core.systems.simulation import Draws
 from zonojax.core.truth.departures import Simulation, true_mode
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
 from zonojax.core.truth.true_models import require_constant_tolerances, true_models
+from zonojax.core.truth.true_signals import TrueSignals
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import as_bytes, take
 from zonojax.maths.numerics.random import fold_in
@@ -55,6 +57,8 @@ class Truth(eqx.Module):
     at_vertices: Bool[Numbers, ""] | np.bool_ = np.False_
     law: str = eqx.field(default="bounded", static=True)
     sampler: Sampler | None = eqx.field(default=None, static=True)
+    # The `models` have none of these.
+    signals: TrueSignals | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(
@@ -70,6 +74,8 @@ class Truth(eqx.Module):
         for mode in modes:
             if mode.actual and (late or mode.profile):
                 require_constant_tolerances(plant, mode)
+        signals = TrueSignals.of(plant)
+        plant = without_signals(plant)
         simulated = []
         for mode in modes:
             with inside(f"mode {mode.name!r}"):
@@ -98,6 +104,7 @@ class Truth(eqx.Module):
             within_model=np.array(is_the_model and scale <= 1 and own.sampler is None),
             same_dynamics=np.array(is_the_model),
             sampler=own.sampler,
+            signals=signals,
         )
 
     @classmethod
@@ -123,7 +130,7 @@ class Truth(eqx.Module):
     def is_plain(self) -> bool:
         """Whether every step draws everything anew, as the model has it."""
         parts: tuple = self.noise_scale, self.steady, self.course.ramps, self.sampler
-        parts += self.models.tolerances, self.models.redrawn, self.models.span
+        parts += self.models.tolerances, self.models.redrawn, self.models.span, self.signals
         return self.law == "bounded" and all(part is None for part in parts)
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:

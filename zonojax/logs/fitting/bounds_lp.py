@@ -65,6 +65,8 @@ class Programme:
         sensed = np.abs(x @ model.C.center.T + direct)
         deviation = np.abs(u - np.asarray(model.operating_input))
         in_output = 0 * sensed + model.output_box(np.abs(x), deviation, sensed)
+        if model.channels is not None and model.channels.is_rounded:
+            in_output += model.noise.generators[:, -outputs:].sum(axis=1)
         actuators = np.pad(model.B.center, ((0, outputs), (0, 0)))
         columns = np.hstack([actuators, np.eye(n + outputs), model.shared.generators])
         shared = np.ones((len(u), model.shared.generators.shape[1]))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.dynamics import disturbance_matrix
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model
@@ -19,6 +20,7 @@ from zonojax.logs.fitting.mean_bounds import Place, bound_means, settled_errors,
 from zonojax.logs.reading.log import Log, Samples, rows_in_words
 from zonojax.logs.reading.prediction import Box
 from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.records import Record
 from zonojax.studies.parsing.toml_text import toml_lines
@@ -171,7 +173,12 @@ def calibrate_bounds(
     model, E = Model.of(plant, mode), disturbance_matrix(plant, mode)
     if means:
         model.require_linear("a bound on means")
-    (n, count), initial = E.shape, plant.initial_set
+    if model.lag and (means or model.maps is not None):
+        raise InputError(
+            "with input_delay or output_delay, calibration takes no equations or means."
+        )
+    E = np.pad(E, ((0, model.sizes[0] - len(E)), (0, 0)))
+    (n, count), initial = E.shape, initial_set_of(plant, stack([model]))
     entries = scipy.linalg.block_diag(E, plant.F)
     nominal = Nominal.of(model)._replace(E=entries[:n], F=entries[n:])
     logs, aside = [log.samples(plant) for log in named.values()], list[Place]()

@@ -122,7 +122,7 @@ class Sizer:
         plain = modes[0].fault is None and modes[0].sensor_gain is None
         self.stated: dict[str, tuple[Range, ...]] = {}
         linear = plant.scheduling is None and plant.equations is None
-        if plain and linear and (plant.means or (exact and not uneven)):
+        if plain and linear and not model.lag and (plant.means or (exact and not uneven)):
             found = {name: _stated_ranges(plant, modes[0], m) for name, m in self.modes.items()}
             self.stated = {name: ranges for name, ranges in found.items() if ranges}
         self.lengths = plant.means.lengths if plant.means else _LENGTHS

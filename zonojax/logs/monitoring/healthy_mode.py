@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zonojax.core.systems.delays import lines_of
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.plant import Means
@@ -94,9 +95,18 @@ class ModelDetector:
     def any_state(self, row: int) -> Box:
         """A box for the state at a row, whatever has happened before."""
         model = self.setup.model
-        if model.maps is not None and model.maps.domain is not None:
-            lower, upper = np.asarray(model.maps.domain)
-            return Box((lower + upper) / 2, (upper - lower) / 2)
+        if model.maps is None or model.maps.domain is None:
+            return self._wide_box(row)
+        lower, upper = np.asarray(model.maps.domain)
+        domain = Box((lower + upper) / 2, (upper - lower) / 2)
+        if not model.lag:
+            return domain
+        return Box(
+            *(np.r_[own, wide[len(own) :]] for own, wide in zip(domain, self._wide_box(row)))
+        )
+
+    def _wide_box(self, row: int) -> Box:
+        model = self.setup.model
         plant = Nominal.of(model)
         states, outputs = plant.scales()
         samples = self.rows.between(row, row + _BLOCK_ROWS)
@@ -104,6 +114,11 @@ class ModelDetector:
         driven = np.abs(samples.inputs @ plant.B.T + model.disturbance.center)
         center, radius = self.setup.initial
         radius = radius + states * (1 + seen.max()) + driven.max(axis=0)
+        if model.channels is not None and model.lag:
+            lines = lines_of(model.channels)
+            sent = self.rows.between(max(row - model.lag, self.rows.first), row + 1).inputs
+            largest = np.abs(sent).max(axis=0) + np.abs(model.operating_input)
+            radius += (lines.inputs.whole + lines.sizes.whole) @ largest
         return Box(center, np.asarray(_RESTART_FACTOR * (np.abs(center) + radius)))
 
     def _revive(self) -> None:

@@ -28,6 +28,7 @@ from zonojax.logs.monitoring.unwatched import UnwatchedRows
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import Box
+from zonojax.logs.reading.slow_sensors import check_not_held
 from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime.devices import sequentially
 from zonojax.studies.trials.study import MethodLike
@@ -71,7 +72,7 @@ class ModelMonitor:
             start = Start(problem.loop, problem.models, problem.names)
             check_starts([start], "float64", method.filter)
         model = problem.model(0)
-        initial = Box.around(plant.initial_set)
+        initial = Box.around(problem.initial_set)
         sizer = Sizer(plant, modes, model, unevenness > 0)
         steady = frozenset(mode.name for mode in modes if mode.steady)
         self.setup = Setup(problem.names, model, plant.means, initial, sizer, steady)
@@ -180,6 +181,9 @@ class ModelMonitor:
         """Returns the first mode's band in the rows after its first alarm, with its first row."""
         detector = self._detector
         rows = detector.rows
+        if (read_every := self.setup.sizer.plant.read_every) is not None:
+            last = [rows.between(rows.end - 1, rows.end).outputs] if rows.end else []
+            check_not_held(np.vstack([*last, samples.outputs]), read_every)
         self._lapses.look_at(rows.end, samples.outputs, samples.parameters)
         samples = self._with_doubts(samples)
         rows.append(samples)

@@ -20,8 +20,14 @@ def allowing_for(plant: Plant, rounding: Float[np.ndarray, " signals"]) -> Plant
         return plant
     into_states = np.abs(np.c_[plant.means.gain, plant.B.center]) @ rounding
     added = rounding[: len(C)] + np.add.reduceat(into_states, C.argmax(axis=1))
+    # The model's noise already has half a step of any resolution. The means have no noise.
+    declared = (
+        0 if plant.resolution is None else np.minimum(plant.resolution / 2, rounding[: len(C)])
+    )
     return dataclasses.replace(
         plant,
-        disturbance=Zonotope.box(plant.disturbance.radius + added, plant.disturbance.center),
+        disturbance=Zonotope.box(
+            plant.disturbance.radius + added - declared, plant.disturbance.center
+        ),
         means=dataclasses.replace(plant.means, radius=plant.means.radius + added),
     )

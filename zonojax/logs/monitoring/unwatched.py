@@ -5,6 +5,7 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.signals import Channels
 from zonojax.logs.monitoring.bank_runner import Band
 
 # Bounds are too wide at this many times their narrowest, if they also dwarf the output.
@@ -21,9 +22,11 @@ class UnwatchedRows:
     def __init__(self, plant: Plant) -> None:
         states, _, outputs = plant.sizes
         # After a start or a gap, the bounds need about this many rows to narrow.
-        self._settling_rows = states + 2
+        channels = Channels.of(plant)
+        self._settling_rows = states + 2 + (channels.lag if channels else 0)
         self._lowest, self._highest = np.full((2, outputs), np.nan)
         noise = np.asarray((plant.F @ plant.noise).radius)
+        noise = noise + (0 if plant.resolution is None else plant.resolution / 2)
         self._narrowest = np.full(outputs, np.nan)
         self._recent = np.zeros((RECENT_ROWS - 1, outputs))
         self._widest = np.full(outputs, np.inf)

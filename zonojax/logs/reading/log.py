@@ -11,6 +11,7 @@ from zonojax.core.systems.dynamics import continuous_sample_time
 from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
+from zonojax.logs.reading.slow_sensors import fresh_readings
 from zonojax.logs.reading.time_grid import Grid
 from zonojax.studies.parsing.lazy_pandas import pandas
 from zonojax.wording import plural
@@ -90,7 +91,8 @@ class Log(NamedTuple):
         """Every sample. In a skipped one the input lies between those of the rows around it."""
         grid, sample_time = self.grid, continuous_sample_time(plant)
         if grid is None or not (grid.skipped or (grid.unevenness and sample_time)):
-            return Samples(self.outputs, self.inputs, self.parameters)
+            outputs = fresh_readings(self.outputs, plant.read_every)
+            return Samples(outputs, self.inputs, self.parameters)
         every = np.arange(grid.samples[-1] + 1)
         before = np.searchsorted(grid.samples, every, side="right") - 1
         skipped = grid.samples[before] < every
@@ -103,6 +105,7 @@ class Log(NamedTuple):
         spread = np.abs(ends[1] - ends[0]) / 2
         doubts = StepUncertainty(spread, *delays, skipped.astype(float))  # type: ignore
         outputs = np.where(skipped[:, None], np.nan, self.outputs[before])
+        outputs = fresh_readings(outputs, plant.read_every)
         return Samples(outputs, (ends[0] + ends[1]) / 2, parameters, doubts)
 
 

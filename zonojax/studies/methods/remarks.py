@@ -107,6 +107,7 @@ def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> di
         f"the noise is {sampling}, not Gaussian": not is_gaussian and truth.sampler is None,
         "the noise has another variance than it assumes": is_gaussian and other_variance,
         "the plant is nonlinear": scenario.problem.models.maps is not None,
+        "the readings are rounded": truth.signals is not None and truth.signals.channels.is_rounded,
         "the initial state is fixed": start is not None
         and bool(np.any(start != scenario.problem.initial_set.center)),
         "its filters merge all onsets of a late fault": scenario.problem.covers is not None,

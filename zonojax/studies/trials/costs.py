@@ -98,5 +98,6 @@ class CostModel(eqx.Module):
 def _breaks_limits(problem: Problem, x: Array, y: Array) -> Bool[Array, ""]:
     if problem.loop is None or problem.loop.limits is None:
         return jnp.array(False)
-    signals, (lower, upper) = jnp.concatenate([y, x]), problem.loop.limits
+    signals = jnp.concatenate([y, x])
+    lower, upper = problem.loop.limits[:, : len(signals)]
     return ~((lower <= signals) & (signals <= upper)).all()

@@ -125,7 +125,7 @@ class Replay(Record):
         centers = sets.center if windows.bounds is None else windows.bounds.center
         bounds += centers[..., : bounds.shape[-1]]
         observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
-        return np.where(np.isinf(bounds), observed, bounds)
+        return np.where(np.isinf(bounds), observed[..., : bounds.shape[-1]], bounds)
 
     def __repr__(self) -> str:
         lines = [

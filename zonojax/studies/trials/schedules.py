@@ -71,6 +71,8 @@ def shares_sets(problem: Problem, method: Method) -> bool:
     if not method.input_rule.is_open_loop(problem):
         grow_with_state += grow_with_input
     varying = [problem.covers, problem.loop, models.scheduling, models.maps, *grow_with_state]
+    if models.has_gaps:
+        return False
     return not method.observer.shape_follows_data and all(part is None for part in varying)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Options
+from zonojax.core.diagnosis.bank import NO_ALARM, Bank, Method, Options
 from zonojax.core.diagnosis.traces import Move, Run, Trace, advance, begin, traced
 from zonojax.core.truth.simulator import Simulator
 from zonojax.maths.numerics.precision import full_precision
@@ -132,7 +132,7 @@ class Trial(eqx.Module):
         if self.stops_at_verdict:
             run = run._replace(bank=run.bank._replace(active=undecided & wanted))
         run, move = advance(self.bank, self.simulator, run)
-        status = self._status(run.bank, outcome.onset)
+        status = self._status(run, outcome.onset)
         verdict = status, run.bank.step, run.bank.alarm_step, outcome.onset
         seen = move[0], run.plant.x, run.true_output, run.bank.step
         cost = self.scenario.cost_model.added(self.scenario.problem, before, undecided, *seen)
@@ -142,11 +142,14 @@ class Trial(eqx.Module):
         )
         return TrialState(run, self._tally(select(undecided, verdict, outcome[:4]), cost)), move
 
-    def _status(self, state: BankState, onset: Int[Array, ""]) -> Int[Array, ""]:
+    def _status(self, run: Run, onset: Int[Array, ""]) -> Int[Array, ""]:
+        state = run.bank
         injected = self.scenario.injected[self.injection]
         watched, alarm = injected != UNWATCHED, state.alarm_step != NO_ALARM
         wrong = (watched & ~state.alive[injected]) | (alarm & (state.alarm_step < onset))
         failed = state.broken.any() | ~all_finite(state.reading.output)
+        if self.scenario.problem.models.has_gaps:  # A NaN would pass for a missing sample.
+            failed |= ~all_finite(run.true_output)
         alarm_suffices = self.scenario.stops_at_alarm | ~watched
         is_guaranteed = self.scenario.truth.within_model & self.method.is_certain
         endings = {

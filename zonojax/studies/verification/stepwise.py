@@ -31,8 +31,8 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
         for step in range(int(last) + 1):
             center, generators = as_set(case.trace.estimates, step, mode)
             if np.isfinite(generators).all():
-                offset = np.asarray(case.trace.states[step]) - center
-                gauges.append(exact_gauge(generators, offset)[0])
+                x = np.asarray(case.trace.states[step])
+                gauges.append(exact_gauge(generators[: len(x)], x - center[: len(x)])[0])
     worst = np.nanmax(gauges)
     return Check(
         "true state in its set",
@@ -124,7 +124,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
     if given or problem.input_set is None:
         return []
     spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
-    spreads &= problem.models.maps is None and problem.loop is None
+    spreads &= problem.models.maps is None and problem.loop is None and not problem.models.lag
     outside, shortfall = 0, 0.0
     for case in cases:
         inputs = case.scenario.problem.admissible_inputs()
@@ -151,6 +151,11 @@ def stepwise_checks(cases: list[Case], moments: list[Moment], tolerance: float) 
     """Soundness of sets and verdicts, and agreement of sets and inputs within `tolerance`."""
     covered = [case for case in cases if case.scenario.truth.within_model]
     checks = [_state_is_enclosed(covered)] if covered else []
+    if cases[0].scenario.problem.models.has_gaps:
+        return [
+            *checks,
+            Check("exact comparisons", "none, as the reference needs every sample", None),
+        ]
     # These tests go beyond the residual set, so its gauge says nothing of them.
     if not isinstance(cases[0].method.test, AbstractBankTest | EllipsoidTest):
         checks += _verdicts(moments, 10 * tolerance)

@@ -1,0 +1,73 @@
+"""The enclosures of a nonlinear model with delays. Its maps know only the plant's own states."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from zonojax.core.systems import enclosures
+from zonojax.core.systems.delays import Lines, lines_of
+from zonojax.core.systems.enclosures import Line
+from zonojax.core.systems.model import Model
+from zonojax.maths.numerics.rounding import epsilon
+from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.zonotope import Zonotope
+
+
+def _lines(model: Model, like: Array) -> Lines | None:
+    if model.channels is None or not model.channels.lag:
+        return None
+    own, *others = lines_of(model.channels)
+    cast = (line._make(part.astype(like.dtype) for part in line) for line in others)
+    return Lines(own.astype(like.dtype), *cast)
+
+
+def _own(states: Zonotope, lines: Lines) -> Zonotope:
+    count = lines.own.shape[1]
+    return Zonotope(states.center[:count], states.generators[:count])
+
+
+def _in_rows(rows: np.ndarray, line: Line, lines: Lines) -> Line:
+    """An enclosure over the plant's own states, over all states and moved to these rows."""
+    line = line._replace(matrix=line.matrix @ lines.own.T)
+    return Line(*(rows.astype(lines.own.dtype) @ part for part in line))
+
+
+def output_line(model: Model, states: Zonotope, u: Array) -> Line:
+    """The outputs, of which the delayed ones are the ends of their lines."""
+    assert model.maps is not None
+    if (lines := _lines(model, states.center)) is None:
+        return enclosures.output_line(model.maps, states, u)
+    present = enclosures.output_line(model.maps, _own(states, lines), u)
+    line = _in_rows(lines.outputs.direct, present, lines)
+    return line._replace(matrix=line.matrix + lines.outputs.end)
+
+
+def state_line(
+    model: Model,
+    states: Zonotope,
+    over: Zonotope,
+    u: Array,
+    leeway: Array,
+    signals: Zonotope,
+    delays: tuple[Array, Array] | None,
+) -> Line:
+    """As in `enclosures`. A delayed input lies anywhere in the range of its line's end."""
+    maps = model.maps
+    assert maps is not None
+    if (lines := _lines(model, states.center)) is None:
+        return enclosures.state_line(maps, states, over, u, leeway, signals, delays)
+    inputs = lines.inputs
+    radius = over.radius * (1 + over.generators.shape[1] * epsilon(u))
+    arriving = inputs.direct @ u + inputs.end @ over.center
+    doubt = inputs.direct @ leeway + inputs.end @ radius
+    own, narrowed, added = (_own(part, lines) for part in (states, over, signals))
+    moved = enclosures.state_line(maps, own, narrowed, arriving, doubt, added, delays)
+    line = _in_rows(lines.own, moved, lines)
+    shift = lines.wiring["A"].astype(u.dtype)
+    sent = Line(shift, inputs.head @ u, 0, inputs.head @ leeway, inputs.head @ absolute(u))  # type: ignore[arg-type]
+    parts = [line, sent]
+    if lines.outputs.head.any():
+        sensed = _in_rows(lines.outputs.head, enclosures.output_line(maps, narrowed, u), lines)
+        box = sensed.box + absolute(sensed.columns).sum(axis=1)
+        parts.append(sensed._replace(columns=jnp.zeros_like(line.columns), box=box))
+    return Line._make(map(sum, zip(*parts)))
