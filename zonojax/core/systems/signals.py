@@ -48,6 +48,13 @@ class Channels(NamedTuple):
         return max(self.input_delay, default=0) + max(self.output_delay)
 
 
+def state_count(plant: "Plant") -> int:
+    """The number of states of the plant's models, with those of the delay lines."""
+    if (channels := Channels.of(plant)) is None:
+        return plant.sizes[0]
+    return channels.states + sum(channels.input_delay + channels.output_delay + channels.size_delay)
+
+
 def _for_each(values: object, name: str, count: int) -> Any:
     """One number for each channel, from as many or from one for all."""
     if count == 0:

@@ -22,6 +22,7 @@ from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.signals import state_count
 from zonojax.core.truth.departures import Simulation
 from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Truth
 from zonojax.errors import InputError, inside, unknown
@@ -322,7 +323,7 @@ class Study:
     def _scenario(self, cell: int, late_onset: bool, defaults: dict[int, int]) -> Scenario:
         """The first cell with so many states adds its size of the sets to the `defaults`."""
         plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
-        steps, states = self.steps_at(cell), plant.sizes[0]
+        steps, states = self.steps_at(cell), state_count(plant)
         max_generators = self.max_generators_at(cell)
         problem = Problem.of(
             plant,
