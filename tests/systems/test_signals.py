@@ -268,6 +268,24 @@ def test_methods_that_cannot_take_a_signal_say_so(signals, method, complaint):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_window_learns_tolerances_through_the_delays(continuous):
+    def rate(steady):
+        gain = zj.Parameter(zj.Interval(0, 0.15), B=B, C=0.1 * C.T, A=0.1 * A)
+        own = BOUNDS | REST | DELAYS | {"resolution": 0.01, "lost": 0.1, "steady": steady}
+        plant = zj.Plant(A - continuous * np.eye(2), B, C, parameters={"gain": gain}, **own)
+        modes = [MODES[0], zj.Mode("weak", actuator_gain=[0.95, 1])]
+        plant, modes = zj.discretise(plant, modes, 0.7) if continuous else (plant, modes)
+        inputs = U0 + np.random.default_rng(0).choice([-1, 1], (24, 2))
+        study = STUDY.replace(plant=plant, modes=modes, inject=["weak", "healthy"], inputs=inputs)
+        results = zj.run(study, methods=["window"], trials=32)
+        assert_sound(results)
+        return results.rate("window", "weak")
+
+    assert rate(True) > rate(False) + 0.3
+
+
+@pytest.mark.slow
 def test_a_truth_that_breaks_down_is_no_missing_sample():
     plant = plant_with(lost=0.1)
     broken = zj.Simulation(sampler=lambda key, step, last: jnp.nan + last)

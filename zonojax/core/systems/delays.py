@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from zonojax.core.systems.plant import Plant, Scheduling
 from zonojax.core.systems.signals import Channels
+from zonojax.core.systems.tolerances import Tolerances
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import namespace, require_values
 from zonojax.maths.sets.interval import Interval
@@ -161,6 +162,9 @@ def _delayed(model: "Model", channels: Channels) -> "Model":
     changes["shared"] = np.delete(both, np.s_[channels.states : len(lines.own)], 1) @ model.shared
     if model.scheduling is not None:
         changes["scheduling"] = _scheduling(model.scheduling, lines)
+    if (tolerances := model.tolerances) is not None and model.maps is None:
+        terms = tolerances.slopes, tolerances.curvature
+        changes["tolerances"] = Tolerances(*map(lines.placed, terms))
     if model.slope is not None:
         changes["slope"] = _slope(model.slope, lines)
     return dataclasses.replace(model, **changes)
