@@ -108,6 +108,8 @@ BREAKS = [
           "gain.magnitude, units)", "gain.magnitude)", LIMITS),
     Break("the filter ignores the set's radius", "core/control/safety_filter.py",
           "(radii[n:] + rounding)", "rounding", LIMITS),
+    Break("the tubes ignore the feedforward", "core/control/closed_loop.py",
+          "asked + np.asarray(law.feedforward)", "asked", "control/test_feedforward.py"),
     Break("the tubes ignore the intervals", "core/control/tubes.py",
           "responses.noise + added[..., 0]", "responses.noise", LIMITS),
     Break("the tubes' intervals miss the state", "core/control/tubes.py",

@@ -2,6 +2,7 @@
 
 import importlib.util
 import shutil
+import tomllib
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ from scipy.optimize import linprog
 
 import zonojax as zj
 from zonojax.command.cli import execute
+from zonojax.command.files.study_file import study_from_tables
 from zonojax.maths.kernels.native.cuda import nvrtc
 from zonojax.maths.kernels.ring import Ring
 from zonojax.maths.runtime.devices import kernel_path
@@ -78,6 +80,10 @@ def three_state(A12=0.1, radius=None):
 
 def nominal(plant):
     return zj.Nominal.of(zj.Model.of(plant))
+
+
+def study_of(text, folder=Path()):
+    return study_from_tables(tomllib.loads(text), "study", folder)
 
 
 def assert_sound(results):

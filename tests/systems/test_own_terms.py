@@ -2,17 +2,14 @@
 
 import dataclasses
 import itertools
-import tomllib
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import assert_sound, box, lp_gauge
+from helpers import assert_sound, box, lp_gauge, study_of
 from scipy.linalg import expm
 
 import zonojax as zj
-from zonojax.command.files.study_file import study_from_tables
 from zonojax.core.truth.truth import Truth
 
 HEALTHY = zj.Mode("healthy")
@@ -26,10 +23,6 @@ AT_REST = {"operating_state": X0, "operating_input": U0, "operating_output": Y0}
 def plant(A=A, **more):
     sets = {"disturbance": box([0.1], [0.03]), "noise": 0.01, "initial_set": 0.1}
     return zj.Plant(A, B, C, **({"E": E} | sets | more))
-
-
-def of_text(text):
-    return study_from_tables(tomllib.loads(text), "study", Path())
 
 
 def step(model, x, u):
@@ -122,7 +115,7 @@ def test_combined_modes_add_their_changes():
 
 
 def test_a_file_gives_them_with_a_descriptor():
-    study = of_text("""
+    study = study_of("""
         [plant]
         A = [[1, 0], [0, 1]]
         B = [1, 1]

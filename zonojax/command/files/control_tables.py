@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.control.controller import Controller
 from zonojax.core.control.limits import Limits
@@ -10,25 +12,38 @@ from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
 
 _MATRICES = (*"ABCD", "B_applied", "kp", "ki", "kd")
-CONTROLLER_KEYS = (*_MATRICES, "kd_filter", "reference", "continuous", "bilinear", "sample_time")
+CONTROLLER_KEYS = (
+    *_MATRICES,
+    "kd_filter",
+    "reference",
+    "feedforward",
+    "continuous",
+    "bilinear",
+    "sample_time",
+)
 
 
-def read_controller(document: Section, outputs: int, length: Length) -> Controller | None:
+def _rows(table: Section, key: str, width: int, length: Length) -> np.ndarray | None:
+    """One row, a row for each step, or a table like [inputs]."""
+    if key not in table or isinstance(table.values[key], Mapping):
+        return read_sequence(table, key, width, length)
+    return shaped(table.array(key), key, None, width)
+
+
+def read_controller(
+    document: Section, inputs: int, outputs: int, length: Length
+) -> Controller | None:
     """The controller, if the study has one."""
     if "controller" not in document:
         return None
     with document.within("controller", CONTROLLER_KEYS) as table:
-        if not table.values.keys() & set(_MATRICES):
+        if not table.values.keys() & {*_MATRICES, "feedforward"}:
             raise InputError("give gains such as kp and ki, or A, B and C.")
-        reference = None
-        if isinstance(table.values.get("reference"), Mapping):
-            reference = read_sequence(table, "reference", outputs, length)
-        elif "reference" in table:
-            reference = shaped(table.array("reference"), "reference", None, outputs)
         return Controller(
             **{key: table.array(key, None) for key in _MATRICES},
             kd_filter=table.number("kd_filter", None),
-            reference=reference,
+            reference=_rows(table, "reference", outputs, length),
+            feedforward=_rows(table, "feedforward", inputs, length),
             continuous=table.flag("continuous", False),
             bilinear=table.flag("bilinear", None),
             sample_time=table.number("sample_time", None),

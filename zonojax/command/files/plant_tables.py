@@ -8,6 +8,7 @@ import numpy as np
 
 from zonojax.command.files.descriptor import descriptor_inverse, solved_system
 from zonojax.command.files.equation_tables import named_numbers, read_equations
+from zonojax.command.files.sequence_tables import read_waveform
 from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.continuous import discretise
 from zonojax.core.systems.mode import READINGS, Mode, Profile
@@ -169,29 +170,41 @@ def _plant(table: Section) -> Plant:
     )
 
 
-def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant) -> Mode:
+def _actual(mode: Section, plant: Plant, fault: Signal | None, steps: int) -> dict[str, object]:
+    if "actual" not in mode:
+        return {}
+    widths = {"actuator_gain": plant.sizes[1], "sensor_gain": plant.sizes[2]}
+    widths["fault"] = 1 if fault is None else len(fault.bounds.center)
+    actual: dict[str, object] = {}
+    with mode.within("actual", (*_FAULTS, "parameters")) as table:
+        for key in table.values:
+            if key == "parameters":
+                actual[key] = named_numbers(table, intervals=False)
+            elif key in widths:
+                actual[key] = read_waveform(table, key, widths[key], steps)
+            else:
+                actual[key] = table.array(key)
+    return actual
+
+
+def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant, steps: int) -> Mode:
     with inside(f"modes, entry {number}"):
         table = Section(entry, _MODE_KEYS, cell)
         name = table.get("name")
         if not isinstance(name, str) or not name.strip():
             raise InputError('name must be text, such as "healthy".')
     with inside(f"mode {name!r}"):
-        actual = {}
-        if "actual" in table:
-            values = table.section("actual", (*_FAULTS, "parameters"))
-            actual = {key: values.array(key) for key in values.values if key != "parameters"}
-            if "parameters" in values:
-                actual["parameters"] = named_numbers(values, intervals=False)
+        fault = _signal(table, "fault", plant.sizes[0], plant.sizes[2])
         E = table.array("E", None)
         entries = _columns(plant.E if E is None else E, "E", plant.sizes[0])
         mode = Mode(
             name,
             **{key: table.interval(key, None) for key in _MODE_INTERVALS},
-            fault=_signal(table, "fault", plant.sizes[0], plant.sizes[2]),
+            fault=fault,
             E=E,
             disturbance=table.zonotope("disturbance", None, entries),
             acts_on=table.choice("acts_on", READINGS) if "acts_on" in table else None,
-            actual=actual,
+            actual=_actual(table, plant, fault, steps),
             parameters=named_numbers(table, intervals=True),
             watched=table.flag("watched", True),
             steady=table.flag("steady", False),
@@ -199,13 +212,13 @@ def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant) -
         )
         if "profile" not in table:
             return mode
-        with table.within("profile", ("ramp", "lasts", "every")) as steps:
-            profile = Profile(**{key: steps.number(key) for key in steps.values})
+        with table.within("profile", ("ramp", "lasts", "every")) as counts:
+            profile = Profile(**{key: counts.number(key) for key in counts.values})
     return dataclasses.replace(mode, profile=profile)
 
 
-def read_system(document: Section) -> tuple[Plant, list[Mode]]:
-    """The plant and its modes, in discrete time."""
+def read_system(document: Section, steps: int) -> tuple[Plant, list[Mode]]:
+    """The plant and its modes, in discrete time. A fault that is a sine has so many `steps`."""
     with document.within("plant", PLANT_KEYS) as table:
         continuous = table.flag("continuous", False)
         timed = continuous or "sample_time" in table
@@ -219,7 +232,8 @@ def read_system(document: Section) -> tuple[Plant, list[Mode]]:
     if not isinstance(entries, list):
         raise InputError("modes must be a list. Start each mode with [[modes]].")
     modes = [
-        _mode(entry, number, document.cell, plant) for number, entry in enumerate(entries, start=1)
+        _mode(entry, number, document.cell, plant, steps)
+        for number, entry in enumerate(entries, start=1)
     ]
     if inverse is not None:
         plant, modes = solved_system(inverse, plant, modes)

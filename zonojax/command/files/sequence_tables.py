@@ -1,6 +1,7 @@
-"""The tables of a study file that give a row for each step: inputs and references."""
+"""The tables of a study file that give a row for each step: inputs, references and faults."""
 
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxtyping import Float
 from zonojax.core.systems.arguments import shaped
 from zonojax.errors import InputError
 from zonojax.studies.parsing.section import Section
+
+_KINDS = ("constant", "sine", "file", "values")
 
 
 class Length(NamedTuple):
@@ -34,21 +37,36 @@ def _sine(table: Section, width: int, steps: int) -> Float[np.ndarray, "rows wid
         return each("offset", 0) + each("amplitude") * np.sin(angles) * np.ones(width)
 
 
+def _rows(table: Section, width: int, steps: int) -> Float[np.ndarray, "rows width"]:
+    if len(table.values) != 1:
+        raise InputError("give just one of constant, sine, values and file.")
+    (kind,) = table.values
+    if kind == "constant":
+        return shaped(table.array(kind), kind, width)[None]
+    if kind == "sine":
+        return _sine(table, width, steps)
+    return shaped(table.array(kind), kind, None, width)
+
+
+def read_waveform(parent: Section, key: str, width: int, steps: int) -> np.ndarray:
+    """A fault's one value, or its rows. These count from its onset, so they may be few."""
+    if not isinstance(parent.values[key], Mapping):
+        return parent.array(key)
+    with parent.within(key, _KINDS) as table:
+        return _rows(table, width, steps)
+
+
 def read_sequence(
     parent: Section, key: str, width: int, length: Length
 ) -> Float[np.ndarray, "rows width"] | None:
-    """Given inputs or a reference, one row a step."""
+    """Given inputs, a reference or a feedforward, one row a step."""
     if key not in parent:
         return None
-    with parent.within(key, ("constant", "sine", "file", "values")) as table:
-        if len(table.values) != 1:
-            raise InputError("give just one of constant, sine, values and file.")
+    with parent.within(key, _KINDS) as table:
+        rows = _rows(table, width, length.wanted)
         (kind,) = table.values
-        if kind == "constant":
-            return shaped(table.array(kind), kind, width)[None]
-        if kind == "sine":
-            return _sine(table, width, length.wanted)
-        rows = shaped(table.array(kind), kind, None, width)
+        if kind in ("constant", "sine"):
+            return rows
         if len(rows) < length.stated:
             raise InputError(
                 f"{kind} has {len(rows)} rows, and steps is {length.stated}. "

@@ -18,7 +18,7 @@ from zonojax.command.files.plant_tables import PLANT_KEYS, read_system
 from zonojax.command.files.relation_tables import read_relations
 from zonojax.command.files.sequence_tables import Length, read_sequence
 from zonojax.core.systems.plant import Plant
-from zonojax.core.truth.departures import Simulation
+from zonojax.core.truth.departures import DEVIATIONS, Simulation
 from zonojax.errors import InputError, inside
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.maths.relations.relations import Relations
@@ -107,7 +107,7 @@ def _number_or_axis(value: object, grid: Mapping[str, object]) -> object:
 def _simulation(document: Section, states: int) -> Simulation | None:
     if "simulation" not in document:
         return None
-    keys = ("noise_scale", *"ABC", "parameters", "onset_lead")
+    keys = ("noise_scale", "disturbance_scale", *DEVIATIONS, *"ABC", "parameters", "onset_lead")
     with document.within("simulation", keys) as table:
         matrices = {name: table.array(name, None) for name in "ABC"}
         inverse = descriptor_inverse(document.section("plant", PLANT_KEYS), states)
@@ -115,6 +115,8 @@ def _simulation(document: Section, states: int) -> Simulation | None:
         parameters = named_numbers(table, intervals=False)
         return Simulation(
             noise_scale=table.number("noise_scale", 1.0),
+            disturbance_scale=table.number("disturbance_scale", None),
+            **{key: table.array(key, None) for key in DEVIATIONS},
             parameters=parameters,
             onset_lead=table.array("onset_lead", None),
             **matrices,
@@ -160,7 +162,7 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
         @functools.lru_cache(maxsize=4)
         def at(cell: tuple) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
-            plant, modes = read_system(tables)
+            plant, modes = read_system(tables, steps)
             return plant, modes, read_limits(tables), _simulation(tables, plant.sizes[0])
 
         @functools.lru_cache(maxsize=4)
@@ -170,8 +172,13 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
             length = Length(steps_in(steps, dict(cell)), wanted)
             return (
                 read_sequence(tables, "inputs", inputs, length),
-                read_controller(tables, outputs, length),
+                read_controller(tables, inputs, outputs, length),
             )
+
+        def modes_for(cell: Cell, wanted: int) -> list:
+            if wanted <= steps:
+                return at(tuple(cell.items()))[1]
+            return read_system(Section(document.values, _KEYS, cell), wanted)[1]  # A longer sine.
 
         def onset(cell: Cell) -> np.ndarray:
             return Section(document.values, _KEYS, cell).array("onset", 0)
@@ -221,7 +228,7 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
             analysis = document.section("analysis", ANALYSIS_KEYS).values
         study = Study(
             part(0),
-            part(1),
+            ForSteps(modes_for, steps),
             inputs=sequence(0),
             controller=sequence(1) if "controller" in document else None,
             limits=part(2) if "limits" in document else None,

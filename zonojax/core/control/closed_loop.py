@@ -18,7 +18,7 @@ class ClosedLoop(NamedTuple):
 
     z is the plant's state and then the controller's. The first entries of v are noise within ±1.
     The others are boxes that hold what the model's intervals add, within `growth @ |signals|`.
-    The drive and the offsets have a row for each step of the reference.
+    The drive and the offsets have a row for each step of the reference and the feedforward.
     """
 
     flow: Float[np.ndarray, "z z"]
@@ -93,6 +93,8 @@ def _drive(model: Model, law: Law) -> tuple[np.ndarray, np.ndarray]:
     level = model.sensor_gain.center * model.bias + model.noise.center + model.shared.center[n:]
     errors = np.asarray(law.references - level)
     asked = np.asarray(law.operating_input + errors @ law.D.T)
+    if law.feedforward is not None:
+        asked = asked + np.asarray(law.feedforward)
     on_plant = np.tile(model.disturbance.center + model.shared.center[:n], (len(errors), 1))
     on_controller = errors @ law.B.T - law.B_applied @ law.operating_input
     return np.hstack([on_plant, on_controller]) + asked @ _by_input(model, law).T, asked
@@ -147,6 +149,8 @@ def closed_loop(model: Model, law: Law, watched: Float[np.ndarray, "watched p+n+
 
     reading_terms = np.abs(model.sensor_gain.center * model.bias)
     input_terms = np.abs(law.operating_input) + np.abs(law.D) @ reading_terms
+    if law.feedforward is not None:
+        input_terms = input_terms + np.abs(law.feedforward).max(axis=0)
     drive_terms = np.abs(by_input) @ input_terms
     drive_terms[n:] += np.abs(law.B) @ reading_terms
     offset_terms = np.r_[np.zeros(p + n), input_terms, np.abs(gain) * input_terms]

@@ -28,7 +28,7 @@ from zonojax.size_limits import check_limit
 class Controller(Description):
     """A controller that acts on the error e = reference - y. Give gains, matrices or a function.
 
-        c⁺ = A c + B e + B_applied u,    u_c = C c + D e
+        c⁺ = A c + B e + B_applied u,    u_c = C c + D e + feedforward
 
     Its state c starts at 0. Its output u_c and the applied input u count from the plant's
     operating input.
@@ -42,6 +42,8 @@ class Controller(Description):
             For a discrete kd it counts in samples, and is 0 by default.
         reference: one value for each output, or one row a step, of which the last is held. By
             default it is the plant's operating output.
+        feedforward: what is added to the output of any kind of controller: one value for each
+            input, or one row a step, of which the last is held.
         continuous: whether the matrices or gains give dc/dt. They are then sampled.
         bilinear: true to sample by the bilinear (Tustin) rule, and false to hold the error over
             each sample. By default gains with a kd take the bilinear rule, and all others the hold.
@@ -72,6 +74,7 @@ class Controller(Description):
     sample_time: float | None = None
     function: Callable | None = None
     initial_state: PyTree = 0.0
+    feedforward: ArrayLike | None = None
     _static = ("continuous", "bilinear", "sample_time", "function")
 
     @classmethod
@@ -165,7 +168,7 @@ def _check_kind(given: Controller, inputs: int) -> None:
     count = sum(_is_given(given, *names) for names in kinds)
     if count > 1:
         raise InputError("give just one of: kp, ki and kd; A, B, C and D; a function.")
-    if count and inputs == 0:
+    if (count or given.feedforward is not None) and inputs == 0:
         raise InputError("the plant has no input to control. Give it a B.")
     if given.kd_filter is not None and given.kd is None:
         raise InputError("kd_filter is the filter of kd. Give kd too, or leave it out.")
@@ -261,4 +264,11 @@ def law_of(given: Controller, plant: Plant) -> Law:
     if given.function is not None:
         first = _first_state_of_function(given, inputs, outputs)
     references = shaped(reference, "reference", None, outputs)
-    return Law(*matrices, references, plant.operating_input, first, given.function)  # type: ignore[call-arg, arg-type]
+    feedforward = None
+    if given.feedforward is not None:
+        feedforward = shaped(given.feedforward, "feedforward", None, inputs)
+        steps = np.arange(max(len(references), len(feedforward)))
+        references = references[np.minimum(steps, len(references) - 1)]
+        feedforward = feedforward[np.minimum(steps, len(feedforward) - 1)]
+    u0 = plant.operating_input
+    return Law(*matrices, references, u0, first, given.function, feedforward)  # type: ignore[call-arg, arg-type]

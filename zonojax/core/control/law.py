@@ -10,6 +10,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from zonojax.maths.numerics.linear_algebra import matvec
 
 
+def _row(rows: Float[Array, "steps width"], step: Int[Array, ""] | int) -> Float[Array, " width"]:
+    """The row of a step. The last one is held."""
+    return jnp.asarray(rows)[0 if len(rows) == 1 else jnp.minimum(step, len(rows) - 1)]
+
+
 class Law(eqx.Module):
     """A controller in discrete time, with absolute inputs."""
 
@@ -22,18 +27,23 @@ class Law(eqx.Module):
     operating_input: Float[Array, " inputs"]
     first_state: PyTree
     function: Callable | None = eqx.field(default=None, static=True)
+    # It has as many rows as the references.
+    feedforward: Float[Array, "steps inputs"] | None = None
 
     def reference(self, step: Int[Array, ""] | int) -> Float[Array, " outputs"]:
         """The reference at a step."""
-        if len(self.references) == 1:
-            return jnp.asarray(self.references)[0]
-        return jnp.asarray(self.references)[jnp.minimum(step, len(self.references) - 1)]
+        return _row(self.references, step)
 
-    def output(self, state: PyTree, error: Float[Array, " outputs"]) -> Float[Array, " inputs"]:
-        """What the controller asks for, before saturation."""
+    def output(
+        self, state: PyTree, error: Float[Array, " outputs"], step: Int[Array, ""] | int
+    ) -> Float[Array, " inputs"]:
+        """What the controller asks for at a step, before saturation."""
+        base = self.operating_input
+        if self.feedforward is not None:
+            base = base + _row(self.feedforward, step)
         if self.function is None:
-            return self.operating_input + matvec(self.C, state) + matvec(self.D, error)
-        return self.operating_input + jnp.ravel(
+            return base + matvec(self.C, state) + matvec(self.D, error)
+        return base + jnp.ravel(
             jnp.asarray(self.function(state[0], error, state[1])[1], error.dtype)
         )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from zonojax.core.control.controller import Controller, law_of
 from zonojax.core.control.following import MOST_ROWS
@@ -149,7 +149,7 @@ def _certificates(
         check_limit(
             "numbers in a study's tables",
             modes * rows * 2 * STRETCHES * len(watched),
-            "Use a shorter reference, or limit fewer signals.",
+            "Use a shorter reference or feedforward, or limit fewer signals.",
         )
     probes = np.ones(len(loop.law.operating_input))
     if loop.bounds is not None:
@@ -183,9 +183,11 @@ class ControlStep(NamedTuple):
     safe: Callable[[Array], Array] = lambda inputs: inputs
 
     @classmethod
-    def of(cls, loop: Loop, state: PyTree, error: Float[Array, " outputs"]) -> "ControlStep":
+    def of(
+        cls, loop: Loop, state: PyTree, error: Float[Array, " outputs"], step: Int[Array, ""] | int
+    ) -> "ControlStep":
         """The step from this state of the controller, with no filter."""
-        asked = loop.law.output(state, error)
+        asked = loop.law.output(state, error, step)
         return cls(loop, state, error, asked, loop.saturated(asked))
 
     def with_probe(self, probe: Float[Array, " inputs"]) -> Float[Array, " inputs"]:

@@ -15,7 +15,7 @@ from zonojax.core.control.loop import Loop
 from zonojax.core.control.tubes import STRETCHES
 
 # Of these arrays of a `Law` and of `Tubes`, the axis of the reference's steps. Its last is held.
-_STEPS = {"references": -2, "centres": -2, "reach": -3}
+_STEPS = {"references": -2, "feedforward": -2, "centres": -2, "reach": -3}
 # The last axis of these arrays of `Tubes` goes through the signals for each stretch in turn.
 _BY_STRETCH = ("maps", "map_radii", "reach")
 

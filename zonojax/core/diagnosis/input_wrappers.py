@@ -72,7 +72,7 @@ class Feedback(InputWrapper):
 
     def __call__(self, situation: Situation) -> Choice:
         memory = situation.memory
-        control = ControlStep.of(self.loop, memory.controller, memory.error)
+        control = ControlStep.of(self.loop, memory.controller, memory.error, situation.step)
         choice = super().__call__(situation._replace(memory=memory.inner, control=control))
         input = jnp.where(situation.active, choice.input, control.alone)
         return Choice(input, memory._replace(inner=choice.memory), choice.advice)
@@ -93,7 +93,8 @@ class Feedback(InputWrapper):
         probe = memory.probe
         error = self._error(latest, memory.error)
         if before is not None:
-            probe = before.input - ControlStep.of(self.loop, controller, memory.error).alone
+            alone = ControlStep.of(self.loop, controller, memory.error, before.step).alone
+            probe = before.input - alone
             seen = error if before is latest else memory.error
             controller = self.loop.law.next_state(controller, seen, before.input)
         inner = self.rule.after_sample(memory.inner, before, latest)

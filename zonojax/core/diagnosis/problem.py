@@ -55,6 +55,8 @@ class Problem(eqx.Module):
         observed_modes: each observer's mode, by which parts look up their arrays, if a mode has
             several observers.
         truth: what `simulate` runs, where the plant or the modes say more of it than the models.
+        three_sigmas: where a study gives standard deviations, the generators of each mode's
+            disturbance and noise at three of them. Kalman filters take these for the bounds.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -77,6 +79,7 @@ class Problem(eqx.Module):
     operating_input: Float[Array, " inputs"] | None = None
     observed_modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
     truth: Truth | NoTruth | None = None
+    three_sigmas: tuple[Float[Array, "modes n _"], Float[Array, "modes outputs _"]] | None = None
 
     @classmethod
     def of(

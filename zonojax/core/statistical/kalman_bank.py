@@ -7,6 +7,7 @@ the first mode's, as in the interacting multiple model of Blom and Bar-Shalom.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +79,17 @@ def _innovations(filters: Filters, at: Instant, variance: Array) -> Innovations:
     return jax.vmap(of_mode)(filters.means, filters.covariances, at)
 
 
+def _as_told(problem: Problem, at: Instant) -> Instant:
+    """The modes' instants, with the noise's true size if a study has given it."""
+    if problem.three_sigmas is None:
+        return at
+
+    def generators(own: Instant) -> tuple[Array, Array]:
+        return own.model.disturbance.generators, own.model.noise.generators
+
+    return eqx.tree_at(generators, at, tuple(map(jnp.asarray, problem.three_sigmas)))
+
+
 def hazard(problem: Problem) -> float:
     """The chance in each step that a late fault begins; 0 if it is there from the start."""
     return 0.0 if problem.covers is None else 1 / (problem.steps + 1)
@@ -92,7 +104,7 @@ def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, I
         priors[:] = np.log(np.r_[1 - chance, np.full(count - 1, chance / (count - 1))])
     means, covariances = jnp.tile(start.center, (count, 1)), jnp.tile(covariance, (count, 1, 1))
     filters = Filters(means, covariances, jnp.asarray(priors))
-    found = _innovations(filters, first, variance)
+    found = _innovations(filters, _as_told(problem, first), variance)
     return filters._replace(weights=filters.weights + found.likelihoods), found
 
 
@@ -118,11 +130,12 @@ def advance(
         covariance, mean, _, _ = _eliminated(joint, errors, len(now.output))
         return mean, (covariance + covariance.T) / 2
 
-    filters = Filters(*jax.vmap(predict)(*filters[:2], evidence.now), filters.weights)
+    now, after = (_as_told(evidence.problem, at) for at in (evidence.now, evidence.after))
+    filters = Filters(*jax.vmap(predict)(*filters[:2], now), filters.weights)
     if chance := hazard(evidence.problem):
         # Once the first mode is rejected, the fault has begun.
         filters = _with_new_onsets(
             filters, (chance * evidence.alive[0]).astype(filters.means.dtype)
         )
-    found = _innovations(filters, evidence.after, variance)
+    found = _innovations(filters, after, variance)
     return filters._replace(weights=filters.weights + found.likelihoods), found

@@ -72,7 +72,8 @@ class Mode(Description):
         fault: a bounded `Signal` that is added to the plant.
         parameters: numbers or an `Interval`, in place of the plant's named parameters.
         actual: values within the mode's bounds for simulations to use, by attribute name. What
-            it leaves out is drawn anew at each step.
+            it leaves out is drawn anew at each step. The fault and the gains may have a row for
+            each step from the onset on, of which the last is held.
         watched: if false, the mode can be injected but has no observer.
         steady: whether each of its own ranges keeps one value from the onset on. A study then
             draws them once. The exact test and the events of a log rule the mode out sooner.

@@ -17,6 +17,7 @@ from zonojax.core.systems.mode import Mode, Profile
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.simulation import Draws, realise
+from zonojax.core.truth.waveforms import Offsets
 from zonojax.core.truth.within_sample import ENDS, RISES, STAYS, Step, in_two_parts, step_table
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import stack, take
@@ -54,6 +55,8 @@ class FaultCourse(eqx.Module):
     # the plant can do, but not a mix of sampled matrices, nor all of another mode's disturbance.
     steps: Step | None = None
     tabled: Bool[Array, " injected"] | None = None
+    # By injected mode and step from the onset, if any of them follows a waveform.
+    offsets: Offsets | None = None
 
     @classmethod
     def of(
@@ -64,6 +67,7 @@ class FaultCourse(eqx.Module):
         steps: int,
         late: bool,
         lead: ArrayLike | None,
+        offsets: Offsets | None = None,
     ) -> "FaultCourse":
         """The course of the `modes` after the first, whose models are the `truths`.
 
@@ -76,14 +80,15 @@ class FaultCourse(eqx.Module):
             [[min(count or NEVER, NEVER) for count in (one.lasts, one.every)] for one in profiles]
         )
         leads: Any = _leads(lead, plant)
-        course = cls(ramps, periods, leads)
+        course = cls(ramps, periods, leads, offsets=offsets)
 
         def needs_a_table(mode: Mode) -> bool:
             has_own = any(one.A is not None or one.has_own_disturbance for one in (first, mode))
             return plant.sampling is not None and has_own and (late or mode.profile is not None)
 
         if leads is None and not any(map(needs_a_table, injected)):
-            return course if any(mode.profile for mode in injected) else cls(None, None, None)
+            has_profile = any(mode.profile for mode in injected)
+            return course if has_profile else cls(None, None, None, offsets=offsets)
         if plant.sampling is None or truths.span is not None:
             return course
         flowing = [flowing_of(plant, mode) for mode in modes]
@@ -97,7 +102,8 @@ class FaultCourse(eqx.Module):
             tabled.append(own is not None and (leads is not None or needs_a_table(mode)))
             levels = int(min(ramp, steps + 1)) + 1 if tabled[-1] else 1
             within = () if leads is None else leads
-            tables.append(step_table(flowing[0], own or flowing[0], ramp, levels, within, truths))
+            sides = flowing[0], own or flowing[0]
+            tables.append(step_table(*sides, ramp, levels, within, truths, offsets is not None))
         most = max(len(table.A) for table in tables)
         table = stack([_repeating_last_level(table, most) for table in tables])
         return dataclasses.replace(course, steps=table, tabled=np.array(tabled))  # type: ignore[arg-type]
@@ -124,13 +130,22 @@ class FaultCourse(eqx.Module):
     def model(self, truths: Model, injection: Array, since_onset: Int[Array, ""]) -> Model:
         """The true model at a sample. `truths` are the first mode's and then the injected ones'."""
         if self.ramps is None:
-            return take(truths, jnp.where(since_onset < 0, 0, 1 + injection))
+            model = take(truths, jnp.where(since_onset < 0, 0, 1 + injection))
+            return self._following_rows(model, injection, since_onset, since_onset >= 0)
         share = self._level(injection, since_onset) / self.ramps[injection]
 
         def between(one: Array, other: Array) -> Array:
             return jnp.where(share >= 1, other, one + share.astype(one.dtype) * (other - one))
 
-        return jax.tree.map(between, take(truths, 0), take(truths, 1 + injection))
+        model = jax.tree.map(between, take(truths, 0), take(truths, 1 + injection))
+        return self._following_rows(model, injection, since_onset, share)
+
+    def _following_rows(
+        self, model: Model, injection: Array, since_onset: Int[Array, ""], share: Array
+    ) -> Model:
+        if self.offsets is None:
+            return model
+        return self.offsets.at(injection, since_onset).added_to(model, share)
 
     def next_state(
         self,
@@ -162,5 +177,7 @@ class FaultCourse(eqx.Module):
                 return in_two_parts(now, late, self.leads[lead] * (kind != STAYS), x, u)
         assert self.tabled is not None
         own = take(self.steps, (injection, jnp.minimum(level, self.levels - 1), kind, lead))
+        if self.offsets is not None:
+            draws = draws | {"rate": self.offsets.at(injection, step - onset).rate}
         moved = own.next_state(now, late, draws, x, u)  # type: ignore[union-attr]
         return jnp.where(self.tabled[injection], moved, now.next_state(x, u))

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from zonojax.core.systems.arguments import shaped
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import Model, stack_models
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.signals import without_signals
 from zonojax.core.systems.simulation import Draws
-from zonojax.core.truth.departures import Simulation, true_mode
+from zonojax.core.truth.departures import Simulation, true_modes
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
 from zonojax.core.truth.true_models import require_constant_tolerances, true_models
 from zonojax.core.truth.true_signals import TrueSignals
+from zonojax.core.truth.waveforms import Offsets
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import as_bytes, take
 from zonojax.maths.numerics.random import fold_in
@@ -50,7 +50,8 @@ class Truth(eqx.Module):
     initial_state: Float[Numbers, " n"] | None = None
     # The first and last step at which the fault may start.
     onset: Int[Numbers, " 2"] = eqx.field(default_factory=lambda: np.zeros(2, int))
-    noise_scale: Float[Numbers, ""] | None = None
+    # One factor for all, or one for each of a step's draws of noise.
+    noise_scale: Float[Numbers, "*noises"] | None = None
     within_model: Bool[Numbers, ""] | np.bool_ = np.True_
     # Whether the matrices and parameters are the model's, whatever the noise.
     same_dynamics: Bool[Numbers, ""] | np.bool_ = np.True_
@@ -76,32 +77,30 @@ class Truth(eqx.Module):
                 require_constant_tolerances(plant, mode)
         signals = TrueSignals.of(plant)
         plant = without_signals(plant)
-        simulated = []
-        for mode in modes:
-            with inside(f"mode {mode.name!r}"):
-                simulated.append(true_mode(plant, mode))
-        models = true_models(plant, simulated)
         with inside("simulation"):
             own = Simulation.of(simulation)
+            plant = own.with_deviations(plant)
+        simulated, waveforms = true_modes(plant, modes)
+        models = true_models(plant, simulated)
+        with inside("simulation"):
             changed = [own.applied_to(plant, mode) for mode in simulated]
             is_the_model = all(map(operator.is_, changed, simulated))
             if not is_the_model:
                 before = as_bytes(models)
                 models = true_models(plant, changed)
                 is_the_model = before == as_bytes(models)
-            stacked = stack_models(models)
-            course = FaultCourse.of(plant, changed, stacked, steps, late, own.onset_lead)
-            scale = shaped(own.noise_scale, "noise_scale", 1)[0]
-            if scale < 0:
-                raise InputError(f"noise_scale is {scale:g}. Give 0 or more.")
+            stacked = stack_models(own.with_held_disturbance(plant, changed, models))
+            offsets = Offsets.of(plant, changed[1:], waveforms, steps, stacked.span is not None)
+            course = FaultCourse.of(plant, changed, stacked, steps, late, own.onset_lead, offsets)
+            scale = own.scales(stacked)
         steady = np.array([mode.steady for mode in modes[1:]])
         return cls(
             stacked,
             course,
             steady if steady.any() else None,
             plant.initial_state,
-            noise_scale=None if simulation is None else np.array(scale),
-            within_model=np.array(is_the_model and scale <= 1 and own.sampler is None),
+            noise_scale=None if simulation is None else scale,
+            within_model=np.array(is_the_model and np.all(scale <= 1) and own.sampler is None),
             same_dynamics=np.array(is_the_model),
             sampler=own.sampler,
             signals=signals,
@@ -131,6 +130,7 @@ class Truth(eqx.Module):
         """Whether every step draws everything anew, as the model has it."""
         parts: tuple = self.noise_scale, self.steady, self.course.ramps, self.sampler
         parts += self.models.tolerances, self.models.redrawn, self.models.span, self.signals
+        parts += (self.course.offsets,)
         return self.law == "bounded" and all(part is None for part in parts)
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:

@@ -36,7 +36,8 @@ class Step(NamedTuple):
         self, now: Realisation, late: Realisation, draws: Draws, x: Array, u: Array
     ) -> Float[Array, " n"]:
         """The state after this step."""
-        signals = jnp.concatenate([jnp.ones(1, x.dtype), draws["disturbance"], draws["shared"]])
+        drawn = [draws[name] for name in ("disturbance", "shared", "rate") if name in draws]
+        signals = jnp.concatenate([jnp.ones(1, x.dtype), *drawn])
         driven = matvec(self.B, now.gains[0] * u) + matvec(self.B_late, late.gains[0] * u)
         return matvec(self.A, x) + driven + matvec(self.drive, signals)
 
@@ -65,13 +66,22 @@ def _joined(first: Step, last: Step) -> Step:
 
 
 def step_table(
-    first: Flowing, mode: Flowing, ramp: float, levels: int, leads: Sequence[float], truths: Model
+    first: Flowing,
+    mode: Flowing,
+    ramp: float,
+    levels: int,
+    leads: Sequence[float],
+    truths: Model,
+    has_waveforms: bool = False,
 ) -> Step:
     """The steps by level, by what the fault does, and by lead. Its share is level / ramp."""
     span = first.sampling.sample_time
     inputs = truths.sizes[1]
     healthy = _rates(first, truths)
     faulty = _rates(mode, truths)
+    if has_waveforms:  # Their offset of dx/dt follows the draws.
+        healthy = np.pad(healthy, ((0, 0), (0, len(healthy))))
+        faulty = np.c_[faulty, np.eye(len(faulty))]
     kinds = (STAYS, RISES, ENDS) if len(leads) else (STAYS,)
     numbers = levels * len(kinds) * max(1, len(leads)) * healthy.size
     check_limit("numbers in a study's tables", numbers, "Use a shorter ramp, or fewer leads.")

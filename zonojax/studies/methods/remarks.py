@@ -93,8 +93,8 @@ def _modes_beyond_the_filters(study: Study) -> list[str]:
     return list(names)
 
 
-def _noise_scale(scenario: Scenario) -> float:
-    return 1.0 if scenario.truth.noise_scale is None else float(scenario.truth.noise_scale)
+def _noise_scale(scenario: Scenario) -> np.ndarray:
+    return np.asarray(1.0 if scenario.truth.noise_scale is None else scenario.truth.noise_scale)
 
 
 def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> dict[str, bool]:
@@ -102,7 +102,7 @@ def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> di
     truth = scenario.truth
     start = scenario.truth.initial_state
     is_gaussian = sampling == "gaussian" and truth.sampler is None
-    other_variance = not np.isclose(9 * variance, _noise_scale(scenario) ** 2, rtol=1e-2)
+    other_variance = not np.allclose(9 * variance, _noise_scale(scenario) ** 2, rtol=1e-2)
     return {
         f"the noise is {sampling}, not Gaussian": not is_gaussian and truth.sampler is None,
         "the noise has another variance than it assumes": is_gaussian and other_variance,
@@ -120,7 +120,7 @@ def _bounded_premises(law: str, scenario: Scenario, sampling: str) -> dict[str, 
     return {
         "held noise is not independent between steps": drawn == "held",
         "noise at the vertices is not unimodal": drawn == "vertex" and law == "unimodal",
-        "the noise may pass its bounds": drawn in UNBOUNDED or _noise_scale(scenario) > 1,
+        "the noise may pass its bounds": drawn in UNBOUNDED or _noise_scale(scenario).max() > 1,
     }
 
 

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem, check_modes, has_feedthrough
+from zonojax.core.statistical.deviations import told_of_deviations
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
@@ -340,6 +341,9 @@ class Study:
             defaults[states] = problem.max_generators
         if self.sampling in UNBOUNDED:
             problem = dataclasses.replace(problem, noise_variance=1 / 9)
+        problem = told_of_deviations(
+            problem, plant, modes, self._at(self.simulation, cell), self.sampling
+        )
         by_name = {mode.name: mode for mode in modes}
         for name in set(self.injected) - by_name.keys():
             raise InputError(f"inject: {unknown('mode', name, by_name)}")

@@ -46,6 +46,8 @@ def _worst_approach(moment: Moment, model: Any, gains: np.ndarray) -> float:
         error = (law.references[min(later, len(law.references) - 1)] - level)[:, None] * one - C @ X
         error[:, new] -= on_output
         added = law.C @ controller + law.D @ error
+        if law.feedforward is not None:
+            added += law.feedforward[min(later, len(law.feedforward) - 1)][:, None] * one
         u = added + law.operating_input[:, None] * one
         signals = watched @ np.r_[model.C.center @ X + model.bias[:, None] * one, X, u]
         radius = np.abs(signals[:, 1:]).sum(axis=1)
