@@ -15,6 +15,7 @@ from zonojax.core.diagnosis.stacking import with_unknowns
 from zonojax.core.observers.corrector import correction
 from zonojax.core.systems.instant import Inclusion, Instant, reach
 from zonojax.core.systems.lifting import Lifted
+from zonojax.core.systems.model import with_columns
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import epsilon, smallest
@@ -24,13 +25,13 @@ from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.reduction import Combastel
 from zonojax.maths.sets.zonotope import Zonotope
 
-# Where the filter's set is this many times as wide as the box, it starts again from the box.
-_TOO_WIDE = 3
-_GENERATORS_A_STATE = 12
+# The filter starts again from the box where it is so much wider than that, or than a tolerance.
+_TOO_WIDE = 5
+_GENERATORS_A_STATE = 18
 
 
 class Learned(NamedTuple):
-    """A set and a box that both hold (x, θ), given the outputs up to this step."""
+    """A set and a box that both hold (x, θ), given the outputs so far."""
 
     joint: Zonotope
     bounds: Interval
@@ -80,37 +81,32 @@ def _beside(states: Interval, center: Array, radius: Array) -> Interval:
     return Interval(jnp.r_[states.center, center], jnp.r_[states.spread, radius])
 
 
-def _within_reach(learned: Learned) -> Zonotope:
-    """The filter's set, with the box in place of each row that has outgrown it or broken down."""
-    joint, bounds = learned
-    is_useful = joint.radius + jnp.abs(joint.center - bounds.center) <= _TOO_WIDE * bounds.spread
-    generators = jnp.where(is_useful[:, None], joint.generators, 0)
-    fresh = jnp.diag(jnp.where(is_useful, 0, bounds.spread))
-    return Zonotope(
-        jnp.where(is_useful, joint.center, bounds.center), jnp.hstack([generators, fresh])
-    )
-
-
-def _corrected(
-    predicted: Factored, bounds: Interval, at: Instant, count: int, kept: Needed = True
-) -> tuple[Learned, Inclusion]:
-    sensing = Lifted(at, predicted.written_out(), bounds).measurement()
-    joint = correction(predicted, sensing, at)[0]
-    # Generators are ranked by their shares of the box, which no unit changes.
+def _reduced(joint: Factored, bounds: Interval, count: int, kept: Needed = True) -> Zonotope:
+    """Generators are ranked by their shares of the box, which no unit changes."""
     scale: Float[Array, " n"] = lax.stop_gradient(divide(1, bounds.spread + joint.radius))
     reduction = Combastel(jnp.diag(divide(scale, scale.max()) ** 2))
-    fitted = joint.fitted(count, reduction, kept)
-    return Learned(fitted, _cut(bounds, _hull(fitted))), sensing
+    return joint.fitted(count, reduction, kept)
+
+
+def _within_reach(joint: Zonotope, bounds: Interval, radius: Array, n: int) -> Zonotope:
+    """The set, with the box in place of each row whose `radius` has outgrown it or broken down."""
+    is_useful = radius + 0 * joint.center <= _TOO_WIDE * jnp.asarray(bounds.spread).at[n:].set(1)
+    center = jnp.where(is_useful, joint.center, bounds.center)
+    generators = jnp.where(is_useful[:, None], joint.generators, 0)
+    fresh = jnp.diag(jnp.where(is_useful, 0, bounds.spread))
+    return Zonotope(center, jnp.hstack([generators, fresh]))
 
 
 @full_precision
 def first_learned(initial_set: Zonotope, first: Instant) -> Learned | None:
-    """What is known at step 0, or None for a model without tolerances."""
+    """What is known before any output, or None for a model without tolerances."""
     if first.model.tolerances is None:
         return None
-    joint = with_unknowns(initial_set, first.model.tolerances.count)
-    count = _GENERATORS_A_STATE * len(joint.center)
-    return _corrected(Factored.of(joint), _hull(joint), first, count)[0]
+    joint = Factored.of(with_unknowns(initial_set, first.model.tolerances.count))
+    size = len(joint.center)
+    bounds = _hull(joint)
+    reduced = _reduced(joint, bounds, _GENERATORS_A_STATE * size)
+    return Learned(with_columns(reduced, (_GENERATORS_A_STATE + 1) * size), bounds)
 
 
 def equations_at(
@@ -132,12 +128,19 @@ def link_of(evidence: Evidence, learned: Learned | None) -> tuple[Link, Learned 
         equations = equations_at(now, before, None)
         return Link(now, before, *equations, after, later, after.measurement(later)), None
     n = len(before.center)
-    joint = _within_reach(learned)
-    sensed_now, moving = equations_at(now, joint, learned)
-    predicted = moving.image(Factored.of(joint)).widened(moving.rounding(reach(joint)))
-    known = _beside(_hull(later), learned.bounds.center[n:], learned.bounds.spread[n:])
-    count = learned.joint.generators.shape[1]
-    bounds = _cut(known, _hull(predicted))
-    moved, sensing = _corrected(predicted, bounds, after, count, evidence.context.kept)
-    link = Link(now, learned.box, sensed_now, moving, after, moved.box, sensing)
-    return link, moved
+    sensed_now, moving = equations_at(now, learned.joint, learned)
+    rounding = moving.rounding(reach(learned.joint))
+    predicted = moving.image(Factored.of(learned.joint)).widened(rounding)
+    bounds = _beside(_hull(later), learned.bounds.center[n:], learned.bounds.spread[n:])
+    bounds = _cut(bounds, _hull(predicted))
+
+    sensing = Lifted(after, predicted.written_out(), bounds).measurement()
+    joint = correction(predicted, sensing, after)[0]
+    # The Kalman gain averages the noise, which widens the worst case of what is measured.
+    measured = correction(predicted, sensing, after, trusts_outputs=True)[0]
+    bounds = _cut(_cut(bounds, _hull(joint)), _hull(measured))
+
+    count = _GENERATORS_A_STATE * len(bounds.center)
+    reduced = _reduced(joint, bounds, count, evidence.context.kept)
+    moved = Learned(_within_reach(reduced, bounds, joint.radius, n), bounds)
+    return Link(now, learned.box, sensed_now, moving, after, moved.box, sensing), moved

@@ -22,16 +22,26 @@ from zonojax.maths.sets.zonotope import Zonotope
 
 
 def correction(
-    predicted: Factored, measurement: Inclusion, instant: Instant
+    predicted: Factored, measurement: Inclusion, instant: Instant, trusts_outputs: bool = False
 ) -> tuple[Factored, Float[Array, "n outputs"]]:
-    """The states that can have given the instant's output, and the Kalman gain that finds them."""
+    """The states that can have given the instant's output, and the Kalman gain that finds them.
+
+    If it `trusts_outputs`, that is the gain for outputs with no noise. The set is sound for any.
+    """
     origin = jnp.zeros_like(predicted.center)
     identity = jnp.diag(origin + 1)
     nothing = Zonotope(origin, identity[:, :0])
     stay = Inclusion(identity, nothing, identity, origin, measurement.terms, instant.rounding)
-    forecast = Forecast.joining(predicted, stay, measurement, 0, instant, instant, Context(), None)
-    gain = forecast.kalman_gain()
-    return enclosure(forecast, gain), gain
+
+    def forecast(sensing: Inclusion) -> Forecast:
+        return Forecast.joining(predicted, stay, sensing, 0, instant, instant, Context(), None)
+
+    real = assumed = forecast(measurement)
+    if trusts_outputs:
+        spread = Zonotope(measurement.spread.center, measurement.spread.generators[:, :0])
+        assumed = forecast(dataclasses.replace(measurement, spread=spread))
+    gain = assumed.kalman_gain()
+    return enclosure(real, gain), gain
 
 
 class Corrector(FactoredObserver):
