@@ -27,6 +27,7 @@ from zonojax.maths.runtime.identity import without_addresses
 from zonojax.studies.parsing.formats import read_versioned_json
 from zonojax.studies.parsing.writing import has_locks, replacing
 from zonojax.studies.trials.axes import settings_at
+from zonojax.studies.trials.drawn import Drawn
 from zonojax.studies.trials.engine import Part
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.results import Outline, Results
@@ -48,7 +49,9 @@ FIGURES = (
     "limits",
     "trade-off",
     "errors",
+    "tolerances",
 )
+_DRAWN = [f"tolerance_{name}" for name in Drawn._fields]
 # Beyond this many trials, the CSV would be far larger than the parts that it repeats.
 _MAX_CSV_TRIALS = 1_000_000
 
@@ -154,16 +157,23 @@ def _column(values: np.ndarray) -> list[str]:
     # By their bits, so that -0 keeps its sign.
     bits, places = np.unique(values.view(f"u{values.itemsize}"), return_inverse=True)
     written = "{:.6g}".format if values.dtype == np.float32 else str
-    distinct = list(map(written, bits.view(values.dtype).tolist()))
-    return np.array(distinct, object)[places].tolist()
+    distinct = np.array(list(map(written, bits.view(values.dtype).tolist())), object)
+    if values.dtype == np.float64:  # A tolerance that the trial does not have.
+        distinct[np.isnan(bits.view(np.float64))] = ""
+    return distinct[places].tolist()
 
 
 def _outcomes(arrays: Mapping[str, np.ndarray]) -> Outcome:
     """A part's arrays. Older ones have no prices."""
     shape = arrays["status"].shape
     unknown = {name: np.full(shape, np.nan, np.float32) for name in SUMS}
-    known = unknown | {"violated": np.full(shape, -1, np.int32)} | dict(arrays)
-    return Outcome(*(known[name] for name in Outcome._fields))  # type: ignore[arg-type]
+    known = unknown | {"violated": np.full(shape, -1, np.int32)}
+    return Outcome(*(arrays[name] if name in arrays else known[name] for name in Outcome._fields))  # type: ignore[arg-type]
+
+
+def _drawn(arrays: Mapping[str, np.ndarray]) -> Drawn | None:
+    """A part's tolerances, if its study has any."""
+    return Drawn(*map(arrays.__getitem__, _DRAWN)) if _DRAWN[0] in arrays else None
 
 
 class Folder:
@@ -240,7 +250,9 @@ class Folder:
     def save(self, part: Part) -> None:
         """Store finished trials."""
         with replacing(self.path / "outcomes" / f"{part.start:015d}.npz", "wb") as file:
-            np.savez_compressed(file, **part.outcomes._asdict())
+            np.savez_compressed(
+                file, **part.outcomes._asdict(), **dict(zip(_DRAWN, part.drawn or ()))
+            )
 
     def parts(self) -> Iterator[Part]:
         """The stored parts, in order. A damaged or overlapping one is passed over."""
@@ -248,7 +260,7 @@ class Folder:
         for path in sorted(self.path.glob("outcomes/" + "[0-9]" * 15 + ".npz")):
             try:
                 with np.load(path, allow_pickle=False) as arrays:
-                    part = Part(int(path.stem), _outcomes(arrays))
+                    part = Part(int(path.stem), _outcomes(arrays), _drawn(arrays))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
                 continue
             if part.start >= end:

@@ -1,5 +1,6 @@
 """Figures, each returned and not shown. Start with figures.py."""
 
+from zonojax.command.plot.drawn import tolerances
 from zonojax.command.plot.logs import diagnosis, fit
 from zonojax.command.plot.loops import closed_loop, costs
 from zonojax.command.plot.mistakes import errors, trade_off
@@ -20,6 +21,7 @@ __all__ = [
     "state_bounds",
     "steps",
     "success_maps",
+    "tolerances",
     "trade_off",
     "zonotope",
 ]

@@ -18,14 +18,15 @@ from zonojax.studies.trials.intervals import wilson_interval
 from zonojax.studies.trials.results import Results
 
 
-def _shown(results: Results) -> list[int]:
+def shown_modes(results: Results) -> list[int]:
     """The injected modes that can succeed: a healthy plant has nothing to detect."""
     able = list(filter(results.outline.can_succeed, range(len(results.outline.injected))))
     return (able or [0])[:MAX_PANELS]
 
 
-def _goal(results: Results) -> str:
-    ends = {results.outline.ends_at_alarm[i] for i in _shown(results)}
+def goal_of(results: Results) -> str:
+    """What counts as a success, in words."""
+    ends = {results.outline.ends_at_alarm[i] for i in shown_modes(results)}
     return "isolated or detected" if len(ends) > 1 else "detected" if True in ends else "isolated"
 
 
@@ -78,9 +79,9 @@ def success_maps(results: Results) -> Figure:
     """
     axes, successes = over_axes(results, results.successes, 2)
     trials = over_axes(results, results.counts["trials"], 2)[1]
-    shown = _shown(results)
+    shown = shown_modes(results)
     methods = method_labels(results)
-    rates, label = successes / trials, f"share {_goal(results)}"
+    rates, label = successes / trials, f"share {goal_of(results)}"
     if len(axes) == 2:
         figure, grid = panels(len(shown), len(methods), 2.7, 2.5, sharex=True, sharey=True)
         for (row, method), ax in np.ndenumerate(grid):
@@ -132,7 +133,7 @@ def steps(results: Results) -> Figure:
         >>> results = zj.run("four-tank", methods=["aafd"], trials=10)
         >>> zj.plot.steps(results).savefig("steps.pdf")
     """
-    shown, outline = _shown(results), results.outline
+    shown, outline = shown_modes(results), results.outline
     figure, grid = panels(1, len(shown), 3.8, 3.0, sharey=True)
     shares = results.by_step.cumsum(axis=2) / results.counts["trials"].sum(axis=2, keepdims=True)
     for ax, injected in zip(grid[0], shown):
@@ -141,7 +142,7 @@ def steps(results: Results) -> Figure:
         ax.set(
             title=literal(outline.injected[injected]),
             xlabel="step",
-            ylabel=f"share {_goal(results)}",
+            ylabel=f"share {goal_of(results)}",
             ylim=(-0.02, 1.02),
         )
         ax.locator_params(axis="x", integer=True)
@@ -156,7 +157,7 @@ def delays(results: Results) -> Figure:
         >>> results = zj.run("two-tank", methods=["kalman"], trials=10)
         >>> zj.plot.delays(results).savefig("delays.pdf")
     """
-    outline, shown = results.outline, _shown(results)
+    outline, shown = results.outline, shown_modes(results)
     axes = over_axes(results, results.counts["trials"], 1)[0]
     counts = {name: over_axes(results, values, 1)[1] for name, values in results.counts.items()}
     name, values = next(iter(axes.items()), ("", None))

@@ -63,6 +63,8 @@ def _draw_rates(results: Results, folder: Path, format: str) -> list[Path]:
             figures["errors"] = plot.errors
     if results.outline.closed_loop:
         figures["costs"] = plot.costs
+    if results.outline.tolerances:
+        figures["tolerances"] = plot.tolerances
     return _write(figures, results, folder, format)
 
 

@@ -18,6 +18,7 @@ from zonojax.command.tasks.progress import RunProgress, say
 from zonojax.errors import InputError
 from zonojax.maths.runtime.devices import describe_devices, kernel_path
 from zonojax.studies.trials import hosts
+from zonojax.studies.trials.drawn import StudyTolerances
 from zonojax.studies.trials.engine import Engine, Part
 from zonojax.studies.trials.results import Outline, Results
 from zonojax.studies.trials.study import Study
@@ -107,7 +108,9 @@ def run_and_show(
     """`run`, which hands the results to `show` before it draws them."""
     started = time.perf_counter()
     study, batches, inputs, remarks = prepared(study, changes)
-    outline = Outline.of(study, batches)._replace(inputs=inputs, remarks=remarks)
+    tolerances = StudyTolerances(study, next(iter(batches.values())))
+    outline = Outline.of(study, batches)
+    outline = outline._replace(inputs=inputs, remarks=remarks, tolerances=tolerances.ranges)
     engine = Engine(study, batches)
     leads = hosts.is_leader()
     digest, progress, kept = fingerprint(outline, batches), progress and leads, list[Part]()
@@ -136,6 +139,7 @@ def run_and_show(
         meter = RunProgress(engine, results.info["device"], done, progress)
         stack.callback(meter.close)
         for part in hosts.run_on_all_hosts(engine, spans):
+            part = part._replace(drawn=tolerances.drawn(part.span))
             if folder:
                 folder.save(part)
             elif out is None:

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from zonojax.errors import inside
 from zonojax.maths.kernels.native.cuda.forms import has_cuda_kernels
@@ -23,6 +23,7 @@ from zonojax.maths.runtime import cache, compiler
 from zonojax.maths.runtime.devices import kernel_path, on_cpu, on_cuda, usable_cores
 from zonojax.maths.runtime.identity import tracing
 from zonojax.studies.trials.batches import precision_of
+from zonojax.studies.trials.drawn import Drawn
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.schedules import (
     Batch,
@@ -44,11 +45,18 @@ class Part(NamedTuple):
 
     start: int
     outcomes: Outcome
+    drawn: Drawn | None = None
 
     @property
     def span(self) -> range:
         """The draw numbers."""
         return range(self.start, self.start + self.outcomes.status.shape[1])
+
+    def tolerances(self, trials: int) -> Float[np.ndarray, "draws injected names"]:
+        """The drawn values in physical units, for a study with so many trials in a cell."""
+        if self.drawn is None:
+            return np.zeros((*self.outcomes.status.shape[1:], 0))
+        return self.drawn.values(np.arange(self.start, self.span.stop) // trials)
 
 
 class Layout(NamedTuple):

@@ -58,6 +58,8 @@ class Outline(NamedTuple):
     # By method: who chose its inputs; and its fallbacks, and the promises that do not hold.
     inputs: Mapping[str, str] = {}
     remarks: Mapping[str, Sequence[str]] = {}
+    # By name, the least and the greatest value that a trial may draw for a tolerance.
+    tolerances: Mapping[str, Sequence[float]] = {}
 
     @classmethod
     def of(cls, study: Study, batches: Mapping[str, Groups]) -> "Outline":
@@ -173,8 +175,8 @@ class Results:
         index = self._index("method", method)
 
         def parts() -> Iterator[Part]:
-            for start, outcomes in self.parts():
-                yield Part(start, take(outcomes, [index]))
+            for part in self.parts():
+                yield part._replace(outcomes=take(part.outcomes, [index]))
 
         own = Results(self.outline._replace(methods=[method]), parts)
         own.info = self.info
@@ -268,13 +270,19 @@ class Results:
         status, *steps = (np.ravel(leaf) for leaf in part.outcomes[:4])
         statuses = np.array([status.name.lower() for status in Status], object)[status]
         prices = ("violated", *self._prices) if (part.outcomes.violated >= 0).all() else ()
-        return {
+        columns = {
             "method": np.array(self.outline.methods, object)[method],
             "injected": np.array(self.outline.injected, object)[injected],
             **dict(zip(self.outline.grid, np.array(self.cells)[cell].T)),
             **dict(zip(TRIAL_COLUMNS, [cell, trial, statuses, *steps])),
             **{self._free(name): np.ravel(getattr(part.outcomes, name)) for name in prices},
         }
+        drawn = part.tolerances(self.outline.trials)
+        for name, values in zip(self.outline.tolerances, np.moveaxis(drawn, 2, 0)):
+            while name in columns:
+                name += "_"
+            columns[name] = values[draw, injected]
+        return columns
 
     def trials(self) -> "pandas.DataFrame":
         """A data frame with a row for each trial."""
