@@ -249,10 +249,9 @@ class Folder:
 
     def save(self, part: Part) -> None:
         """Store finished trials."""
+        arrays: dict[str, Any] = part.outcomes._asdict() | dict(zip(_DRAWN, part.drawn or ()))
         with replacing(self.path / "outcomes" / f"{part.start:015d}.npz", "wb") as file:
-            np.savez_compressed(
-                file, **part.outcomes._asdict(), **dict(zip(_DRAWN, part.drawn or ()))
-            )
+            np.savez_compressed(file, **arrays)
 
     def parts(self) -> Iterator[Part]:
         """The stored parts, in order. A damaged or overlapping one is passed over."""

@@ -20,7 +20,7 @@ def _binned(results: Results) -> Float[np.ndarray, "injected names rows bins"]:
     outline = results.outline
     shape = len(outline.injected), len(outline.tolerances)
     sums = np.zeros((*shape, 2 + len(outline.methods), _BINS))
-    inner = [np.linspace(*ends, _BINS + 1)[1:-1] for ends in outline.tolerances.values()]
+    inner = [np.linspace(low, high, _BINS + 1)[1:-1] for low, high in outline.tolerances.values()]
     for part in results.parts():
         values = part.tolerances(outline.trials)
         succeeded = np.isin(part.outcomes.status, (Status.ISOLATED, Status.DETECTED))
