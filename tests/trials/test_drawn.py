@@ -28,7 +28,7 @@ def spring(cell):
 
 MODES = [
     zj.Mode("healthy"),
-    zj.Mode("weak", actuator_gain=0.4),
+    zj.Mode("weak", actuator_gain=0.68),
     zj.Mode("worn", B=zj.Interval([[0.02], [0.1]], [[0], [0.017]]), steady=True),
 ]
 STUDY = zj.Study(
@@ -60,7 +60,7 @@ def test_the_stored_values_give_a_replay_s_states(monkeypatch):
         ).trace.states
         matrix = A + (row.k - 37) * BY_K
         matrix[1, 1] = row.A_2_2 if row.radius else A[1, 1]
-        column = 0.4 * B if row.injected == "weak" else np.array([B[0], row["worn.B_2_1"]])
+        column = 0.68 * B if row.injected == "weak" else np.array([B[0], row["worn.B_2_1"]])
         np.testing.assert_allclose(
             states, recursion(states[0], [(matrix, column * U)] * 6), atol=1e-12
         )

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.parameters import tolerances_of
-from zonojax.core.truth.departures import Simulation, true_mode
+from zonojax.core.truth.departures import Simulation, true_modes
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.runtime import compiler
 from zonojax.studies.trials.axes import value_at
@@ -53,23 +54,24 @@ def _unknowns_at(study: Study, cell: int) -> list[Unknowns]:
     truth = study.scenarios[cell].truth
     if truth.models.tolerances is None:
         return [{} for _ in study.injected]
-    plant = study.plant_at(cell)
-    modes = {mode.name: mode for mode in study.modes_at(cell)}
+    by_name = {mode.name: mode for mode in study.modes_at(cell)}
+    modes = [by_name[name] for name in (next(iter(by_name)), *study.injected)]
+    plant = with_feedthrough_for(study.plant_at(cell), modes)
     simulation = Simulation.of(value_at(study.simulation, "simulation", study.cells[cell]))
 
-    def acting(name: str) -> Unknowns:
-        simulated = simulation.applied_to(plant, true_mode(plant, modes[name]))
+    def acting(mode: Mode) -> Unknowns:
+        found = tolerances_of(plant, simulation.applied_to(plant, mode))
         return {
             own.name: (place, float(own.center), float(own.radius))
-            for place, own in enumerate(tolerances_of(plant, simulated))
+            for place, own in enumerate(found)
             if own.effects
         }
 
+    first, *injected = map(acting, true_modes(plant, modes)[0])
     # The first mode acts before a late onset, and between the spells of a profile.
-    first = acting(next(iter(modes)))
     return [
-        (first if truth.onset[1] > 0 or modes[name].profile else {}) | acting(name)
-        for name in study.injected
+        first | own if truth.onset[1] > 0 or mode.profile else own
+        for mode, own in zip(modes[1:], injected)
     ]
 
 
