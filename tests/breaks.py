@@ -79,7 +79,7 @@ BREAKS = [
     Break("a cover has the first mode's disturbance", "core/systems/dynamics.py",
           "disturbs = first is not second and", "disturbs = False and", OWN_TERMS),
     Break("an absolute range adds no box", "core/systems/operating_point.py",
-          "sum(radii) if radii else None", "None", OWN_TERMS),
+          "has_range = change.radius is not None and", "has_range = False and", OWN_TERMS),
     Break("an absolute C's range misses the sensor's gain", "core/systems/model.py",
           'own["sensor_gain"].magnitude * shift.radius', "shift.radius", OWN_TERMS),
     Break("a profile's drift has no first order", "core/systems/drift.py",

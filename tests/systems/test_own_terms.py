@@ -10,6 +10,7 @@ from helpers import assert_sound, box, lp_gauge, study_of
 from scipy.linalg import expm
 
 import zonojax as zj
+from zonojax.core.systems.simulation import draw_shapes, realise
 from zonojax.core.truth.truth import Truth
 
 HEALTHY = zj.Mode("healthy")
@@ -187,6 +188,39 @@ def test_absolute_ranges_and_covers_hold_their_corners():
     )
     ends = step(cover, 0 * X0, U0)[2] + np.array([-1, 1]) * cover.shared.radius[2]
     np.testing.assert_allclose(ends, np.r_[Y0, Y0 + 0.1 * C @ X0])
+
+
+@pytest.mark.parametrize(
+    ("steady", "named", "span"),
+    [(False, False, None), (True, False, 0.3), (False, True, 0.3), (True, True, None)],
+)
+def test_a_drawn_leak_and_gain_act_on_the_whole_level(steady, named, span):
+    """The level X = 40 + x rests at first. Its pole is in a range, and so is its sensor's gain."""
+    a = 0.9 if span is None else -1
+    own = {"A": zj.Interval(a - 0.2, 0.1), "C": zj.Interval(1.6, 0.2)}
+    more = {"disturbance": 0, "noise": 0, "initial_set": 0}
+    if named:
+        own = {"parameters": {"k": zj.Interval(7, 1)}}
+        more["parameters"] = {"k": zj.Parameter(5, A=-0.1, C=-0.2)}
+    point = {"operating_state": 40, "operating_input": 8, "operating_output": 80}
+    b = 0.5 if span is None else 5
+    system = (
+        zj.Plant(a, b, 2, **point, **more),
+        [HEALTHY, zj.Mode("leak", **own, steady=steady, acts_on="absolute")],
+    )
+    system = system if span is None else zj.discretise(*system, span)
+    truth = Truth.of(*system, 5, False).models
+    model = jax.tree.map(lambda leaf: leaf[1], truth)
+    for sign in -1, 1:
+        draws = {name: np.full(shape, sign * 1.0) for name, shape in draw_shapes(model).items()}
+        drawn, away = realise(model, draws, np.int32(0)), -sign if named else sign
+        pole, level = a - 0.2 + 0.1 * away, 43
+        moved = pole * level + b * 8
+        if span is not None:
+            moved = level + np.expm1(pole * span) * moved / pole
+        x, u = np.array([3.0]), np.array([8.0])
+        assert 40 + drawn.next_state(x, u)[0] == pytest.approx(moved)
+        assert drawn.true_output(x, u)[0] == pytest.approx((1.6 + 0.2 * away) * level)
 
 
 def test_a_true_plant_that_differs_acts_on_the_deviation():

@@ -20,7 +20,7 @@ from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
-from zonojax.core.systems.operating_point import require_known_output_shifts
+from zonojax.core.systems.operating_point import changed_matrices, require_known_output_shifts
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
@@ -161,7 +161,7 @@ class Problem(eqx.Module):
         if has_loop:
             loop = Loop.of(plant, controller, limits, admissible, own, covers)
             if loop.limits_an_output(plant.sizes[2]):
-                require_known_output_shifts(watched, covers is not None)
+                require_known_output_shifts(plant, watched, covers is not None)
         problem = cls(
             own,
             covers,
@@ -205,7 +205,7 @@ def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) ->
         except InputError as error:
             warnings.warn(f"nothing is promised of the {error}", stacklevel=3)
     late = problem.covers is not None
-    says_more = any(mode.profile or mode.actual or mode.steady for mode in modes)
+    says_more = any(mode.profile or mode.actual or mode.steady or mode.acts_on for mode in modes)
     says_more |= bool(plant.parameters) or (
         plant.sampling is not None and problem.models.A.radius is not None
     )
@@ -291,7 +291,7 @@ def _warn_of_an_unmoved_operating_point(plant: Plant, modes: Sequence[Mode]) -> 
         return
     for mode in modes[1:]:
         given = (mode.origin and in_continuous_time(plant, mode)) or mode
-        own = " and ".join(name for name in given.own_matrices if name != "B")
+        own = " and ".join(name for name in changed_matrices(plant, given) if name != "B")
         if own and given.fault is None and given.acts_on is None:
             warnings.warn(
                 f"mode {mode.name!r} has its own {own}, which acts only on the deviation from the "

@@ -61,9 +61,13 @@ def _joint_disturbance(plant: Plant, parts: list[Mode]) -> dict[str, Any]:
 
 
 def _joint_reading(parts: list[Mode]) -> str | None:
-    readings = {part.acts_on for part in parts if part.own_matrices or part.acts_on}
+    readings = {
+        part.acts_on for part in parts if part.own_matrices or part.parameters or part.acts_on
+    }
     if len(readings) > 1:
-        raise InputError("its parts differ in acts_on. Give all that have matrices the same.")
+        raise InputError(
+            "its parts differ in acts_on. Give the same to all with matrices or parameters."
+        )
     return readings.pop() if readings else None
 
 

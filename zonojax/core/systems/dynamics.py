@@ -13,7 +13,12 @@ from zonojax.core.systems.drift import drifting_switch, midway
 from zonojax.core.systems.flow import Matrix
 from zonojax.core.systems.mode import Intervals, Mode
 from zonojax.core.systems.onset import even_switch, step_slope, uneven_switch
-from zonojax.core.systems.operating_point import absolute_shift, as_set, may_be_nonzero
+from zonojax.core.systems.operating_point import (
+    absolute_shift,
+    as_set,
+    changed_matrices,
+    may_be_nonzero,
+)
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
@@ -68,7 +73,7 @@ def _may_shift_u0(plant: Plant, mode: Mode) -> bool:
 
 def _may_shift(plant: Plant, mode: Mode) -> bool:
     """Whether the mode's own matrices may add a constant to the state's equation."""
-    has_own = mode.A is not None or mode.B is not None
+    has_own = not set(changed_matrices(plant, mode)).isdisjoint("AB")
     return _may_shift_u0(plant, mode) or (has_own and mode.acts_on == "absolute")
 
 

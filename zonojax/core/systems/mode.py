@@ -65,9 +65,9 @@ class Mode(Description):
         name: what tables and figures call it.
         actuator_gain, sensor_gain: g and s, as numbers or an `Interval`; 1 by default.
         A, B, C, D: replacements for the plant's matrices, as numbers or an `Interval`.
-        acts_on: whether those multiply the "deviation" from the operating point, or the "absolute"
-            state and input. By default A, C and D take the deviation, and the sets allow for both
-            readings of B.
+        acts_on: whether those, and its changes to `parameters`, multiply the "deviation" from the
+            operating point or the "absolute" state and input. By default they take the deviation,
+            but the sets allow for both readings of its own B.
         E, disturbance: replacements for the plant's E, and for the set of w.
         fault: a bounded `Signal` that is added to the plant.
         parameters: numbers or an `Interval`, in place of the plant's named parameters.
@@ -117,10 +117,10 @@ class Mode(Description):
         with inside(f"mode {self.name!r}"):
             if self.acts_on not in (None, *READINGS):
                 raise unknown("acts_on", self.acts_on, READINGS)
-            if self.acts_on and not (self.combines or self.own_matrices):
+            if self.acts_on and not (self.combines or self.own_matrices or self.parameters):
                 raise InputError(
-                    "acts_on is for a mode's own A, B, C or D, and it has none. Gains always act "
-                    "on absolute values. Remove acts_on."
+                    "acts_on is for a mode's own A, B, C, D or parameters, and it has none. Gains "
+                    "always act on absolute values. Remove acts_on."
                 )
         with inside(f"mode {self.name!r}: profile"):
             if isinstance(self.profile, Mapping):
@@ -157,6 +157,8 @@ class Mode(Description):
         _, inputs, outputs = plant.sizes
         if plant.equations is not None and self.own_matrices:
             raise InputError("a nonlinear plant has no A, B, C or D to replace. Use parameters.")
+        if plant.equations is not None and self.acts_on:
+            raise InputError("equations always take absolute values. Remove acts_on.")
         if self.D is not None and inputs == 0:
             raise InputError("the plant has no input for a D to pass on. Remove D.")
         defaults = {"A": plant.A, "B": plant.B, "C": plant.C}

@@ -74,6 +74,8 @@ class Model(eqx.Module):
     # if the state's equation gives dx/dt, the sample time.
     redrawn: Tolerances | None = None
     span: Float[Array, ""] | None = None
+    # Also for those: by the name of some draws, what each adds to the next state and to the bias.
+    drawn_shifts: tuple[Terms, Terms] | None = eqx.field(default=None, kw_only=True)
     # The plant's delays, whose lines are the last states, and whether its sensors round or pause.
     channels: Channels | None = eqx.field(default=None, static=True, kw_only=True)
 

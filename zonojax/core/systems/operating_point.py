@@ -21,7 +21,7 @@ def may_be_nonzero(*arrays: np.ndarray | None) -> bool:
     return is_traced(arrays) or any(map(np.any, arrays))
 
 
-def _point(plant: Plant, name: str) -> np.ndarray:
+def point_of(plant: Plant, name: str) -> np.ndarray:
     """What the matrix of this name multiplies at the operating point."""
     if name in "BD":
         return plant.operating_input
@@ -34,18 +34,38 @@ def _point(plant: Plant, name: str) -> np.ndarray:
     return np.zeros(plant.sizes[0])
 
 
+def changed_matrices(plant: Plant, mode: Mode) -> list[str]:
+    """Which of A, B, C and D the mode replaces, or moves by a named parameter."""
+    moved = [own.slopes for name, own in plant.parameters.items() if name in mode.parameters]
+    return [name for name in "ABCD" if name in mode.own_matrices or any(name in m for m in moved)]
+
+
+def _change(plant: Plant, mode: Mode, name: str, usual: np.ndarray) -> Interval:
+    """The mode's matrix less the plant's. The plant's own ranges are no part of that."""
+    own = mode.intervals(plant)[name] if name in mode.own_matrices else Interval(usual)
+    bounds = {
+        key: ends if key in mode.parameters else Interval(ends.center)
+        for key, ends in mode.parameter_bounds(plant).items()
+    }
+    return plant.with_parameters(name, Interval(own.center - usual, own.radius), bounds)
+
+
 def absolute_shift(plant: Plant, mode: Mode, usual: dict[str, np.ndarray]) -> Interval | None:
-    """What the mode adds to one equation, whose matrices are `usual`; None if it adds nothing."""
-    # What a study alters in the simulated plant acts on the deviation.
-    mode = getattr(mode, "unaltered", None) or mode
-    names = [name for name in usual if getattr(mode, name) is not None]
-    if mode.acts_on != "absolute" or not names:
+    """What the mode adds to one equation, whose matrices are `usual`; None if it adds nothing.
+
+    A simulated mode's has no radius, as that part follows its draws. What else a study alters in
+    the simulated plant acts on the deviation.
+    """
+    if mode.acts_on != "absolute":
         return None
-    own = mode.intervals(plant)
-    center = sum((own[name].center - usual[name]) @ _point(plant, name) for name in names)
-    uncertain = [name for name in names if own[name].radius is not None]
-    radii = [own[name].spread @ abs(_point(plant, name)) for name in uncertain]
-    return Interval(center, sum(radii) if radii else None)
+    given = getattr(mode, "unaltered", None) or mode
+    terms = []
+    for name in [name for name in changed_matrices(plant, given) if name in usual]:
+        change, point = _change(plant, given, name, usual[name]), point_of(plant, name)
+        has_range = change.radius is not None and given is mode
+        radius = change.spread @ abs(point) if has_range else None
+        terms.append(Interval(change.center @ point, radius))
+    return functools.reduce(Interval.plus, terms) if terms else None
 
 
 def as_set(shift: Interval) -> Zonotope:
@@ -66,12 +86,12 @@ def with_output_shift(plant: Plant, own: Intervals, *modes: Mode) -> Intervals:
     return own | {"output_shift": functools.reduce(Interval.hull, each)}
 
 
-def require_known_output_shifts(modes: Sequence[Mode], late: bool) -> None:
+def require_known_output_shifts(plant: Plant, modes: Sequence[Mode], late: bool) -> None:
     """A model counts an uncertain shift as the sensors' error, which no limit's proof looks at."""
     has_covers = late or any(mode.profile for mode in modes)
     for mode in modes:
-        is_uncertain = has_covers or getattr(mode.C, "radius", None) is not None
-        if mode.acts_on == "absolute" and mode.C is not None and is_uncertain:
+        shift = absolute_shift(plant, mode, {"C": plant.C.center})
+        if shift is not None and (has_covers or shift.radius is not None):
             raise InputError(
                 f"limits: no output can be limited, as the absolute C of mode {mode.name!r} has a "
                 "range, or may start late. Limit the states, or use a sensor_gain."

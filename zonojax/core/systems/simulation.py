@@ -100,12 +100,21 @@ class Realisation(NamedTuple):
         return matvec(C, x) + (0 if D is None else matvec(D, u)) + bias
 
 
+def _with_drawn_shifts(model: Model, draws: Draws) -> Model:
+    changes = {}
+    for part, slopes in zip(("disturbance", "bias"), model.drawn_shifts or ()):
+        if terms := [(own * draws[name]).sum(axis=1) for name, own in slopes.items()]:
+            changes[part] = getattr(model, part) + sum(terms)
+    return dataclasses.replace(model, **changes) if changes else model
+
+
 @full_precision
 def realise(model: Model, draws: Draws, step: Int[Array, ""]) -> Realisation:
     """The model with these draws."""
     for name in ("tolerances", "redrawn"):
         if (unknowns := getattr(model, name)) is not None:
             model = model.fixed(unknowns, draws[name])
+    model = _with_drawn_shifts(model, draws)
     scheduling, measured = model.scheduling, None
     if scheduling is not None:
         lower, upper = scheduling.lower, scheduling.upper

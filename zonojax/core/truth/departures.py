@@ -162,6 +162,7 @@ def _true_mode(plant: Plant, mode: Mode) -> tuple[TrueMode, Rows]:
     mode, waveforms = without_waveforms(plant, mode)
     simulated = mode.as_simulated(plant)
     of_the_plant: dict[str, Any] = {name: None for name in "ABCD" if getattr(mode, name) is None}
+    of_the_plant["parameters"] = {name: simulated.parameters[name] for name in mode.parameters}
     unaltered = dataclasses.replace(simulated, **of_the_plant)
     return TrueMode(**vars(simulated), unaltered=unaltered), waveforms
 

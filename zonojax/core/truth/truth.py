@@ -16,6 +16,7 @@ from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.signals import without_signals
 from zonojax.core.systems.simulation import Draws
 from zonojax.core.truth.departures import Simulation, true_modes
+from zonojax.core.truth.drawn_shifts import with_drawn_shifts
 from zonojax.core.truth.fault_course import NEVER, FaultCourse
 from zonojax.core.truth.true_models import require_constant_tolerances, true_models
 from zonojax.core.truth.true_signals import TrueSignals
@@ -90,6 +91,7 @@ class Truth(eqx.Module):
                 models = true_models(plant, changed)
                 is_the_model = before == as_bytes(models)
             stacked = stack_models(own.with_held_disturbance(plant, changed, models))
+            stacked = with_drawn_shifts(plant, changed, stacked)
             offsets = Offsets.of(plant, changed[1:], waveforms, steps, stacked.span is not None)
             course = FaultCourse.of(plant, changed, stacked, steps, late, own.onset_lead, offsets)
             scale = own.scales(stacked)
@@ -130,7 +132,7 @@ class Truth(eqx.Module):
         """Whether every step draws everything anew, as the model has it."""
         parts: tuple = self.noise_scale, self.steady, self.course.ramps, self.sampler
         parts += self.models.tolerances, self.models.redrawn, self.models.span, self.signals
-        parts += (self.course.offsets,)
+        parts += self.course.offsets, self.models.drawn_shifts
         return self.law == "bounded" and all(part is None for part in parts)
 
     def _noise(self, draws: Draws) -> Float[Array, " noises"]:
