@@ -27,7 +27,7 @@ class Break(NamedTuple):
 
 RELATIONS = "systems/test_instant.py"
 COVERS = "systems/test_covers.py"
-OWN_TERMS = "systems/test_own_terms.py"
+OWN_TERMS = "systems/test_own_terms.py -k cover"
 LIMITS = "control/test_bounds_attained.py"
 RISK = "statistical/test_bounded_risk.py"
 # fmt: off
@@ -100,6 +100,9 @@ BREAKS = [
           ", law, biases)", ", law)", RISK),
     Break("the risk misses what sampling adds", "core/statistical/noise_terms.py",
           "sizes + is_largest * added", "sizes", RISK),
+    Break("the risk takes a cover's disturbance as noise", "core/diagnosis/problem.py",
+          "if any(own.disturbance is not None or", "if any(False or",
+          "systems/test_own_terms.py -k bounded_risk"),
     Break("the risk holds for generators alone", "core/statistical/noise_terms.py",
           "np.maximum(by_entry, ", "np.maximum(0, ", RISK),
     Break("the filter ignores an uncertain actuator", "core/control/loop.py",
@@ -109,7 +112,7 @@ BREAKS = [
     Break("the filter ignores the set's radius", "core/control/safety_filter.py",
           "(radii[n:] + rounding)", "rounding", LIMITS),
     Break("the tubes ignore the feedforward", "core/control/closed_loop.py",
-          "asked + np.asarray(law.feedforward)", "asked", "control/test_feedforward.py"),
+          "asked + np.asarray(law.feedforward)", "asked", "control/test_feedforward.py -k proof"),
     Break("the tubes ignore the intervals", "core/control/tubes.py",
           "responses.noise + added[..., 0]", "responses.noise", LIMITS),
     Break("the tubes' intervals miss the state", "core/control/tubes.py",

@@ -53,9 +53,9 @@ def test_inputs_that_miss_the_operating_point_are_warned_of():
 @pytest.mark.slow
 def test_a_leak_at_a_working_point_is_held_by_the_mode_that_the_manual_describes():
     point = {"operating_input": [5], "operating_output": [5], "inputs": box([4], [5])}
+    point["operating_state"] = [5]
     plant = zj.Plant(0.9, 0.1, 1, disturbance=0.005, noise=0.02, initial_set=0.02, **point)
-    lost = zj.Signal(box([1e-9], [(0.89 - 0.9) * 5]), E=np.eye(1))
-    monitor, level = zj.Monitor(plant, [MODES[0], zj.Mode("leak", A=0.89, fault=lost)]), 5.0
+    monitor, level = zj.Monitor(plant, [MODES[0], zj.Mode("leak", A=0.89, acts_on="absolute")]), 5.0
     for _ in range(50):
         verdict = monitor.update(level, 5.0)
         level = 0.89 * level + 0.1 * 5

@@ -277,3 +277,28 @@ def test_late_and_drifting_modes_are_never_excluded(continuous):
     results = zj.run(zj.Study(own, modes, steps=16, trials=100, **options))
     assert_sound(results)
     assert (results.counts["detected"] > 90).all()
+
+
+def test_a_log_keeps_the_mode_that_made_it():
+    own = {"A": A + LEAK, "D": 0.4, "E": OTHER_E, "disturbance": 0.3, "acts_on": "absolute"}
+    modes = [HEALTHY, zj.Mode("leak", **own), zj.Mode("other", **own | {"acts_on": "deviation"})]
+    random, level, rows = np.random.default_rng(0), X0, []
+    for k in range(40):
+        u, (w, v) = U0 + random.normal(), random.choice([-1, 1], 2)
+        rows.append((u, C @ (level - X0) + Y0 + 0.4 * u * (k >= 20) + 0.01 * v))
+        added = LEAK @ level + 0.3 * w * OTHER_E[:, 0] if k >= 20 else (0.03 + 0.1 * w) * E[:, 0]
+        level = X0 + A @ (level - X0) + B @ (u - U0) + added
+    inputs, outputs = map(np.array, zip(*rows))
+    found = zj.diagnose(zj.Study(plant(**AT_REST), modes), inputs=inputs, outputs=outputs)
+    assert found.alarm_row == 20 and found.consistent == ["leak"]
+
+
+def test_bounded_risk_assumes_no_law_for_an_own_disturbance():
+    """A late gust is far from zero-mean about the centre of its cover, and must be kept."""
+    modes = [HEALTHY, zj.Mode("gust", disturbance=box([0.01], [1]))]
+    still = zj.Plant(0.9, 1, 1, disturbance=0.01, noise=0.3, initial_set=0)
+    problem = zj.Problem.of(still, modes, given_inputs=[0], steps=16, late_onset=True)
+    test = zj.BoundedRiskTest.of(problem, risk=0.1)
+    outputs = 10 * (1 - 0.9 ** np.arange(17))
+    assert np.all(test.directions[:, 1] @ (outputs - test.centers[1]) < test.thresholds[:, 1])
+    assert np.all(test.directions[:, 1] @ (0 - test.centers[1]) < test.thresholds[:, 1])

@@ -15,6 +15,7 @@ from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import INTERVALS, Model
 from zonojax.core.systems.nominal import Nominal
+from zonojax.core.systems.operating_point import changed_matrices
 from zonojax.core.systems.plant import Plant
 from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import ROUNDING, Box, Impulses, Prediction
@@ -59,7 +60,7 @@ def _stated_ranges(plant: Plant, first: Mode, mode: Mode) -> tuple[Range, ...]:
         bounds = mode.fault.bounds
         ends = zip(bounds.center - bounds.radius, bounds.center + bounds.radius)
         ranges += [Range("fault", i, float(low), float(high)) for i, (low, high) in enumerate(ends)]
-    replaces = any(one.own_matrices or one.has_own_disturbance for one in (first, mode))
+    replaces = any(changed_matrices(plant, one) or one.has_own_disturbance for one in (first, mode))
     entangled = sensors and getattr(mode.fault, "F", None) is not None
     return () if replaces or entangled or any(s.lower < 0 for s in sensors) else tuple(ranges)
 
