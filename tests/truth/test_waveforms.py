@@ -43,13 +43,17 @@ def test_the_signal_and_the_gains_count_from_the_onset(ramp):
 
 @pytest.mark.parametrize(
     ("kind", "lead"),
-    [("plain", 0), ("own A", 0.3), pytest.param("equations", 0, marks=pytest.mark.slow)],
+    [
+        ("plain", 0),
+        ("own A", 0.3),
+        ("a range", 0.3),
+        pytest.param("equations", 0, marks=pytest.mark.slow),
+    ],
 )
 def test_a_continuous_plant_holds_each_row_over_its_sample(kind, lead):
-    pole = -2.5 if kind == "own A" else -1.5
-    mode = zj.Mode(
-        "wave", A=pole if kind == "own A" else None, fault=SIGNAL, actual={"fault": ROWS}
-    )
+    own = {"own A": -2.5, "a range": zj.Interval(-2.5, 1e-9)}.get(kind)
+    pole = -1.5 if own is None else -2.5
+    mode = zj.Mode("wave", A=own, fault=SIGNAL, actual={"fault": ROWS})
     if kind == "equations":
         functions = {"rates": lambda x, u: -1.5 * x + 0.3 * u, "outputs": lambda x, u: 2 * x}
         sets = {name: box([0]) for name in EXACT}

@@ -169,7 +169,7 @@ def _true_mode(plant: Plant, mode: Mode) -> tuple[TrueMode, Rows]:
 
 def true_modes(plant: Plant, modes: Sequence[Mode]) -> tuple[list[TrueMode], list[Rows]]:
     """The first mode and the injected ones as they are simulated, and the latter's waveforms."""
-    simulated = []
+    simulated: list[TrueMode] = []
     waveforms: list[Rows] = []
     for mode in modes:
         with inside(f"mode {mode.name!r}"):

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zonojax.core.systems.dynamics import TrueMode
+from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.operating_point import point_of
 from zonojax.core.systems.parameters import redrawn_parameters, tolerances_of
@@ -17,13 +17,13 @@ from zonojax.core.systems.tolerances import Terms
 from zonojax.maths.numerics.pytrees import namespace, stack
 
 
-def _slopes(plant: Plant, mode: TrueMode, names: str, models: Model) -> Terms:
+def _slopes(plant: Plant, mode: Mode, names: str, models: Model) -> Terms:
     """By the name of the draws, what they add to the equation that has these matrices."""
     if mode.acts_on != "absolute":
         return {}
     slopes = {}
     matrices = mode.intervals(plant)
-    for name in () if mode.steady else (mode.unaltered or mode).own_matrices:
+    for name in () if mode.steady else getattr(mode, "unaltered", mode).own_matrices:
         if name in names and matrices[name].radius is not None:
             slopes[name] = matrices[name].spread * point_of(plant, name)
     groups = {"tolerances": tolerances_of(plant, mode), "redrawn": redrawn_parameters(plant, mode)}
@@ -44,7 +44,7 @@ def _stacked(slopes: Sequence[Terms]) -> Terms:
     return stack([zeros | own for own in slopes])
 
 
-def with_drawn_shifts(plant: Plant, modes: Sequence[TrueMode], models: Model) -> Model:
+def with_drawn_shifts(plant: Plant, modes: Sequence[Mode], models: Model) -> Model:
     """The stacked models of these simulated modes, with their `drawn_shifts` if they have any."""
     on_state, on_output = (
         _stacked([_slopes(plant, mode, names, models) for mode in modes]) for names in ("AB", "CD")

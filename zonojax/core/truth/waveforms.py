@@ -30,7 +30,7 @@ WAVED = ("fault", "actuator_gain", "sensor_gain")
 Rows = dict[str, Float[np.ndarray, "rows _"]]
 
 
-def _within(bounds: Interval | Zonotope, rows: Float[np.ndarray, "rows width"]) -> list[bool]:
+def _within(bounds: Interval | Zonotope, rows: Float[Array, "rows width"]) -> list[bool]:
     if isinstance(bounds, Zonotope):
         if np.any(np.count_nonzero(bounds.generators, axis=0) > 1):
             return [holds(bounds, row) for row in rows]
@@ -38,7 +38,7 @@ def _within(bounds: Interval | Zonotope, rows: Float[np.ndarray, "rows width"]) 
     return [True] if is_within(rows, bounds) else [is_within(row, bounds) for row in rows]
 
 
-def _check(mode: Mode, name: str, bounds: Interval | Zonotope, rows: np.ndarray) -> None:
+def _check(mode: Mode, name: str, bounds: Interval | Zonotope, rows: Array) -> None:
     if is_traced(bounds, rows):
         return
     if not all(within := _within(bounds, rows)):
@@ -135,12 +135,9 @@ class Offsets(NamedTuple):
 
     def added_to(self, model: Model, share: Array) -> Model:
         """The model with this share of a row."""
-        changes = {}
-        for name in ("actuator_gain", "sensor_gain", "shared"):
-            own, offset = getattr(model, name), getattr(self, name)
-            changes[name] = _moved(own, share.astype(offset.dtype) * offset)
-        return dataclasses.replace(model, **changes)
 
+        def centers(own: Model) -> list[Array]:
+            return [own.actuator_gain.center, own.sensor_gain.center, own.shared.center]
 
-def _moved(bounds: Interval | Zonotope, offset: Array) -> Interval | Zonotope:
-    return eqx.tree_at(lambda own: own.center, bounds, bounds.center + offset)
+        moved = [old + share.astype(old.dtype) * new for old, new in zip(centers(model), self)]
+        return eqx.tree_at(centers, model, moved)
