@@ -1,5 +1,6 @@
 """Plurals and tables for printed reports."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable
@@ -68,6 +69,18 @@ def latex_table(rows: list[dict[str, str]], text_columns: int, notes: list[str])
 
 
 TABLE_FORMATS = {"markdown": markdown_table, "latex": latex_table}
+
+
+def outwards(lower: float, upper: float, finest: float, parts: int = 3) -> str:
+    """The ends, rounded outwards to a power of ten that goes so many times into their distance."""
+    digits = -math.floor(math.log10(max((upper - lower) / parts, finest, 1e-300)))
+    ends = math.floor(round(lower * 10**digits, 6)), math.ceil(round(upper * 10**digits, 6))
+    return " to ".join(dict.fromkeys(f"{end / 10**digits:.8g}" for end in ends))
+
+
+def range_in_words(ends: tuple[float, float]) -> str:
+    """The ends, rounded outwards to about a hundredth of their distance."""
+    return outwards(*ends, 1e-6 * max(map(abs, ends)), 30)
 
 
 def plural(count: int, noun: str) -> str:

@@ -74,8 +74,8 @@ def declare(command: Callable[..., Callable]) -> None:
     flag(*_LOG)
     flag(
         "--method",
-        "a guaranteed method from `zonojax list`; default: two-speed",
-        default="two-speed",
+        "a guaranteed method from `zonojax list`; default: two-speed, or window for a plant "
+        "with tolerances",
     )
     flag(*FIGURE)
     flag(*_JSON, action="store_true")

@@ -21,7 +21,7 @@ from zonojax.logs.monitoring.bank_runner import Band
 from zonojax.logs.monitoring.breaches import HEALTHY, RelationMonitor
 from zonojax.logs.monitoring.diagnosis_report import Diagnosis, Survey
 from zonojax.logs.monitoring.event_wording import with_signals
-from zonojax.logs.monitoring.model_monitor import ModelMonitor
+from zonojax.logs.monitoring.model_monitor import ModelMonitor, default_method
 from zonojax.logs.monitoring.rounding import allowing_for
 from zonojax.logs.monitoring.timing import coverable_unevenness, timing_remarks
 from zonojax.logs.monitoring.unwatched import mend_for
@@ -77,7 +77,7 @@ def diagnose(
     inputs: ArrayLike | None = None,
     outputs: ArrayLike | None = None,
     parameters: ArrayLike | None = None,
-    method: str | MethodLike = "two-speed",
+    method: str | MethodLike | None = None,
 ) -> Diagnosis:
     """Check a log against a study: did something break, when, and what?
 
@@ -88,7 +88,8 @@ def diagnose(
         log: a text, .xlsx or .mat file, or a data frame, with the columns of the study's [log].
         inputs, outputs, parameters: arrays with one sample a row, in place of a log. A NaN output
             is a missing measurement.
-        method: a name or a `Method`. Its input rule is not used.
+        method: a name or a `Method`. Its input rule is not used. By default it is "two-speed", or
+            for a plant with tolerances "window", which uses that they are constant.
 
     Examples:
         >>> plant = zj.Plant(0.5, 1, 1, disturbance=0.01, noise=0.01, initial_set=0.01)
@@ -100,7 +101,7 @@ def diagnose(
     return _watch(*_load(study, log, (inputs, outputs, parameters)), method)
 
 
-def diagnose_for_figure(study: str | Path, log: Path, method: str) -> Diagnosis:
+def diagnose_for_figure(study: str | Path, log: Path, method: str | None) -> Diagnosis:
     """`diagnose`, which gets ready to draw while the monitor runs."""
     return _watch(*_load(study, log, (None, None, None)), method, import_in_background)
 
@@ -110,10 +111,13 @@ def _in_cell(design: Callable[..., Method], cell: Cell) -> MethodLike:
 
 
 def _watch(
-    study: Study, log: Log, method: str | MethodLike, meanwhile: Callable[[], object] = lambda: None
+    study: Study,
+    log: Log,
+    method: str | MethodLike | None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Diagnosis:
     if _relations_alone(study) is not None:
-        if method != "two-speed":
+        if method not in (None, "two-speed"):
             raise InputError("this study has relations and no model. Leave the method out.")
         meanwhile()
         verdict, survey, band = _by_relations(study, log)
@@ -123,6 +127,8 @@ def _watch(
         modes = study.modes_at(0)
         if study.relations is not None:
             plant = allowing_for(plant, study.relations.rounding(log.last_digits))
+        method = default_method(plant) if method is None else method
+        name = method if isinstance(method, str) else None
         method = named_method(method, study.settings) if isinstance(method, str) else method
         if not isinstance(method, Method) and takes_cell(method):
             method = _in_cell(method, study.cells[0])
@@ -132,14 +138,15 @@ def _watch(
     samples = log.samples(plant)
     with bar(len(samples.outputs), "rows", len(samples.outputs) > _LONG_LOG) as meter:
         band = monitor.run(samples, meter.update)
-    verdict = monitor.verdict()
+    verdict = monitor.verdict(samples)
     verdict.events = tuple(with_signals(e, band, samples.outputs, log) for e in verdict.events)
     remarks = timing_remarks(log, plant, unevenness > 0, verdict.alarm_row is not None)
     remarks += remarks_on_time_bases(plant, modes)
-    if study.relations is None:
-        return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant))
-    verdict, survey, _ = _by_relations(study, log, verdict, monitor.names)
-    return Diagnosis(verdict, monitor.names[0], log, band, remarks, mend_for(plant), survey)
+    found = None
+    if study.relations is not None:
+        verdict, found, _ = _by_relations(study, log, verdict, monitor.names)
+    told = monitor.names[0], log, band, remarks, mend_for(plant), found
+    return Diagnosis(verdict, *told, method=name, narrower=monitor.setup.narrower)
 
 
 def _by_relations(

@@ -11,6 +11,7 @@ from zonojax.errors import InputError, unknown
 from zonojax.size_limits import whole_number
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.study import MethodLike, Study
+from zonojax.studies.trials.unknowns import TrialUnknowns
 
 
 def replay(
@@ -64,4 +65,6 @@ def replay(
     ready = prepared(study, {"methods": {name: own.get(name, method)}})
     injection = study.injected.index(injected or study.injected[0])
     found = Replay.of(ready.batches[name], name, study.injected, cell, injection, trial)
-    return found._replace(remarks=tuple(filter(None, [ready.inputs[name], *ready.remarks[name]])))
+    remarks = tuple(filter(None, [ready.inputs[name], *ready.remarks[name]]))
+    unknowns = TrialUnknowns.of(ready.study, ready.batches[name].at(cell), cell, injection, trial)
+    return found._replace(remarks=remarks, unknowns=unknowns)

@@ -1,5 +1,6 @@
 """The bounds on the state that a window's equations give, by linear programmes on the host."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -42,13 +43,15 @@ def _constrained(window: Ring) -> tuple:
     return state[:, 0], state[:, 1:], misses[:, 1:], -misses[:, 0]
 
 
-def state_bounds(window: Ring) -> Float[np.ndarray, "2 n"]:
+def state_bounds(window: Ring, places: Sequence[int] | None = None) -> Float[np.ndarray, "2 n"]:
     """The least and the greatest value of each of the newest states; infinite if unknown.
 
     They count from the observer's centre. Each bound is worked out from the programme's dual
-    values, for which any numbers are sound.
+    values, for which any numbers are sound. With `places`, only those states are bounded.
     """
     center, generators, rows, sides = _constrained(window)
+    if places is not None:
+        center, generators = center[list(places)], generators[list(places)]
     bounds, widths = np.full((2, len(center)), np.nan), np.abs(rows).sum(axis=1)
     if not np.isfinite(generators.sum() + rows.sum() + sides.sum()):
         return np.outer([-1, 1], np.full(len(center), np.inf))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zonojax.core.diagnosis.narrowing import Narrower
 from zonojax.logs.monitoring.bank_runner import Band
 from zonojax.logs.monitoring.event_wording import (
     as_data,
@@ -16,6 +17,7 @@ from zonojax.logs.monitoring.event_wording import (
     sizes_in_words,
     when,
 )
+from zonojax.logs.monitoring.parameter_ranges import LoggedRanges
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.log import Log
 from zonojax.maths.numerics.pytrees import take
@@ -98,6 +100,8 @@ class Diagnosis:
         inputs_outside: the inputs that leave the fitted range near a fault, or with none anywhere.
         survey: for a study with relations, each signal's `margins` by row; else None.
         remarks: what was assumed about the log, and what else weakens the verdict.
+        ranges: as in a `Verdict`. `range_rows` are the first and last row that they rest on.
+        method: the name of the method that was used, or None if it has none.
     """
 
     def __init__(
@@ -109,7 +113,17 @@ class Diagnosis:
         remarks: Sequence[str] = (),
         mend: str = "",
         survey: Survey | None = None,
+        *,
+        method: str | None = None,
+        narrower: Narrower | None = None,
     ) -> None:
+        self.method = method
+        self.ranges = verdict.ranges
+        self.range_rows = None
+        self._narrower = narrower
+        if isinstance(self.ranges, LoggedRanges):
+            first, last = self.ranges.rows
+            self.range_rows = log.row_of(first), log.row_of(last + 1) - 1
         self.survey, self.inputs_outside = survey, survey.inputs_outside if survey else []
         self._has_model = survey is None or not survey.has_no_model
         remarks = [*remarks, *(survey.remarks + survey.cautions if survey else ())]
@@ -145,6 +159,12 @@ class Diagnosis:
         found = {name: getattr(self, name) for name in names}
         blindness = {"unwatched": [list(span) for span in self.unwatched], "mend": self.mend}
         found["inputs_outside"] = self.inputs_outside
+        found["method"] = self.method
+        found["ranges"] = {
+            mode: own and {name: list(ends) for name, ends in own.items()}
+            for mode, own in self.ranges.items()
+        }
+        found["range_rows"] = list(self.range_rows) if self.ranges and self.range_rows else None
         return found | {"margin": margin, **counts, **blindness, "events": events}
 
     def _after_the_alarm(self) -> list[str]:
@@ -169,6 +189,27 @@ class Diagnosis:
         lead = "Only one mode remains" if len(self.consistent) == 1 else "These modes remain"
         sizes = [sizes_in_words(event, self.log, self.consistent) for event in self.events]
         return [f"{lead}: {', '.join(self.consistent)}.", *sum(sizes, []), *named]
+
+    def _of_tolerances(self) -> list[str]:
+        """The ranges with their premises, and the method."""
+        if self._narrower is None:
+            return []
+        lines = []
+        if self.ranges and self.range_rows:
+            lines.append(
+                f"Ranges of the unknown constants, from {_spans_in_words([self.range_rows])}:"
+            )
+            lines += self._narrower.in_words(self.ranges)
+            if self.first_mode in self.ranges:
+                lines.append(
+                    f"Those of {self.first_mode} hold if the plant was in that mode in all these "
+                    "rows. A fault that has not shown can lead them astray."
+                )
+            if self.ranges.keys() - {self.first_mode}:
+                lines.append(
+                    "A fault's hold if it is the only one and has lasted, whenever it began."
+                )
+        return lines + ([f"Method: {self.method}."] if self.method else [])
 
     def __repr__(self) -> str:
         first = self.first_mode
@@ -213,6 +254,7 @@ class Diagnosis:
                 "The bounds do not vouch for that, so an alarm there need not be a fault."
             )
             lines.insert(0 if self.alarm_row is not None else 1, caution)
+        lines += self._of_tolerances()
         if self.unsure:
             lines.append(
                 f"The numbers broke down for {', '.join(self.unsure)}, which may be kept for that "

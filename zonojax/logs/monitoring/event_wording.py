@@ -1,6 +1,5 @@
 """A log's events in its own rows, in words and as plain data."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from zonojax.logs.monitoring.bank_runner import Band
 from zonojax.logs.monitoring.fault_size import Range
 from zonojax.logs.monitoring.verdict import Event
 from zonojax.logs.reading.log import Log
-from zonojax.wording import plural
+from zonojax.wording import outwards, plural
 
 _MOST_SUSPECTS = 8
 
@@ -56,18 +55,11 @@ def when(log: Log, row: int) -> str:
     return "" if time is None else f" ({log.time_name} = {time})"
 
 
-def _outwards(lower: float, upper: float, finest: float) -> str:
-    """The ends, rounded outwards to about a tenth of their distance."""
-    digits = -math.floor(math.log10(max((upper - lower) / 3, finest, 1e-300)))
-    ends = math.floor(round(lower * 10**digits, 6)), math.ceil(round(upper * 10**digits, 6))
-    return " to ".join(dict.fromkeys(f"{end / 10**digits:.8g}" for end in ends))
-
-
 def _range_in_words(own: Range, log: Log) -> str:
     if own.quantity == "fault":
-        span = _outwards(own.lower, own.upper, 1e-3 * max(abs(own.lower), abs(own.upper), 1e-200))
+        span = outwards(own.lower, own.upper, 1e-3 * max(abs(own.lower), abs(own.upper), 1e-200))
         return f"fault signal {own.index + 1} is {span}"
-    span = _outwards(100 * own.lower, 100 * own.upper, 0.1)
+    span = outwards(100 * own.lower, 100 * own.upper, 0.1)
     if own.quantity == "sensor_gain":
         return f"{log.output_names[own.index]} reads {span}% of the true value"
     return f"{log.input_names[own.index]} gives {span}% of its effect"

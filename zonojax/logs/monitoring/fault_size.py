@@ -16,6 +16,7 @@ from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import INTERVALS, Model
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.operating_point import changed_matrices
+from zonojax.core.systems.parameters import tolerances_of
 from zonojax.core.systems.plant import Plant
 from zonojax.logs.reading.log import Samples
 from zonojax.logs.reading.prediction import ROUNDING, Box, Impulses, Prediction
@@ -123,7 +124,9 @@ class Sizer:
         plain = modes[0].fault is None and modes[0].sensor_gain is None
         self.stated: dict[str, tuple[Range, ...]] = {}
         linear = plant.scheduling is None and plant.equations is None
-        if plain and linear and not model.lag and (plant.means or (exact and not uneven)):
+        # A fault acts by the true matrices, and the means' predictor has only their centres.
+        has_means = plant.means is not None and not tolerances_of(plant, modes[0])
+        if plain and linear and not model.lag and (has_means or (exact and not uneven)):
             found = {name: _stated_ranges(plant, modes[0], m) for name, m in self.modes.items()}
             self.stated = {name: ranges for name, ranges in found.items() if ranges}
         self.lengths = plant.means.lengths if plant.means else _LENGTHS

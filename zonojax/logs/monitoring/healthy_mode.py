@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zonojax.core.diagnosis.narrowing import Narrower
 from zonojax.core.systems.delays import lines_of
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.nominal import Nominal
@@ -37,6 +38,8 @@ class Setup(NamedTuple):
     sizer: Sizer
     # The modes that keep one size.
     steady: frozenset[str]
+    # None unless some mode has unknown constants.
+    narrower: Narrower | None = None
 
 
 @dataclasses.dataclass

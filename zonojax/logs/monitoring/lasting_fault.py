@@ -41,6 +41,11 @@ class ModelEpisode(Episode[ModelDetector]):
         # The fault as it would have to explain the rows that are being tried as outliers.
         self._rival: ModelEpisode | None = None
 
+    @property
+    def follower(self) -> ModelDetector:
+        """The observers, after the rows that the fault has been extended to."""
+        return self._bank
+
     def fork(self) -> Self:
         other = copy.copy(self)
         other._bank = self._bank.fork()

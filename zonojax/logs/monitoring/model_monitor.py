@@ -8,12 +8,14 @@ import numpy as np
 from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.diagnosis.inputs import AAFDInput, Choice, InputSequence, StudyInput
 from zonojax.core.diagnosis.method import Method
+from zonojax.core.diagnosis.narrowing import Narrower
 from zonojax.core.diagnosis.problem import ENDLESS, Problem
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.dynamics import continuous_sample_time
 from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.model import Model
+from zonojax.core.systems.parameters import tolerances_of
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError
 from zonojax.logs.monitoring.bank_runner import CHUNK_ROWS, Band, Programs, RunningBank
@@ -21,6 +23,7 @@ from zonojax.logs.monitoring.events import EventLog
 from zonojax.logs.monitoring.fault_size import Sizer
 from zonojax.logs.monitoring.healthy_mode import ModelDetector, Setup
 from zonojax.logs.monitoring.lasting_fault import ModelEpisode
+from zonojax.logs.monitoring.parameter_ranges import logged_ranges
 from zonojax.logs.monitoring.promise import OTHER_INPUT, Lapses
 from zonojax.logs.monitoring.recent_rows import RecentRows
 from zonojax.logs.monitoring.takeover import takeover_bank
@@ -46,6 +49,11 @@ def watched_problem(
     return Problem.of(
         plant, modes, steps=ENDLESS, max_generators=size, late_onset=True, simulated=False, **more
     )
+
+
+def default_method(plant: Plant) -> str:
+    """The name of the method for a log. Only a window uses that tolerances stay constant."""
+    return "window" if plant.steady and tolerances_of(plant, Mode("healthy")) else "two-speed"
 
 
 class ModelMonitor:
@@ -75,7 +83,8 @@ class ModelMonitor:
         initial = Box.around(problem.initial_set)
         sizer = Sizer(plant, modes, model, unevenness > 0)
         steady = frozenset(mode.name for mode in modes if mode.steady)
-        self.setup = Setup(problem.names, model, plant.means, initial, sizer, steady)
+        narrower = None if model.tolerances is None else Narrower(problem, plant, modes)
+        self.setup = Setup(problem.names, model, plant.means, initial, sizer, steady, narrower)
         self.names = problem.names
         self._step_doubt = unevenness * continuous_sample_time(plant)
         _, inputs, outputs = plant.sizes
@@ -92,8 +101,8 @@ class ModelMonitor:
         self._log = EventLog(self._detector, ModelEpisode)
         self._not_from_start: set[str] = set()
 
-    def verdict(self) -> Verdict:
-        """The verdict on the samples so far."""
+    def verdict(self, whole: Samples | None = None) -> Verdict:
+        """The verdict on the samples so far. Given all of those, its ranges can draw on all."""
         detector = self._detector
         if detector.position == 0:
             verdict = Verdict(0, None, self.names, (), 0.0, np.array(detector.bank.choice.input))
@@ -110,6 +119,9 @@ class ModelMonitor:
             verdict.unsure = tuple(name for name in verdict.unsure if name not in refuted)
         verdict.unwatched = detector.unwatched.stretches(self._log.unwatched)
         verdict.lapsed = self._lapses.sentences
+        if (narrower := self.setup.narrower) is not None:
+            whole = whole and self._with_doubts(whole)
+            verdict.ranges = logged_ranges(narrower, self._log.state, verdict, whole)
         return verdict
 
     def update(self, sample: Samples, proposes: bool, probe: bool) -> Verdict:

@@ -1,5 +1,6 @@
 """Diagnosis of a real plant, one sample at a time or many."""
 
+import dataclasses
 import functools
 import re
 import warnings
@@ -13,17 +14,19 @@ from numpy.typing import ArrayLike
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import Probing
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.observers.two_speed import TwoSpeedObserver
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.instant import StepUncertainty
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
+from zonojax.core.systems.tolerances import Tolerances
 from zonojax.errors import InputError
 from zonojax.logs.monitoring import saved_state
 from zonojax.logs.monitoring.bank_runner import Band
 from zonojax.logs.monitoring.breaches import HEALTHY, BreachEpisode, RelationMonitor
 from zonojax.logs.monitoring.lasting_fault import ModelEpisode
-from zonojax.logs.monitoring.model_monitor import ModelMonitor
+from zonojax.logs.monitoring.model_monitor import ModelMonitor, default_method
 from zonojax.logs.monitoring.timing import coverable_unevenness
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.log import Samples, as_numbers, as_samples
@@ -33,11 +36,21 @@ from zonojax.studies.methods.catalogue import named_method
 from zonojax.studies.trials.study import MethodLike
 
 
-def _two_speeds(problem: Problem) -> Method:
-    observer = TwoSpeedObserver.of([problem.model(mode) for mode in range(len(problem.names))])
+def _by_default(plant: Plant, problem: Problem) -> Method:
+    if default_method(plant) == "window":
+        method = Method(test=WindowTest())
+    else:
+        method = Method(TwoSpeedObserver.of(list(map(problem.model, range(len(problem.names))))))
     if problem.loop is None or problem.input_set is None:
-        return Method(observer)
-    return Method(observer, Probing.of(problem))
+        return method
+    return dataclasses.replace(method, input_rule=Probing.of(problem))
+
+
+def _without_tolerances(tree: object) -> object:
+    def is_terms(node: object) -> bool:
+        return isinstance(node, Tolerances)
+
+    return jax.tree.map(lambda node: None if is_terms(node) else node, tree, is_leaf=is_terms)
 
 
 class Monitor:
@@ -51,7 +64,8 @@ class Monitor:
         plant, modes: the plant, and its modes with the healthy one first. With no plant, it checks
             the `relations` alone.
         method: a name, a `Method`, or a function from a `Problem` to one. By default the Kalman
-            filter beside an observer with a low gain, which sees small lasting faults.
+            filter beside an observer with a low gain, which sees small lasting faults; or for a
+            plant with tolerances "window", which uses that they are constant.
         max_generators: a lower limit; the monitor keeps enough to lose next to nothing.
         unevenness: for a continuous plant, the largest share by which a step may be off.
         controller, limits: as for a `Study`. `update` then proposes the controller's input with a
@@ -72,7 +86,7 @@ class Monitor:
         self,
         plant: Plant | None,
         modes: Sequence[Mode] = (Mode("healthy"),),
-        method: str | MethodLike = _two_speeds,
+        method: str | MethodLike | None = None,
         max_generators: int | None = None,
         *,
         unevenness: float = 0,
@@ -83,6 +97,7 @@ class Monitor:
         self._model: ModelMonitor | None = None
         self._relations: RelationMonitor | None = None
         self._scheduling = None if plant is None else plant.scheduling
+        self._has_steady_plant = plant is not None and plant.steady
         self.names: tuple[str, ...] = (HEALTHY,)
         if relations is not None:
             if not isinstance(relations, Relations):
@@ -94,7 +109,7 @@ class Monitor:
             self._relations = RelationMonitor(checker, relations.signal_names)
         if plant is None:
             has_more = any(part is not None for part in (controller, limits, max_generators))
-            has_more |= bool(unevenness) or len(modes) > 1 or method is not _two_speeds
+            has_more |= bool(unevenness) or len(modes) > 1 or method is not None
             if relations is None or has_more:
                 raise InputError("plant is None. Give a plant, or relations and nothing else.")
             return
@@ -106,6 +121,7 @@ class Monitor:
             )
         if unevenness and limits is not None:
             raise InputError("limits cannot be promised with uneven steps. Leave one of them out.")
+        method = functools.partial(_by_default, plant) if method is None else method
         method = named_method(method) if isinstance(method, str) else method
         model = self._model = ModelMonitor(
             plant, modes, method, max_generators, unevenness, controller=controller, limits=limits
@@ -201,7 +217,9 @@ class Monitor:
             parts = re.findall(r"\w+(?=\()", repr(method))
             fixed += [setup, programs]
             outline += [sorted(setup.steady), method.filter, parts]
-            arguments += [programs.bank, programs.example, setup.means and vars(setup.means)]
+            # A steady mode's own unknowns follow from its intervals, and older files lack them.
+            bank = programs.bank if self._has_steady_plant else _without_tolerances(programs.bank)
+            arguments += [bank, programs.example, setup.means and vars(setup.means)]
         if self._relations is not None:
             relations = self._relations.checker.relations
             fixed.append(self._relations.checker)

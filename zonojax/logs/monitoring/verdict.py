@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
+from zonojax.core.diagnosis.narrowing import Ranges
 from zonojax.logs.monitoring.fault_size import Sizing
 from zonojax.records import Record
 
@@ -91,6 +92,9 @@ class Verdict(Record):
             because the first mode's numbers broke down or its bounds were far too wide.
         lapsed: for a monitor with limits, a sentence for each reason why they are no longer
             promised, or never were, with its first row. It is empty while the promise holds.
+        ranges: for each mode that is left at the end, the least and the greatest value of each of
+            its unknown constants if it is the true mode; or None if no values fit. They are
+            worked out when they are first read.
 
     It unpacks into its first six attributes.
     """
@@ -107,3 +111,6 @@ class Verdict(Record):
     events: tuple[Event, ...] = ()
     unwatched: tuple[tuple[int, int], ...] = ()
     lapsed: tuple[str, ...] = ()
+    ranges: Mapping[str, Ranges | None] = dataclasses.field(
+        default_factory=dict, compare=False, repr=False
+    )

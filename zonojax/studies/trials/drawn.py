@@ -49,7 +49,7 @@ class Drawn(NamedTuple):
 Unknowns = dict[str, tuple[int, float, float]]
 
 
-def _unknowns_at(study: Study, cell: int) -> list[Unknowns]:
+def unknowns_at(study: Study, cell: int) -> list[Unknowns]:
     """For each injected mode, the tolerances that act on its trials in this cell."""
     truth = study.scenarios[cell].truth
     if truth.models.tolerances is None:
@@ -92,7 +92,7 @@ class StudyTolerances:
     def __init__(self, study: Study, groups: Groups) -> None:
         self._trials, self._groups = study.trials, groups
         has_any = any(scenario.truth.models.tolerances for scenario in study.scenarios)
-        by_cell = [_unknowns_at(study, cell) for cell in range(len(study.cells)) if has_any]
+        by_cell = [unknowns_at(study, cell) for cell in range(len(study.cells)) if has_any]
         names = list(dict.fromkeys(name for modes in by_cell for own in modes for name in own))
         table = [
             [[own.get(name, (0, np.nan, 0)) for name in names] for own in modes]

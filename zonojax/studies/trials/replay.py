@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from zonojax.core.control.loop import Loop
+from zonojax.core.diagnosis.narrowing import Ranges
 from zonojax.core.diagnosis.window import LastInstants
 from zonojax.core.diagnosis.window_bounds import state_bounds, window_in
 from zonojax.errors import InputError
@@ -17,10 +18,11 @@ from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.identity import tracing
 from zonojax.records import Record
-from zonojax.size_limits import check_limit
+from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.trial import Status, Trace, trial_key
+from zonojax.studies.trials.unknowns import TrialUnknowns
 
 
 def _trace(
@@ -85,6 +87,8 @@ class Replay(Record):
     is_certain: bool = True
     # Who chose the inputs, what the method fell back on, and which promises do not hold.
     remarks: tuple[str, ...] = ()
+    # None unless some mode has unknown constants.
+    unknowns: TrialUnknowns | None = None
 
     @classmethod
     def of(
@@ -127,6 +131,17 @@ class Replay(Record):
         observed = np.array([sets.center - sets.radius, sets.center + sets.radius])
         return np.where(np.isinf(bounds), observed[..., : bounds.shape[-1]], bounds)
 
+    def ranges(self, step: int | None = None) -> dict[str, Ranges | None]:
+        """For each mode that is left, the least and the greatest value of each unknown constant.
+
+        They hold if that mode is the true one, and are None if no values fit it. They rest on the
+        inputs and outputs up to the `step`, by default the last one; later ones may be used too.
+        """
+        step = self.last_step if step is None else whole_number(step, "step", 0)
+        if step >= len(self.trace.alive):
+            raise InputError(f"step is {step}. Give at most the {len(self.trace.inputs)} steps.")
+        return {} if self.unknowns is None else self.unknowns.ranges(self.trace, step)
+
     def __repr__(self) -> str:
         lines = [
             f"{self.method}, {self.injected} injected: "
@@ -140,6 +155,10 @@ class Replay(Record):
                 for name, out in zip(self.modes, before & ~after)
                 if out
             ]
+        if self.unknowns is not None and (ranges := self.ranges()):
+            lines.append("  Ranges of the unknown constants, each if its mode is the true one:")
+            table = self.unknowns.narrower.in_words(ranges, self.unknowns.drawn)
+            lines += [f"  {line}" for line in table]
         if not self.is_certain:
             lines.append("  No guarantee covers this trial, so its exclusions are not certain.")
         if self.trace.outcome.violated > 0:
