@@ -14,6 +14,7 @@ SCRIPTS = [
     "joint_design",
     "separating_inputs",
     "detection",
+    "constant_parameters",
     "gaps",
     "reductions",
     "nonlinear",
