@@ -146,6 +146,7 @@ def test_noise_that_voids_a_risk(method, settings, expected):
         ({"fault": zj.Signal(box([1], [2]), F=1), "actual": {"fault": [1.5]}}, True),
         ({"actuator_gain": RANGE, "steady": True, "actual": {"actuator_gain": [0.9]}}, False),
         ({"actuator_gain": RANGE}, False),
+        ({"A": zj.Interval([[0.7]], 0.05), "steady": True, "actual": {"A": 0.75}}, False),
     ],
 )
 def test_a_fault_that_the_filters_do_not_allow_for(fault, is_beyond):

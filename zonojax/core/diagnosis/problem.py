@@ -17,7 +17,7 @@ from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.arguments import in_float64, shaped
 from zonojax.core.systems.combining import with_combinations
 from zonojax.core.systems.delayed_start import initial_set_of
-from zonojax.core.systems.dynamics import in_continuous_time
+from zonojax.core.systems.dynamics import flowing_of, in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
 from zonojax.core.systems.operating_point import changed_matrices, require_known_output_shifts
@@ -246,7 +246,12 @@ def _noise_bounds(
         disturbance = Zonotope(disturbance.center[:count], disturbance.generators[:count])
     has_covers = late or any(mode.profile for mode in modes)
     given = [mode.origin or mode for mode in modes]
-    if any(own.disturbance is not None or (has_covers and own.E is not None) for own in given):
+    differs = any(
+        own.disturbance is not None or (has_covers and own.E is not None) for own in given
+    )
+    # What an uncertain A alters of a fault or of a mean is among the generators, and is no noise.
+    flows = [flowing_of(plant, mode) for mode in modes if models.A.radius is not None]
+    if differs or any(own is not None and np.any(own.sampling.rates("A").spread) for own in flows):
         # No one law serves all generators. One entry whose mean may be at its bound assumes none.
         count = models.disturbance.generators.shape[-1]
         disturbance = Zonotope(np.full(1, float(count)), np.ones((1, count)))

@@ -3,6 +3,9 @@
 Each generator of the model counts as an independent variable: the noise's with the given variance,
 and all others as uniform. For a fault that may start late, the fault modes' filters are fed from
 the first mode's, as in the interacting multiple model of Blom and Bar-Shalom.
+
+Tolerances are further states, with the variance of a uniform law: an extended Kalman filter. A
+filter's state is x, then the tolerances θ, and then a steady fault's sizes.
 """
 
 from typing import NamedTuple
@@ -15,10 +18,12 @@ from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.bank_tests import BankEvidence
 from zonojax.core.diagnosis.problem import UNIFORM_VARIANCE, Problem
-from zonojax.core.diagnosis.stacking import equations_of, is_noise, with_sizes
-from zonojax.core.systems.instant import Instant
+from zonojax.core.diagnosis.stacking import equations_of, is_noise, with_sizes, with_unknowns
+from zonojax.core.systems.instant import Inclusion, Instant
+from zonojax.core.systems.lifting import Lifted
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon, smallest
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
 
@@ -52,11 +57,27 @@ def _eliminated(joint: Array, errors: Array, count: int) -> tuple[Array, Array, 
     return joint, errors, squares, logs
 
 
+def _linearised(mean: Array, covariance: Array, at: Instant) -> tuple[Inclusion, Inclusion]:
+    """The map to the output and the step, about the filter's mean."""
+    n, tolerances = at.model.sizes[0], at.model.tolerances
+    size = n if tolerances is None else n + tolerances.count
+    point = Zonotope(mean[:size], jnp.zeros((size, 1), mean.dtype))
+    if tolerances is None:
+        return at.measurement(point), at.transition(point)
+    # A product of two errors counts as noise. Over this box, it gets its own variance.
+    variances = jax.lax.stop_gradient(jnp.diagonal(covariance)[:size])
+    radius = jnp.sqrt(jnp.maximum(variances, 0) / UNIFORM_VARIANCE**0.5)
+    # The equations may mean nothing beyond the tolerances' bounds.
+    room = jnp.maximum(1 - radius[n:], 0)
+    center = jnp.r_[mean[:n], jnp.clip(mean[n:size], -room, room)]
+    lifted = Lifted(at, point, Interval(center, radius))
+    return lifted.measurement(), lifted.transition()
+
+
 def _joint(mean: Array, covariance: Array, at: Instant, variance: Array, moves: bool) -> tuple:
     """The covariance of the output and the next state, and their means, less the output."""
-    n = at.model.sizes[0]
-    point = Zonotope(mean[:n], jnp.zeros((n, 1), mean.dtype))
-    sensing, moving = at.measurement(point), at.transition(point)
+    sensing, moving = _linearised(mean, covariance, at)
+    n = len(moving.matrix)
     equations = equations_of(at, sensing, moving)
     offsets = jnp.concatenate(
         [sensing.spread.center - at.output, moving.spread.center, 0 * mean[n:]]
@@ -97,7 +118,9 @@ def hazard(problem: Problem) -> float:
 
 def begin(problem: Problem, first: Instant, variance: Array) -> tuple[Filters, Innovations]:
     """The filters at step 0, and their innovations at its output."""
-    start, count = with_sizes(problem.initial_set, problem.models), len(problem.names)
+    tolerances = problem.models.tolerances
+    start = with_unknowns(problem.initial_set, 0 if tolerances is None else tolerances.count)
+    start, count = with_sizes(start, problem.models), len(problem.names)
     covariance = UNIFORM_VARIANCE * matmul(start.generators, start.generators.T)
     priors = np.zeros(count, covariance.dtype)
     if chance := hazard(problem):

@@ -88,8 +88,9 @@ class _Group(NamedTuple):
             return whole
         by_entry = _largest_sums(own @ self.to_entries)
         count = by_entry.shape[-1]
-        # The entries' last sum is that of the set's box, so no less than the whole.
         sums = np.maximum(by_entry, _largest_sums(own)[..., :count])
+        # That of a set's box is no less than the whole. That of a stand-in for it may be.
+        sums[..., -1:] = np.maximum(sums[..., -1:], whole)
         split = np.diff(sums, axis=-1, prepend=0)
         is_smaller = np.linalg.norm(split, axis=-1, keepdims=True) < whole
         return np.where(is_smaller, split, whole * (np.arange(count) == 0))

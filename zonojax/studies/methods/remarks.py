@@ -67,6 +67,15 @@ def _limit_remarks(method: Method, study: Study, cells: list[int]) -> Iterator[s
             yield f"the limits are not promised, as {reason}."
 
 
+def _tolerated(mode: Mode, plant: Plant) -> set[str]:
+    """Which of the mode's `actual` values are those of tolerances, which the filters carry."""
+    found = {name for name in "ABCD" if (mode if name in mode.own_matrices else plant).steady}
+    named = mode.actual.get("parameters", ())
+    if all((mode if name in mode.parameters else plant).steady for name in named):
+        found.add("parameters")
+    return found
+
+
 def _is_beyond_the_filters(mode: Mode, plant: Plant, knows_steady: bool) -> bool:
     """Whether a fault keeps a size or a course that a Kalman filter takes for white noise."""
     ranges = {name for name, own in mode.intervals(plant).items() if np.any(own.spread)}
@@ -74,7 +83,7 @@ def _is_beyond_the_filters(mode: Mode, plant: Plant, knows_steady: bool) -> bool
         ranges.add("fault")
     if any(np.any(own.spread) for own in mode.parameter_bounds(plant).values()):
         ranges.add("parameters")
-    kept = set(mode.actual)
+    kept = set(mode.actual) - _tolerated(mode, plant)
     if mode.steady:
         kept |= {"actuator_gain", "sensor_gain", "fault"}
     if mode.steady and knows_steady:
@@ -107,6 +116,9 @@ def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> di
         f"the noise is {sampling}, not Gaussian": not is_gaussian and truth.sampler is None,
         "the noise has another variance than it assumes": is_gaussian and other_variance,
         "the plant is nonlinear": scenario.problem.models.maps is not None,
+        "its filters take the tolerances for Gaussian, and linearise in them": (
+            scenario.problem.models.tolerances is not None
+        ),
         "the readings are rounded": truth.signals is not None and truth.signals.channels.is_rounded,
         "the initial state is fixed": start is not None
         and bool(np.any(start != scenario.problem.initial_set.center)),
