@@ -114,5 +114,5 @@ def test_a_published_motor_is_the_one_that_its_workarounds_give():
     np.testing.assert_allclose(*inputs)
     results = zj.run(study)
     assert_sound(results)
-    # A simulator written by hand detects 182 of 200.
-    assert 0.86 < results.rate("passive") < 0.96
+    # A simulator written by hand detects 182 of 200. This is three deviations of the difference.
+    assert results.rate("passive") == pytest.approx(0.91, abs=0.075)
