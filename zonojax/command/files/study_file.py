@@ -162,7 +162,7 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
         @functools.lru_cache(maxsize=4)
         def at(cell: tuple) -> tuple:
             tables = Section(document.values, _KEYS, dict(cell))
-            plant, modes = read_system(tables, steps)
+            plant, modes = read_system(tables, steps_in(steps, dict(cell)))
             return plant, modes, read_limits(tables), _simulation(tables, plant.sizes[0])
 
         @functools.lru_cache(maxsize=4)
@@ -176,7 +176,7 @@ def study_from_tables(tables: Mapping[str, object], source: str, folder: Path) -
             )
 
         def modes_for(cell: Cell, wanted: int) -> list:
-            if wanted <= steps:
+            if wanted <= steps_in(steps, cell):
                 return at(tuple(cell.items()))[1]
             return read_system(Section(document.values, _KEYS, cell), wanted)[1]  # A longer sine.
 
