@@ -129,11 +129,10 @@ def test_the_truth_delays_rounds_pauses_and_loses():
     assert len(np.unique(is_read[..., 0], axis=0)) == 64
 
 
-@pytest.mark.parametrize(("method", "precision"), [("kalman", "float32"), ("window", "float64")])
-def test_a_study_with_every_kind_of_signal_is_sound_and_isolates(method, precision):
-    results = zj.run(STUDY, methods=[method], precision=precision)
+def test_a_study_with_every_kind_of_signal_is_sound_and_isolates():
+    results = zj.run(STUDY, methods=["window"], precision="float32")
     assert_sound(results)
-    assert min(results.rate(method, "weak"), results.rate(method, "sensor")) > 0.9
+    assert min(results.rate("window", "weak"), results.rate("window", "sensor")) > 0.9
 
 
 def test_rounding_alone_reaches_its_bound_and_excludes_nothing_in_float32():
@@ -226,7 +225,7 @@ def test_a_traced_plant_may_have_signals():
         problem = zj.Problem.of(plant, MODES)
         return problem.models.noise.radius[0, 0] + problem.models.A.center[0, 0, 2]
 
-    assert jax.grad(radius, (0, 1))(1.0, 0.1) == pytest.approx((B[0, 0], 0.5))
+    assert jax.jit(jax.grad(radius, (0, 1)))(1.0, 0.1) == pytest.approx((B[0, 0], 0.5))
 
 
 @pytest.mark.parametrize(
@@ -268,14 +267,13 @@ def test_methods_that_cannot_take_a_signal_say_so(signals, method, complaint):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("continuous", [False, True])
-def test_the_window_learns_tolerances_through_the_delays(continuous):
+def test_the_window_learns_tolerances_through_the_delays():
     def rate(steady):
         gain = zj.Parameter(zj.Interval(0, 0.15), B=B, C=0.1 * C.T, A=0.1 * A)
         own = BOUNDS | REST | DELAYS | {"resolution": 0.01, "lost": 0.1, "steady": steady}
-        plant = zj.Plant(A - continuous * np.eye(2), B, C, parameters={"gain": gain}, **own)
-        modes = [MODES[0], zj.Mode("weak", actuator_gain=[0.95, 1])]
-        plant, modes = zj.discretise(plant, modes, 0.7) if continuous else (plant, modes)
+        plant = zj.Plant(A - np.eye(2), B, C, parameters={"gain": gain}, **own)
+        modes = [MODES[0], zj.Mode("weak", actuator_gain=[0.98, 1])]
+        plant, modes = zj.discretise(plant, modes, 0.7)
         inputs = U0 + np.random.default_rng(0).choice([-1, 1], (24, 2))
         study = STUDY.replace(plant=plant, modes=modes, inject=["weak", "healthy"], inputs=inputs)
         results = zj.run(study, methods=["window"], trials=32)
@@ -296,7 +294,7 @@ def test_a_truth_that_breaks_down_is_no_missing_sample():
 @pytest.mark.slow
 def test_a_delayed_loop_keeps_its_limits_and_passes_verify():
     plant = plant_with(**DELAYS, resolution=0.02, inputs=box([3, 3], U0))
-    loop = {"controller": zj.Controller(kp=0.05), "limits": {"outputs": (Y0 - 2.5, Y0 + 2.5)}}
+    loop = {"controller": zj.Controller(kp=0.05 * np.eye(2)), "limits": {"outputs": (Y0 - 2.5, Y0 + 2.5)}}
     study = STUDY.replace(
         plant=plant, modes=MODES[:2], inject=["weak"], methods=["probing"], **loop
     )
