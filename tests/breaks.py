@@ -30,6 +30,7 @@ COVERS = "systems/test_covers.py"
 OWN_TERMS = "systems/test_own_terms.py -k cover"
 LIMITS = "control/test_bounds_attained.py"
 RISK = "statistical/test_bounded_risk.py"
+SIGNALS = "systems/test_signals.py -k"
 # fmt: off
 BREAKS = [
     Break("the gauge ignores its rounding", "maths/sets/gauge.py",
@@ -126,6 +127,19 @@ BREAKS = [
           "responses.boxes.sum(axis=0) @ closing @ rounding", "0", LIMITS),
     Break("the tubes end at the horizon", "core/control/intervals.py",
           "np.minimum(from_early + from_late + from_later, gains @ peak)", "0", LIMITS),
+    Break("signals: rounding is less than half a step", "core/systems/delays.py",
+          "plant.resolution / 2", "plant.resolution / 2.1", f"{SIGNALS} rounding_alone"),
+    Break("signals: a gain changes only at a sample", "core/systems/delays.py",
+          "+ spread @ lines.sizes.end", "+ 0 * spread @ lines.sizes.end", f"{SIGNALS} a_cover"),
+    Break("signals: an uneven step's line keeps the old gain", "core/systems/delays.py",
+          "if entering is not None and", "if False and", f"{SIGNALS} a_cover"),
+    Break("signals: a mode's shift of the outputs is not delayed", "core/systems/delays.py",
+          " + line.head @ shift.center", "", f"{SIGNALS} shifted"),
+    Break("signals: earlier inputs are exact", "core/systems/delayed_start.py",
+          "model.leeway(abs(earlier.center), earlier.radius)", "model.leeway(abs(earlier.center))",
+          f"{SIGNALS} lines_start"),
+    Break("signals: equations take a delayed input as exact", "core/systems/delayed_equations.py",
+          " + inputs.end @ radius", "", f"{SIGNALS} equations_get"),
 ]
 # fmt: on
 

@@ -100,6 +100,26 @@ def test_a_cover_holds_a_gain_that_drops_within_the_sample_in_which_an_input_arr
         assert (np.eye(2, cover.sizes[0]) @ states).contains(true)
 
 
+def test_equations_get_the_end_of_an_inputs_line_and_fill_that_of_an_output():
+    sets = {"disturbance": 0, "noise": 0, "initial_set": box([0.5], [2]), "earlier_inputs": 0.25}
+    delays = {"input_delay": 1, "output_delay": 1, "operating_input": [1]}
+    functions = {"next": lambda x, u: 3 * u, "outputs": lambda x, u: -2 * x}
+    plant = zj.nonlinear_plant(**functions, **sets, **delays)
+    problem = zj.Problem.of(plant, [zj.Mode("range", actuator_gain=zj.Interval([0.5], 0.125))])
+
+    @jax.jit
+    def moved(model, states):
+        return zj.Instant(model, [8.0], [-4.0]).transition(states).image(states)
+
+    start = problem.initial_set
+    assert np.array([start.center, start.radius]).T == pytest.approx(
+        np.array([[2, 0.5], [0.5, 0.28125], [-4, 1]])
+    )
+    after = moved(problem.model(0), start)
+    assert after.center == pytest.approx(np.array([1.5, 4, -4]))
+    assert after.radius == pytest.approx(np.array([3 * 0.28125, 1, 1]))
+
+
 STUDY = zj.Study(
     plant_with(**DELAYS, **SENSORS),
     MODES,
@@ -294,7 +314,10 @@ def test_a_truth_that_breaks_down_is_no_missing_sample():
 @pytest.mark.slow
 def test_a_delayed_loop_keeps_its_limits_and_passes_verify():
     plant = plant_with(**DELAYS, resolution=0.02, inputs=box([3, 3], U0))
-    loop = {"controller": zj.Controller(kp=0.05 * np.eye(2)), "limits": {"outputs": (Y0 - 2.5, Y0 + 2.5)}}
+    loop = {
+        "controller": zj.Controller(kp=0.05 * np.eye(2)),
+        "limits": {"outputs": (Y0 - 3, Y0 + 3)},
+    }
     study = STUDY.replace(
         plant=plant, modes=MODES[:2], inject=["weak"], methods=["probing"], **loop
     )

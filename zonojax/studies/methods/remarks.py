@@ -120,6 +120,7 @@ def _gaussian_premises(variance: float, scenario: Scenario, sampling: str) -> di
             scenario.problem.models.tolerances is not None
         ),
         "the readings are rounded": truth.signals is not None and truth.signals.channels.is_rounded,
+        "the signals before step 0 are not as its filters assume": scenario.problem.models.lag > 0,
         "the initial state is fixed": start is not None
         and bool(np.any(start != scenario.problem.initial_set.center)),
         "its filters merge all onsets of a late fault": scenario.problem.covers is not None,
