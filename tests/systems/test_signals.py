@@ -112,8 +112,9 @@ def test_equations_get_the_end_of_an_inputs_line_and_fill_that_of_an_output():
         return zj.Instant(model, [8.0], [-4.0]).transition(states).image(states)
 
     start = problem.initial_set
-    assert np.array([start.center, start.radius]).T == pytest.approx(
-        np.array([[2, 0.5], [0.5, 0.28125], [-4, 1]])
+    assert (
+        pytest.approx(np.array([[2, 0.5], [0.5, 0.28125], [-4, 1]]))
+        == np.array([start.center, start.radius]).T
     )
     after = moved(problem.model(0), start)
     assert after.center == pytest.approx(np.array([1.5, 4, -4]))

@@ -101,7 +101,7 @@ def replay(trial: Replay) -> Figure:
 
 
 def _over_time(
-    trial: Replay, kind: str, truth: Array | None, centers: Array, radii: Array
+    trial: Replay, kind: str, truth: Array | None, centers: Array | np.ndarray, radii: Array
 ) -> Figure:
     """Each live mode's bounds around a signal. Arrays end at the last step; `truth` may be None."""
     trace = trial.trace

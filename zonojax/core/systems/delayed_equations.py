@@ -8,6 +8,7 @@ from zonojax.core.systems import enclosures
 from zonojax.core.systems.delays import Lines, lines_of
 from zonojax.core.systems.enclosures import Line
 from zonojax.core.systems.model import Model
+from zonojax.maths.numerics.precision import in_precision
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.zonotope import Zonotope
@@ -16,9 +17,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 def _lines(model: Model, like: Array) -> Lines | None:
     if model.channels is None or not model.channels.lag:
         return None
-    own, *others = lines_of(model.channels)
-    cast = (line._make(part.astype(like.dtype) for part in line) for line in others)
-    return Lines(own.astype(like.dtype), *cast)
+    return in_precision(lines_of(model.channels), like.dtype.name)
 
 
 def _own(states: Zonotope, lines: Lines) -> Zonotope:

@@ -1,5 +1,7 @@
 """What the delay lines hold at step 0."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -24,8 +26,9 @@ def _range_of_outputs(maps: Maps, states: Zonotope, u: Array) -> tuple[Array, Ar
     return image.center, image.radius + abs(line.columns).sum(axis=1) + line.box
 
 
-def _sent(model: Model, earlier: Zonotope) -> tuple[Array, Array]:
+def _sent(model: Model, earlier: Zonotope) -> tuple[Array, Any]:
     """The centre and the radius of g u - u₀."""
+    assert model.operating_input is not None
     gain = model.actuator_gain
     center = gain.center * earlier.center - model.operating_input
     return center, model.leeway(abs(earlier.center), earlier.radius)
@@ -43,6 +46,7 @@ def _sensed(
             raise InputError("output_delay needs outputs that are bounded on all of initial_set.")
         return center, radius
     model = model.over_all_parameters()
+    assert model.operating_input is not None
     added = np.eye(len(lines.own), len(model.shared.center)) @ model.shared + model.disturbance
     image = model.A.center @ start + added + model.B.center @ model.operating_input
     center = image.center

@@ -120,7 +120,7 @@ class ModelDetector:
         if model.channels is not None and model.lag:
             lines = lines_of(model.channels)
             sent = self.rows.between(max(row - model.lag, self.rows.first), row + 1).inputs
-            largest = np.abs(sent).max(axis=0) + np.abs(model.operating_input)
+            largest = np.abs(sent).max(axis=0) + np.abs(np.asarray(model.operating_input))
             radius += (lines.inputs.whole + lines.sizes.whole) @ largest
         return Box(center, np.asarray(_RESTART_FACTOR * (np.abs(center) + radius)))
 
