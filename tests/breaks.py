@@ -107,7 +107,7 @@ BREAKS = [
     Break("the risk misses what sampling adds", "core/statistical/noise_terms.py",
           "sizes + is_largest * added", "sizes", RISK),
     Break("the risk takes a cover's disturbance as noise", "core/diagnosis/problem.py",
-          "if any(own.disturbance is not None or", "if any(False or",
+          "own.disturbance is not None or (has_covers", "(has_covers",
           "systems/test_own_terms.py -k bounded_risk"),
     Break("the risk holds for generators alone", "core/statistical/noise_terms.py",
           "np.maximum(by_entry, ", "np.maximum(0, ", RISK),
