@@ -11,6 +11,7 @@ import zonojax as zj
 
 # How far an input may be from its rest, in plain units.
 REACH = 5
+TIE = zj.Interval(3700.0, 410.0)
 
 
 def first_gain(ends, size):
@@ -33,6 +34,8 @@ def _bounds(true):
         names = "ABCD" if kind.has("feedthrough") else "ABC"
         terms = {name: [true.in_units(name, true.terms[name])] for name in names}
         bounds["scheduling"] = zj.Scheduling([-1], [1], [0.1], **terms)
+    if kind.has("tolerances"):
+        bounds["steady"] = True
     if kind.has("delays"):
         bounds |= {"input_delay": true.input_delay, "output_delay": true.output_delay}
         bounds["earlier_inputs"] = box(EARLIER * true.u_unit, true.u0 * true.u_unit)
@@ -52,29 +55,40 @@ def _with_matrices(true):
         matrices = {k: zj.Interval(own, units(k, true.radii[k])) for k, own in matrices.items()}
     if not true.kind.has("feedthrough"):
         matrices["D"] = None
-    plant = zj.Plant(**matrices, **_bounds(true), operating_output=true.y0 * true.y_unit)
-    return plant, zj.Mode("matrices", A=units("A", true.other_A), B=units("B", true.other_B))
+    bounds = _bounds(true) | {"operating_output": true.y0 * true.y_unit}
+    if true.kind.has("tied"):
+        names = [name for name in "ABCD" if matrices[name] is not None]
+        slopes = {name: units(name, true.ties[name]) / TIE.radius for name in names}
+        bounds["parameters"] = {"tie": zj.Parameter(TIE, **slopes)}
+    own = {name: units(name, getattr(true, f"other_{name}")) for name in "AB"}
+    if true.kind.has("ranges"):
+        own = {k: zj.Interval(center, units(k, true.own_radii[k])) for k, center in own.items()}
+    return zj.Plant(**matrices, **bounds), zj.Mode("matrices", **own)
 
 
 def _with_equations(true):
+    def usual(name, p):
+        if "tie" not in p:
+            return getattr(true, name)
+        return getattr(true, name) + (p["tie"] - TIE.center) / TIE.radius * true.ties[name]
+
     def moves(x, u, p):
-        A = true.A + p["change"] * (true.other_A - true.A)
-        B = true.B + p["change"] * (true.other_B - true.B)
+        A = usual("A", p) + p["change"] * (true.other_A - true.A)
+        B = usual("B", p) + p["change"] * (true.other_B - true.B)
         return true.x_unit * (A @ (x / true.x_unit) + B @ (u / true.u_unit - true.u0))
 
     def outputs(x, u, p):
         x = x / true.x_unit
-        y = true.C @ x + true.y0 + 0.1 * jnp.tanh(x[0])
+        y = usual("C", p) @ x + true.y0 + 0.1 * jnp.tanh(x[0])
         if true.kind.has("feedthrough"):
-            y = y + true.D @ (u / true.u_unit - true.u0)
+            y = y + usual("D", p) @ (u / true.u_unit - true.u0)
         return true.y_unit * y
 
     dynamics = {"next": moves}
     if true.kind.has("continuous"):
         dynamics = {"rates": moves, "sample_time": true.step}
-    plant = zj.nonlinear_plant(
-        outputs=outputs, parameters={"change": 0}, **dynamics, **_bounds(true)
-    )
+    parameters = {"change": 0} | ({"tie": TIE} if true.kind.has("tied") else {})
+    plant = zj.nonlinear_plant(outputs=outputs, parameters=parameters, **dynamics, **_bounds(true))
     return plant, zj.Mode("matrices", parameters={"change": 1})
 
 

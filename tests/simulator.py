@@ -48,6 +48,9 @@ class RandomPlant:
     With "equations", y also has 0.1 tanh x₁. With a "profile", a fault's strength jumps about
     between 0 and 1, within a sample too. A "steady" fault keeps one size, and an "early" one is
     there from the start. "delays", "rounded", "slow" and "lossy" are about the signals.
+
+    With "tolerances", the plant's intervals keep to one corner. A "tied" parameter stands in all
+    its matrices. With "ranges", the mode "matrices" has intervals of its own.
     """
 
     def __init__(self, kind, seed):
@@ -81,12 +84,21 @@ class RandomPlant:
         self.terms = {k: 0.05 * normal(size=s) * kind.has("scheduling") for k, s in shapes.items()}
         self.terms["D"] *= kind.has("feedthrough")
         self.radii["D"] *= kind.has("feedthrough")
+        self.ties, self.own_radii = ({name: 0 * self.radii[name] for name in "ABCD"} for _ in "12")
+        for name, shape in shapes.items():
+            entries = getattr(self, name)
+            if kind.has("tolerances") and kind.has("intervals"):
+                self.radii[name] = 0.05 * np.abs(entries) * (self.random.random(shape) < 0.5)
+            if kind.has("tied"):
+                self.ties[name] = 0.05 * entries * normal(size=shape)
+            if kind.has("ranges") and name in "AB":
+                self.own_radii[name] = 0.03 * np.abs(entries) * (self.random.random(shape) < 0.5)
         self.x_unit, self.u_unit, self.y_unit = (
             10 ** (self.random.uniform(-5, 5, size) * kind.has("units")) for size in (n, m, p)
         )
         if kind.has("delays"):
             self.input_delay, self.output_delay = np.array([2, 1])[:m], np.array([1, 0])[:p]
-            for part in self.D, self.radii["D"], self.terms["D"]:
+            for part in self.D, self.radii["D"], self.terms["D"], self.ties["D"]:
                 part[:, 0] = 0  # The input with a faulty gain may not feed through a delay.
         self.resolution = size * np.array([23.7, 0])[:p] * kind.has("rounded")
         self.read_every = np.array([3, 1])[:p] ** kind.has("slow")
@@ -113,11 +125,22 @@ class RandomPlant:
     def _signal(self, sign):
         return 1 + 0.2 * (2 * self.steady_end - 1 if self.kind.has("steady") else sign) * np.ones(1)
 
+    def _corner(self, name, radius, stays):
+        """The radius with random signs, which are drawn once for a log if it `stays`."""
+        if name not in self.corners or not stays:
+            self.corners[name] = self._signs(*np.shape(radius))
+        return radius * self.corners[name]
+
     def _matrix(self, name, theta, own=None):
-        if own is not None:
-            return own + theta * self.terms[name]
-        radius = self.radii[name]
-        return getattr(self, name) + theta * self.terms[name] + radius * self._signs(*radius.shape)
+        kind, added = self.kind, theta * self.terms[name]
+        if kind.has("tied"):
+            added = added + self._corner("tie", 1, kind.has("tolerances")) * self.ties[name]
+        if own is None:
+            strays = self._corner(name, self.radii[name], kind.has("tolerances"))
+            return getattr(self, name) + added + strays
+        if kind.has("ranges"):
+            added = added + self._corner(f"own {name}", self.own_radii[name], kind.has("steady"))
+        return own + added
 
     def _drive(self, mode, u, theta):
         """The state's matrix, and the other terms but for the disturbance and the signal."""
@@ -178,7 +201,7 @@ class RandomPlant:
 
         `answer(y, u, theta)` is shown each row, and may return another input to apply.
         """
-        kind, random = self.kind, self.random
+        kind, random, self.corners = self.kind, self.random, {}
         self.acts_on_absolute_input = random.random() < 0.5 and not kind.has("equations")
         self.steady_end = random.integers(2) if kind.has("steady") else None
         onset = random.integers(5, 40) + random.random() * kind.has("continuous")

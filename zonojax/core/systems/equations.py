@@ -64,6 +64,8 @@ class Maps(eqx.Module):
     domain: Float[Array, "2 n"] | None
     # The size of each state in the initial set.
     size: Float[Array, " n"]
+    # 1 for each parameter that keeps its value within a sample; None if any may vary.
+    held: Float[Array, " p"] | None = None
 
     def at(self, tape: Tape, x: States, u: States, lenient: bool = True) -> States:
         """A tape's outputs at the parameters' centres. States and inputs may be columns."""

@@ -62,7 +62,7 @@ class _Progress(NamedTuple):
     misses: Int[Array, ""]
 
 
-def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
+def _advanced(reached: Reached, step: LinearStep, length: Array, held: Array | None) -> Reached:
     """The set after a step. Its size stays fixed, and it is boxed as little as can be."""
     n, eps = len(reached.center), epsilon(step.box)
     old, new = matmul(step.flow, reached.signals), step.signals
@@ -76,6 +76,9 @@ def _advanced(reached: Reached, step: LinearStep, length: Array) -> Reached:
     aligned = settled(((b - share * a) ** 2).sum(axis=0) <= _ALIGNED**2 * (b * b).sum(axis=0))
     signals = jnp.where(aligned, (1 + share) * old, new)
     left_over = jnp.where(aligned, new - share * old, old)
+    if held is not None:
+        signals = jnp.where(held, old + new, signals)
+        left_over = jnp.where(held, 0, left_over)
     box += 4 * eps * absolute(signals).sum(axis=1)
     weight = Combastel(jnp.diag((scale[:, 0] / scale.max()) ** 2))
     remainder = Factors(step.flow, reached.remainder, jnp.hstack([left_over, jnp.diag(box)]))
@@ -127,7 +130,11 @@ class _Sample:
             error += 1.001 * self.pace_radius * spread
             along = self.pace_radius * (found.center + drive.center)
             signals = jnp.hstack([signals, along[:, None]])
-        rates = Rates(found.matrix, velocity, signals, error)
+        held = None
+        if self.maps.held is not None:
+            end = drive.generators.shape[1] + self.others.shape[1]
+            held = jnp.pad(self.maps.held > 0, (end - len(self.maps.held), signals.shape[1] - end))
+        rates = Rates(found.matrix, velocity, signals, error, held)
         return rates, absolute(found.own).sum(axis=1) + found.error
 
     def _roughness(self, rates: Rates, step: LinearStep, band: Vector, least: Vector) -> Array:
@@ -174,7 +181,7 @@ class _Sample:
         sway += jnp.where(is_first | proved, 0, absolute(step.travel - now.travel) + step.sway)
         travel, sway = select(usable, (travel, sway), (now.travel, now.sway))
         return _Progress(
-            select(taken, _advanced(reached, step, length), reached),
+            select(taken, _advanced(reached, step, length, rates.held), reached),
             left,
             (now.ticks * factor).astype(now.ticks.dtype),
             factor * travel,
@@ -227,6 +234,7 @@ def reach_after_a_sample(
     """Where the state can be after a sample, and a box to add, which is NaN if nothing is proved.
 
     The inputs and parameters, whose centres and radii are the `others`, and the `drive` may all
-    vary at will within their bounds. The sample's length may be off by the share `pace_radius`.
+    vary at will within their bounds, but for the parameters that are `held`. The sample's length
+    may be off by the share `pace_radius`.
     """
     return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive, pace_radius)

@@ -54,10 +54,12 @@ class Lifted:
         assert tolerances is not None
         shifts = {name: tolerances.shift(name, self.theta.center) for name in tolerances.slopes}
         radii = dict.fromkeys(shifts)
-        if "parameters" in shifts:
-            slopes = absolute(tolerances.slopes["parameters"])
-            radii["parameters"] = matvec(slopes.T, self.theta.spread) + self._rest("parameters")
-        return self.model.changed(shifts, radii)
+        if self.model.maps is None:
+            return self.model.changed(shifts, radii)
+        slopes = absolute(tolerances.slopes["parameters"])
+        radii["parameters"] = matvec(slopes.T, self.theta.spread) + self._rest("parameters")
+        maps = dataclasses.replace(self.model.maps, held=jnp.sign(slopes.sum(axis=0)))
+        return dataclasses.replace(self.model, maps=maps).changed(shifts, radii)
 
     def _rest(self, name: str) -> Float[Array, "..."]:
         assert self.model.tolerances is not None
