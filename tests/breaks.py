@@ -29,6 +29,8 @@ RELATIONS = "systems/test_instant.py"
 COVERS = "systems/test_covers.py"
 OWN_TERMS = "systems/test_own_terms.py -k cover"
 LIMITS = "control/test_bounds_attained.py"
+LIFTING = "systems/test_lifting.py"
+EXPANSION = "systems/test_expansion.py"
 RISK = "statistical/test_bounded_risk.py"
 SIGNALS = "systems/test_signals.py -k"
 # fmt: off
@@ -46,6 +48,23 @@ BREAKS = [
     Break("the window takes every fault as steady", "core/diagnosis/stacking.py",
           "(model.steady if at.doubt is None else 0)", "(at.doubt is None)",
           "truth/test_truth.py -k steady"),
+    Break("a tolerance times the state's error is ignored", "core/systems/lifting.py",
+          "(absolute(terms) * operand.spread)", "(0 * absolute(terms))", LIFTING),
+    Break("a sampled tolerance is taken as linear", "core/systems/lifting.py",
+          " + tolerances.bend(name, radius)", "", LIFTING),
+    Break("what tolerances leave of an interval is ignored", "core/systems/lifting.py",
+          "matvec(self._rest(name) +", "matvec(0 * self._rest(name) +", LIFTING),
+    Break("a sensor's gain does not scale a tolerance", "core/systems/lifting.py",
+          " + gain.spread * matvec(absolute(slopes), self.theta.spread)", "", LIFTING),
+    Break("an expansion has no third order", "core/systems/expansion.py",
+          "rest += first @ other_second + second @ (other_first + other_second)", "pass",
+          EXPANSION),
+    Break("an uncertain A does not alter the disturbance", "core/systems/dynamics.py",
+          "abs(self.drive.center) + self.drive.radius", "0 * self.drive.radius", EXPANSION),
+    Break("a gain that starts late does not stray", "core/systems/dynamics.py",
+          "input_spread=lag * gain.radius", "input_spread=0 * lag", EXPANSION),
+    Break("a replaced tolerance stays in the cover", "core/systems/parameters.py",
+          "[mode, in_continuous_time(plant, then) or then]", "[mode]", LIFTING),
     Break("a tight box is not moved", "core/observers/interval_observer.py",
           "+ rounding, shift)", "+ rounding, 0 * shift)", "observers/test_tight_box.py"),
     Break("a tolerance's effect on a fault counts as noise", "core/diagnosis/problem.py",
@@ -65,7 +84,7 @@ BREAKS = [
     Break("an interval on B misses the leeway", "core/systems/instant.py",
           "absolute(drive) + leeway", "absolute(drive)", RELATIONS),
     Break("an interval on C misses the centre", "core/systems/instant.py",
-          "output_box(absolute(states.center),", "output_box(None,", RELATIONS),
+          "absolute(states.center), absolute(u - ", "None, absolute(u - ", RELATIONS),
     Break("an interval on D is ignored", "core/systems/model.py",
           "None), deviation)", "None), None)", RELATIONS),
     Break("a sensor's gain misses the set", "core/systems/instant.py",

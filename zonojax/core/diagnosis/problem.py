@@ -21,6 +21,7 @@ from zonojax.core.systems.dynamics import flowing_of, in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
 from zonojax.core.systems.operating_point import changed_matrices, require_known_output_shifts
+from zonojax.core.systems.parameters import warn_of_lost_tolerances
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
@@ -130,6 +131,7 @@ class Problem(eqx.Module):
         ]
         _warn_of_twins(watched, models)
         _warn_of_an_unmoved_operating_point(plant, modes)
+        warn_of_lost_tolerances(plant, modes)
         if max_generators is None:
             max_generators = enough_generators(models[0])
         states = models[0].sizes[0]

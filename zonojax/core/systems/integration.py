@@ -139,7 +139,8 @@ class _Sample:
 
     def _roughness(self, rates: Rates, step: LinearStep, band: Vector, least: Vector) -> Array:
         """What the step's length adds to the band, as a multiple of what is negligible."""
-        others = jnp.maximum(absolute(rates.signals).sum(axis=1) + rates.error - band, 0)
+        # A constant parameter's effect can be told from the band, and so does not hide it.
+        others = jnp.maximum(absolute(rates.varying).sum(axis=1) + rates.error - band, 0)
         negligible = 0.1 * others + 0.5 * least + 1e-3 * self.radius / self.span
         negligible += 100 * epsilon(band) * step.speed
         return divide(band + step.defect - least, negligible).max()

@@ -29,6 +29,11 @@ class Rates(NamedTuple):
     # Which of the signals are constant, if any is.
     held: Bool[Array, " m"] | None = None
 
+    @property
+    def varying(self) -> Float[Array, "n m"]:
+        """The signals, with zeros for those that are held."""
+        return self.signals if self.held is None else jnp.where(self.held, 0, self.signals)
+
 
 class LinearStep(NamedTuple):
     """x(h) - centre ∈ flow (x(0) - centre) + travel + signals ξ ± box, if it `holds`.
@@ -61,7 +66,7 @@ def _series(matrices: Float[Array, "count n n"]) -> tuple[Array, Array]:
 
 def linear_step(rates: Rates, length: Float[Array, ""], pushed: Vector, bulk: Vector) -> LinearStep:
     """The step from a set in which |x - centre| <= `bulk` and |J (x - centre)| <= `pushed`."""
-    J, velocity, V, error, is_held = rates
+    J, velocity, V, error, _ = rates
     n, eps, unsigned = len(J), epsilon(J), absolute(J)
     # A deviation grows no faster than under this matrix, which keeps the decay of each state.
     majorant = jnp.where(jnp.eye(n, dtype=bool), J, unsigned)
@@ -85,7 +90,7 @@ def linear_step(rates: Rates, length: Float[Array, ""], pushed: Vector, bulk: Ve
 
     # A signal that varies differs from its mean by ∫ exp(J(h - s)) J V q(s) ds, with q its running
     # difference from that mean. The first order of this is at most |J V| h² / 4.
-    turned = matmul(J, V if is_held is None else jnp.where(is_held, 0, V))
+    turned = matmul(J, rates.varying)
     first_order = absolute(turned).sum(axis=1) + rounding * matvec(unsigned, strength)
     second_order = absolute(matmul(J, turned)).sum(axis=1)
     second_order += 2 * rounding * matvec(unsigned, matvec(unsigned, strength))

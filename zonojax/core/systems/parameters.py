@@ -1,6 +1,7 @@
 """Which numbers of a plant and a mode are unknown constants."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -104,6 +105,23 @@ def tolerances_of(plant: Plant, mode: Mode, then: Mode | None = None) -> list[To
     found = _of_plant(plant, [mode]) + _of_mode(plant, mode)
     check_limit("constant unknowns", len(found), "Name a few physical parameters.")
     return found
+
+
+def warn_of_lost_tolerances(plant: Plant, modes: Sequence[Mode]) -> None:
+    """A fault seldom makes a plant's other entries known, but a mode's exact matrix says so."""
+    if not plant.steady:
+        return
+    for mode in modes:
+        given = (mode.origin and in_continuous_time(plant, mode)) or mode
+        for name in given.own_matrices:
+            is_exact = getattr(getattr(given, name), "radius", None) is None
+            if is_exact and _entries(name, plant.as_given(name)):
+                warnings.warn(
+                    f"mode {mode.name!r} has an exact {name} in place of the plant's, and so none "
+                    f"of the tolerances on {name}. To keep them, make them named parameters. To "
+                    "drop them, give the mode's matrix a radius of 0.",
+                    stacklevel=3,
+                )
 
 
 def redrawn_parameters(plant: Plant, mode: Mode) -> list[Tolerance]:

@@ -11,6 +11,7 @@ from zonojax.core.diagnosis.joint import JointInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
 from zonojax.core.systems.mode import Mode
@@ -165,10 +166,17 @@ def _risk_remarks(name: str, groups: Groups, study: Study, cells: list[int]) -> 
         yield f"the risk {reason}"
 
 
+def _tolerance_remarks(method: Method, problem: Problem) -> Iterator[str]:
+    is_window = isinstance(method.test, WindowTest)
+    if problem.models.tolerances is not None and method.is_certain and not is_window:
+        yield "the tolerances are taken as free to change; only a window uses that they stay put."
+
+
 def promise_remarks(name: str, groups: Groups, study: Study) -> list[str]:
     """What the method promises elsewhere, and cannot in this study."""
     remarks: list[str] = []
     for cells in groups.cells:
         remarks += _risk_remarks(name, groups, study, cells)
+        remarks += _tolerance_remarks(groups.methods[cells[0]], study.scenarios[cells[0]].problem)
         remarks += _limit_remarks(groups.methods[cells[0]], study, cells)
     return list(dict.fromkeys(remarks))
