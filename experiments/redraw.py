@@ -18,6 +18,7 @@ SCRIPTS = [
     "gaps",
     "reductions",
     "nonlinear",
+    "tolerances",
     "comparisons",
     "benchmark",
     "scaling",

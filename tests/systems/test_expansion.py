@@ -68,14 +68,17 @@ def reach_of(model, x, u, delay=0.0):
 
 
 def test_a_slower_pole_passes_on_more_of_the_disturbance():
-    plant = zj.Plant(zj.Interval(-2, 0.3), 1, 1, disturbance=box([1], [0.5]), **SETS)
-    sampled = zj.discretise(plant, [], 1)[0]
-    rebuilt = zj.Plant(
-        sampled.A, sampled.B, 1, E=sampled.E, disturbance=sampled.disturbance, **SETS
-    )
-    exact = 1.5 * (1 - np.exp(-1.7)) / 1.7
-    for own in sampled, rebuilt:
-        assert exact <= reach_of(zj.Model.of(own), np.zeros(1), np.zeros(1))[1] <= 1.15 * exact
+    def sampled(A):
+        return zj.discretise(zj.Plant(A, 1, 1, disturbance=box([1], [0.5]), **SETS), [], 1)[0]
+
+    def highest(plant):
+        return reach_of(zj.Model.of(plant), np.zeros(1), np.zeros(1))[1]
+
+    plant = sampled(zj.Interval(-2, 0.3))
+    rebuilt = zj.Plant(plant.A, plant.B, 1, E=plant.E, disturbance=plant.disturbance, **SETS)
+    more = 1.5 * ((1 - np.exp(-1.7)) / 1.7 - (1 - np.exp(-2)) / 2)
+    for own in plant, rebuilt:
+        assert more <= highest(own) - highest(sampled(-2)) <= 1.05 * more
 
 
 def held(A, B, x, u, time):

@@ -59,7 +59,7 @@ def test_a_continuous_pole_is_sampled_exactly():
     plant = zj.discretise(zj.Plant(zj.Interval(-3, 2), 1, 1, steady=True, **SETS), [], 0.5)[0]
     study = zj.Study(plant, inputs=[0], steps=3, stop="alarm", trials=1, methods=["kalman"])
     replay = zj.replay(study, "kalman")
-    exact = np.exp(0.5 * replay.drawn["A_1_1"] * np.arange(4))
+    exact = np.exp(0.5 * replay.unknowns.drawn["A_1_1"] * np.arange(4))
     assert replay.trace.states[:, 0] == pytest.approx(exact, rel=1e-12)
     assert any("taken as free to change" in remark for remark in replay.remarks)
 
