@@ -111,12 +111,13 @@ def test_an_outlier_and_missing_rows_do_not_count():
 
 
 def test_after_a_recovery_only_the_later_rows_count():
-    found = diagnosed(corner(1), np.r_[np.ones(100), np.full(100, 0.35), np.ones(330)])
+    found = diagnosed(corner(1), np.r_[np.ones(100), np.full(100, 0.35), np.ones(600)])
     assert kinds(found) == ["fault", "recovery"] and "weak" in found.events[0].consistent
     assert found.range_rows[0] >= 200
     assert_holds(found.ranges["healthy"], corner(1), 0.5)
 
 
+@pytest.mark.slow
 def test_a_long_log_is_searched_for_its_lively_rows():
     gains = np.zeros(6000)
     gains[1010:1060] = 1
@@ -126,6 +127,7 @@ def test_a_long_log_is_searched_for_its_lively_rows():
     assert_holds(found.ranges["healthy"], corner(0), 0.4)
 
 
+@pytest.mark.slow
 def test_a_monitor_works_its_ranges_out_when_read_and_is_restored(tmp_path):
     inputs, outputs = simulated(corner(1), np.r_[np.ones(60), np.full(30, 0.4)])
     monitor, later = zj.Monitor(rooms(), MODES), zj.Monitor(rooms(), MODES)
@@ -183,6 +185,45 @@ def test_a_continuous_plant_with_uneven_steps_a_gap_and_an_operating_point():
     found = zj.diagnose(study, log)
     assert found.alarm_row >= 135 and found.consistent == ["weak"]
     assert_holds(found.ranges["weak"], values)
+
+
+def test_calibration_does_not_let_the_tolerances_explain_the_noise():
+    inputs, outputs = simulated(corner(2), np.ones(400))
+    bounds = zj.calibrate(zj.Study(rooms()), inputs=inputs, outputs=outputs)
+    plant = dataclasses.replace(rooms(), disturbance=bounds.disturbance, noise=bounds.noise)
+    assert bounds.noise.radius[0] < 2 * NOISE
+    assert zj.diagnose(zj.Study(plant, MODES), inputs=inputs, outputs=outputs).alarm_row is None
+
+
+@pytest.mark.slow
+def test_an_equations_parameters_get_ranges():
+    def moved(x, u, p):
+        return x + 0.2 * (p["pump"] * u - p["drain"] * x / (1 + 0.2 * x))
+
+    parameters = {"drain": zj.Interval(0.7, 0.1), "pump": zj.Interval(1.3, 0.1)}
+    bounds = {"disturbance": 1e-3, "noise": 0.01, "initial_set": 0.05, "operating_input": [1]}
+    plant = zj.nonlinear_plant(
+        next=moved,
+        outputs=lambda x, u, p: x,
+        parameters=parameters,
+        domain=([-1], [20]),
+        steady=True,
+        **bounds,
+    )
+    clogged = zj.Mode("clogged", parameters={"drain": zj.Interval(0.4, 0.15)}, steady=True)
+    random, x, outputs = np.random.default_rng(0), 0.05, []
+    inputs = np.repeat(random.uniform(0, 1, 10), 15)
+    for row, u in enumerate(inputs):
+        outputs.append(x + 0.01 * random.choice([-1, 1]))
+        x = moved(x, u, {"pump": 1.2, "drain": 0.8 if row < 80 else 0.55})
+        x += 1e-3 * random.choice([-1, 1])
+    study = zj.Study(plant, [MODES[0], clogged])
+    ranges = zj.diagnose(study, inputs=inputs[:80], outputs=outputs[:80]).ranges["healthy"]
+    assert_holds(ranges, {"pump": 1.2, "drain": 0.8})
+    assert np.ptp(ranges["drain"]) < 0.04
+    ranges = zj.diagnose(study, inputs=inputs, outputs=outputs).ranges["clogged"]
+    assert_holds(ranges, {"pump": 1.2, "clogged.drain": 0.55})
+    assert np.ptp(ranges["clogged.drain"]) < 0.06
 
 
 def least_noise(values, inputs, outputs):

@@ -47,8 +47,11 @@ _SHRINKS = 0.95
 _MOST_STRETCHES = 10
 _SLAB = 0.15
 _SLAB_ROUNDS = 3
-# The work of shaving grows with the stretches times the square of the unknowns.
-_MOST_SHAVING = 36
+# The work of shaving grows with the stretches, and with the square of the unknowns.
+_MOST_SHAVED_STRETCHES = 3
+_MOST_SHAVED_UNKNOWNS = 6
+# No programme is solved for a θ that is known to within this width.
+_FINE = 1e-3
 # Stacked outputs lose their digits if an unstable plant grows more than this within a stretch.
 _MOST_GROWTH = 1e5
 
@@ -138,7 +141,7 @@ def _repeated(narrow: Callable[[Ends], Found], ends: Ends, most: int) -> Found:
 def _shaved(narrow: Callable[[Ends], Found], ends: Ends, place: int) -> Ends:
     """Move each end of one θ to what is left of a thin slab there, in which less is lost."""
     ends = ends.copy()
-    for side in 0, 1:
+    for side in (0, 1) if np.ptp(ends[:, place]) > _FINE else ():
         slab = ends.copy()
         slab[1 - side, place] = ends[side, place] * (1 - _SLAB) + ends[1 - side, place] * _SLAB
         found = _repeated(narrow, slab, _SLAB_ROUNDS)
@@ -211,6 +214,8 @@ class Narrower:
         chosen: Sequence[int] = firsts
         if data.state_at is not None and len(firsts) > _MOST_STRETCHES:
             chosen = _liveliest(np.asarray(data.readings.output), firsts)
+        count = len(self.unknowns[mode])
+        shaves = len(chosen) <= _MOST_SHAVED_STRETCHES and count <= _MOST_SHAVED_UNKNOWNS
         start, last = data.start, 0
         for first in chosen:
             if data.state_at is not None and (first > last or not np.isfinite(start.radius.sum())):
@@ -220,7 +225,7 @@ class Narrower:
             if (found := _repeated(narrow, ends, _MOST_ROUNDS)) is None:
                 return None
             ends, start = found
-            if len(chosen) * len(self.unknowns[mode]) ** 2 <= _MOST_SHAVING:
+            if shaves:
                 ends = functools.reduce(
                     functools.partial(_shaved, narrow), self.unknowns[mode], ends
                 )
@@ -250,9 +255,10 @@ class Narrower:
         learned = in_precision(take(windows.bounds, (step, 0)), "float64")
         center, radius = learned.center, learned.spread
         offsets = np.outer([-1, 1], radius[n:])
-        if step:
-            places = range(n, len(center))
-            offsets = _cut(offsets, state_bounds(window_in(windows, step, 0), places))
+        wide = np.flatnonzero(np.ptp(ends, axis=0) > _FINE)
+        if step and len(wide):
+            solved = state_bounds(window_in(windows, step, 0), (n + wide).tolist())
+            offsets[:, wide] = _cut(offsets[:, wide], solved)
         found = box.center + box.spread * (center[n:] + offsets) + [[-rounding], [rounding]]
         ends = _cut(ends, found)
         if (ends[0] > ends[1]).any():

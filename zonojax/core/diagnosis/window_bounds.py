@@ -47,7 +47,8 @@ def state_bounds(window: Ring, places: Sequence[int] | None = None) -> Float[np.
     """The least and the greatest value of each of the newest states; infinite if unknown.
 
     They count from the observer's centre. Each bound is worked out from the programme's dual
-    values, for which any numbers are sound. With `places`, only those states are bounded.
+    values, for which any numbers are sound. With `places`, only those states are bounded, and
+    a programme that fails is not tried again: near a single point, that can take minutes.
     """
     center, generators, rows, sides = _constrained(window)
     if places is not None:
@@ -62,7 +63,7 @@ def state_bounds(window: Ring, places: Sequence[int] | None = None) -> Float[np.
         cost = sign * generators[state] / scale
         found = None
         with suppress(RunError):
-            found = solution_of(cost, A_eq=rows, b_eq=sides, bounds=(-1, 1))
+            found = solution_of(cost, places is None, A_eq=rows, b_eq=sides, bounds=(-1, 1))
         if found is None:
             bounds[side, state] = -sign * np.inf
             continue

@@ -20,7 +20,9 @@ from zonojax.logs.fitting.mean_bounds import Place, bound_means, settled_errors,
 from zonojax.logs.reading.log import Log, Samples, rows_in_words
 from zonojax.logs.reading.prediction import Box
 from zonojax.maths.numerics.linear_algebra import spectral_radius
-from zonojax.maths.numerics.pytrees import stack
+from zonojax.maths.numerics.precision import in_precision
+from zonojax.maths.numerics.pytrees import stack, take
+from zonojax.maths.runtime.devices import sequentially
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.records import Record
 from zonojax.studies.parsing.toml_text import toml_lines
@@ -29,6 +31,7 @@ _SEGMENT_ROWS = 2000
 _OVERLAP_ROWS = 200
 _SOLVER_TOLERANCE = 1e-6
 _RELINEARISATIONS = 2
+_REFITS = 2
 Vector = Float[np.ndarray, " _"]
 
 
@@ -159,6 +162,30 @@ def _guess(nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples
     return _first_guess(nominal, _typical(np.concatenate(innovations), floor))
 
 
+def _at_best_fit(nominal: Nominal, model: Model, initial: Zonotope, logs: list[Samples]) -> Model:
+    """The model with the one value of each tolerance at which a filter predicts the logs best."""
+    tolerances = model.tolerances
+    assert tolerances is not None
+
+    def fixed(theta: Vector) -> Model:
+        with sequentially():
+            return in_precision(model.fixed(tolerances, theta), "float64")  # type: ignore[arg-type]
+
+    def errors(theta: Vector, scaled: Nominal, unit: Vector | float = 1.0) -> np.ndarray:
+        own = fixed(theta)
+        starts = (take(log, slice(_SEGMENT_ROWS)) for log in logs)
+        found = np.concatenate([_track(scaled, own, initial, log).innovations for log in starts])
+        return np.nan_to_num(found / unit).ravel()
+
+    theta = np.zeros(tolerances.count)
+    for _ in range(_REFITS):
+        scaled = _scaled(nominal, _guess(nominal, fixed(theta), initial, logs))
+        unit = _typical(errors(theta, scaled).reshape(-1, model.sizes[2]), np.full(1, 1e-300))
+        options = {"bounds": (-1, 1), "loss": "soft_l1", "ftol": 1e-4, "max_nfev": 20}
+        theta = scipy.optimize.least_squares(errors, theta, args=(scaled, unit), **options).x
+    return fixed(theta)
+
+
 def calibrate_bounds(
     plant: Plant, mode: Mode, named: dict[str, Log], margin: float, outliers: int, means: bool
 ) -> Calibration:
@@ -186,13 +213,19 @@ def calibrate_bounds(
     if 10 * outliers > rows:
         raise InputError(f"outliers is {outliers}, of {rows:,} rows. Give a tenth at most.")
 
-    def errors(gain: Matrix) -> list:
-        return [settled_errors(model, samples, Box.around(initial), gain) for samples in logs]
+    def errors(gain: Matrix, of: Model) -> list:
+        return [settled_errors(of, samples, Box.around(initial), gain) for samples in logs]
 
+    # The means are those of the predictor for the stated model.
+    stated = model
+    # Tolerances stay put, so they must not explain the noise by changing from row to row.
+    if model.tolerances is not None:
+        model = _at_best_fit(nominal, model, initial, logs)
+        nominal = Nominal.of(model)._replace(E=nominal.E, F=nominal.F)
     for _ in range(outliers):
         scaled = _scaled(nominal, _guess(nominal, model, initial, logs))
         if model.maps is None:
-            aside.append(worst_row(errors(scaled.kalman_gain())))
+            aside.append(worst_row(errors(scaled.kalman_gain(), model)))
         else:
             tracked = (_track(scaled, model, initial, log).innovations for log in logs)
             settled = [np.nan_to_num(e) * (np.arange(len(e)) > 2 * n)[:, None] for e in tracked]
@@ -204,7 +237,7 @@ def calibrate_bounds(
     found_means = None
     if means or plant.means is not None:
         gain = plant.means.gain if plant.means else _scaled(nominal, least).kalman_gain()
-        bounds = bound_means([errors(gain)], margin, outliers, plant.sizes[1] > 0)
+        bounds = bound_means([errors(gain, stated)], margin, outliers, plant.sizes[1] > 0)
         found_means, setters = Means(bounds.lengths, bounds.radius, gain), setters + bounds.setters
         risk = FalseAlarms.of_any([risk, bounds.false_alarms])
     disturbance = Zonotope.box(radii[:count], plant.disturbance.center[:count])

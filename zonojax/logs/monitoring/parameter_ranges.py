@@ -51,7 +51,9 @@ def _running_box(detector: ModelDetector, mode: str) -> Ends | None:
     return ends[:, setup.model.sizes[0] :] + np.finfo(float).eps * np.array([[-4], [4]])
 
 
-def _data(detector: ModelDetector, begin: int, alarm: int, outliers: list[int]) -> Data:
+def _data(
+    detector: ModelDetector, initial_set: Zonotope, begin: int, alarm: int, outliers: list[int]
+) -> Data:
     """The rows from `begin` up to the detector's, as far as they are kept."""
     rows = detector.rows
     # The box for a row's state needs the inputs that are then on their way.
@@ -64,7 +66,7 @@ def _data(detector: ModelDetector, begin: int, alarm: int, outliers: list[int]) 
         center, radius = detector.any_state(first + row)
         return Zonotope(center, np.diag(radius))
 
-    start = state_at(0) if first else detector.bank.programs.bank.problem.initial_set
+    start = state_at(0) if first else initial_set
     return Data(readings, samples.inputs, alarm - first, start, state_at)
 
 
@@ -97,7 +99,8 @@ def logged_ranges(
     events = verdict.events
 
     def compute() -> ByMode:
-        data = _data(detector, begin, alarm, [row for event in events for row in event.outliers])
+        outliers = [row for event in events for row in event.outliers]
+        data = _data(detector, narrower.problem.initial_set, begin, alarm, outliers)
         modes = [one for one in narrower.unknowns if one in (last.consistent if last else left)]
         known = {mode: None if begin else _running_box(detector, mode) for mode in modes}
         return {mode: narrower.ranges(mode, data, known[mode]) for mode in modes}

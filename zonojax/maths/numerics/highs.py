@@ -15,15 +15,15 @@ _ATTEMPTS = (("highs-ds", "devex"), ("highs-ipm", None), ("highs-ds", "dantzig")
 
 def solve_linear(cost: np.ndarray, **constraints: object) -> np.ndarray | None:
     """`scipy.optimize.linprog`'s minimiser, or None if it is confirmed that there is none."""
-    return getattr(solution_of(cost, **constraints), "x", None)
+    return getattr(solution_of(cost, True, **constraints), "x", None)
 
 
-def solution_of(cost: np.ndarray, **constraints: object) -> Any:
-    """The same, as the whole result with its dual values."""
+def solution_of(cost: np.ndarray, persists: bool = True, **constraints: object) -> Any:
+    """The same, as the whole result with its dual values. Unless it `persists`, it tries once."""
     from scipy.optimize import linprog
 
     refusals = 0
-    for method, cost_model in _ATTEMPTS:
+    for method, cost_model in _ATTEMPTS if persists else _ATTEMPTS[:1]:
         options = {
             "presolve": False,
             "time_limit": _SECONDS,
