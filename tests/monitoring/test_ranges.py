@@ -201,12 +201,13 @@ def test_an_equations_parameters_get_ranges():
         return x + 0.2 * (p["pump"] * u - p["drain"] * x / (1 + 0.2 * x))
 
     parameters = {"drain": zj.Interval(0.7, 0.1), "pump": zj.Interval(1.3, 0.1)}
-    bounds = {"disturbance": 1e-3, "noise": 0.01, "initial_set": 0.05, "operating_input": [1]}
+    bounds = {"disturbance": 1e-3, "noise": 0.01, "operating_input": [1]}
     plant = zj.nonlinear_plant(
         next=moved,
         outputs=lambda x, u, p: x,
         parameters=parameters,
         domain=([-1], [20]),
+        initial_set=zj.Zonotope.box([0.05]),
         steady=True,
         **bounds,
     )
