@@ -88,3 +88,19 @@ def test_no_trial_is_wrong_at_the_corners(time, precision, as_users_compile):
     results = zj.run(study, methods=["window"], sampling="vertex", trials=40, precision=precision)
     assert_sound(results)
     assert results.rate("window") > 0.5
+
+
+@pytest.mark.slow
+def test_a_margin_has_its_gradient_in_a_tolerance():
+    modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.9])]
+
+    @jax.jit
+    def margin(pole):
+        sets = {"disturbance": 0.01, "noise": 0.02, "initial_set": 0.1}
+        plant = zj.Plant(zj.Interval(*pole), 1, 1, steady=True, **sets)
+        problem = zj.Problem.of(plant, modes, steps=6, given_inputs=[1], max_generators=12)
+        return zj.simulate(problem, WINDOW, jax.random.key(0), 1).margins[-1, 0]
+
+    pole = np.array([0.8, 0.05])
+    differences = [(margin(pole + step) - margin(pole - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert jax.grad(margin)(pole).tolist() == pytest.approx(np.array(differences), rel=1e-5)

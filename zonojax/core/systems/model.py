@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from zonojax.core.systems.covers import covering_dynamics
 from zonojax.core.systems.delays import with_signals
-from zonojax.core.systems.dynamics import Dynamics, covering_dynamics, dynamics_of
+from zonojax.core.systems.dynamics import Dynamics, dynamics_of
 from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.mode import Intervals, Mode, with_feedthrough_for
 from zonojax.core.systems.operating_point import with_output_shift
