@@ -113,7 +113,8 @@ def _windows(
         return state, kept(state)
 
     first = bank.init(take(readings, 0), inputs[0])
-    later = lax.scan(row, first, (inputs[:-1], take(readings, slice(1, None)), inputs[1:]))[1]
+    steps = inputs[:-1], take(readings, slice(1, None)), inputs[1:]
+    later: tuple = lax.scan(row, first, steps)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), kept(first), later)
 
 
