@@ -195,17 +195,20 @@ class Diagnosis:
         if self._narrower is None:
             return []
         lines = []
-        if self.ranges and self.range_rows:
+        # The last event may keep a mode that the verdict has dropped.
+        listed = self.consistent + self.unseen
+        ranges = {mode: own for mode, own in self.ranges.items() if own or mode in listed}
+        if ranges and self.range_rows:
             lines.append(
                 f"Ranges of the unknown constants, from {_spans_in_words([self.range_rows])}:"
             )
-            lines += self._narrower.in_words(self.ranges)
-            if self.first_mode in self.ranges:
+            lines += self._narrower.in_words(ranges)
+            if self.first_mode in ranges:
                 lines.append(
                     f"Those of {self.first_mode} hold if the plant was in that mode in all these "
                     "rows. A fault that has not shown can lead them astray."
                 )
-            if self.ranges.keys() - {self.first_mode}:
+            if ranges.keys() - {self.first_mode}:
                 lines.append(
                     "A fault's hold if it is the only one and has lasted, whenever it began."
                 )
