@@ -34,7 +34,7 @@ class Simulation:
             each entry of w and of v, or one for all. By default it is a third of the bound.
         A, B, C: the plant's true matrices, in continuous time if the model's were. Like the
             model's, they act on the deviations from an operating point.
-        parameters: the true values of some of a nonlinear plant's parameters.
+        parameters: the true values of some named parameters, which are then not drawn.
         sampler: your own `sampler(key, step, last)`. It returns this step's disturbance and noise
             as one vector like `last`, the step before's, in which ±1 are the bounds.
         onset_lead: for a continuous plant, the share of a sample by which a fault begins before
