@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import box
+from helpers import box, study_of
 
 import zonojax as zj
 from zonojax.core.systems.lifting import Lifted
@@ -100,9 +100,36 @@ def test_the_unknowns_of_the_plant_come_first_and_keep_their_places():
         ({"parameters": {"k": zj.Parameter(1)}}, "parameters.k: give A, B, C or D"),
         ({"parameters": {"k": zj.Parameter(1, A=[1, 2])}}, "parameters.k: A has size 2"),
         ({"parameters": {"k": 1}}, "a Parameter for each name"),
+        ({"parameters": {"A_1_1": zj.Parameter(1, A=1)}}, "such names are for entries"),
         ({"steady": "yes"}, "Give True or False"),
     ],
 )
 def test_bad_parameters_are_refused(given, complaint):
     with pytest.raises(zj.InputError, match=complaint):
         zj.Plant(0.5, 1, 1, **SETS | given)
+
+
+def test_a_tolerance_in_an_equations_output_is_no_feedthrough():
+    plant = zj.nonlinear_plant(
+        next=lambda x, u, p: 0.5 * x + u,
+        outputs=lambda x, u, p: p["scale"] * x,
+        parameters={"scale": zj.Interval(2, 0.1)},
+        **SETS | {"initial_set": box([1]), "inputs": box([1])},
+    )
+    assert plant.D is None
+
+
+def test_a_descriptor_keeps_named_tolerances_and_refuses_those_of_entries():
+    plant = """[plant]
+    steady = true
+    descriptor = 4
+    A = 2
+    C = 1
+    disturbance = { radius = 0 }
+    noise = { radius = 0.1 }
+    initial_set = { radius = 1 }
+    """
+    named = study_of(plant + "parameters.k = { center = 2, radius = 0.4, A = 1 }").plant_at(0)
+    assert zj.Model.of(named).tolerances.slopes["A"].item() == pytest.approx(0.1)
+    with pytest.raises(zj.InputError, match="would mix the tolerances"):
+        study_of(plant.replace("A = 2", "A = { center = 2, radius = 0.4 }"))

@@ -9,7 +9,7 @@ from helpers import assert_sound, box
 from scipy.linalg import expm
 
 import zonojax as zj
-from zonojax.core.systems import dynamics
+from zonojax.core.systems import covers
 
 A0, A1 = np.array([[0, 1], [-4, -1.0]]), np.array([[0, 1], [-3.6, -1.0]])
 B, START = np.array([0, 1.0]), np.array([1, 0.5])
@@ -90,10 +90,8 @@ def test_a_study_shows_a_cover_that_misses_a_course(monkeypatch):
     assert_sound(run())
 
     # The cover of any course becomes that of one change.
-    monkeypatch.setattr(
-        dynamics, "drifting_switch", lambda *sides: dynamics.even_switch(*sides[:3])
-    )
-    monkeypatch.setattr(dynamics, "midway", lambda before, after: before)
+    monkeypatch.setattr(covers, "drifting_switch", lambda *sides: covers.even_switch(*sides[:3]))
+    monkeypatch.setattr(covers, "midway", lambda before, after: before)
     assert run().counts["wrong"].sum() > 0
 
 

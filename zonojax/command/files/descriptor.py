@@ -72,6 +72,11 @@ def solved_system(inverse: Inverse, plant: Plant, modes: list[Mode]) -> tuple[Pl
         raise InputError(
             "plant: descriptor does not go with scheduling or means. Solve for dx/dt yourself."
         )
+    if plant.steady and (np.any(plant.A.spread) or np.any(plant.B.spread)):
+        raise InputError(
+            "plant: descriptor would mix the tolerances on entries of A and B. Give them as "
+            "[plant.parameters], which it keeps apart."
+        )
     parameters = {
         name: dataclasses.replace(own, A=solved(inverse, own.A, "A"), B=solved(inverse, own.B, "B"))
         for name, own in plant.parameters.items()

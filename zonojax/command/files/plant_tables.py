@@ -197,24 +197,22 @@ def _mode(entry: object, number: int, cell: Mapping[str, float], plant: Plant, s
         fault = _signal(table, "fault", plant.sizes[0], plant.sizes[2])
         E = table.array("E", None)
         entries = _columns(plant.E if E is None else E, "E", plant.sizes[0])
-        mode = Mode(
-            name,
-            **{key: table.interval(key, None) for key in _MODE_INTERVALS},
-            fault=fault,
-            E=E,
-            disturbance=table.zonotope("disturbance", None, entries),
-            acts_on=table.choice("acts_on", READINGS) if "acts_on" in table else None,
-            actual=_actual(table, plant, fault, steps),
-            parameters=named_numbers(table, intervals=True),
-            watched=table.flag("watched", True),
-            steady=table.flag("steady", False),
-            combines=table.names("combines", ()),
-        )
-        if "profile" not in table:
-            return mode
-        with table.within("profile", ("ramp", "lasts", "every")) as counts:
-            profile = Profile(**{key: counts.number(key) for key in counts.values})
-    return dataclasses.replace(mode, profile=profile)
+        given: dict[str, Any] = {key: table.interval(key, None) for key in _MODE_INTERVALS}
+        given |= {
+            "fault": fault,
+            "E": E,
+            "disturbance": table.zonotope("disturbance", None, entries),
+            "acts_on": table.choice("acts_on", READINGS) if "acts_on" in table else None,
+            "actual": _actual(table, plant, fault, steps),
+            "parameters": named_numbers(table, intervals=True),
+            "watched": table.flag("watched", True),
+            "steady": table.flag("steady", False),
+            "combines": table.names("combines", ()),
+        }
+        if "profile" in table:
+            with table.within("profile", ("ramp", "lasts", "every")) as counts:
+                given["profile"] = Profile(**{key: counts.number(key) for key in counts.values})
+    return Mode(name, **given)
 
 
 def read_system(document: Section, steps: int) -> tuple[Plant, list[Mode]]:

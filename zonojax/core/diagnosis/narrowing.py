@@ -47,9 +47,9 @@ _SHRINKS = 0.95
 _MOST_STRETCHES = 10
 _SLAB = 0.15
 _SLAB_ROUNDS = 3
-# The work of shaving grows with the stretches, and with the square of the unknowns.
-_MOST_SHAVED_STRETCHES = 3
-_MOST_SHAVED_UNKNOWNS = 6
+# The entries of all of a mode's programmes, which take some seconds, and of one round's.
+_WORK, _ROUND_WORK = 10_000_000, 500_000
+_SHORTEST_STRETCH = 20
 # No programme is solved for a θ that is known to within this width.
 _FINE = 1e-3
 # Stacked outputs lose their digits if an unstable plant grows more than this within a stretch.
@@ -150,15 +150,43 @@ def _shaved(narrow: Callable[[Ends], Found], ends: Ends, place: int) -> Ends:
     return ends
 
 
-def _liveliest(outputs: Float[np.ndarray, "rows outputs"], firsts: range) -> list[int]:
-    """Of each of a few equal parts of the rows, the stretch in which the outputs move most."""
+def _liveliest(outputs: Float[np.ndarray, "rows outputs"], firsts: range, count: int) -> list[int]:
+    """Of each of so many equal parts of the rows, the stretch in which the outputs move most."""
     scores = np.zeros(len(firsts))
     for column in outputs.T:
         parts = [column[first : first + firsts.step] for first in firsts]
         moves = np.array([np.nan_to_num(np.fmax.reduce(p) - np.fmin.reduce(p)) for p in parts])
         scores += moves / (moves.max() or 1)
-    groups = np.array_split(np.arange(len(firsts)), _MOST_STRETCHES)
+    groups = np.array_split(np.arange(len(firsts)), count)
     return [firsts[group[scores[group].argmax()]] for group in groups]
+
+
+class _Plan(NamedTuple):
+    """The first rows and the length of the stretches, and how much work each is given."""
+
+    firsts: Sequence[int]
+    length: int
+    rounds: int
+    shaves: bool
+
+    @classmethod
+    def of(cls, problem: Problem, data: Data, unknowns: int) -> "_Plan":
+        """It counts work and not time, so the ranges are the same on every machine."""
+        states, _, outputs = problem.models.sizes
+        # A round's two programmes for each unknown have this many entries, times length².
+        entries = 2 * unknowns * outputs * (3 * (states + outputs) + unknowns)
+        affordable = max(np.sqrt(_ROUND_WORK / entries), _SHORTEST_STRETCH)
+        growth = np.log(max(spectral_radius(np.asarray(problem.models.A.center[0], float)), 1.001))
+        steps = max(len(data.inputs) - 1, 1)
+        length = int(max(min(np.log(_MOST_GROWTH) / growth, affordable, problem.steps, steps), 1))
+        rounds = _WORK // (entries * length**2)
+        most = int(np.clip(rounds // 3, 1, _MOST_STRETCHES))
+        firsts = range(0, steps, length)
+        chosen: Sequence[int] = firsts
+        if data.state_at is not None and len(firsts) > most:
+            chosen = _liveliest(np.asarray(data.readings.output), firsts, most)
+        each = rounds // len(chosen)
+        return cls(chosen, length, int(np.clip(each, 1, _MOST_ROUNDS)), each >= 4 * (1 + unknowns))
 
 
 class Narrower:
@@ -209,24 +237,17 @@ class Narrower:
         assert problem.models.tolerances is not None
         stated = np.outer([-1.0, 1], np.ones(problem.models.tolerances.count))
         ends = stated if known is None else _cut(stated, known)
-        growth = np.log(max(spectral_radius(np.asarray(problem.models.A.center[0], float)), 1.001))
-        length = int(np.clip(np.log(_MOST_GROWTH) / growth, 1, problem.steps))
-        firsts = range(0, max(len(data.inputs) - 1, 1), length)
-        chosen: Sequence[int] = firsts
-        if data.state_at is not None and len(firsts) > _MOST_STRETCHES:
-            chosen = _liveliest(np.asarray(data.readings.output), firsts)
-        count = len(self.unknowns[mode])
-        shaves = len(chosen) <= _MOST_SHAVED_STRETCHES and count <= _MOST_SHAVED_UNKNOWNS
+        plan = _Plan.of(problem, data, len(self.unknowns[mode]))
         start, last = data.start, 0
-        for first in chosen:
+        for first in plan.firsts:
             if data.state_at is not None and (first > last or not np.isfinite(start.radius.sum())):
                 start = data.state_at(first)
-            last = min(first + length, len(data.inputs) - 1)
+            last = min(first + plan.length, len(data.inputs) - 1)
             narrow = functools.partial(self._round, problem, data, (first, last), start)
-            if (found := _repeated(narrow, ends, _MOST_ROUNDS)) is None:
+            if (found := _repeated(narrow, ends, plan.rounds)) is None:
                 return None
             ends, start = found
-            if shaves:
+            if plan.shaves:
                 ends = functools.reduce(
                     functools.partial(_shaved, narrow), self.unknowns[mode], ends
                 )

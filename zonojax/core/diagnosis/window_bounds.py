@@ -58,8 +58,11 @@ def state_bounds(window: Ring, places: Sequence[int] | None = None) -> Float[np.
         return np.outer([-1, 1], np.full(len(center), np.inf))
     used = widths > 0
     rows, sides = rows[used] / widths[used, None], sides[used] / widths[used]
+    # The solver does without columns of zeros, of which a fixed layout has many.
+    acts = rows.any(axis=0) | generators.any(axis=0)
+    rows, generators = rows[:, acts], generators[:, acts]
     for (side, state), _ in np.ndenumerate(bounds):
-        sign, scale = 1 - 2 * side, np.abs(generators[state]).max() or 1
+        sign, scale = 1 - 2 * side, np.abs(generators[state]).max(initial=0) or 1
         cost = sign * generators[state] / scale
         found = None
         with suppress(RunError):

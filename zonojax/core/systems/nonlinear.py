@@ -155,7 +155,7 @@ def nonlinear_plant(
     maps = equations.with_varying(()).maps()
     is_stiff = step is not None and _has_long_steps(maps, x, u)
     A, B, C, D = _linearised(maps, x, u, is_stiff)
-    feeds_through = maps.sensing.reads(slice(len(x), None))
+    feeds_through = maps.sensing.reads(slice(len(x), len(x) + len(u)))
     if operating_input is not None and len(u):
         bounds["operating_input"] = u
     return Plant(

@@ -1,6 +1,7 @@
 """Plants, as users describe them."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -329,6 +330,10 @@ class Plant(Description):
         checked = {}
         # JAX sorts a dict by its keys, and a trial's draws follow this order.
         for name in sorted(given):
+            if re.fullmatch(r"[ABCD]_\d+_\d+|.*\..*", name):
+                raise InputError(
+                    f"parameters.{name}: such names are for entries and modes. Choose another."
+                )
             with inside(f"parameters.{name}"):
                 checked[name] = given[name].checked(*sizes)
         return checked

@@ -1,6 +1,7 @@
 """How a plant's signals travel: their delays, and sensors that round, pause or lose samples."""
 
 import copy
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -99,6 +100,8 @@ def checked_signals(plant: "Plant") -> dict[str, Any]:
             checked[name] = values = _for_each(getattr(plant, name), name, outputs)
             if not is_traced(values) and np.any((values < 0) | (values > most)):
                 raise InputError(f"{name} is {values.tolist()}. Give {mend}.")
+    if not is_traced(lost := checked.get("lost", 0)) and np.all(lost == 1):
+        warnings.warn("lost is 1 for every output, so a study measures nothing.", stacklevel=4)
     of_inputs = sum(checked.get("input_delay", ()))
     of_outputs = sum(checked.get("output_delay", ()))
     lines = of_inputs * (1 if plant.sampling is None else 2) + of_outputs

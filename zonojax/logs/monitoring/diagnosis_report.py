@@ -249,6 +249,8 @@ class Diagnosis:
             if self.alarm_row is None:
                 lines[0] = "No alarm in the rows that were watched."
             lines[0] += f" NOT WATCHED: {_spans_in_words(self.unwatched)}. {self.mend}"
+        if self.alarm_row is None and self.ranges.get(first, {}) is None:
+            lines[0] += f" But no constant parameters let {first} explain the log: see the ranges."
         cautions = self.survey.cautions if self.survey else _outages(self.log)
         lines[0] = " ".join([lines[0], *cautions])
         if self.inputs_outside:
