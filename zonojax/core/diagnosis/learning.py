@@ -14,7 +14,7 @@ from zonojax.core.diagnosis.residual_tests import Evidence
 from zonojax.core.diagnosis.stacking import with_unknowns
 from zonojax.core.observers.corrector import correction
 from zonojax.core.systems.instant import Inclusion, Instant, reach
-from zonojax.core.systems.lifting import Lifted
+from zonojax.core.systems.lifting import Lifted, boxed_unless
 from zonojax.core.systems.model import with_columns
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.precision import full_precision
@@ -91,10 +91,7 @@ def _reduced(joint: Factored, bounds: Interval, count: int, kept: Needed = True)
 def _within_reach(joint: Zonotope, bounds: Interval, radius: Array, n: int) -> Zonotope:
     """The set, with the box in place of each row whose `radius` has outgrown it or broken down."""
     is_useful = radius + 0 * joint.center <= _TOO_WIDE * jnp.asarray(bounds.spread).at[n:].set(1)
-    center = jnp.where(is_useful, joint.center, bounds.center)
-    generators = jnp.where(is_useful[:, None], joint.generators, 0)
-    fresh = jnp.diag(jnp.where(is_useful, 0, bounds.spread))
-    return Zonotope(center, jnp.hstack([generators, fresh]))
+    return boxed_unless(is_useful, joint, bounds)
 
 
 @full_precision
@@ -133,6 +130,9 @@ def link_of(evidence: Evidence, learned: Learned | None) -> tuple[Link, Learned 
     predicted = moving.image(Factored.of(learned.joint)).widened(rounding)
     bounds = _beside(_hull(later), learned.bounds.center[n:], learned.bounds.spread[n:])
     bounds = _cut(bounds, _hull(predicted))
+    # Where the outputs tell little, the filter's set outgrows the box that it began from.
+    carried = moving.image(Factored.of(learned.box)).widened(moving.rounding(reach(learned.box)))
+    bounds = _cut(bounds, _hull(carried))
 
     sensing = Lifted(after, predicted.written_out(), bounds).measurement()
     joint = correction(predicted, sensing, after)[0]

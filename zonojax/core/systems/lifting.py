@@ -12,7 +12,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zonojax.core.systems.enclosures import with_rounding
 from zonojax.core.systems.instant import Inclusion, Instant
@@ -33,6 +33,13 @@ class _Effect(NamedTuple):
     size: Float[Array, " rows"]
 
 
+def boxed_unless(kept: Bool[Array, " n"], states: Zonotope, box: Interval) -> Zonotope:
+    """A set that holds what both do: the rows of `states` that are `kept`, and else the box's."""
+    center = jnp.where(kept, states.center, box.center)
+    generators = jnp.where(kept[:, None], states.generators, 0)
+    return Zonotope(center, jnp.hstack([generators, jnp.diag(jnp.where(kept, 0, box.spread))]))
+
+
 class Lifted:
     """The instant `at`, for a z that lies both in the set `joint` and within the `bounds`."""
 
@@ -46,7 +53,8 @@ class Lifted:
         # A linear plant's equations read only the hull of the set that they are given.
         self.states = Zonotope(self.x.center, jnp.diag(self.x.spread))
         if at.model.maps is not None:
-            self.states = Zonotope(joint.center[:n], joint.generators[:n])
+            own = Zonotope(joint.center[:n], joint.generators[:n])
+            self.states = boxed_unless(own.radius <= 2 * self.x.spread, own, self.x)
 
     def _narrowed(self) -> Model:
         """The model at θ̂. Its matrices have no radius, as `_effect` allows for that."""
