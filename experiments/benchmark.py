@@ -32,7 +32,7 @@ box = zj.Zonotope.box
 def study_programmes(count: int) -> tuple[np.ndarray, ...]:
     """The programmes of the four-tank study's gains, padded to 77 columns."""
     study, batches = study_and_batches("four-tank", {"methods": ["exclusion-radius"]})
-    batch, trials, pairs = batches["exclusion-radius"].at(0), np.arange(count // 6), []
+    batch, trials, pairs = batches["exclusion-radius"], np.arange(count // 6), []
     traces = trace_trials(batch, trials % 81, trials % 2, trials)
     for trial in trials:
         scenario = study.scenarios[trial % 81]
