@@ -104,6 +104,7 @@ OPERATIONS = [
     lambda m, a, b, c, k, p: m.maximum(a, k),
     lambda m, a, b, c, k, p: m.clip(a, -abs(k), 1),
     lambda m, a, b, c, k, p: m.sqrt(m.maximum(a, 0)),
+    lambda m, a, b, c, k, p: c * m.sign(a - b) * m.sqrt(2 * m.abs(a - b)),
     lambda m, a, b, c, k, p: m.log(m.clip(a, 1e-3, 1e9)),
     lambda m, a, b, c, k, p: m.where(a > b, c, a),
     lambda m, a, b, c, k, p: m.where(a <= k, b, c),

@@ -24,6 +24,10 @@ def interval(lower, upper):
         (jnp.sqrt, interval(1, 9), [0.25], 0.875, 0.125),
         (jnp.sqrt, interval(0, 4), [0.5], 0.25, 0.25),
         (jnp.sqrt, interval(-1, 4), [0.5], 0.25, 0.25),
+        (lambda x: jnp.sign(x) * jnp.sqrt(abs(x)), interval(1, 9), [0.25], 0.875, 0.125),
+        (lambda x: jnp.sign(x) * jnp.sqrt(abs(x)), interval(-9, -1), [0.25], -0.875, 0.125),
+        (lambda x: 3 * jnp.sign(x) / 6 * (4 * abs(x)) ** 0.5, interval(-4, 4), [0.5], 0, 0.5),
+        (lambda x: jnp.sqrt(abs(2 - x)) * jnp.sign(x - 2), interval(1, 11), [0.4], -0.7875, 0.6125),
         (lambda x: 1 / x, interval(1, 4), [-0.25], 1.125, 0.125),
         (jnp.prod, zj.Zonotope([1, 2], [[1, 0.5], [1, -0.5]]), [2, 1], -1.625, 0.625),
     ],
@@ -52,6 +56,7 @@ def operations(m):
         lambda a, b: atan(a) ** 3,
         lambda a, b: abs(a) ** 1.3 - (0.5 + abs(b)) ** -0.7,
         lambda a, b: where(a > b, a - 1, 2 * b),
+        lambda a, b: b * m.sign(a - b) / 3 * m.sqrt((1 + b * b) * abs(b - a) / 7),
     ]
 
 
@@ -64,7 +69,7 @@ def evaluate(m, program, x):
     return values[-3:]
 
 
-STEPS = st.tuples(st.integers(0, 10), st.integers(0, 2), st.integers(0, 20))
+STEPS = st.tuples(st.integers(0, 11), st.integers(0, 2), st.integers(0, 20))
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])

@@ -57,6 +57,20 @@ def _root_gaps(low: Array, high: Array, _: Array) -> Ends:
     return 0 * low, rise * divide(rise, 4 * (root(high) + root(low)))
 
 
+def _signed_root(xp: ModuleType, t: Array, _: Array) -> Array:
+    return xp.where(t == 0, 0, xp.sign(t) * xp.sqrt(abs(xp.where(t == 0, 1, t))))
+
+
+def _signed_root_gaps(low: Array, high: Array, p: Array) -> Ends:
+    """Across 0, with ends -a² and b², the curve is parallel to its chord at ±s²."""
+    a, b = root(-low), root(high)
+    s = (a * divide(a, a + b) + b * divide(b, a + b)) / 2
+    below, above = (larger(end - s, 0) * divide(larger(end - s, 0), 2 * s) for end in (a, b))
+    below = jnp.where(high <= 0, _root_gaps(-high, -low, p)[1], below)
+    above = jnp.where(low >= 0, _root_gaps(low, high, p)[1], above)
+    return below, above
+
+
 def _reciprocal_gaps(low: Array, high: Array, _: Array) -> Ends:
     gap = (1 / jnp.sqrt(absolute(low)) - 1 / jnp.sqrt(absolute(high))) ** 2
     return jnp.where(low > 0, gap, 0), jnp.where(low > 0, 0, gap)
@@ -115,6 +129,9 @@ CURVES = {
         lambda t, p: divide(0.5, root(t)),
         _root_gaps,
         clipped=True,
+    ),
+    "signed_sqrt": Curve(
+        _signed_root, lambda t, p: divide(0.5, root(absolute(t))), _signed_root_gaps
     ),
     "reciprocal": Curve(
         lambda xp, t, p: 1 / t,

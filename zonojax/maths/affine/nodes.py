@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonojax.maths.affine.lookup import Kind
+from zonojax.maths.affine.signed_roots import with_signed_root
 from zonojax.size_limits import check_limit
 
 # An operation's name and its operands' nodes; or "input" or "constant", and a number.
@@ -41,6 +42,8 @@ class NodeList:
         """The number of this node."""
         if node[0] in ("add", "mul"):
             node = (node[0], *sorted(node[1:]))
+        if node[0] == "mul" and (joined := with_signed_root(self, *node[1:])) is not None:
+            return joined
         if node not in self._numbers:
             check_limit("scalar operations in a function", len(self.nodes))
             self._numbers[node] = len(self.nodes)
