@@ -1,7 +1,8 @@
 """Random expressions of every operation that can be enclosed, against dense samples.
 
 The samples are worked out in NumPy's long double, and again by mpmath where they seem to escape.
-`python tests/random_expressions.py 100000` checks that many expressions in both precisions.
+`python tests/random_expressions.py 100000` checks that many expressions in both precisions, by
+the native kernel, or by its twin with ZONOJAX_KERNELS=jax.
 """
 
 import contextlib
@@ -16,17 +17,18 @@ import mpmath
 import numpy as np
 from helpers import optimised
 
-import zonojax as zj
 from zonojax.maths.affine.combinations import COMBINATIONS
 from zonojax.maths.affine.curves import CURVES
-from zonojax.maths.affine.enclosure import enclosure_along
+from zonojax.maths.affine.enclosure import Enclosure, enclosure
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.tape import Tables, Tape
+from zonojax.maths.runtime.devices import kernel_path
 
 TABLE = Lookup((-2.0, -0.5, 0.0, 1e-3, 3.0), (1.0, -1.0, 0.0, 0.5, 0.25), (0.0, 0.0))
 KINDS = (*CURVES, *COMBINATIONS, TABLE)
 LEVELS, WIDTH, INPUTS, SETS, SAMPLES = 24, 4, 2, 16, 200
+SYMBOLS, WORDS = INPUTS + LEVELS * WIDTH, 10_000
 NUMBERS = [0, 0, 1, -1, 0.5, 2, -3, 0.1, 1e-3, 1e3, 1e-20, 1e20, -1e9, 1e-45]
 POWERS = [2, 3, 4, -1, -2, -3, 0, 1, 7, 65, 100, -66, 0.5, 1.5, 0.2, -0.7, 2.5, 1.001, 30.5]
 
@@ -157,19 +159,41 @@ def padded(tape, dtype):
     return Tables(*map(wide, own[:2]), slots, own.results @ moved, own.result_doubts @ moved)
 
 
+def over_each(kernel, program, centers, generators):
+    def over(center, own):
+        nothing = jnp.zeros((INPUTS, 0), center.dtype)
+        given = nothing, nothing[:0], own, center, nothing, nothing.T, program
+        slopes, (middle, *bounds) = kernel(True, *given, outputs=2, symbols=SYMBOLS, lenient=False)
+        return Enclosure(middle, slopes[:, :INPUTS], slopes[:, :0], slopes[:, INPUTS:], *bounds)
+
+    return jax.vmap(over)(centers, generators)
+
+
 @optimised
-def enclosures(tables, terms, centers, generators):
+def by_the_twin(tables, terms, centers, generators):
     tape = copy.copy(any_tape())
     tape.kinds, tape.slots, tape.terms = KINDS, np.zeros((LEVELS, WIDTH)), terms
     tape.curves, tape.tables = CURVES | {TABLE: TABLE.curve()}, lambda _: tables
     tape.atoms = tape.first + LEVELS * WIDTH
     tape.used = np.arange(tape.first, tape.atoms)
+    twin = functools.partial(enclosure.twin, tape=tape)
+    return over_each(twin, centers[0], centers, generators)
 
-    def over(center, generators):
-        nothing = jnp.zeros((2, 0), center.dtype)
-        return enclosure_along.__wrapped__(tape, zj.Zonotope(center, generators), nothing)
 
-    return jax.vmap(over)(centers, generators)
+@jax.jit
+def by_the_kernel(program, centers, generators):
+    return over_each(functools.partial(enclosure, tape=None), program, centers, generators)
+
+
+def enclosures(tape, path, centers, generators):
+    """By the "native" form or that in "jax"; None if the tape is too long for the one program."""
+    dtype = centers.dtype
+    if (tables := padded(tape, dtype)) is None:
+        return None
+    if path == "jax":
+        return by_the_twin(tables, np.array(tape.terms, dtype), centers, generators)
+    program = tape.program(dtype)
+    return by_the_kernel(np.pad(program, (0, WORDS - len(program))), centers, generators)
 
 
 @functools.cache
@@ -198,13 +222,12 @@ def expression(seed):
     )
 
 
-def escapes(seed, dtype):
+def escapes(seed, dtype, path):
     """For one expression: the samples outside their enclosure, and those that were checked."""
     (program, tape), random = expression(seed), np.random.default_rng([seed, 1])
-    if (tables := padded(tape, dtype)) is None:
-        return 0, 0
     centers, generators = random_sets(random, dtype)
-    found = enclosures(tables, np.array(tape.terms, dtype), centers, generators)
+    if (found := enclosures(tape, path, centers, generators)) is None:
+        return 0, 0
     found = jax.tree.map(lambda leaf: np.asarray(leaf, np.longdouble), found)
     points = np.clip(random.uniform(-1.3, 1.3, (SETS, 2, SAMPLES)), -1, 1).astype(np.longdouble)
     shifts = generators @ points
@@ -237,15 +260,16 @@ def escapes(seed, dtype):
     return int(outside().sum()), int(checked.sum())
 
 
-def check(seeds):
+def check(seeds, path):
     """The seeds whose expression escapes in either precision, and the samples that were checked."""
     with np.errstate(all="ignore"):
-        counts = np.array([np.add(escapes(s, "float64"), escapes(s, "float32")) for s in seeds])
+        counts = np.array([[escapes(s, t, path) for t in ("float64", "float32")] for s in seeds])
+    counts = counts.sum(axis=1)
     return [seed for seed, count in zip(seeds, counts[:, 0]) if count], int(counts[:, 1].sum())
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for first in range(0, int(sys.argv[1]), 1000):
-        failed, samples = check(range(first, first + 1000))
+        failed, samples = check(range(first, first + 1000), kernel_path())
         print(f"up to {first + 1000:,}: {samples:,} more samples; escaping: {failed}", flush=True)

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 import random_expressions
-from helpers import box, lp_gauge
+from helpers import box, lp_gauge, needs_native
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -12,6 +12,20 @@ import zonojax as zj
 from zonojax.maths.affine.enclosure import enclosure_along
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.tape import Tape
+from zonojax.maths.kernels import dispatch
+from zonojax.maths.kernels.native.library import Library
+
+
+@pytest.fixture(
+    autouse=True, scope="module", params=[pytest.param("native", marks=needs_native), "jax"]
+)
+def path(request):
+    """Each test runs on the native kernel, and on its twin."""
+    jax.clear_caches()
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "jax":
+            patch.setattr(dispatch, "library", lambda: Library(None))
+        yield request.param
 
 
 def interval(lower, upper):
@@ -175,8 +189,8 @@ def test_hard_cases_are_enclosed_with_their_argument(name, precision):
 
 
 @pytest.mark.slow
-def test_hundreds_of_expressions_of_every_operation_in_both_precisions():
-    escaping, samples = random_expressions.check(range(300))
+def test_hundreds_of_expressions_of_every_operation_in_both_precisions(path):
+    escaping, samples = random_expressions.check(range(300), path)
     assert escaping == []
     assert samples > 300 * 1000
 
@@ -184,6 +198,7 @@ def test_hundreds_of_expressions_of_every_operation_in_both_precisions():
 def test_a_tpu_s_coarse_curves_are_allowed_for(monkeypatch):
     """Its logarithm may be off by 4,030 units in the last place, as this mock's is."""
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(dispatch, "library", lambda: Library(None))
     monkeypatch.setattr(jnp, "log", lambda t: jax.lax.log(t) * (1 + 4030 * 2.0**-23))
     point = zj.Zonotope(jnp.float32([7]), jnp.zeros((1, 1), jnp.float32))
     found = zj.enclose(lambda x: jnp.r_[jax.lax.log(x), x * x], point)

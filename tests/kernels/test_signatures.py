@@ -12,6 +12,8 @@ import pytest
 from helpers import box, needs_native, unit_plant
 
 import zonojax as zj
+from zonojax.maths.affine.enclosure import enclosure
+from zonojax.maths.affine.tape import at_points
 from zonojax.maths.kernels import dispatch, generators, shares, solvers, windows
 from zonojax.maths.kernels.native.library import TARGETS, Library
 
@@ -63,7 +65,8 @@ def refusal(function, *arrays):
 
 
 def test_the_library_has_every_kernel():
-    assert sorted(TARGETS) == sorted(f"zonojax_{name}" for name in KERNELS)
+    names = *KERNELS, enclosure.name, at_points.name
+    assert sorted(TARGETS) == sorted(f"zonojax_{name}" for name in names)
 
 
 @every_kernel

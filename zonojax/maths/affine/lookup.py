@@ -22,19 +22,20 @@ class Lookup(NamedTuple):
     y: tuple[float, ...]
     tails: tuple[float, float]
 
-    def _slopes(self) -> Float[np.ndarray, " pieces"]:
+    def slopes(self) -> Float[np.ndarray, " pieces"]:
+        """Those before the first point, between the points, and after the last."""
         return np.r_[self.tails[0], np.diff(self.y) / np.diff(self.x), self.tails[1]]
 
     def value(self, xp: ModuleType, t: Array, _: Array | None = None) -> Array:
         """The table at t, by NumPy or `jax.numpy`."""
-        x, y, slopes = (xp.asarray(v, t.dtype) for v in (self.x, self.y, self._slopes()))
+        x, y, slopes = (xp.asarray(v, t.dtype) for v in (self.x, self.y, self.slopes()))
         piece = (t[..., None] >= x).sum(axis=-1)
         start = xp.maximum(piece - 1, 0)
         return y[start] + slopes[piece] * (t - x[start])
 
     def _slope(self, t: Array, _: Array) -> Array:
         piece = (t[..., None] >= np.asarray(self.x, t.dtype)).sum(axis=-1)
-        return jnp.asarray(self._slopes(), t.dtype)[piece]
+        return jnp.asarray(self.slopes(), t.dtype)[piece]
 
     def _rounding(self, low: Array, high: Array) -> Array:
         """How far rounding may move the points and values of the pieces that the range touches."""
@@ -43,7 +44,7 @@ class Lookup(NamedTuple):
         near = 4 * eps * reach
         touched = (x[:-1] <= high[:, None] + near) & (x[1:] >= low[:, None] - near)
         starts = np.abs([np.r_[v[0], v] for v in (self.x, self.y)]).astype(low.dtype)
-        sizes = starts[1] + np.abs(self._slopes()).astype(low.dtype) * (starts[0] + reach)
+        sizes = starts[1] + np.abs(self.slopes()).astype(low.dtype) * (starts[0] + reach)
         return 16 * eps * largest(jnp.where(touched, sizes, 0))
 
     def _gaps(self, low: Array, high: Array, _: Array) -> Ends:

@@ -4,6 +4,7 @@ One compiled loop runs all the levels, so the time to compile does not grow with
 """
 
 import hashlib
+import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from zonojax.maths.affine.curves import CURVES
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.lowering import Lowering, Sum
+from zonojax.maths.affine.program import written
+from zonojax.maths.kernels.dispatch import Kernel, Needed
+from zonojax.maths.kernels.native.signature import Signature
 from zonojax.maths.numerics.pytrees import namespace
 from zonojax.size_limits import check_limit
 
@@ -104,7 +108,8 @@ class Tape:
         results = np.stack(list(map(row, lowering.outputs)), axis=1)
         if not np.isfinite(table.sum() + results.sum()):
             raise InputError("the function has a constant that is not finite. Mend it.")
-        self._table, self._results = table, results
+        self._table, self._results, self.outputs = table, results, len(lowering.outputs)
+        self._programs: dict[np.dtype, np.ndarray] = {}
         self.used = self.first + np.flatnonzero(self.slots >= 0).astype(np.int32)
         self.terms = 4 + int(max((m != 0).sum(axis=-1).max(initial=0) for m in (table, results)))
         content = repr((self.kinds, self.slots.tolist(), table.shape, results.shape)).encode()
@@ -123,6 +128,11 @@ class Tape:
         """Whether the outputs depend on any of these inputs."""
         return any(m[..., 1 : self.first][..., inputs].any() for m in (self._table, self._results))
 
+    def require_inputs(self, count: int) -> None:
+        """Refuse any other number of inputs, as the native kernels check no shape."""
+        if count != self.first - 1:
+            raise InputError(f"the function takes {self.first - 1} numbers, not {count}.")
+
     def tables(self, dtype: np.dtype) -> Tables:
         """The coefficients of the atoms in the operands, and in the outputs."""
 
@@ -133,6 +143,12 @@ class Tape:
                 return values.astype(dtype), np.maximum(doubts, floor).astype(dtype)
 
         return Tables(*cast(*self._table), self.slots.astype(np.int32), *cast(*self._results))
+
+    def program(self, dtype: np.dtype) -> Float[np.ndarray, " words"]:
+        """The same as the native kernels read it."""
+        if dtype not in self._programs:
+            self._programs[dtype] = written(self, dtype)
+        return self._programs[dtype]
 
     def _level(
         self,
@@ -156,6 +172,17 @@ class Tape:
 
     def __call__(self, inputs: Float[Any, "inputs *batch"], lenient: bool = False) -> Any:
         """The outputs; NaN where they are undefined. If `lenient`, roots take t < 0 as 0."""
+        if namespace(inputs) is np:
+            return self.by_levels(inputs, lenient)
+        self.require_inputs(len(inputs))
+        batch = inputs.shape[1:]
+        points = inputs.reshape(len(inputs), math.prod(batch))
+        options = {"outputs": self.outputs, "lenient": lenient, "tape": self}
+        found = at_points(True, points, self.program(inputs.dtype), **options)
+        return found.reshape(self.outputs, *batch)
+
+    def by_levels(self, inputs: Float[Any, "inputs *batch"], lenient: bool) -> Any:
+        """The same by NumPy or `jax.numpy`, with no kernel."""
         xp, width = namespace(inputs), self.slots.shape[1]
         blank = xp.zeros((self.atoms - self.first, *inputs.shape[1:]), inputs.dtype)
         values = xp.concatenate([xp.ones((1, *inputs.shape[1:]), inputs.dtype), inputs, blank])
@@ -182,3 +209,20 @@ def _combined(xp: ModuleType, weights: Array | np.ndarray, values: Array) -> Arr
     exactly = {} if xp is np else {"precision": "highest"}
     sums = xp.tensordot(weights, xp.where(finite, values, 0), 1, **exactly)
     return xp.where(xp.tensordot(abs(weights), (~finite).astype(sums.dtype), 1) > 0, xp.nan, sums)
+
+
+def _at_points(
+    _: Needed, points: Array, _program: Array, outputs: int, lenient: bool, tape: Tape
+) -> tuple:
+    """The tape's outputs at each column. Only the native form reads the program."""
+    return (tape.by_levels(points, lenient),)
+
+
+at_points = Kernel(
+    _at_points,
+    Signature(
+        {"points": "inputs count", "program": "words"},
+        ["outputs count"],
+        {"outputs": 0, "lenient": False},
+    ),
+)

@@ -6,7 +6,7 @@ Gradients and exported code take the twin.
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -92,7 +92,7 @@ class Kernel:
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
         mlir.register_lowering(primitive, self._lower_for_cuda, platform="cuda")
 
-    def __call__(self, needed: Needed, *arrays: Any, **keywords: float | None) -> Any:
+    def __call__(self, needed: Needed, *arrays: Any, **keywords: Hashable) -> Any:
         """All forms get the signature's options. Any other keyword is for the twin alone."""
         keywords = {**self.signature.options, **keywords}
         inspect.signature(self.twin).bind(needed, *arrays, **keywords)

@@ -1,4 +1,5 @@
 // The kernels as XLA calls them. Each one's twin, in Python, documents its arguments.
+#include "atoms.h"
 #include "batch.h"
 #include "sets.h"
 #include "shares.h"
@@ -162,6 +163,49 @@ struct SafeSharesKernel : WithoutOptions {
   }
 };
 
+template <typename T>
+struct EnclosureKernel {
+  enum { kCenter = kAfterFactors, kOthers, kDomain, kProgram };
+  Atoms<T> atoms;
+  bool lenient = false;
+  void read(Options options) { lenient = options["lenient"]; }
+  void operator()(const Call<T>& call) {
+    const Factors<T> set = factors(call);
+    const Matrix<const T> others = call.in(kOthers);
+    const Matrix<T> slopes = call.out(0), numbers = call.out(1);
+    atoms.over(set, slopes.columns);
+    Pass<T, Atoms<T>> pass(call.in(kProgram).data, atoms, set.extra.rows,
+                           set.block.columns + set.extra.columns, others.columns);
+    pass.begin(call.in(kCenter).data, others, call.in(kDomain));
+    pass.operate(lenient);
+    for (Index i = 0; i < slopes.rows; ++i) {
+      const Form<T> form = pass.output(slopes[i]);
+      numbers[0][i] = form.center, numbers[1][i] = form.error;
+      numbers[2][i] = form.range.low, numbers[3][i] = form.range.high;
+    }
+  }
+};
+
+template <typename T>
+struct AtPointsKernel {
+  enum { kPoints, kProgram };
+  std::vector<T> atoms;
+  bool lenient = false;
+  void read(Options options) { lenient = options["lenient"]; }
+  void operator()(const Call<T>& call) {
+    const Matrix<const T> points = call.in(kPoints);
+    const Matrix<T> out = call.out(0);
+    for (Index j = 0; j < points.columns; ++j) {
+      Program<T> program(call.in(kProgram).data);
+      atoms.resize(1 + points.rows + program.operations);
+      atoms[0] = 1;
+      for (Index i = 0; i < points.rows; ++i) atoms[1 + i] = points[i][j];
+      evaluate(program, atoms.data(), 1 + points.rows, lenient);
+      for (Index i = 0; i < out.rows; ++i) out[i][j] = sum_at(program, atoms.data());
+    }
+  }
+};
+
 }  // namespace zonojax
 
 #ifdef _WIN32
@@ -185,6 +229,8 @@ ZONOJAX_EXPORT(witnesses, WitnessesKernel);
 ZONOJAX_EXPORT(window, WindowKernel);
 ZONOJAX_EXPORT(window_sums, WindowSumsKernel);
 ZONOJAX_EXPORT(safe_shares, SafeSharesKernel);
+ZONOJAX_EXPORT(enclosure, EnclosureKernel);
+ZONOJAX_EXPORT(at_points, AtPointsKernel);
 
 // Whether this processor can run the build for AVX2.
 ZONOJAX_PUBLIC int zonojax_has_avx2() {

@@ -15,7 +15,8 @@ from zonojax.maths.kernels.native.build import FAILURE, SOURCES, library_name
 
 SWITCH = "ZONOJAX_KERNELS"
 _KERNELS = (
-    "radius gram kalman advance least_squares direction witnesses window window_sums safe_shares"
+    "radius gram kalman advance least_squares direction witnesses window window_sums safe_shares "
+    "enclosure at_points"
 )
 TARGETS = [f"zonojax_{name}" for name in _KERNELS.split()]
 _CHOICES = ("native", "portable", "jax")
