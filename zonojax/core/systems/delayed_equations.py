@@ -6,11 +6,12 @@ from jaxtyping import Array
 
 from zonojax.core.systems import enclosures
 from zonojax.core.systems.delays import Lines, lines_of
-from zonojax.core.systems.enclosures import Line
+from zonojax.core.systems.enclosures import AnySet, Line
 from zonojax.core.systems.model import Model
 from zonojax.maths.numerics.precision import in_precision
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.zonotope import Zonotope
 
 
@@ -20,8 +21,8 @@ def _lines(model: Model, like: Array) -> Lines | None:
     return in_precision(lines_of(model.channels), like.dtype.name)
 
 
-def _own(states: Zonotope, lines: Lines) -> Zonotope:
-    count = lines.own.shape[1]
+def _own(states: AnySet, lines: Lines) -> Zonotope:
+    states, count = Factored.of(states).written_out(), lines.own.shape[1]
     return Zonotope(states.center[:count], states.generators[:count])
 
 
@@ -31,7 +32,7 @@ def _in_rows(rows: np.ndarray, line: Line, lines: Lines) -> Line:
     return Line(*(rows.astype(lines.own.dtype) @ part for part in line))
 
 
-def output_line(model: Model, states: Zonotope, u: Array) -> Line:
+def output_line(model: Model, states: AnySet, u: Array) -> Line:
     """The outputs, of which the delayed ones are the ends of their lines."""
     assert model.maps is not None
     if (lines := _lines(model, states.center)) is None:
@@ -44,7 +45,7 @@ def output_line(model: Model, states: Zonotope, u: Array) -> Line:
 def state_line(
     model: Model,
     states: Zonotope,
-    over: Zonotope,
+    over: Factored,
     u: Array,
     leeway: Array,
     signals: Zonotope,
@@ -56,7 +57,7 @@ def state_line(
     if (lines := _lines(model, states.center)) is None:
         return enclosures.state_line(maps, states, over, u, leeway, signals, delays)
     inputs = lines.inputs
-    radius = over.radius * (1 + over.generators.shape[1] * epsilon(u))
+    radius = over.radius * (1 + over.factors.columns * epsilon(u))
     arriving = inputs.direct @ u + inputs.end @ over.center
     doubt = inputs.direct @ leeway + inputs.end @ radius
     own, narrowed, added = (_own(part, lines) for part in (states, over, signals))

@@ -11,10 +11,14 @@ from jaxtyping import Array, Float
 from zonojax.core.systems.equations import DIVERGED, Maps
 from zonojax.core.systems.integration import reach_after_a_sample
 from zonojax.maths.affine.enclosure import Enclosure, enclosure_along
-from zonojax.maths.numerics.linear_algebra import gram_inverse
+from zonojax.maths.kernels import generators as kernels
 from zonojax.maths.numerics.rounding import epsilon, settled
 from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.factored_zonotope import Factored
+from zonojax.maths.sets.generator_factors import Factors
 from zonojax.maths.sets.zonotope import Zonotope
+
+AnySet = Zonotope | Factored
 
 
 class Line(NamedTuple):
@@ -28,19 +32,19 @@ class Line(NamedTuple):
     size: Float[Array, " rows"]
 
 
-def corrected(states: Zonotope, sensing: Any, output: Float[Array, " outputs"]) -> Zonotope:
+def corrected(states: Zonotope, sensing: Any, output: Float[Array, " outputs"]) -> Factored:
     """The states that can have given this output, enclosed by a Kalman correction."""
     C, spread = sensing.matrix, sensing.spread
-    own = jnp.pad(states.generators, ((0, 0), (0, spread.generators.shape[1])))
-    seen = jnp.hstack([C @ states.generators, spread.generators])
-    gain = own @ seen.T @ gram_inverse(seen @ seen.T)
+    identity = jnp.eye(len(states.center), dtype=C.dtype)
+    gain = kernels.kalman(True, C, states.generators, spread.generators, identity, identity[:, :0])
     reach = absolute(states.center) + states.radius
     rounding = jnp.abs(gain) @ (
         sensing.rounding(reach) + sensing.terms * epsilon(C) * jnp.abs(output)
     )
     rounding = lax.stop_gradient(rounding + sensing.terms * epsilon(C) * reach)
     center = states.center + gain @ (output - C @ states.center - spread.center)
-    return Zonotope(center, jnp.hstack([own - gain @ seen, jnp.diag(rounding)]))
+    factors = Factors(identity - gain @ C, states.generators, -gain @ spread.generators)
+    return Factored(center, factors).widened(rounding)
 
 
 def with_rounding(bounds: Float[Array, "2 count"]) -> Float[Array, "2 count"]:
@@ -54,7 +58,7 @@ def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
     return with_rounding(jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype))
 
 
-def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Line:
+def _line(maps: Maps, found: Enclosure, over: AnySet, states: AnySet) -> Line:
     """The enclosure `over` a set, for use on the `states`, which may be wider."""
     center = found.center - found.matrix @ over.center
     size = jnp.abs(found.center) + jnp.abs(found.matrix) @ jnp.abs(over.center)
@@ -72,17 +76,19 @@ def _line(maps: Maps, found: Enclosure, over: Zonotope, states: Zonotope) -> Lin
     return line._replace(box=jnp.where(diverged, jnp.nan, line.box))
 
 
-def output_line(maps: Maps, states: Zonotope, u: Float[Array, " inputs"]) -> Line:
+def output_line(maps: Maps, states: AnySet, u: Float[Array, " inputs"]) -> Line:
     """The outputs, before the sensors' gains and the noise."""
-    others = _others(maps, u.astype(states.center.dtype), 0 * u)
-    found = enclosure_along(maps.sensing, states, others, maps.domain)
+    n, dtype = len(states.center), states.center.dtype
+    # An input that is not read is left out, so that XLA can see which calls are the same.
+    u = u.astype(dtype) if maps.sensing.reads(slice(n, n + len(u))) else jnp.zeros(len(u), dtype)
+    found = enclosure_along(maps.sensing, states, _others(maps, u, 0 * u), maps.domain)
     return _line(maps, found, states, states)
 
 
 def state_line(
     maps: Maps,
     states: Zonotope,
-    over: Zonotope,
+    over: AnySet,
     u: Array,
     leeway: Array,
     signals: Zonotope,
@@ -104,6 +110,7 @@ def state_line(
     maps, pace_radius = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_radius)
     )
+    over = Factored.of(over).written_out()
     reached, box = reach_after_a_sample(maps, over, others, drive, pace_radius)
     ends = (box, box) if maps.domain is None else maps.domain
     found = Enclosure(*reached[:4], box, *ends)

@@ -224,7 +224,7 @@ class Instant(eqx.Module):
         columns, line_box, first_parameter = [additive.generators], None, None
         if model.maps is not None:
             first_parameter = additive.generators.shape[1] + len(u)
-            line = output_line(model, states.written_out(), u)
+            line = output_line(model, states, u)
             C, D, direct = Interval(line.matrix), None, line.center
             curved = absolute(line.columns).sum(axis=1)
             columns.append(gain.center[:, None] * line.columns)

@@ -221,13 +221,11 @@ def enclosure_along(
     others: Float[Array, "2 others"],
     domain: Float[Array, "2 n"] | None = None,
     lenient: bool = False,
-    needed: Needed = True,
 ) -> Enclosure:
     """The tape's outputs over a set of its first inputs, and the `others`' centres and radii.
 
     It holds wherever the function is defined and the state lies in the `domain`; else it is NaN.
-    If `lenient`, it also holds for roots that are taken as 0 below 0. If it is not `needed`, it
-    is unspecified.
+    If `lenient`, it also holds for roots that are taken as 0 below 0.
     """
     states, n = Factored.of(states), len(states.center)
     inputs, dtype = n + others.shape[1], jnp.result_type(others, *jax.tree.leaves(states))
@@ -235,7 +233,7 @@ def enclosure_along(
     ends = jnp.zeros((0, n), dtype) if domain is None else domain.astype(dtype)
     given = *states.factors.operands, states.center, others, ends, tape.program(dtype)
     sizes = {"outputs": tape.outputs, "symbols": inputs + len(tape.used)}
-    slopes, (center, *bounds) = enclosure(needed, *given, lenient=lenient, tape=tape, **sizes)
+    slopes, (center, *bounds) = enclosure(True, *given, lenient=lenient, tape=tape, **sizes)
     return Enclosure(center, slopes[:, :n], slopes[:, n:inputs], slopes[:, inputs:], *bounds)
 
 
