@@ -30,6 +30,10 @@ class Structure:
     # The sample times to draw from; none for a discrete plant.
     steps = ()
     domain = None
+    # Scales the disturbance.
+    rate_scale = 1
+    # The centres and radii of any constants that each plant draws once, as its `c`.
+    tolerances = ()
 
     def flow(self, x, u, k, added, length):
         return integrated(lambda x: self.f(x, u, k) + added, x, length)[0]
@@ -128,19 +132,64 @@ class Relay(Structure):
         return [x[0], math.log(x[1]) if x[1] > 0.5 else x[1] - 1]
 
 
-STRUCTURES = {kind.__name__.lower(): kind() for kind in (Slider, Tanks, Pendulum, Reactor, Relay)}
+def through_a_hole(drop):
+    return math.copysign(math.sqrt(abs(drop)), drop)
+
+
+class Orifices(Structure):
+    """Three tanks in a row, in metres and seconds, from nearly level. Flows turn round."""
+
+    steps, start, inputs, push = (10, 50, 120), (0.15, 0.15, 0.15), (0, 6e-3), (0, 0, -1e-3)
+    healthy, faulty, domain = (0.0113, 0.0117), (0.016, 0.018), ((-0.2,) * 3, (1.5,) * 3)
+    rate_scale, c = 0.02, (0.0144, 0.0131)
+
+    def f(self, x, u, k):
+        first = self.c[0] * through_a_hole(x[0] - x[1])
+        second = self.c[1] * through_a_hole(x[1] - x[2])
+        return np.array([u - first, first - second, 2e-3 + second - k * through_a_hole(x[2])])
+
+    def h(self, x):
+        return x[1:2]
+
+
+class SteadyOrifices(Orifices):
+    """The same, with holes that are known to a tenth."""
+
+    tolerances = (0.0144, 0.00144), (0.0131, 0.00131)
+
+
+class Drain(Structure):
+    """A tank that runs dry within a sample, into one whose level is read through its flow."""
+
+    steps, start, inputs, push = (2, 6, 15), (0.3, 0.3), (-0.1, 0.2), (0, 0.05)
+    healthy, faulty = (0.29, 0.31), (0.15, 0.2)
+
+    def f(self, x, u, k):
+        first, second = (math.sqrt(level) if level > 0 else 0 for level in x)
+        return np.array([max(u, 0) + 0.021 - k * first, k * first - 0.25 * second + 0.021])
+
+    def h(self, x):
+        return [math.sqrt(max(x[1], 0))]
+
+
+KINDS = Slider, Tanks, Pendulum, Reactor, Relay, Orifices, SteadyOrifices, Drain
+STRUCTURES = {kind.__name__.lower(): kind for kind in KINDS}
 
 
 class NonlinearPlant:
     """A structure with a random sample time and bounds."""
 
     def __init__(self, name, seed):
-        self.structure = own = STRUCTURES[name]
+        self.structure = own = STRUCTURES[name]()
         self.random = random = np.random.default_rng([list(STRUCTURES).index(name), seed])
         self.step = random.choice(own.steps) if own.steps else None
         n = len(own.start)
         self.w, self.x0 = 10 ** random.uniform(-4, -1.7, n), 10 ** random.uniform(-2.5, -1, n)
         self.v = 10 ** random.uniform(-4, -1.7, len(own.h(own.start)))
+        self.w *= own.rate_scale
+        if own.tolerances:
+            center, radius = np.transpose(own.tolerances)
+            own.c = center + radius * np.clip(random.uniform(-2, 2, len(center)), -1, 1)
 
     def _signs(self, *shape):
         return self.random.choice([-1.0, 1], shape)

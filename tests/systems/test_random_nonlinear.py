@@ -48,7 +48,23 @@ def relay(x, u, p):
     return [p["k"] * x[0] + 0.5 * u[0] + heat, 0.5 * x[1] + 0.4 * root - 0.3 * steep]
 
 
+def orifices(x, u, p):
+    def flow(c, drop):
+        return c * jnp.sign(drop) * jnp.sqrt(jnp.abs(drop))
+
+    first, second = flow(p.get("c0", 0.0144), x[0] - x[1]), flow(p.get("c1", 0.0131), x[1] - x[2])
+    return [u[0] - first, first - second, 2e-3 + second - flow(p["k"], x[2])]
+
+
+def drain(x, u, p):
+    first, second = p["k"] * jnp.sqrt(x[0]), 0.25 * jnp.sqrt(x[1])
+    return [jnp.maximum(u[0], 0) + 0.021 - first, first - second + 0.021]
+
+
 MODELS = {
+    "orifices": (orifices, lambda x, u, p: x[1:2]),
+    "steadyorifices": (orifices, lambda x, u, p: x[1:2]),
+    "drain": (drain, lambda x, u, p: jnp.sqrt(x[1:])),
     "slider": (slider, lambda x, u, p: x[:1]),
     "tanks": (tanks, lambda x, u, p: [x[0], table(x[1], [0, 0.2, 0.6], [0, 0.4, 0.8])]),
     "pendulum": (pendulum, lambda x, u, p: [jnp.arctan2(jnp.sin(x[0]), 0.5 + jnp.cos(x[0])), x[1]]),
@@ -65,11 +81,13 @@ def between(ends, size=1):
 
 def study_of(name, true):
     own, (dynamics, outputs) = true.structure, MODELS[name]
+    tolerances = {f"c{i}": zj.Interval([c], [r]) for i, (c, r) in enumerate(own.tolerances)}
     plant = zj.nonlinear_plant(
         **{"rates" if true.step else "next": dynamics},
         outputs=outputs,
         sample_time=true.step,
-        parameters={"k": np.mean(own.healthy)},
+        parameters={"k": np.mean(own.healthy)} | tolerances,
+        steady=bool(tolerances),
         domain=own.domain,
         operating_input=[np.mean(own.inputs)],
         initial_set=box(true.x0, own.start),

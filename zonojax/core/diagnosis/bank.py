@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest, BankEvidence, by_mode, for_bank
+from zonojax.core.diagnosis.boxes import first_boxes, next_boxes, passages
 from zonojax.core.diagnosis.input_wrappers import wrapped
 from zonojax.core.diagnosis.inputs import NO_ALARM, AbstractInputRule, Choice, Situation
 from zonojax.core.diagnosis.method import Method
+from zonojax.core.diagnosis.pieces import Boxes
 from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.core.diagnosis.reading import Reading, Sample, as_input, as_reading
 from zonojax.core.diagnosis.residual_tests import Evidence
@@ -68,6 +70,8 @@ class BankState(NamedTuple):
         broken: those whose numbers broke down. They can no longer be excluded.
         alarm_step: the step at which the first mode was excluded, or -1.
         active: set it to false, and no mode is tested and no probe is added.
+        boxes: for equations in continuous time, each mode's boxes. Their `hull` holds the state,
+            and is no wider than the observer's set.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -84,6 +88,7 @@ class BankState(NamedTuple):
     broken: Bool[Array, " modes"]
     alarm_step: Int[Array, ""]
     active: Bool[Array, ""]
+    boxes: Boxes | None = None
 
     @property
     def tested(self) -> Bool[Array, " modes"]:
@@ -198,7 +203,10 @@ class Bank(eqx.Module):
         test_memory = self.test.begin(self._evidence(alive, first, first, each))
         input_memory = self.input_rule.after_sample(self.input_rule.init(problem), None, first)
         flags = alive, ~alive, jnp.int32(NO_ALARM), jnp.array(True)
-        return BankState(first.step, reading, observers, test_memory, input_memory, *flags)
+        boxes = None
+        if self.method.is_certain:
+            boxes = jax.vmap(first_boxes)(observers.estimate, instants)
+        return BankState(first.step, reading, observers, test_memory, input_memory, *flags, boxes)
 
     def situation(self, state: BankState) -> Situation:
         """What the input rule is told."""
@@ -252,6 +260,8 @@ class Bank(eqx.Module):
         now = Sample(state.step, state.reading, as_input(choice.input, models))
         after = Sample(state.step + 1, as_reading(reading, models), as_input(next_input, models))
         instants = [self.instants(state.alarm_step, one.reading, one.input) for one in (now, after)]
+        if (boxes := state.boxes) is not None:
+            moves, instants[0] = jax.vmap(passages)(boxes, instants[0])
 
         kept = self._kept(state)
         needed = kept if self.options.exact_margins else state.tested
@@ -274,11 +284,15 @@ class Bank(eqx.Module):
             raise InputError(
                 f"the test's margins have the shape {jnp.shape(margins)}. Give one a mode."
             )
+        if boxes is not None:
+            boxes = jax.vmap(next_boxes)(boxes, moves, *instants, update.state.estimate)
+            margins = jnp.where((boxes.margin > 1) & ~(margins > 1), boxes.margin, margins)
         input_memory = state.input_memory if choice.memory is None else choice.memory
         moved = state._replace(
             step=after.step,
             reading=after.reading,
             observers=update.state,
+            boxes=boxes,
             test_memory=test_memory,
             input_memory=self.input_rule.after_sample(input_memory, now, after),
         )

@@ -14,12 +14,13 @@ from zonojax.core.diagnosis.residual_tests import Evidence
 from zonojax.core.diagnosis.stacking import with_unknowns
 from zonojax.core.observers.corrector import correction
 from zonojax.core.systems.instant import Inclusion, Instant, reach
-from zonojax.core.systems.lifting import Lifted, boxed_unless
+from zonojax.core.systems.lifting import Lifted
 from zonojax.core.systems.model import with_columns
 from zonojax.maths.kernels.dispatch import Needed
 from zonojax.maths.numerics.precision import full_precision
-from zonojax.maths.numerics.rounding import epsilon, smallest
-from zonojax.maths.numerics.safe_gradients import absolute, divide
+from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.numerics.safe_gradients import divide
+from zonojax.maths.sets.boxes import as_zonotope, box_around, boxed_unless, cut
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.reduction import Combastel
@@ -39,7 +40,7 @@ class Learned(NamedTuple):
     @property
     def box(self) -> Zonotope:
         """The bounds as a set."""
-        return Zonotope(self.bounds.center, jnp.diag(self.bounds.spread))
+        return as_zonotope(self.bounds)
 
 
 class Link(NamedTuple):
@@ -54,31 +55,8 @@ class Link(NamedTuple):
     sensed_after: Inclusion
 
 
-def _hull(states: Zonotope | Factored) -> Interval:
-    states = Factored.of(states)
-    radius = states.radius
-    return Interval(states.center, radius + states.factors.columns * epsilon(radius) * radius)
-
-
-def _cut(box: Interval, other: Interval) -> Interval:
-    """Their intersection. A NaN bounds nothing, and if it is empty the mode is wrong anyway."""
-
-    def ends(own: Interval) -> tuple[Array, Array]:
-        return own.center - own.spread, own.center + own.spread
-
-    (low, high), (other_low, other_high) = ends(box), ends(other)
-    low = jnp.where((other_low > low) | jnp.isnan(low), other_low, low)
-    high = jnp.where((other_high < high) | jnp.isnan(high), other_high, high)
-    rounding = lax.stop_gradient(2 * epsilon(low) * (jnp.abs(low) + jnp.abs(high)) + smallest(low))
-    cut = Interval((low + high) / 2, absolute(high - low) / 2 + rounding)
-    # An entry that nothing cuts stays as it is, or rounding would widen it at every step.
-    is_same = cut.spread >= box.spread
-    center = jnp.where(is_same, box.center, cut.center)
-    return Interval(center, jnp.where(is_same, box.spread, cut.spread))
-
-
-def _beside(states: Interval, center: Array, radius: Array) -> Interval:
-    return Interval(jnp.r_[states.center, center], jnp.r_[states.spread, radius])
+def _beside(one: Interval, other: Interval) -> Interval:
+    return Interval(jnp.r_[one.center, other.center], jnp.r_[one.spread, other.spread])
 
 
 def _reduced(joint: Factored, bounds: Interval, count: int, kept: Needed = True) -> Zonotope:
@@ -101,7 +79,7 @@ def first_learned(initial_set: Zonotope, first: Instant) -> Learned | None:
         return None
     joint = Factored.of(with_unknowns(initial_set, first.model.tolerances.count))
     size = len(joint.center)
-    bounds = _hull(joint)
+    bounds = box_around(joint)
     reduced = _reduced(joint, bounds, _GENERATORS_A_STATE * size)
     return Learned(with_columns(reduced, (_GENERATORS_A_STATE + 1) * size), bounds)
 
@@ -128,17 +106,19 @@ def link_of(evidence: Evidence, learned: Learned | None) -> tuple[Link, Learned 
     sensed_now, moving = equations_at(now, learned.joint, learned)
     rounding = moving.rounding(reach(learned.joint))
     predicted = moving.image(Factored.of(learned.joint)).widened(rounding)
-    bounds = _beside(_hull(later), learned.bounds.center[n:], learned.bounds.spread[n:])
-    bounds = _cut(bounds, _hull(predicted))
+    bounds = _beside(box_around(later), take(learned.bounds, slice(n, None)))
+    if (passage := now.passage) is not None and passage.tolerances is not None:
+        bounds = cut(bounds, _beside(passage.end, passage.tolerances))
+    bounds = cut(bounds, box_around(predicted))
     # Where the outputs tell little, the filter's set outgrows the box that it began from.
     carried = moving.image(Factored.of(learned.box)).widened(moving.rounding(reach(learned.box)))
-    bounds = _cut(bounds, _hull(carried))
+    bounds = cut(bounds, box_around(carried))
 
     sensing = Lifted(after, predicted.written_out(), bounds).measurement()
     joint = correction(predicted, sensing, after)[0]
     # The Kalman gain averages the noise, which widens the worst case of what is measured.
     measured = correction(predicted, sensing, after, trusts_outputs=True)[0]
-    bounds = _cut(_cut(bounds, _hull(joint)), _hull(measured))
+    bounds = cut(cut(bounds, box_around(joint)), box_around(measured))
 
     count = _GENERATORS_A_STATE * len(bounds.center)
     reduced = _reduced(joint, bounds, count, evidence.context.kept)

@@ -1,24 +1,31 @@
 """A nonlinear model's two equations, as linear ones that hold over a set of states."""
 
 import dataclasses
+
+# A row of a zonotope says how it moves with the others, which is worth this much width.
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from zonojax.core.systems.equations import DIVERGED, Maps
+from zonojax.core.systems.faces import Passage, box_through_a_sample
 from zonojax.core.systems.integration import reach_after_a_sample
 from zonojax.maths.affine.enclosure import Enclosure, enclosure_along
 from zonojax.maths.kernels import generators as kernels
+from zonojax.maths.numerics.pytrees import take
 from zonojax.maths.numerics.rounding import epsilon, settled
 from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.generator_factors import Factors
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
 AnySet = Zonotope | Factored
+# A row of a zonotope says how it moves with the others, which is worth this much width.
+_MUCH_WIDER = 2
 
 
 class Line(NamedTuple):
@@ -58,6 +65,11 @@ def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
     return with_rounding(jnp.hstack([jnp.stack([u, leeway]), maps.parameters]).astype(u.dtype))
 
 
+def _with_rows_of(box: Interval, boxed: Bool[Array, " rows"], line: Line) -> Line:
+    rows = (0, box.center, 0, box.spread, box.magnitude)
+    return Line(*(jnp.where(boxed, new, old.T).T for new, old in zip(rows, line)))
+
+
 def _line(maps: Maps, found: Enclosure, over: AnySet, states: AnySet) -> Line:
     """The enclosure `over` a set, for use on the `states`, which may be wider."""
     center = found.center - found.matrix @ over.center
@@ -70,8 +82,7 @@ def _line(maps: Maps, found: Enclosure, over: AnySet, states: AnySet) -> Line:
         outgrown = (2 * states.radius > maps.domain[1] - maps.domain[0]).any()
         spread = jnp.abs(found.matrix) @ states.radius + jnp.abs(columns).sum(axis=1) + found.error
         boxed = settled(outgrown & (half < spread))
-        ranges = Line(0 * line.matrix, middle, 0 * columns, half, jnp.abs(middle) + half)
-        line = Line(*(jnp.where(boxed, new.T, old.T).T for new, old in zip(ranges, line)))
+        line = _with_rows_of(Interval(middle, half), boxed, line)
     diverged = (states.radius > DIVERGED * maps.size).any()
     return line._replace(box=jnp.where(diverged, jnp.nan, line.box))
 
@@ -85,6 +96,42 @@ def output_line(maps: Maps, states: AnySet, u: Float[Array, " inputs"]) -> Line:
     return _line(maps, found, states, states)
 
 
+def _over_a_sample(
+    maps: Maps, others: Array, signals: Zonotope, delays: tuple[Array, Array] | None
+) -> tuple[Maps, Zonotope, Array | None]:
+    """The maps for this step's length, what adds to their rates, and that length's doubt."""
+    assert maps.sample_time is not None
+    # The model holds what the signals add over a whole sample.
+    drive = jax.tree.map(lambda part: part / maps.sample_time, signals)
+    pace_radius = None
+    if delays is not None:
+        span = maps.sample_time + delays[0]
+        maps, pace_radius = dataclasses.replace(maps, sample_time=span), delays[1] / span
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, others.dtype), (maps, drive, pace_radius))
+
+
+def passage_from(
+    maps: Maps,
+    start: Interval,
+    u: Array,
+    leeway: Array,
+    signals: Zonotope,
+    delays: tuple[Array, Array] | None = None,
+) -> Passage:
+    """The passage of a box through a sample in continuous time, with arguments as below."""
+    others = _others(maps, u.astype(start.center.dtype), leeway)
+    maps, drive, pace_radius = _over_a_sample(maps, others, signals, delays)
+    return box_through_a_sample(maps, start, others, drive, pace_radius)
+
+
+def _no_wider_than(end: Interval, line: Line, over: Zonotope) -> Line:
+    """The box takes the place of each row that has broken down, or is much wider than it."""
+    radius = jnp.abs(line.matrix @ over.generators).sum(axis=1)
+    radius += jnp.abs(line.columns).sum(axis=1) + line.box + 0 * line.center
+    boxed = settled(~(radius <= _MUCH_WIDER * end.spread) & jnp.isfinite(end.magnitude))
+    return _with_rows_of(end, boxed, line)
+
+
 def state_line(
     maps: Maps,
     states: Zonotope,
@@ -93,6 +140,7 @@ def state_line(
     leeway: Array,
     signals: Zonotope,
     delays: tuple[Array, Array] | None = None,
+    passage: Passage | None = None,
 ) -> Line:
     """The next state, for a state in both sets. Only in continuous time has it the `signals`.
 
@@ -101,17 +149,12 @@ def state_line(
     others = _others(maps, u.astype(over.center.dtype), leeway)
     if maps.sample_time is None:
         return _line(maps, enclosure_along(maps.moving, over, others, maps.domain), over, states)
-    # The model holds what the signals add over a whole sample.
-    drive = jax.tree.map(lambda part: jnp.asarray(part / maps.sample_time, others.dtype), signals)
-    pace_radius = None
-    if delays is not None:
-        span = maps.sample_time + delays[0]
-        maps, pace_radius = dataclasses.replace(maps, sample_time=span), delays[1] / span
-    maps, pace_radius = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, others.dtype), (maps, pace_radius)
-    )
+    maps, drive, pace_radius = _over_a_sample(maps, others, signals, delays)
     over = Factored.of(over).written_out()
-    reached, box = reach_after_a_sample(maps, over, others, drive, pace_radius)
+    within = maps if passage is None else dataclasses.replace(maps, domain=passage.tube)
+    reached, box = reach_after_a_sample(within, over, others, drive, pace_radius)
     ends = (box, box) if maps.domain is None else maps.domain
-    found = Enclosure(*reached[:4], box, *ends)
-    return _line(maps, found, over, states)
+    line = _line(maps, Enclosure(*reached[:4], box, *ends), over, states)
+    if passage is None:
+        return line
+    return _no_wider_than(take(passage.end, slice(len(over.center))), line, over)

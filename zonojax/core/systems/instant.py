@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from zonojax.core.systems.delayed_equations import output_line, state_line
+from zonojax.core.systems.delayed_equations import output_line, passage_from, state_line
 from zonojax.core.systems.enclosures import corrected
+from zonojax.core.systems.faces import Passage
 from zonojax.core.systems.model import Model, Sizes
 from zonojax.maths.numerics.linear_algebra import matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.rounding import Rounding, epsilon, smallest
 from zonojax.maths.numerics.safe_gradients import absolute
+from zonojax.maths.sets.boxes import outer_radius
 from zonojax.maths.sets.factored_zonotope import Factored
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
@@ -61,11 +63,6 @@ def reach(states: Zonotope | Factored) -> Float[Array, " n"]:
     return absolute(states.center) + factors.magnitude * (1 if factors.matrix is None else 2)
 
 
-def _outer_radius(states: Factored) -> Float[Array, " n"]:
-    radius = states.radius
-    return radius * (1 + states.factors.columns * epsilon(radius))
-
-
 class StepUncertainty(NamedTuple):
     """What a log leaves open about one step."""
 
@@ -88,6 +85,7 @@ class Instant(eqx.Module):
         measured: which outputs were measured; all by default. The others are ignored.
         doubt: for a log, what it leaves open about the step from here.
         rounding: how a bank's options have rounding errors bounded.
+        passage: for equations in continuous time, the boxes that a bank carries through the step.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -102,6 +100,7 @@ class Instant(eqx.Module):
     measured: Bool[Array, " outputs"] | None
     doubt: StepUncertainty | None
     rounding: Rounding = eqx.field(static=True)
+    passage: Passage | None
 
     def __init__(
         self,
@@ -111,7 +110,9 @@ class Instant(eqx.Module):
         measured: Any = None,
         doubt: StepUncertainty | None = None,
         rounding: Rounding = Rounding(),
+        passage: Passage | None = None,
     ) -> None:
+        self.passage = passage
         self.rounding = rounding
         self.doubt = doubt
         self.model, self.input, output = model, jnp.asarray(input), jnp.asarray(output)
@@ -136,6 +137,21 @@ class Instant(eqx.Module):
         leeway = self._leeway()
         return Interval(center, 0 * center if leeway is None else absolute(jnp.asarray(leeway)))
 
+    @property
+    def _delays(self) -> tuple[Array, Array] | None:
+        return None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
+
+    @property
+    def _shared_in_state(self) -> Zonotope:
+        shared, n = self.model.shared, self.model.sizes[0]
+        return Zonotope(shared.center[:n], shared.generators[:n])
+
+    @full_precision
+    def passage_from(self, box: Interval) -> Passage:
+        """For equations in continuous time, how a box that holds the state moves in this step."""
+        drive, additive = self.drive(), self._shared_in_state + self.model.disturbance
+        return passage_from(self.model, box, drive.center, drive.spread, additive, self._delays)
+
     def _inclusion(
         self,
         matrix: Array,
@@ -158,8 +174,7 @@ class Instant(eqx.Module):
         `fault_box`, the box around them that the published methods use.
         """
         model, u, states = self.model, self.input, Factored.of(states)
-        A, B, gain, n = model.A, model.B, model.actuator_gain, model.sizes[0]
-        shared = Zonotope(model.shared.center[:n], model.shared.generators[:n])
+        A, B, gain, shared = model.A, model.B, model.actuator_gain, self._shared_in_state
         additive = shared + model.disturbance
         center = matvec(B.center, gain.center * u) + additive.center
         largest = absolute(u)
@@ -175,11 +190,11 @@ class Instant(eqx.Module):
             return self._nonlinear_transition(states.written_out(), drive, leeway, additive)
         # The set's radius does not depend on the data, so its box stays apart from the centre's.
         if A.radius is not None:
-            columns.append(jnp.diag(model.state_box(_outer_radius(states))))
+            columns.append(jnp.diag(model.state_box(outer_radius(states))))
         box = model.state_box(absolute(states.center), absolute(drive) + leeway, largest)
         if model.slope is not None and self.doubt is not None:
             point = jnp.concatenate([states.center, drive, jnp.ones(1, drive.dtype)])
-            radius = jnp.concatenate([_outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
+            radius = jnp.concatenate([outer_radius(states), leeway, jnp.zeros(1, drive.dtype)])
             velocity = model.slope.center @ point
             center += self.doubt.delay * velocity
             columns.append(self.doubt.delay_radius * velocity[:, None])
@@ -198,8 +213,9 @@ class Instant(eqx.Module):
         over = corrected(states, self.measurement(states), self.output)
         maps = self.model.maps
         assert maps is not None
-        delays = None if self.doubt is None else (self.doubt.delay, self.doubt.delay_radius)
-        line = state_line(self.model, states, over, drive, leeway, additive, delays)
+        line = state_line(
+            self.model, states, over, drive, leeway, additive, self._delays, self.passage
+        )
         first_parameter = additive.generators.shape[1] + len(drive)
         if maps.sample_time is not None:
             # The line has the signals. Zeros keep the places of those shared with the output.
@@ -231,13 +247,13 @@ class Instant(eqx.Module):
             line_box = gain.magnitude * line.box + gain.spread * curved
             size += gain.magnitude * (line.size + curved + line.box)
         if C.radius is not None:
-            columns.append(jnp.diag(model.output_box(_outer_radius(states))))
+            columns.append(jnp.diag(model.output_box(outer_radius(states))))
         if D is not None:
             size += gain.magnitude * (D.magnitude @ (absolute(u) + abs(self.resting_input)))
         sensed = None
         if gain.radius is not None:
             image = C.center @ states
-            sensed = absolute(image.center + direct) + _outer_radius(image)
+            sensed = absolute(image.center + direct) + outer_radius(image)
         if line_box is None:
             box = model.output_box(
                 absolute(states.center), absolute(u - self.resting_input), sensed

@@ -28,7 +28,7 @@ from zonojax.maths.sets.reduction import Combastel
 from zonojax.maths.sets.zonotope import Zonotope
 
 # Time is counted in whole ticks, so that the steps add up to the sample exactly.
-_TICKS_A_SUBSTEP = 1024
+TICKS_A_SUBSTEP = 1024
 # A substep is cut into this many at most for accuracy's sake, and further only to be proved.
 FINEST_SPLIT = 16
 # The product of a step and the plant's fastest rate: what is accurate, and what still works.
@@ -95,7 +95,7 @@ class _Sample:
         self.maps, self.start, self.others, self.drive = maps, start, others, drive
         self.pace_radius = pace_radius
         self.span = jnp.asarray(maps.sample_time)
-        self.tick = self.span / (maps.substeps * _TICKS_A_SUBSTEP)
+        self.tick = self.span / (maps.substeps * TICKS_A_SUBSTEP)
         self.radius = start.radius
 
     def beginning(self) -> _Progress:
@@ -107,7 +107,7 @@ class _Sample:
         zeros = jnp.zeros((n, count + 3 * n), center.dtype)
         none, identity = jnp.zeros_like(center), jnp.eye(n, dtype=center.dtype)
         reached = Reached(center, identity, zeros[:, :count], zeros[:, count:], none)
-        ticks = jnp.int32(self.maps.substeps * _TICKS_A_SUBSTEP), jnp.int32(_TICKS_A_SUBSTEP)
+        ticks = jnp.int32(self.maps.substeps * TICKS_A_SUBSTEP), jnp.int32(TICKS_A_SUBSTEP)
         return _Progress(reached, *ticks, none, none, none, jnp.int32(0), jnp.int32(-1))
 
     def _rates(self, now: _Progress, generators: Array, bulk: Vector) -> tuple[Rates, Vector]:
@@ -167,14 +167,14 @@ class _Sample:
 
         def is_too_long(factor: int) -> Bool[Array, ""]:
             rough = (factor * pace > _GOOD_PACE) | (factor**2 * roughness > 1)
-            may_refine = refine & (factor * now.ticks > _TICKS_A_SUBSTEP // FINEST_SPLIT)
+            may_refine = refine & (factor * now.ticks > TICKS_A_SUBSTEP // FINEST_SPLIT)
             return (factor * pace > _HIGHEST_PACE) | (rough & may_refine)
 
         taken = settled(proved & ~is_too_long(1))
         left = now.ticks_left - jnp.where(taken, now.ticks, 0)
         halves = ~taken & (is_too_long(1) | ~usable | (now.misses >= 1))
         doubles = taken & (now.misses <= 0) & ~is_too_long(2) & (left % (2 * now.ticks) == 0)
-        doubles &= now.ticks < _TICKS_A_SUBSTEP
+        doubles &= now.ticks < TICKS_A_SUBSTEP
         factor = settled(jnp.where(halves, 0.5, jnp.where(doubles, 2, 1)).astype(bulk.dtype))
         travel = jnp.where(taken, matvec(step.flow, step.travel), step.travel)
         sway = 1.5 * step.sway + 0.02 * absolute(travel) + 2**22 * smallest(bulk)

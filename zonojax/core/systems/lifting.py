@@ -12,7 +12,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from zonojax.core.systems.enclosures import with_rounding
 from zonojax.core.systems.instant import Inclusion, Instant
@@ -20,6 +20,7 @@ from zonojax.core.systems.model import Model
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.safe_gradients import absolute, divide
+from zonojax.maths.sets.boxes import as_zonotope, boxed_unless
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -33,11 +34,18 @@ class _Effect(NamedTuple):
     size: Float[Array, " rows"]
 
 
-def boxed_unless(kept: Bool[Array, " n"], states: Zonotope, box: Interval) -> Zonotope:
-    """A set that holds what both do: the rows of `states` that are `kept`, and else the box's."""
-    center = jnp.where(kept, states.center, box.center)
-    generators = jnp.where(kept[:, None], states.generators, 0)
-    return Zonotope(center, jnp.hstack([generators, jnp.diag(jnp.where(kept, 0, box.spread))]))
+def narrowed_to(model: Model, theta: Interval) -> Model:
+    """The model at θ̂. Its parameters keep their radius, and its matrices leave that to `Lifted`."""
+    tolerances = model.tolerances
+    assert tolerances is not None
+    shifts = {name: tolerances.shift(name, theta.center) for name in tolerances.slopes}
+    radii = dict.fromkeys(shifts)
+    if model.maps is None:
+        return model.changed(shifts, radii)
+    slopes = absolute(tolerances.slopes["parameters"])
+    radii["parameters"] = matvec(slopes.T, theta.spread) + model.rest("parameters", tolerances)
+    maps = dataclasses.replace(model.maps, held=jnp.sign(slopes.sum(axis=0)))
+    return dataclasses.replace(model, maps=maps).changed(shifts, radii)
 
 
 class Lifted:
@@ -49,25 +57,12 @@ class Lifted:
         self.model = at.model
         self.x = Interval(bounds.center[:n], bounds.spread[:n])
         self.theta = Interval(bounds.center[n:], bounds.spread[n:])
-        self.at = dataclasses.replace(at, model=self._narrowed())
+        self.at = dataclasses.replace(at, model=narrowed_to(at.model, self.theta))
         # A linear plant's equations read only the hull of the set that they are given.
-        self.states = Zonotope(self.x.center, jnp.diag(self.x.spread))
+        self.states = as_zonotope(self.x)
         if at.model.maps is not None:
             own = Zonotope(joint.center[:n], joint.generators[:n])
             self.states = boxed_unless(own.radius <= 2 * self.x.spread, own, self.x)
-
-    def _narrowed(self) -> Model:
-        """The model at θ̂. Its matrices have no radius, as `_effect` allows for that."""
-        tolerances = self.model.tolerances
-        assert tolerances is not None
-        shifts = {name: tolerances.shift(name, self.theta.center) for name in tolerances.slopes}
-        radii = dict.fromkeys(shifts)
-        if self.model.maps is None:
-            return self.model.changed(shifts, radii)
-        slopes = absolute(tolerances.slopes["parameters"])
-        radii["parameters"] = matvec(slopes.T, self.theta.spread) + self._rest("parameters")
-        maps = dataclasses.replace(self.model.maps, held=jnp.sign(slopes.sum(axis=0)))
-        return dataclasses.replace(self.model, maps=maps).changed(shifts, radii)
 
     def _rest(self, name: str) -> Float[Array, "..."]:
         assert self.model.tolerances is not None

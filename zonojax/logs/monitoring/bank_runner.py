@@ -246,10 +246,12 @@ class RunningBank:
                 return kept
             return jax.tree.map(lambda a, b: np.where(revived, a.T, b.T).T, new, kept)
 
-        both = [(ByMode(state.observers), state.test_memory) for state in (fresh, old)]
-        (observers,), tests = jax.tree.map(renewed, *both, is_leaf=is_by_mode)
+        both = [(ByMode((own.observers, own.boxes)), own.test_memory) for own in (fresh, old)]
+        ((observers, boxes),), tests = jax.tree.map(renewed, *both, is_leaf=is_by_mode)
         broken = old.broken & ~revived
-        self.state = old._replace(observers=observers, test_memory=tests, broken=broken)
+        self.state = old._replace(
+            observers=observers, boxes=boxes, test_memory=tests, broken=broken
+        )
         self.revived = self.revived | revived
 
     def raise_alarm(self) -> None:

@@ -127,7 +127,7 @@ def _built(entries: list, archive: np.lib.npyio.NpzFile, context: Context) -> Py
             kind: PyTree = _CLASSES[entry[0]]
             parts: list = [nodes[place] for place in entry[1:]]
             if issubclass(kind, _CONTAINERS):
-                nodes.append(getattr(kind, "_make", kind)(parts))
+                nodes.append(kind(parts) if kind in _CONTAINERS else kind(*parts))
             else:
                 nodes.append(object.__new__(kind))
                 vars(nodes[-1]).update(parts[0])

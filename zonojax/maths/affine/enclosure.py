@@ -221,6 +221,7 @@ def enclosure_along(
     others: Float[Array, "2 others"],
     domain: Float[Array, "2 n"] | None = None,
     lenient: bool = False,
+    needed: Needed = True,
 ) -> Enclosure:
     """The tape's outputs over a set of its first inputs, and the `others`' centres and radii.
 
@@ -233,7 +234,7 @@ def enclosure_along(
     ends = jnp.zeros((0, n), dtype) if domain is None else domain.astype(dtype)
     given = *states.factors.operands, states.center, others, ends, tape.program(dtype)
     sizes = {"outputs": tape.outputs, "symbols": inputs + len(tape.used)}
-    slopes, (center, *bounds) = enclosure(True, *given, lenient=lenient, tape=tape, **sizes)
+    slopes, (center, *bounds) = enclosure(needed, *given, lenient=lenient, tape=tape, **sizes)
     return Enclosure(center, slopes[:, :n], slopes[:, n:inputs], slopes[:, inputs:], *bounds)
 
 
