@@ -29,6 +29,7 @@ from zonojax.core.diagnosis.joint import AdvisedGain, JointInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.random_input import RandomInput
 from zonojax.core.diagnosis.reading import Reading, Sample
 from zonojax.core.diagnosis.residual_tests import (
     AbstractTest,

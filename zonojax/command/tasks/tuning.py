@@ -20,14 +20,15 @@ from zonojax.records import Record
 from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import aim_named
 from zonojax.studies.design.choosing import best_by_losses, best_by_trials
-from zonojax.studies.design.rollout import Loss
+from zonojax.studies.design.rollout import Loss, tuned_scenarios
 from zonojax.studies.design.starts import Design, checked_parts, starting_designs
 from zonojax.studies.design.tuning import Descents, feasible, perturbed, prepare_descent
 from zonojax.studies.methods.design_files import save_design, shortened
 from zonojax.studies.parsing.writing import refuse_to_overwrite
+from zonojax.studies.trials.cell_table import structure_of
 from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.results import Results
-from zonojax.studies.trials.study import Study, groups_of
+from zonojax.studies.trials.study import Study
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -152,7 +153,7 @@ def tune(
         refuse_to_overwrite(Path(out))
     study = load_study(study).replace(stop="alarm" if goal.stops_at_alarm else None)
     study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
-    if len(groups_of(study)) > 1:
+    if len(set(map(structure_of, tuned_scenarios(study)))) > 1:
         raise InputError(
             "tune makes one design, so the grid's cells must not differ in steps, max_generators "
             "or other sizes. Give such an axis one value."

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.control.loop import ControlStep
+from zonojax.core.diagnosis.lookahead import SOFTNESS, Lookahead, best_candidate, extremes
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.reading import Sample
 from zonojax.core.gains.forecast import Context, Forecast
@@ -230,8 +231,18 @@ class AAFDInput(AbstractInputRule):
         return Choice(situation.problem.admissible_inputs().maximise(form[:-1, :-1], form[-1, :-1]))
 
 
+def _looking_ahead(situation: Situation, lookahead: Lookahead) -> Float[Array, " inputs"]:
+    alive, tried = situation.alive, extremes(situation.problem.admissible_inputs())
+    models, states = situation.instants.model, situation.estimates.center
+    distances = lookahead.distances(models, states, alive, tried)
+    return tried[best_candidate(distances, alive, jnp.ones(len(alive), tried.dtype), SOFTNESS)]
+
+
 class StudyInput(AbstractInputRule):
     """The study's given inputs if it has any, and `AAFDInput` if not. It is the default.
+
+    Where one step is too short to see the inputs' effect, it takes the problem's `lookahead`
+    instead, and chooses the extreme input that, if held, best tells the remaining modes apart.
 
     Examples:
         >>> isinstance(zj.Method().input_rule, zj.StudyInput)
@@ -244,6 +255,8 @@ class StudyInput(AbstractInputRule):
         given, control = situation.problem.given_inputs, situation.control
         if given is None and situation.problem.input_set is None and control is not None:
             return Choice(jnp.asarray(control.loop.law.operating_input))
+        if given is None and situation.problem.lookahead is not None:
+            return Choice(_looking_ahead(situation, situation.problem.lookahead))
         if given is None:
             return AAFDInput()(situation)
         return Choice(jnp.asarray(given)[jnp.minimum(situation.step, len(given) - 1)])

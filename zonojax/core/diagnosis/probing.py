@@ -1,6 +1,5 @@
-"""Input rules for closed loops: no probe, and the safe probe that tells the modes apart best."""
+"""Two input rules: no probe, and the input or safe probe that tells the modes apart best."""
 
-import itertools
 from typing import Any, ClassVar
 
 import jax
@@ -9,15 +8,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.diagnosis.inputs import AbstractInputRule, Choice, Situation, each_mode
-from zonojax.core.diagnosis.problem import UNIFORM_VARIANCE, Problem, resting_input
+from zonojax.core.diagnosis.lookahead import (
+    SOFTNESS,
+    UNIFORM_VARIANCE,
+    Lookahead,
+    best_candidate,
+    rim,
+    settled_covariance,
+    whitening,
+)
+from zonojax.core.diagnosis.problem import Problem, resting_input, steps_needed
 from zonojax.core.gains.forecast import Context, Forecast, factored
 from zonojax.core.systems.instant import Instant
-from zonojax.core.systems.nominal import Nominal, kalman_step
-from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec
+from zonojax.core.systems.nominal import Nominal
+from zonojax.core.systems.points import point_step
+from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec, row_sums
+from zonojax.maths.numerics.safe_gradients import divide
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.size_limits import whole_number
 
-_MOST_CORNERS = 32
+USUAL_STEPS = 3
 
 
 class NoProbe(AbstractInputRule):
@@ -40,17 +51,6 @@ class NoProbe(AbstractInputRule):
         return True
 
 
-def _rim(inputs: int) -> Float[np.ndarray, "count inputs"]:
-    """Points on the rim of the unit box."""
-    if inputs <= 3:
-        levels = [1, 0.5, 0, -0.5, -1] if inputs == 2 else [1, 0, -1]
-        points = np.array(list(itertools.product(levels, repeat=inputs)), float)
-        return points[np.abs(points).max(axis=1) == 1]
-    corners = np.random.default_rng(0).choice([1.0, -1.0], (_MOST_CORNERS // 2, inputs))
-    half = np.vstack([np.unique(corners * corners[:, :1], axis=0), np.ones(inputs), np.eye(inputs)])
-    return np.vstack([half, -half])
-
-
 def _predictions(plant: Nominal, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """How the next state, and an input held from then on, show in the next outputs."""
     seen = [plant.C @ np.linalg.matrix_power(plant.A, step) for step in range(steps)]
@@ -62,21 +62,37 @@ def _whitening(plant: Nominal, steps: int) -> np.ndarray:
     """The matrix that makes those outputs' errors independent, of variance 1."""
     (states, outputs), count = plant.scales(), plant.E.shape[1]
     A, _, C, E, F = scaled = plant.rescaled(states, outputs)
-    P = np.eye(len(A))
-    for _ in range(100):
-        P = kalman_step(A, C, E, F, P)[1]
+    P = settled_covariance(scaled)
     moved, rows = np.zeros((len(A), steps * count)), []
     for step in range(steps):
         rows.append(C @ moved + F @ np.eye(count, steps * count, step * count))
         moved = A @ moved + E @ np.eye(count, steps * count, step * count)
     seen, noise = _predictions(scaled, steps)[0], np.vstack(rows)
     covariance = UNIFORM_VARIANCE * (seen @ P @ seen.T + noise @ noise.T)
-    covariance += np.diag(1e-6 * np.diag(covariance) + 1e-12)
-    return np.linalg.inv(np.linalg.cholesky(covariance)) / np.tile(outputs, steps)
+    return whitening(covariance) / np.tile(outputs, steps)
+
+
+def _rest_within(problem: Problem, tried: Float[Array, "count inputs"]) -> Float[Array, " inputs"]:
+    """The operating input if the input set holds it, and else the set's centre."""
+    inputs, rest = problem.admissible_inputs(), resting_input(problem)
+    nearest = inputs.project(rest)
+    is_inside = (jnp.abs(nearest - rest) <= 1e-3 * jnp.ptp(tried, axis=0)).all()
+    return jnp.where(is_inside, nearest, inputs.center)
+
+
+def _squared_miss(estimate: Zonotope, now: Instant, input: Array) -> Float[Array, ""]:
+    """How far y(k) is from the set's centre, in each output's own standard deviations."""
+    model, gain = now.model, now.model.sensor_gain
+    predicted = point_step(model, estimate.center[:, None], input[:, None])[1][:, 0]
+    sensed = gain.center[:, None] * model.C.center @ estimate.generators
+    parts = sensed, model.noise.generators, model.shared.generators[len(estimate.center) :]
+    spread = sum(row_sums(part**2) for part in parts) + (gain.spread * predicted) ** 2
+    squares = divide((now.output - predicted) ** 2, UNIFORM_VARIANCE * spread)
+    return squares.sum(where=now.measured)
 
 
 class Probing(AbstractInputRule):
-    """The safe input that best tells the remaining modes apart. With one left, it stops probing.
+    """The input, or safe probe, that best tells the remaining modes apart. With one left, it rests.
 
     Each candidate is taken as held for some steps. It is scored by how far apart it puts each pair
     of modes' predicted outputs, with most weight on the likeliest modes. That only steers: no
@@ -94,56 +110,83 @@ class Probing(AbstractInputRule):
     by_input: Float[Array, "modes rows inputs"]
     offsets: Float[Array, "modes rows"]
     softness: Float[Array, ""]
+    # It takes the place of those tables for equations, and for inputs that need more steps.
+    ahead: Lookahead | None = None
     reads_excluded_modes: ClassVar[bool] = False
     filters_itself: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, problem: Problem, lookahead: int = 3, softness: float = 10.0) -> "Probing":
+    def of(
+        cls, problem: Problem, lookahead: int | None = None, softness: float = SOFTNESS
+    ) -> "Probing":
         """The rule for a problem.
 
         Args:
             problem: the problem, which needs an input set.
-            lookahead: the steps for which a candidate is taken as held, past any delays.
+            lookahead: the steps for which a candidate is taken as held, past any delays. By default
+                3, or as many as the inputs need to show; in a linear plant's closed loop always 3.
             softness: in standard deviations, the distance over which a pair's weight falls by e.
         """
         bounds = InputBounds.of(problem.admissible_inputs())
         middle, half = (bounds.upper + bounds.lower) / 2, (bounds.upper - bounds.lower) / 2
         models = [problem.model(mode) for mode in range(len(problem.names))]
-        lookahead += problem.models.lag
-        whitening, parts = _whitening(Nominal.of(models[0]), lookahead), []
+        has_equations = problem.models.maps is not None
+        follows_plant = lookahead is None and (has_equations or problem.loop is None)
+        steps = whole_number(USUAL_STEPS if lookahead is None else lookahead, "lookahead", 1)
+        needed = max(steps, steps_needed(problem)) if follows_plant else steps
+        ahead = Lookahead.of(models[0], needed) if has_equations or needed > steps else None
+        steps += problem.models.lag
+        weights, parts = _whitening(Nominal.of(models[0]), steps), []
         for model in models:
             plant, n = Nominal.of(model), model.sizes[0]
             drift = np.asarray(model.disturbance.center + model.shared.center[:n])
-            by_state, held = _predictions(plant._replace(B=np.c_[plant.B, drift]), lookahead)
+            by_state, held = _predictions(plant._replace(B=np.c_[plant.B, drift]), steps)
             level = (
                 model.sensor_gain.center * model.bias + model.noise.center + model.shared.center[n:]
             )
-            parts.append([by_state, held[:, :-1], held[:, -1] + np.tile(level, lookahead)])
+            parts.append([by_state, held[:, :-1], held[:, -1] + np.tile(level, steps)])
         # Only the span of the modes' differences counts, and that often has few dimensions.
-        tables = np.array([whitening @ np.column_stack(own) for own in parts])
+        tables = np.array([weights @ np.column_stack(own) for own in parts])
         basis, sizes, _ = np.linalg.svd(np.hstack(list(tables)), full_matrices=False)
         tables = basis[:, : 2 * n + len(half) + 1].T @ tables
         arrays: list[Any] = [
-            middle + half * _rim(len(half)),
+            middle + half * rim(len(half)),
             tables[..., :n],
             tables[..., n:-1],
             tables[..., -1],
         ]
-        return cls(*arrays, np.asarray(softness, float))  # type: ignore[call-arg,arg-type]
+        return cls(*arrays, np.asarray(softness, float), ahead)  # type: ignore[call-arg,arg-type]
 
     def init(self, problem: Problem) -> Float[Array, " modes"]:
         """Each mode's log-likelihood."""
         return jnp.zeros(len(problem.names), self.offsets.dtype)
 
     def __call__(self, situation: Situation) -> Choice:
-        control, alive, modes = situation.control, situation.alive, situation.modes
-        inputs = situation.problem.admissible_inputs()
+        control, alive = situation.control, situation.alive
         if control is None:
-            alone = resting_input(situation.problem)
-            tried, base = jax.vmap(inputs.project)(self.candidates), 0 * alone
+            tried = jax.vmap(situation.problem.admissible_inputs().project)(self.candidates)
+            alone = _rest_within(situation.problem, tried)
         else:
-            base = alone = control.alone
             tried = control.safe(jax.vmap(control.loop.saturated)(self.candidates))
+            alone = control.alone
+        if self.ahead is None:
+            distances, squares = self._by_tables(situation, tried)
+        else:
+            sets, instants = situation.estimates, situation.instants
+            distances = self.ahead.distances(instants.model, sets.center, alive, tried)
+            squares = jax.vmap(_squared_miss, (0, 0, None))(sets, instants, alone)
+        likelihoods = situation.memory - jnp.nan_to_num(squares, nan=0, posinf=0) / 2
+        likelihoods -= jnp.where(alive, likelihoods, -1e30).max()
+        likelihoods = jnp.where(alive, jnp.maximum(likelihoods, -1e4), 0)
+        best = tried[best_candidate(distances, alive, jnp.exp(likelihoods), self.softness)]
+        return Choice(jnp.where(alive.sum() > 1, best, alone), likelihoods)
+
+    def _by_tables(
+        self, situation: Situation, tried: Float[Array, "count inputs"]
+    ) -> tuple[Float[Array, "pairs count"], Float[Array, " modes"]]:
+        """Each pair's distance under each input, and each mode's squared innovation."""
+        control, modes = situation.control, situation.modes
+        base = 0 * tried[0] if control is None else control.alone
 
         def predict(
             estimate: Zonotope, now: Instant, context: Context
@@ -159,9 +202,6 @@ class Probing(AbstractInputRule):
             return state, now.model.B.center * now.model.actuator_gain.center, square
 
         states, effects, squares = each_mode(situation, predict)
-        likelihoods = situation.memory - jnp.nan_to_num(squares, nan=0, posinf=0) / 2
-        likelihoods -= jnp.where(alive, likelihoods, -1e30).max()
-        likelihoods = jnp.where(alive, jnp.maximum(likelihoods, -1e4), 0)
 
         def outputs(
             by_state: Array, by_input: Array, offset: Array, state: Array, effect: Array
@@ -175,13 +215,5 @@ class Probing(AbstractInputRule):
             for part in (self.by_state, self.by_input, self.offsets)
         )
         predicted = jax.vmap(outputs)(by_state, by_input, offsets, states, effects)
-        first, second = np.triu_indices(len(alive), 1)
-        distances = jnp.sqrt(((predicted[first] - predicted[second]) ** 2).sum(axis=2) + 1e-12)
-        weights, pairs = jnp.exp(likelihoods), alive[first] & alive[second]
-        scores = (
-            jnp.log(weights[first] + weights[second] + 1e-30)[:, None] - distances / self.softness
-        )
-        costs = jax.nn.logsumexp(jnp.where(pairs[:, None], scores, -1e30), axis=0)
-        # Ties go to the first candidate, so that rounding does not choose the input.
-        best = tried[jnp.argmax(costs <= costs.min() + 1e-5)]
-        return Choice(jnp.where(pairs.any(), best, alone), likelihoods)
+        first, second = np.triu_indices(len(states), 1)
+        return jnp.sqrt(((predicted[first] - predicted[second]) ** 2).sum(axis=2) + 1e-12), squares

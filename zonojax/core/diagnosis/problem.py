@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.control.loop import Loop
 from zonojax.core.control.refusals import Start, check_starts
+from zonojax.core.diagnosis.lookahead import UNIFORM_VARIANCE, Lookahead
+from zonojax.core.diagnosis.showing import steps_to_show
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.arguments import in_float64, shaped
 from zonojax.core.systems.combining import with_combinations
@@ -33,8 +36,6 @@ from zonojax.size_limits import check_limit
 
 # The steps of a problem that watches a plant for as long as it runs.
 ENDLESS = 2**31 - 1
-# The variance of uniform noise, as a share of its bound's square.
-UNIFORM_VARIANCE = 1 / 3
 
 
 class Problem(eqx.Module):
@@ -58,6 +59,8 @@ class Problem(eqx.Module):
         truth: what `simulate` runs, where the plant or the modes say more of it than the models.
         three_sigmas: where a study gives standard deviations, the generators of each mode's
             disturbance and noise at three of them. Kalman filters take these for the bounds.
+        lookahead: how the default inputs look ahead, where none are given and one step is too short
+            to see their effect. It is None otherwise, and for traced numbers.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -81,6 +84,7 @@ class Problem(eqx.Module):
     observed_modes: tuple[int, ...] | None = eqx.field(default=None, static=True)
     truth: Truth | NoTruth | None = None
     three_sigmas: tuple[Float[Array, "modes n _"], Float[Array, "modes outputs _"]] | None = None
+    lookahead: Lookahead | None = None
 
     @classmethod
     def of(
@@ -177,6 +181,8 @@ class Problem(eqx.Module):
             noise_bounds=_noise_bounds(plant, watched, both, covers is not None),
             operating_input=None if plant.equations is None else plant.operating_input,
         )
+        if given_inputs is None and (needed := steps_needed(problem)) > 1:
+            problem = dataclasses.replace(problem, lookahead=Lookahead.of(problem.model(0), needed))
         if simulated:
             return _ready_to_simulate(problem, plant, watched)
         # A sampled plant that changes its mode late does not just go from one model to the other.
@@ -219,6 +225,14 @@ def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) ->
     except InputError as error:  # The problem still serves for all else.
         truth = NoTruth(str(error))
     return dataclasses.replace(problem, truth=truth)
+
+
+def steps_needed(problem: Problem) -> int:
+    """The steps that a rule must look ahead to see the inputs' effect; 1 for traced numbers."""
+    parts = problem.models, problem.initial_set.center, problem.input_set
+    if problem.input_set is None or is_traced(parts):
+        return 1
+    return steps_to_show(*jax.device_get(parts), problem.steps)
 
 
 def has_feedthrough(plant: Plant) -> bool:

@@ -17,6 +17,7 @@ from zonojax.core.diagnosis.bank import Bank, BankState, Options, Report
 from zonojax.core.diagnosis.input_wrappers import feedback_memory
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.random_input import for_trial
 from zonojax.core.diagnosis.reading import Reading, as_input
 from zonojax.core.truth.simulator import PlantState, Simulator
 from zonojax.core.truth.truth import NoTruth, Sampler, Truth
@@ -77,6 +78,7 @@ class Run(NamedTuple):
 
 def begin(bank: Bank, simulator: Simulator) -> Run:
     """The simulated plant and the bank at step 0."""
+    bank = for_trial(bank, simulator.key)
     state = simulator.init()
     plant = simulator.realised(state, jnp.int32(0))
     input = as_input(bank.first_input(plant.measured_parameters), bank.problem.models)
@@ -87,7 +89,7 @@ def begin(bank: Bank, simulator: Simulator) -> Run:
 
 def advance(bank: Bank, simulator: Simulator, run: Run) -> tuple[Run, Move]:
     """Both one step on, with the input that led there and the bank's report."""
-    choice = bank.choose(run.bank)
+    choice = for_trial(bank, simulator.key).choose(run.bank)
     pending = as_input(choice.next_input, bank.problem.models)
     input = as_input(choice.input, bank.problem.models)
     state = simulator.step(run.plant, run.bank.step, input)

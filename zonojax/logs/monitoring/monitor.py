@@ -9,8 +9,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from zonojax.core.diagnosis.lookahead import Lookahead
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import Probing
 from zonojax.core.diagnosis.problem import Problem
@@ -46,11 +48,11 @@ def _by_default(plant: Plant, problem: Problem) -> Method:
     return dataclasses.replace(method, input_rule=Probing.of(problem))
 
 
-def _without_tolerances(tree: object) -> object:
-    def is_terms(node: object) -> bool:
-        return isinstance(node, Tolerances)
+def _without(kind: type, tree: PyTree) -> PyTree:
+    def is_one(node: object) -> bool:
+        return isinstance(node, kind)
 
-    return jax.tree.map(lambda node: None if is_terms(node) else node, tree, is_leaf=is_terms)
+    return jax.tree.map(lambda node: None if is_one(node) else node, tree, is_leaf=is_one)
 
 
 class Monitor:
@@ -212,13 +214,15 @@ class Monitor:
         if self._model is not None:
             setup = self._model.setup
             programs = self._model.programs
-            method = programs.bank.method
+            # A look-ahead follows from the plant, and older files lack it.
+            bank = _without(Lookahead, programs.bank)
+            method = bank.method
             templates = programs.templates
             parts = re.findall(r"\w+(?=\()", repr(method))
             fixed += [setup, programs]
             outline += [sorted(setup.steady), method.filter, parts]
             # A steady mode's own unknowns follow from its intervals, and older files lack them.
-            bank = programs.bank if self._has_steady_plant else _without_tolerances(programs.bank)
+            bank = bank if self._has_steady_plant else _without(Tolerances, bank)
             arguments += [bank, programs.example, setup.means and vars(setup.means)]
         if self._relations is not None:
             relations = self._relations.checker.relations

@@ -1,5 +1,6 @@
 """Batches of simulated trials for tuning."""
 
+import dataclasses
 import uuid
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,6 +51,16 @@ class Rollout(NamedTuple):
 Loss = Callable[[Rollout], Float[Array, ""]]
 
 
+def tuned_scenarios(study: Study) -> list[Scenario]:
+    """The study's cells. A batch is one program, so all look ahead in it, or none does."""
+    if all(one.problem.lookahead is not None for one in study.scenarios):
+        return study.scenarios
+    return [
+        one._replace(problem=dataclasses.replace(one.problem, lookahead=None))
+        for one in study.scenarios
+    ]
+
+
 class Sampler(eqx.Module):
     """Simulates batches of trials that no run of the study will see."""
 
@@ -63,7 +74,7 @@ class Sampler(eqx.Module):
     def of(cls, study: Study, precision: str) -> "Sampler":
         """The sampler of this study."""
         return cls(
-            Table.of(study.scenarios, precision),
+            Table.of(tuned_scenarios(study), precision),
             seed_words(study.seed),
             jnp.int32(len(study.cells)),
         )

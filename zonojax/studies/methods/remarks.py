@@ -10,7 +10,8 @@ from zonojax.core.diagnosis.inputs import AAFDInput, InputSequence, StudyInput
 from zonojax.core.diagnosis.joint import JointInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.probing import NoProbe, Probing
-from zonojax.core.diagnosis.problem import Problem
+from zonojax.core.diagnosis.problem import Problem, resting_input, steps_needed
+from zonojax.core.diagnosis.random_input import RandomInput
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.statistical.bounded_risk import BoundedRiskTest
 from zonojax.core.statistical.rivals import BayesTest, ChiSquareTest, CusumTest
@@ -26,6 +27,7 @@ _CHOOSERS: dict[type, str] = {
     AAFDInput: "chosen at each step by the rule of aafd",
     JointInput: "chosen at each step by the joint design",
     Probing: "chosen at each step by the rule of probing",
+    RandomInput: "random extremes of the input set, drawn anew for each trial",
     SeparatingSequence: "a separating sequence, designed in advance",
     InputSequence: "its own fixed sequence",
 }
@@ -42,11 +44,49 @@ def input_remark(method: Method, problem: Problem) -> str:
             return "the input stays at its operating point."
         return "the controller acts alone."
     chooser = _CHOOSERS.get(kind, f"chosen by its own rule, {type(method.input_rule).__name__}")
-    if kind is StudyInput:
+    if kind is StudyInput and not is_given and problem.lookahead is not None:
+        chooser = "chosen at each step by looking ahead, as none are given"
+    elif kind is StudyInput:
         chooser = "the study's own" if is_given else f"{_CHOOSERS[AAFDInput]}, as none are given"
     elif is_given:
         chooser += ", and not the study's"
     return f"the {'inputs' if problem.loop is None else 'probes'} are {chooser}."
+
+
+def _steps_in_words(steps: list[int], study: Study) -> str:
+    span = f"{min(steps)}" if min(steps) == max(steps) else f"{min(steps)} to {max(steps)}"
+    return f"{span} steps" + (" past the delays" if study.scenarios[0].problem.models.lag else "")
+
+
+def _lookahead_remarks(name: str, groups: Groups, study: Study) -> Iterator[str]:
+    """If one step is too short: how far the default looks, or that a paper's rule does not."""
+    looked, missed = list[int](), list[int]()
+    for cells in groups.cells:
+        kind = acting_class(groups.methods[cells[0]].input_rule)
+        for problem in (study.scenarios[cell].problem for cell in cells):
+            if problem.lookahead is not None and kind in (StudyInput, AAFDInput, JointInput):
+                (looked if kind is StudyInput else missed).append(int(problem.lookahead.steps))
+            elif problem.given_inputs is not None and kind in (AAFDInput, JointInput):
+                missed += [steps] if (steps := steps_needed(problem)) > 1 else []
+    if looked:
+        yield (
+            "one step is too short to see the inputs' effect, so they are chosen over "
+            f"{_steps_in_words(looked, study)}."
+        )
+    if missed:
+        reason = (
+            f"looks one step ahead, but the inputs need {_steps_in_words(missed, study)} to show."
+        )
+        mend = "Use the method probing, which looks further."
+        warnings.warn(f"the input rule of {name} {reason} {mend}", stacklevel=2)
+        yield f"the input rule {reason} {mend}"
+
+
+def _rest_remarks(method: Method, problem: Problem) -> Iterator[str]:
+    rests = acting_class(method.input_rule) is NoProbe and problem.loop is None
+    inputs = problem.input_set
+    if rests and inputs is not None and not inputs.holds(np.asarray(resting_input(problem))):
+        yield "the operating point lies outside the input set. Set plant.operating_input."
 
 
 def _limit_remarks(method: Method, study: Study, cells: list[int]) -> Iterator[str]:
@@ -174,8 +214,9 @@ def _tolerance_remarks(method: Method, problem: Problem) -> Iterator[str]:
 
 def promise_remarks(name: str, groups: Groups, study: Study) -> list[str]:
     """What the method promises elsewhere, and cannot in this study."""
-    remarks: list[str] = []
+    remarks = list(_lookahead_remarks(name, groups, study))
     for cells in groups.cells:
+        remarks += _rest_remarks(groups.methods[cells[0]], study.scenarios[cells[0]].problem)
         remarks += _risk_remarks(name, groups, study, cells)
         remarks += _tolerance_remarks(groups.methods[cells[0]], study.scenarios[cells[0]].problem)
         remarks += _limit_remarks(groups.methods[cells[0]], study, cells)

@@ -3,7 +3,8 @@
 SUMMARIES = {
     "window": "the exact test on all recent outputs together; window:N looks N steps back",
     "passive": "the exact test, while the controller acts alone",
-    "probing": "the exact test, with a test signal that keeps the limits",
+    "probing": "the exact test, with inputs that look ahead, or a probe that keeps the limits",
+    "random": "the exact test, with random extreme inputs: the baseline for designed ones",
     "kalman": "the zonotopic Kalman filter",
     "hull": "the same filter, with each output tested by itself",
     "two-speed": "the Kalman filter beside a slow observer, for small lasting faults",

@@ -418,7 +418,7 @@ def _check_roles(scenario: Scenario, first: Scenario) -> None:
 def _structure_without_padding(scenario: Scenario) -> Hashable:
     """The structure of all that `_padded` leaves as it is."""
     problem, truth = scenario.problem, scenario.truth
-    rest = dataclasses.replace(problem, input_set=None, loop=None)
+    rest = dataclasses.replace(problem, input_set=None, loop=None, lookahead=None)
     kinds: Any = type(problem.input_set), jax.tree.structure(problem.loop and problem.loop.law)
     return kinds, structure_of((rest, truth.models))
 

@@ -50,6 +50,8 @@ def recipe_of(method: Method, problem: Problem) -> Recipe | None:
         inputs = np.asarray(rule.inputs)[steps % len(rule.inputs)]
     elif isinstance(rule, StudyInput) and problem.given_inputs is not None:
         inputs = np.asarray(problem.given_inputs)[np.minimum(steps, len(problem.given_inputs) - 1)]
+    elif isinstance(rule, StudyInput) and problem.lookahead is not None:
+        return None
     elif isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None:
         inputs = None
     else:

@@ -125,6 +125,7 @@ def _inputs(cases: list[Case], tolerance: float) -> list[Check]:
         return []
     spreads = isinstance(rule, AAFDInput | StudyInput) and problem.models.D is None
     spreads &= problem.models.maps is None and problem.loop is None and not problem.models.lag
+    spreads &= isinstance(rule, AAFDInput) or problem.lookahead is None
     outside, shortfall = 0, 0.0
     for case in cases:
         inputs = case.scenario.problem.admissible_inputs()
