@@ -77,10 +77,11 @@ def test_it_keeps_the_limits_and_a_trial_does_not_depend_on_the_others():
     )
     results = zj.run(study, methods=["random", "unsafe"], trials=70, progress=False)
     assert_sound(results)
-    violated = results.outcomes.violated.reshape(2, -1).sum(axis=1)
+    violated = results.counts["violations"].reshape(2, -1).sum(axis=1)
     assert violated[0] == 0 < violated[1]
     few = zj.run(study, methods=["random"], trials=5, progress=False)
-    assert (few.outcomes.energy[0] == results.outcomes.energy[0, ..., :5]).all()
+    energies = [next(iter(own.parts())).outcomes.energy[0, :5] for own in (few, results)]
+    assert energies[0].tolist() == energies[1].tolist() and len(np.unique(energies)) > 1
 
 
 @pytest.mark.parametrize("wrong", [{"hold": 0}, {"hold": 1.5}, {"seed": -1}, {"seed": 2**64}])
