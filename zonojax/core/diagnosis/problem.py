@@ -232,7 +232,7 @@ def steps_needed(problem: Problem) -> int:
     parts = problem.models, problem.initial_set.center, problem.input_set
     if problem.input_set is None or is_traced(parts):
         return 1
-    return steps_to_show(*jax.device_get(parts), problem.steps)
+    return steps_to_show(*(parts if on_host(parts) else jax.device_get(parts)), problem.steps)
 
 
 def has_feedthrough(plant: Plant) -> bool:

@@ -34,15 +34,21 @@ def _held_inputs(inputs: InputSet) -> Float[np.ndarray, "inputs cases"]:
     return np.asarray(lower + half)[:, None] + np.c_[np.diag(half), 0 * half]
 
 
+def _as_the_rule_sees(models: Model, mode: int) -> Model:
+    """A mode's model in the middle of its schedule. The one-step rule makes no use of a D."""
+    model = take(models, mode)
+    if model.scheduling is None and model.D is None:
+        return model
+    return dataclasses.replace(model.over_all_parameters(), D=None)
+
+
 def _responses(model: Model, start: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
     """Each output's response to each input, from the first step that no delay hides."""
-    # The one-step rule makes no use of feedthrough.
-    model = dataclasses.replace(model.over_all_parameters(), D=None)
-    x = np.tile(start[:, None], held.shape[1])
+    x, lag = np.tile(start[:, None], held.shape[1]), model.lag
     for step in itertools.count():
         x, y = point_step(model, x, held)
-        response = y[:, :-1] - y[:, -1:]
-        if step > model.lag:
+        if step > lag:
+            response = y[:, :-1] - y[:, -1:]
             yield np.where(np.abs(response) > 1e-12 * np.abs(y[:, -1:]), response, 0)
 
 
@@ -83,8 +89,8 @@ def steps_to_show(models: Model, start: np.ndarray, inputs: InputSet, steps: int
     count, most = len(models.bias), min(steps - models.lag, _MOST_STEPS)
     if count < 2 or most < 2:
         return 1
-    healthy, held = take(models, 0), _held_inputs(inputs)
-    noise = _noise(healthy.over_all_parameters())[:, None]
+    healthy, held = _as_the_rule_sees(models, 0), _held_inputs(inputs)
+    noise = _noise(healthy)[:, None]
 
     def sizes(responses: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.abs(responses) / noise, posinf=0)
@@ -96,7 +102,8 @@ def steps_to_show(models: Model, start: np.ndarray, inputs: InputSet, steps: int
         # Where all outputs answer at once, the rule copes with an input that is one step behind.
         if needed == 2 and not signals[: len(noise)].any():
             return 1
-        each = zip(*(_responses(take(models, mode), start, held) for mode in range(count)))
+        modes = [_as_the_rule_sees(models, mode) for mode in range(count)]
+        each = zip(*(_responses(model, start, held) for model in modes))
         pairs = [sizes(_differences(next(each))).max(axis=(1, 2)) for _ in range(needed + 2)]
     is_unseen = _is_late(pairs[0], pairs[1]) & (np.max(pairs, axis=0) > _NEGLIGIBLE**2)
     return needed if is_unseen.any() else 1
