@@ -50,7 +50,7 @@ def test_the_stored_values_give_a_replay_s_states(monkeypatch):
     )
     results = zj.run(STUDY, out="out")
     trials = zj.load_results("out").trials()
-    assert list(trials.columns[-3:]) == ["A_2_2", "k", "worn.B_2_1"]
+    assert list(trials.columns[-6:-3]) == ["A_2_2", "k", "worn.B_2_1"]
     assert trials.A_2_2.isna().equals(trials.radius == 0)
     assert trials["worn.B_2_1"].isna().equals(trials.injected == "weak")
     assert trials.k.nunique() == 100

@@ -82,7 +82,7 @@ def test_the_shared_form_keeps_each_cell_s_design_and_leaves_a_user_s_gain_alone
     def batch_of(gain):
         observers = [zj.Predictor(gain, zj.Combastel(size * np.eye(4))) for size in (1, 2)]
         methods = Table.of([zj.Method(observer) for observer in observers], "float64")
-        return Batch(scenarios, methods, np.zeros(2, np.uint32))
+        return Batch(scenarios, methods, np.zeros(2, np.uint32), Table.of([None], "float64"))
 
     scenarios = Table.of(STUDY.scenarios, "float64")
     mine = batch_of(Mine())

@@ -26,5 +26,5 @@ def test_modes_that_always_err_together_count_as_one():
     status = np.where(np.arange(100) < 20, Status.MISTAKEN, Status.ISOLATED)
     status = np.broadcast_to(status[:, None], (1, 100, 3))
     results = Results(outline, list)
-    results.add(Part(0, Outcome(status, *[np.zeros_like(status)] * 7)))
+    results.add(Part(0, Outcome(status, *[np.zeros_like(status)] * 10)))
     assert results.error_rate("rival") == pytest.approx([0.2, *wilson_interval(20, 100)])

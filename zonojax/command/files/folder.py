@@ -32,7 +32,7 @@ from zonojax.studies.trials.engine import Part
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.results import Outline, Results
 from zonojax.studies.trials.study import Study
-from zonojax.studies.trials.trial import SUMS, Outcome
+from zonojax.studies.trials.trial import BLINDNESS, SUMS, Outcome
 from zonojax.version import __version__
 
 RESULTS_FORMAT = 1
@@ -63,7 +63,7 @@ def fingerprint(outline: Outline, batches: Mapping[str, Groups]) -> str:
     def add(node: PyTree) -> None:
         if isinstance(node, eqx.Module):
             digest.update(type(node).__qualname__.encode())
-            add([getattr(node, field.name) for field in dataclasses.fields(node)])
+            add([getattr(node, field.name) for field in dataclasses.fields(node) if field.compare])
         elif isinstance(node, list | tuple):
             for child in node:
                 add(child)
@@ -164,10 +164,10 @@ def _column(values: np.ndarray) -> list[str]:
 
 
 def _outcomes(arrays: Mapping[str, np.ndarray]) -> Outcome:
-    """A part's arrays. Older ones have no prices."""
+    """A part's arrays. Older ones have no prices, or say nothing of blindness."""
     shape = arrays["status"].shape
     unknown = {name: np.full(shape, np.nan, np.float32) for name in SUMS}
-    known = unknown | {"violated": np.full(shape, -1, np.int32)}
+    known = unknown | dict.fromkeys(("violated", *BLINDNESS), np.full(shape, -1, np.int32))
     return Outcome(*(arrays[name] if name in arrays else known[name] for name in Outcome._fields))  # type: ignore[arg-type]
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from zonojax.command.files.study_file import load_study
 from zonojax.command.plot.figures import import_in_background
 from zonojax.command.tasks.progress import bar
+from zonojax.core.diagnosis.blindness import mend_for
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.systems.dynamics import remarks_on_time_bases
 from zonojax.core.systems.mode import with_feedthrough_for
@@ -24,7 +25,6 @@ from zonojax.logs.monitoring.event_wording import with_signals
 from zonojax.logs.monitoring.model_monitor import ModelMonitor, default_method
 from zonojax.logs.monitoring.rounding import allowing_for
 from zonojax.logs.monitoring.timing import coverable_unevenness, timing_remarks
-from zonojax.logs.monitoring.unwatched import mend_for
 from zonojax.logs.monitoring.verdict import Verdict
 from zonojax.logs.reading.layout import LogLayout
 from zonojax.logs.reading.log import Log, named_logs

@@ -9,6 +9,7 @@ from zonojax.command.files.study_file import load_study
 from zonojax.command.tasks.preparing import prepared
 from zonojax.errors import InputError, unknown
 from zonojax.size_limits import whole_number
+from zonojax.studies.trials.mends import mend_at
 from zonojax.studies.trials.replay import Replay
 from zonojax.studies.trials.study import MethodLike, Study
 from zonojax.studies.trials.unknowns import TrialUnknowns
@@ -67,4 +68,6 @@ def replay(
     found = Replay.of(ready.batches[name], name, study.injected, cell, injection, trial)
     remarks = tuple(filter(None, [ready.inputs[name], *ready.remarks[name]]))
     unknowns = TrialUnknowns.of(ready.study, ready.batches[name].at(cell), cell, injection, trial)
+    if found.trace.outcome.blind_cause:
+        found = found._replace(mend=mend_at(ready.study, cell, ready.batches[name].methods[cell]))
     return found._replace(remarks=remarks, unknowns=unknowns)

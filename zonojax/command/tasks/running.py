@@ -155,6 +155,7 @@ def run_and_show(
         results.info["seconds"] = {**seconds, "total": time.perf_counter() - started}
         results.info |= {"complete": True, "resumed_trials": meter.resumed}
         results.info["kernels"] = engine.kernels()
+        results.info["blindness"] = results.blind.advice(study, batches)
         if engine.kernels() == "jax" and kernel_path() == "cuda":
             say("No CUDA kernel suits these sizes, so their slower twins in JAX ran.", progress)
         if leads:

@@ -4,14 +4,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from zonojax.core.diagnosis.blindness import TOO_WIDE, TOO_WIDE_FOR_NOISE, have_grown
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.signals import Channels
 from zonojax.logs.monitoring.bank_runner import Band
 
-# Bounds are too wide at this many times their narrowest, if they also dwarf the output.
-_TOO_WIDE = 30
-# For nonlinear plants, whose bounds may never have been narrow: the same for the noise's width.
-_TOO_WIDE_FOR_NOISE = 300
 RECENT_ROWS = 32
 Rows = Float[np.ndarray, "*rows outputs"]
 
@@ -38,7 +35,7 @@ class UnwatchedRows:
             noise = noise + disturbed * (plant.equations.sample_time or 1)
             # The first row's bounds count, even if it was not measured.
             self._narrowest = 2 * ((plant.C.center @ plant.initial_set).radius + noise)
-            self._widest = _TOO_WIDE_FOR_NOISE * 2 * np.asarray(noise)
+            self._widest = TOO_WIDE_FOR_NOISE * 2 * np.asarray(noise)
         # Each stretch's first and last row, and whether the numbers broke down in it.
         self._stretches: list[tuple[int, int, bool]] = []
         self._end = 0
@@ -74,8 +71,8 @@ class UnwatchedRows:
     def _too_wide(
         self, widths: Rows | float, narrowest: Rows, ranges: Rows, sizes: Rows
     ) -> np.ndarray:
-        have_grown = (widths > _TOO_WIDE * narrowest) & (widths > np.fmin(ranges, sizes))
-        return (have_grown | (widths > np.maximum(self._widest, sizes))).any(axis=-1)
+        grown = have_grown(widths, narrowest, np.fmin(ranges, sizes))
+        return (grown | (widths > np.maximum(self._widest, sizes))).any(axis=-1)
 
     def are_too_wide(self, widths: np.ndarray | float, recent: Rows) -> bool:
         """Whether bounds of this width are too wide, after these recent outputs."""
@@ -93,7 +90,7 @@ class UnwatchedRows:
             return
         self._end, widths = first + len(outputs), upper - lower
         # A live plant's rows come one by one. While their bounds are plainly narrow, they can wait.
-        is_narrow = (self._narrowest <= 2 * widths) & (widths < self._narrowest * _TOO_WIDE / 2)
+        is_narrow = (self._narrowest <= 2 * widths) & (widths < self._narrowest * TOO_WIDE / 2)
         can_wait = len(outputs) == 1 and (is_narrow & (widths < self._widest)).all()
         self._waiting.append((outputs, lower, upper))
         if not can_wait or len(self._waiting) > RECENT_ROWS:
@@ -118,12 +115,3 @@ class UnwatchedRows:
             edges = np.flatnonzero(np.diff(blind, prepend=False, append=False))
             for start, stop in edges.reshape(-1, 2).tolist():
                 self._add(first + start, first + stop - 1, bool(broken[start:stop].any()))
-
-
-def mend_for(plant: Plant) -> str:
-    """What to change, so that the plant's bounds stay narrow."""
-    if plant.equations is None:
-        return "Narrow the model's intervals, or raise max_generators."
-    if plant.equations.domain is None:
-        return "Give the plant a domain: bounds that its states are known to keep to."
-    return "Narrow the plant's domain or its intervals, or sample more often."

@@ -20,6 +20,7 @@ from zonojax.studies.trials.loops import check_loops
 from zonojax.studies.trials.schedules import Batch
 from zonojax.studies.trials.study import MethodLike, Study, groups_of
 from zonojax.studies.trials.trial import Trace, seed_words
+from zonojax.studies.trials.yardsticks import Yardsticks
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -87,14 +88,16 @@ def _designs(study: Study, name: str, method: MethodLike) -> Method | list[Metho
 
 
 def _batches(
-    study: Study, cells: list[int], scenarios: Table, designs: Method | list[Method]
+    study: Study, cells: list[int], tables: tuple[Table, Table], designs: Method | list[Method]
 ) -> Iterator[tuple[list[int], Batch]]:
     """The batch of these cells, or several if their designs differ in more than numbers."""
     precision = precision_of(study)
     own = [designs] if isinstance(designs, Method) else [designs[cell] for cell in cells]
     groups = grouped(cells, map(structure_of, own))
     if len(groups) == 1:
-        batch = Batch(scenarios, Table.of(own, precision, cells), seed_words(study.seed))
+        scenarios, yardsticks = tables
+        methods = Table.of(own, precision, cells)
+        batch = Batch(scenarios, methods, seed_words(study.seed), yardsticks)
         is_users = has_users_code([own, study.scenarios[cells[0]]])
         programs = _programs(batch, own) if is_users else [""]
         groups = grouped(cells, programs)
@@ -103,11 +106,14 @@ def _batches(
         return
     _check_programs(len(groups))
     for group in groups:
-        yield from _batches(study, group, _scenarios(study, group), designs)
+        yield from _batches(study, group, _tables(study, group), designs)
 
 
-def _scenarios(study: Study, cells: list[int]) -> Table:
-    return Table.of([study.scenarios[cell] for cell in cells], precision_of(study), cells)
+def _tables(study: Study, cells: list[int]) -> tuple[Table, Table]:
+    """The scenarios of these cells, and their yardsticks."""
+    precision, scenarios = precision_of(study), [study.scenarios[cell] for cell in cells]
+    yardsticks = [Yardsticks.of(scenario, precision) for scenario in scenarios]
+    return Table.of(scenarios, precision, cells), Table.of(yardsticks, precision, cells)
 
 
 def _check_programs(count: int) -> None:
@@ -120,7 +126,7 @@ def prepare(study: Study, methods: Mapping[str, MethodLike]) -> dict[str, Groups
     """Each method's batches, on the host. This runs the designs that it needs for each cell."""
     precision, groups, prepared = precision_of(study), groups_of(study), dict[str, Groups]()
     _check_programs(len(groups))
-    tables = [(cells, _scenarios(study, cells)) for cells in groups]
+    tables = [(cells, _tables(study, cells)) for cells in groups]
     for name, method in methods.items():
         designs = _designs(study, name, method)
         with inside(f"method {name!r}"):

@@ -1,5 +1,6 @@
 """Cuts a study into blocks, and keeps every core or local device busy with them."""
 
+import dataclasses
 import itertools
 import queue
 import threading
@@ -33,8 +34,9 @@ from zonojax.studies.trials.schedules import (
     shares_sets,
 )
 from zonojax.studies.trials.sharing import in_shared_form
+from zonojax.studies.trials.sight import Cause
 from zonojax.studies.trials.study import Study, most_steps
-from zonojax.studies.trials.trial import Outcome, TrialState
+from zonojax.studies.trials.trial import BLINDNESS, Outcome, TrialState
 
 
 class Part(NamedTuple):
@@ -77,6 +79,23 @@ def run_block(batch: Batch, block: Block, layout: Layout) -> Outcome:
 
 
 _run_block = compiler.jit_with(compiler.FOR_STUDIES, stored=True)(run_block)
+
+
+def _whole_outcomes(batch: Batch, block: Block, layout: Layout) -> Outcome:
+    """A block's trials on the host. If a glance leaves their blindness open, they run again."""
+
+    def outcomes(own: Batch) -> Outcome:
+        found = jax.device_get(_run_block(own, block, layout))
+        return take(found, np.arange(layout.width) < block.counts[:, None])
+
+    first = outcomes(batch)
+    is_open = first.blind_cause == Cause.UNKNOWN
+    if not is_open.any():
+        return first
+    second = outcomes(dataclasses.replace(batch, watchful=True))
+    # The second program may round otherwise, so it changes nothing else.
+    found = {n: np.where(is_open, getattr(second, n), getattr(first, n)) for n in BLINDNESS}
+    return first._replace(**found)  # type: ignore[arg-type]
 
 
 @eqx.filter_jit
@@ -176,8 +195,8 @@ class Engine:
         layout, batch = self._layouts[name, group], self._loaded[name, group, device]
         for block in _blocks(draws, self.study.trials, layout):
             with float64_enabled(self.precision == "float64"):
-                outcome = jax.device_get(_run_block(batch, block, layout))
-            yield take(outcome, np.arange(layout.width) < block.counts[:, None])
+                outcome = _whole_outcomes(batch, block, layout)
+            yield outcome
 
     def _run(self, name: str, device: jax.Device, span: range) -> Outcome:
         """The span's outcomes, worked out group by group and put back in the draws' order."""

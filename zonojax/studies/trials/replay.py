@@ -19,15 +19,17 @@ from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.identity import tracing
 from zonojax.records import Record
 from zonojax.size_limits import check_limit, whole_number
+from zonojax.studies.trials.blind_trials import sentences
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.schedules import Batch
-from zonojax.studies.trials.trial import Status, Trace, trial_key
+from zonojax.studies.trials.trial import BLINDNESS, Status, Trace, trial_key
 from zonojax.studies.trials.unknowns import TrialUnknowns
 
 
 def _trace(
     batch: Batch, cell: Int[Array, ""], injection: Int[Array, ""], index: Int[Array, ""]
 ) -> Trace:
+    batch = dataclasses.replace(batch, watchful=True)
     with tracing(batch.program):
         return batch.trial(cell, injection, trial_key(batch.seed, cell, index)).trace()
 
@@ -89,6 +91,8 @@ class Replay(Record):
     remarks: tuple[str, ...] = ()
     # None unless some mode has unknown constants.
     unknowns: TrialUnknowns | None = None
+    # What to change, if the trial was blind.
+    mend: str = ""
 
     @classmethod
     def of(
@@ -159,6 +163,11 @@ class Replay(Record):
             lines.append("  Ranges of the unknown constants, each if its mode is the true one:")
             table = self.unknowns.narrower.in_words(ranges, self.unknowns.drawn)
             lines += [f"  {line}" for line in table]
+        step, cause, bits = (int(getattr(self.trace.outcome, name)) for name in BLINDNESS)
+        if cause:
+            lines.append(
+                f"  BLIND from step {step}: {sentences(cause, bits, self.modes, self.mend)}"
+            )
         if not self.is_certain:
             lines.append("  No guarantee covers this trial, so its exclusions are not certain.")
         if self.trace.outcome.violated > 0:

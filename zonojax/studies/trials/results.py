@@ -12,12 +12,14 @@ from jaxtyping import Float, Int
 from zonojax.core.diagnosis.inputs import NO_ALARM
 from zonojax.errors import unknown
 from zonojax.maths.numerics.pytrees import take
+from zonojax.studies.trials.blind_trials import Advice, BlindTrials, mode_column
 from zonojax.studies.trials.engine import Part
 from zonojax.studies.trials.groups import Groups
 from zonojax.studies.trials.intervals import Z95, pooled_interval, wilson_interval
 from zonojax.studies.trials.legend import by_method, legend
+from zonojax.studies.trials.sight import Cause
 from zonojax.studies.trials.study import SUMMARY_COLUMNS, TRIAL_COLUMNS, Study, most_steps
-from zonojax.studies.trials.trial import SUMS, Status
+from zonojax.studies.trials.trial import BLINDNESS, SUMS, Status
 from zonojax.wording import TABLE_FORMATS, format_table
 
 if TYPE_CHECKING:
@@ -34,6 +36,9 @@ _COUNTS = (
     "delay_sum",
     "violations",
     "mistaken",
+    "blind",
+    "blind_step_sum",
+    "blind_unknown",
 )
 
 
@@ -119,6 +124,7 @@ class Results:
             name: np.zeros((methods, injected, len(self.cells)), np.int64) for name in _COUNTS
         }
         self.sums = {name: np.zeros(self.counts["trials"].shape) for name in SUMS}
+        self.blind = BlindTrials(outline.methods)
         # Successes by the step that they took, and trials that one method won and another lost.
         self.by_step = np.zeros((methods, injected, outline.steps + 1), np.int64)
         self.wins = np.zeros((methods, methods, injected), np.int64)
@@ -130,7 +136,7 @@ class Results:
 
     def add(self, part: Part) -> None:
         """Count a part's trials."""
-        status, step, alarm_step, onset, violated, *sums = (
+        status, step, alarm_step, onset, violated, *sums, blind_step, cause, _ = (
             np.moveaxis(np.asarray(leaf), 1, 2) for leaf in part.outcomes
         )
         alarm, isolated = alarm_step != NO_ALARM, status == Status.ISOLATED
@@ -144,7 +150,10 @@ class Results:
         ]
         columns += [detected, alarm & ~detected, (alarm_step - onset) * detected, violated]
         columns.append(status == Status.MISTAKEN)
-        cells, starts = np.unique(np.array(part.span) // self.outline.trials, return_index=True)
+        columns += [cause > 0, blind_step * (cause > 0), cause == Cause.UNKNOWN]
+        of_draws = np.array(part.span) // self.outline.trials
+        self.blind.add(part.outcomes, of_draws)
+        cells, starts = np.unique(of_draws, return_index=True)
         for name, values in zip(_COUNTS, columns):
             self.counts[name][..., cells] += np.add.reduceat(
                 values.astype(np.int64), starts, axis=2
@@ -238,6 +247,7 @@ class Results:
     def summary_rows(self) -> Iterator[list[object]]:
         """The header of the summary, then its rows."""
         added = ["violations", *(f"mean_{name}" for name in self._prices), "mistaken"]
+        added += ["blind", "mean_blind_step"]
         yield [
             *SUMMARY_COLUMNS[:2],
             *self.outline.grid,
@@ -254,7 +264,9 @@ class Results:
             prices = [count["violations"] if count["violations"] >= 0 else math.nan]
             prices += [mean_of(self.sums[name][at], count["trials"]) for name in self._prices]
             figures = [(count | means)[name] for name in SUMMARY_COLUMNS[2:]]
-            yield [*labels, *figures, *prices, count["mistaken"]]
+            blind = [math.nan if count["blind_unknown"] else count["blind"]]
+            blind.append(mean_of(count["blind_step_sum"], count["blind"]))
+            yield [*labels, *figures, *prices, count["mistaken"], *blind]
 
     def summary(self) -> "pandas.DataFrame":
         """A data frame with a row for each method, injected mode and cell."""
@@ -278,11 +290,20 @@ class Results:
             **{self._free(name): np.ravel(getattr(part.outcomes, name)) for name in prices},
         }
         drawn = part.tolerances(self.outline.trials)
-        for name, values in zip(self.outline.tolerances, np.moveaxis(drawn, 2, 0)):
+        later = list(zip(self.outline.tolerances, drawn[draw, injected].T))
+        blind_step, cause, bits = (np.ravel(getattr(part.outcomes, name)) for name in BLINDNESS)
+        causes = np.array([own.name.lower() if own else "" for own in Cause], object)
+        modes = mode_column(self._advice, columns["method"], cell, bits)
+        later += zip(BLINDNESS, [blind_step, causes[cause - Cause.UNKNOWN], modes])
+        for name, values in later:
             while name in columns:
                 name += "_"
-            columns[name] = values[draw, injected]
+            columns[name] = values
         return columns
+
+    @property
+    def _advice(self) -> Advice:
+        return self.info.get("blindness", {})
 
     def trials(self) -> "pandas.DataFrame":
         """A data frame with a row for each trial."""
@@ -305,7 +326,11 @@ class Results:
 
     def _notes(self) -> list[str]:
         """What no table of these results may go without."""
-        return [*self._caveats(), *by_method(self.outline.methods, self.outline.remarks)]
+        outline = self.outline
+        cells = [dict(zip(outline.grid, values)) for values in self.cells]
+        blind = self.blind.remarks(self._advice, cells, outline.trials * len(outline.injected))
+        remarks = by_method(outline.methods, outline.remarks) + by_method(outline.methods, blind)
+        return [*self._caveats(), *remarks]
 
     def _caveats(self) -> list[str]:
         """What makes some verdicts less than certain."""

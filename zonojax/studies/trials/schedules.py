@@ -19,7 +19,8 @@ from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.numerics.pytrees import is_scratch, select, take
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.study import Scenario
-from zonojax.studies.trials.trial import Outcome, Trial, TrialState, trial_key
+from zonojax.studies.trials.trial import SUMS, Outcome, Trial, TrialState, trial_key
+from zonojax.studies.trials.yardsticks import Yardsticks
 
 _IN_LANES = Options(exact_margins=False, kept_modes=())
 _IN_LOCKSTEP = Options(exact_margins=False, pooled_axes=("injection", "place"))
@@ -31,8 +32,11 @@ class Batch(eqx.Module):
     scenarios: Table[Scenario]
     methods: Table[Method]
     seed: UInt32[Array | np.ndarray, " 2"]
+    # They follow from the scenarios, so a results folder's fingerprint leaves them out.
+    yardsticks: Table[Yardsticks] = eqx.field(compare=False)
     # A digest of what a user's parts trace to, so that edited ones are compiled anew.
     program: str = eqx.field(default="", static=True)
+    watchful: bool = eqx.field(default=False, static=True, compare=False)
 
     @property
     def injections(self) -> int:
@@ -52,7 +56,9 @@ class Batch(eqx.Module):
         options: Options = Options(exact_margins=False),
     ) -> Trial:
         """The trial with this key."""
-        return Trial(self.scenarios[cell], self.methods[cell], injection, key, options)
+        scenario, method = self.scenarios[cell], self.methods[cell]
+        yardsticks = self.yardsticks[cell]
+        return Trial(scenario, method, injection, key, options, True, yardsticks, self.watchful)
 
 
 class Block(NamedTuple):
@@ -92,9 +98,9 @@ def _as_words(outcomes: Outcome) -> Int[Array, "count fields"]:
     return jnp.stack([lax.bitcast_convert_type(leaf, jnp.int32) for leaf in outcomes], axis=-1)
 
 
-def _from_words(words: Int[Array, "*shape fields"], like: Outcome) -> Outcome:
-    columns = jnp.unstack(words, axis=-1)
-    return Outcome(*map(lax.bitcast_convert_type, columns, [leaf.dtype for leaf in like]))
+def _from_words(words: Int[Array, "*shape fields"]) -> Outcome:
+    types = [jnp.float32 if name in SUMS else jnp.int32 for name in Outcome._fields]
+    return Outcome(*map(lax.bitcast_convert_type, jnp.unstack(words, axis=-1), types))
 
 
 def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
@@ -118,12 +124,13 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
 
         state = jax.tree.map(renewed, trial.begin(), state, is_leaf=is_scratch)
         state = trial.advance(state, job < total)[0]
-        return state, ~trial.running(state) & (job < total)
+        ended = ~trial.running(state) & (job < total)
+        return state, ended, trial.outcome(state.run.bank, state.tally)
 
     def step(now: _Lanes) -> _Lanes:
-        states, ended = jax.vmap(step_lane)(now.jobs, now.fresh, now.states)
+        states, ended, outcomes = jax.vmap(step_lane)(now.jobs, now.fresh, now.states)
         rows = jnp.where(ended, now.jobs, capacity)
-        words = now.words.at[rows].set(_as_words(states.tally.outcome), mode="drop")
+        words = now.words.at[rows].set(_as_words(outcomes), mode="drop")
         finished = now.finished + jnp.cumsum(ended, dtype=jnp.int32)
         jobs = jnp.where(ended, finished + (lanes - 1), now.jobs)
         return _Lanes(jobs, ended, states, finished[-1], words)
@@ -134,9 +141,7 @@ def run_in_lanes(batch: Batch, block: Block, lanes: int) -> Outcome:
     blank = jnp.zeros((capacity, len(Outcome._fields)), jnp.int32)
     first = _Lanes(jobs, jnp.ones(lanes, bool), states, jnp.int32(0), blank)
     words = lax.while_loop(lambda now: now.finished < total, step, first).words
-    return _from_words(
-        words.reshape(len(block.cells), 1, batch.injections, -1), shapes.tally.outcome
-    )
+    return _from_words(words.reshape(len(block.cells), 1, batch.injections, -1))
 
 
 def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -> Outcome:
@@ -152,9 +157,8 @@ def run_in_lockstep(batch: Batch, block: Block, width: int, rows_at_once: int) -
                 running = (trial.running(state) & wanted).astype(jnp.int32)
                 return lax.pmax(lax.pmax(running, "injection"), "place") > 0
 
-            return lax.while_loop(
-                any_running, lambda s: trial.advance(s, wanted)[0], trial.begin()
-            ).tally.outcome
+            last = lax.while_loop(any_running, lambda s: trial.advance(s, wanted)[0], trial.begin())
+            return trial.outcome(last.run.bank, last.tally)
 
         over_injections = jax.vmap(run, (None, 0), axis_name="injection")
         over_places = jax.vmap(over_injections, (0, None), axis_name="place")

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from zonojax.core.diagnosis.bank import NO_ALARM, Bank, Method, Options
+from zonojax.core.diagnosis.bank import NO_ALARM, Bank, BankState, Method, Options, Report
 from zonojax.core.diagnosis.traces import Move, Run, Trace, advance, begin, traced
 from zonojax.core.truth.simulator import Simulator
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.random import fold_in
+from zonojax.studies.trials import sight as sights
 from zonojax.studies.trials.costs import Cost
+from zonojax.studies.trials.sight import NEVER, Cause, Sight
 from zonojax.studies.trials.study import UNWATCHED, Scenario
+from zonojax.studies.trials.yardsticks import Yardsticks
 
 
 class Status(enum.IntEnum):
@@ -33,8 +36,9 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """A trial's status, its last step, the step of its alarm or -1, and its fault's first step.
 
-    The rest is its cost. `violated` is 1 if it broke a limit or left the input set. What an
-    earlier release did not store is -1 or NaN.
+    Its cost follows. `violated` is 1 if it broke a limit or left the input set. Last come the step
+    from which it was blind or -1, the `Cause`, and a bit for each blind mode; `Trial.outcome` adds
+    those. What an earlier release did not store is -1 or NaN.
     """
 
     status: Int[Array, "..."]
@@ -45,10 +49,18 @@ class Outcome(NamedTuple):
     energy: Float[Array, "..."]
     tracking_loss: Float[Array, "..."]
     score: Float[Array, "..."]
+    blind_step: Int[Array, "..."] = None  # type: ignore[assignment]
+    blind_cause: Int[Array, "..."] = None  # type: ignore[assignment]
+    blind_modes: Int[Array, "..."] = None  # type: ignore[assignment]
 
 
 # The outcomes that are in float32. The others are in int32.
 SUMS = ("energy", "tracking_loss", "score")
+BLINDNESS = Outcome._fields[-3:]
+
+
+# A trial's sight, or the widths from a glance, or nothing.
+Seen = Sight | Float[Array, "modes outputs"] | None
 
 
 class Tally(NamedTuple):
@@ -56,6 +68,7 @@ class Tally(NamedTuple):
 
     outcome: Outcome
     cost: Cost
+    sight: Seen
 
 
 class TrialState(NamedTuple):
@@ -88,6 +101,10 @@ class Trial(eqx.Module):
     options: Options = Options(exact_margins=False)
     # If not, the bank goes on testing and probing, but the outcome stays.
     stops_at_verdict: bool = eqx.field(default=True, static=True)
+    # Without them, nothing is said of blindness.
+    yardsticks: Yardsticks | None = None
+    # Whether it follows its sight even where a glance would do.
+    watchful: bool = eqx.field(default=False, static=True)
 
     @property
     def bank(self) -> Bank:
@@ -104,12 +121,45 @@ class Trial(eqx.Module):
         run = begin(self.bank, self.simulator)
         cost = self.scenario.cost_model.first(self.scenario.problem, run.plant.x, run.true_output)
         verdict = jnp.int32(Status.UNDECIDED), run.bank.step, run.bank.alarm_step, run.plant.onset
-        return TrialState(run, self._tally(verdict, cost))
+        return TrialState(run, self._tally(verdict, cost, self._first_sight(run.bank)))
 
-    def _tally(self, verdict: tuple[Array, Array, Array, Array], cost: Cost) -> Tally:
+    def _first_sight(self, state: BankState) -> Seen:
+        if self.yardsticks is None:
+            return None
+        if self.watchful or not sights.glance_suffices(self.scenario.problem):
+            return sights.first_sight(self.yardsticks, state)
+        return jnp.zeros_like(self.yardsticks.floors)
+
+    def _next_sight(self, sight: Seen, state: BankState, report: Report) -> Seen:
+        if self.yardsticks is None:
+            return None
+        if isinstance(sight, Sight):
+            return sights.next_sight(sight, self.yardsticks, self.bank, state, report)
+        return sights.glance(sight, self.yardsticks, self.bank, state, report)
+
+    def _tally(self, verdict: tuple[Array, Array, Array, Array], cost: Cost, sight: Seen) -> Tally:
         sums = cost.energy, cost.tracking_loss, self.scenario.cost_model.scored(cost)
         violated = cost.violated.astype(jnp.int32)
-        return Tally(Outcome(*verdict, violated, *(s.astype(jnp.float32) for s in sums)), cost)
+        outcome = Outcome(*verdict, violated, *(s.astype(jnp.float32) for s in sums))
+        return Tally(outcome, cost, sight)
+
+    def outcome(self, state: BankState, tally: Tally) -> Outcome:
+        """The whole outcome of a trial that has ended."""
+        outcome, sight = tally.outcome, tally.sight
+        if sight is None or self.yardsticks is None:
+            return outcome
+        injected, modes = self.scenario.injected[self.injection], jnp.arange(len(state.alive))
+        alarm_suffices = self.scenario.stops_at_alarm | (injected == UNWATCHED)
+        in_the_way = state.alive & jnp.where(alarm_suffices, modes == 0, modes != injected)
+        in_the_way &= outcome.status == Status.UNDECIDED
+        failed = outcome.status == Status.FAILED
+        if isinstance(sight, Sight):
+            found = sights.blindness(sight, state, outcome.step, failed, in_the_way)
+        else:
+            doubt = failed | (in_the_way & sights.may_be_blind(sight, self.yardsticks, state)).any()
+            cause = jnp.where(doubt, jnp.int32(Cause.UNKNOWN), int(Cause.NONE))
+            found = jnp.int32(NEVER), cause, jnp.int32(0)
+        return outcome._replace(**dict(zip(BLINDNESS, found)))
 
     def undecided(self, state: TrialState) -> Bool[Array, ""]:
         """Whether the trial has steps left and no verdict yet."""
@@ -127,7 +177,7 @@ class Trial(eqx.Module):
         self, state: TrialState, wanted: Bool[Array, ""] | bool = True
     ) -> tuple[TrialState, Move]:
         """The next state, and what led there. A trial that has ended keeps its outcome."""
-        run, (outcome, before) = state
+        run, (outcome, before, sight) = state
         undecided = self.undecided(state)
         if self.stops_at_verdict:
             run = run._replace(bank=run.bank._replace(active=undecided & wanted))
@@ -140,7 +190,9 @@ class Trial(eqx.Module):
         cost = cost._replace(
             violated=jnp.where(self.running(state), cost.violated, before.violated)
         )
-        return TrialState(run, self._tally(select(undecided, verdict, outcome[:4]), cost)), move
+        sight = self._next_sight(sight, run.bank, move[1])
+        verdict = select(undecided, verdict, outcome[:4])
+        return TrialState(run, self._tally(verdict, cost, sight)), move
 
     def _status(self, run: Run, onset: Int[Array, ""]) -> Int[Array, ""]:
         state = run.bank
@@ -173,5 +225,5 @@ class Trial(eqx.Module):
 
         run, tally = self.begin()
         trace, tallies = traced(self.bank, step, run, tally, self.scenario.problem.steps)
-        last = jax.tree.map(lambda leaf: leaf[-1], tallies.outcome)
-        return trace._replace(status=tallies.outcome.status, outcome=last)
+        last = jax.tree.map(lambda leaf: leaf[-1], (trace.banks, tallies))
+        return trace._replace(status=tallies.outcome.status, outcome=self.outcome(*last))
