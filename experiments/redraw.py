@@ -18,6 +18,7 @@ SCRIPTS = [
     "gaps",
     "reductions",
     "nonlinear",
+    "quadrotor",
     "tolerances",
     "comparisons",
     "benchmark",
