@@ -37,6 +37,7 @@ GPUS = {
     "L4": Gpu((8, 9), 58, 1536, 102_400, 48, 22, 300e9, 2.04),
     "A100": Gpu((8, 0), 108, 2048, 167_936, 40, 40, 1555e9, 1.41),
 }
+_SINE_STACK = 40
 
 
 def absent_device(name: str) -> Any:
@@ -90,7 +91,10 @@ def ptx_in(program: str) -> set[str]:
 
 
 def assemble(ptx: str, name: str) -> int:
-    """Have ptxas make machine code for that GPU. Returns the bytes of stack, spills included."""
+    """Have ptxas make machine code for that GPU. Returns the bytes of stack, spills included.
+
+    Those of CUDA's sine do not count. It uses them only to reduce huge arguments.
+    """
     folders = importlib.util.find_spec("nvidia").submodule_search_locations
     ptxas = next(path for own in folders for path in Path(own).glob("*/bin/ptxas"))
     with tempfile.TemporaryDirectory() as scratch:
@@ -99,7 +103,9 @@ def assemble(ptx: str, name: str) -> int:
         done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
-    return int(re.search(r"(\d+) bytes stack frame", done.stderr)[1])
+    allowed = _SINE_STACK * ("__cudart_i2opi" in ptx)
+    functions = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", done.stderr)
+    return max(max(int(stack) - allowed, int(spills)) for stack, spills in functions)
 
 
 class Instruction(NamedTuple):

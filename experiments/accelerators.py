@@ -18,6 +18,7 @@ WORKLOADS = {f"`{method}`": ("four-tank", method) for method in MAIN_METHODS} | 
     "`exclusion-radius` on 12 states": ("12 states", "exclusion-radius"),
     "`window` on 12 states": ("12 states", "window"),
     "`kalman` on `nonlinear-tanks`": ("nonlinear-tanks", "kalman"),
+    "`probing` on `quadrotor`": ("quadrotor", "probing"),
 }
 BUDGET = {"launches": 1200, "waits": 20, "bytes": 10e9}
 
@@ -46,8 +47,10 @@ def counts(pool: ThreadPoolExecutor) -> None:
     jobs = []
     for label, workload in WORKLOADS.items():
         jobs.append((label, "T4", workload, "native"))
+        if workload[0] in ("four-tank", "quadrotor"):
+            jobs.append((label, "T4", workload, "jax"))
         if workload[0] == "four-tank":
-            jobs += [(label, "T4", workload, "jax"), (label, "A100", workload, "native")]
+            jobs.append((label, "A100", workload, "native"))
     jobs.append(("A step of `tune`", "T4", ("four-tank", "tune"), "native"))
     publish("gpu-counts", list(pool.map(lambda job: _row(*job), jobs)))
 

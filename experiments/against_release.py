@@ -69,6 +69,20 @@ def speed(contest: Contest) -> None:
     publish("release-compiled", rows)
 
 
+def nonlinear(contest: Contest) -> None:
+    rows, studies = [], ROOT / "zonojax/command/files/studies"
+    for label, *study in (
+        ("`probing` on the quadrotor", studies / "quadrotor.toml", "probing", 20),
+        ("`kalman` on the nonlinear tanks", studies / "nonlinear-tanks.toml", "kalman", 500),
+        ("`window` on the linear four tanks", "four-tank", "window", 100),
+    ):
+        before, now = contest.workload("study", *study)
+        print(label, "rates:", before["rates"], now["rates"])
+        rows.append(row(f"{label}, compiling", before["compile"], now["compile"]))
+        rows.append(row(f"{label}, once compiled", before["run"], now["run"]))
+    publish("release-nonlinear", rows)
+
+
 def windows(contest: Contest) -> None:
     rows = []
     for steps, trials, sampling in (40, 64, "uniform"), (100, 16, "uniform"), (40, 2000, "vertex"):
@@ -116,7 +130,7 @@ def tuning(contest: Contest) -> None:
     publish("release-tuning", [row("`tune four-tank`", before, now), motor_row])
 
 
-SECTIONS = {section.__name__: section for section in (speed, windows, commands, tuning)}
+SECTIONS = {section.__name__: section for section in (speed, nonlinear, windows, commands, tuning)}
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder:

@@ -19,10 +19,11 @@ from helpers import optimised
 
 from zonojax.maths.affine.combinations import COMBINATIONS
 from zonojax.maths.affine.curves import CURVES
-from zonojax.maths.affine.enclosure import Enclosure, enclosure
+from zonojax.maths.affine.enclosure import Enclosure, by_levels
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.tape import Tables, Tape
+from zonojax.maths.kernels.tapes import enclosure
 from zonojax.maths.runtime.devices import kernel_path
 
 TABLE = Lookup((-2.0, -0.5, 0.0, 1e-3, 3.0), (1.0, -1.0, 0.0, 0.5, 0.25), (0.0, 0.0))
@@ -176,13 +177,13 @@ def by_the_twin(tables, terms, centers, generators):
     tape.curves, tape.tables = CURVES | {TABLE: TABLE.curve()}, lambda _: tables
     tape.atoms = tape.first + LEVELS * WIDTH
     tape.used = np.arange(tape.first, tape.atoms)
-    twin = functools.partial(enclosure.twin, tape=tape)
+    twin = functools.partial(enclosure.twin, in_jax=functools.partial(by_levels, tape))
     return over_each(twin, centers[0], centers, generators)
 
 
 @jax.jit
 def by_the_kernel(program, centers, generators):
-    return over_each(functools.partial(enclosure, tape=None), program, centers, generators)
+    return over_each(enclosure, program, centers, generators)
 
 
 def enclosures(tape, path, centers, generators):

@@ -11,14 +11,13 @@ import random_expressions
 from helpers import needs_native
 
 import zonojax as zj
-from zonojax.maths.affine import program
 from zonojax.maths.affine.combinations import COMBINATIONS
 from zonojax.maths.affine.curves import CURVES
 from zonojax.maths.affine.enclosure import enclosure_along
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.tape import Tape
-from zonojax.maths.kernels import dispatch
+from zonojax.maths.kernels import dispatch, tapes
 from zonojax.maths.kernels.native.build import SOURCES
 from zonojax.maths.kernels.native.library import Library
 from zonojax.maths.sets.factored_zonotope import Factored
@@ -67,10 +66,10 @@ def enclosed(states, others, domain=None, lenient=False):
 
 def test_the_kernel_knows_every_kind_and_these_tests_use_each():
     named = re.search(r"enum class Kind \{(.*?)\}", (SOURCES / "tape.h").read_text(), re.S)[1]
-    expected = [f"k{kind.title().replace('_', '')}" for kind in program.KINDS]
+    expected = [f"k{kind.title().replace('_', '')}" for kind in tapes.KINDS]
     assert re.findall(r"\w+", named) == expected
     used = {"lookup" if isinstance(kind, Lookup) else kind for kind in tape().kinds}
-    assert used == set(program.KINDS) == {*CURVES, *COMBINATIONS, "lookup"}
+    assert used == set(tapes.KINDS) == {*CURVES, *COMBINATIONS, "lookup"}
 
 
 @both_precisions

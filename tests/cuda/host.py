@@ -5,6 +5,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import platform
 import subprocess
 import threading
 from pathlib import Path
@@ -26,6 +27,8 @@ BUILT = HERE.parents[1] / ".pytest_cache" / "d" / "cuda-on-host"
 FLAGS = ["-std=c++17", "-O2", "-march=native", "-ffp-contract=off", "-shared", "-fPIC"]
 # GCC 12 sees bounds passed in branches that cannot run.
 FLAGS += ["-Wall", "-Wextra", "-Wshadow", "-Werror", "-fno-gnu-unique", "-Wno-array-bounds"]
+# With AVX-512, it clears an array of 12 floats by a store that the stack is not aligned for.
+FLAGS += ["-mno-avx512f"] * (platform.machine() == "x86_64")
 UNWRITTEN = -7e7
 BUILDING = threading.Lock()
 

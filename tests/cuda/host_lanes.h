@@ -1,6 +1,8 @@
 // Stands in for the kernels' lanes.h on a CPU: one thread takes the 32 lanes in turn.
 #pragma once
 
+#include <cmath>
+
 #define ZONOJAX_WARP
 #define INLINE inline
 #define UNROLL
@@ -10,6 +12,9 @@
 #define CONSTANT static constexpr int
 
 namespace zonojax {
+
+using std::atan, std::atan2, std::ceil, std::cos, std::exp, std::floor, std::log, std::pow,
+    std::sin, std::sqrt, std::tanh;
 
 template <typename T>
 struct Lanes {

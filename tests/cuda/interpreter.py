@@ -28,6 +28,7 @@ PLAIN = {
     "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
     "rem": np.fmod,
     "rcp": np.reciprocal,
+    "sqrt": np.sqrt,
     "neg": np.negative,
     "abs": np.abs,
     "min": np.fmin,
@@ -95,6 +96,8 @@ class Threads:
         assert len(parameters) == len(inputs) + len(outputs)
         names = [*parameters, *(name for name, _ in shared)]
         self.symbols = {name: number << OFFSET_BITS for number, name in enumerate(names, 1)}
+        # CUDA's sine has a stack for huge arguments. Here its address is in no buffer.
+        self.symbols |= dict.fromkeys(re.findall(r"__local_depot\d+", ptx), 1)
         self.kinds = {
             name: TYPES[kind] for kind, name in re.findall(r"\.reg \.(\w+)\s+(%?\w+)", ptx)
         }
@@ -207,7 +210,7 @@ class Threads:
             return lambda: ORDERED[options[0]](*arrays), TYPES["pred"]
         if name == "cvt":
             return self._conversion(options, arrays[0])
-        if kind.kind == "f" and name in ("add", "sub", "mul", "div", "rcp", "fma"):
+        if kind.kind == "f" and name in ("add", "sub", "mul", "div", "rcp", "sqrt", "fma"):
             # Without a rounding mode, the driver may fuse two of these.
             assert options[0] == "rn"
         if name == "fma":

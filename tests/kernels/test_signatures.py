@@ -12,9 +12,7 @@ import pytest
 from helpers import box, needs_native, unit_plant
 
 import zonojax as zj
-from zonojax.maths.affine.enclosure import enclosure
-from zonojax.maths.affine.tape import at_points
-from zonojax.maths.kernels import dispatch, generators, shares, solvers, windows
+from zonojax.maths.kernels import dispatch, generators, shares, solvers, tapes, windows
 from zonojax.maths.kernels.native.library import TARGETS, Library
 
 KERNELS = {
@@ -65,7 +63,7 @@ def refusal(function, *arrays):
 
 
 def test_the_library_has_every_kernel():
-    names = *KERNELS, enclosure.name, at_points.name
+    names = *KERNELS, tapes.enclosure.name, tapes.at_points.name
     assert sorted(TARGETS) == sorted(f"zonojax_{name}" for name in names)
 
 

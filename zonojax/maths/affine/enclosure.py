@@ -25,9 +25,8 @@ from zonojax.maths.affine.forms import (
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.refusals import explaining_slips
 from zonojax.maths.affine.tape import Tape
-from zonojax.maths.kernels.dispatch import Kernel, Needed
-from zonojax.maths.kernels.generators import Block, Extra, Matrix, written_out
-from zonojax.maths.kernels.native.signature import Signature
+from zonojax.maths.kernels.dispatch import Needed
+from zonojax.maths.kernels.tapes import enclosure
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision
 from zonojax.maths.numerics.pytrees import select
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
@@ -153,29 +152,20 @@ class _Run:
         return lax.dynamic_update_slice_in_dim(atoms, rows, first, 0), None
 
 
-def _enclosure(
-    _: Needed,
-    matrix: Matrix,
-    block: Block,
-    extra: Extra,
-    middle: Float[Array, " rows"],
-    others: Float[Array, "2 others"],
-    domain: Float[Array, "ends rows"],
-    _program: Array,
-    lenient: bool,
+def by_levels(
     tape: Tape,
-    **_sizes: int,
-) -> tuple:
-    """The outputs' slopes by each symbol, and rows of their centres, errors, lows and highs.
-
-    The `domain` has two rows, or none. Only the native form reads the program.
-    """
-    states = Zonotope(middle, written_out(matrix, block, extra))
-    run, n, dtype = _Run(tape, states.generators, lenient), len(middle), middle.dtype
+    middle: Float[Array, " n"],
+    generators: Float[Array, "n m"],
+    others: Float[Array, "2 others"],
+    domain: Float[Array, "ends n"],
+    lenient: bool,
+) -> tuple[Float[Array, "outputs symbols"], Float[Array, "4 outputs"]]:
+    """The twin of the kernel `enclosure`, in kernels/tapes.py."""
+    run, n, dtype = _Run(tape, generators, lenient), len(middle), middle.dtype
     rest, one = jnp.zeros(tape.atoms - tape.first, dtype), jnp.ones(1, dtype)
-    center = jnp.concatenate([one, states.center, others[0], rest])
-    radius = jnp.concatenate([0 * one, absolute(states.generators).sum(axis=1), others[1], rest])
-    radius = radius * (1 + (states.generators.shape[1] + 4) * run.eps) + run.eps * absolute(center)
+    center = jnp.concatenate([one, middle, others[0], rest])
+    radius = jnp.concatenate([0 * one, absolute(generators).sum(axis=1), others[1], rest])
+    radius = radius * (1 + (generators.shape[1] + 4) * run.eps) + run.eps * absolute(center)
     flushed = jnp.where(jnp.arange(tape.atoms) > 0, run.tiny, 0)
     low, high = center - radius - flushed, center + radius + flushed
     if len(domain):
@@ -199,21 +189,6 @@ def _enclosure(
     return found.slopes[:, np.r_[1 : tape.first, tape.used]], numbers
 
 
-enclosure = Kernel(
-    _enclosure,
-    Signature(
-        {"matrix": "rows n", "block": "n q", "extra": "rows k", "center": "rows"}
-        | {"others": "two others", "domain": "ends rows", "program": "words"},
-        ["outputs symbols", "parts outputs"],
-        {"outputs": 0, "symbols": 0, "parts": 4, "lenient": False},
-        {
-            "others has {two} rows. Give 2": lambda size: size.two == 2,
-            "domain has {ends} rows. Give 2": lambda size: size.ends in (0, 2),
-        },
-    ),
-)
-
-
 @functools.partial(jax.jit, static_argnames=("tape", "lenient"))
 def enclosure_along(
     tape: Tape,
@@ -226,15 +201,16 @@ def enclosure_along(
     """The tape's outputs over a set of its first inputs, and the `others`' centres and radii.
 
     It holds wherever the function is defined and the state lies in the `domain`; else it is NaN.
-    If `lenient`, it also holds for roots that are taken as 0 below 0.
+    If `lenient`, it also holds for roots that are taken as 0 below 0. If it is not `needed`, it
+    is unspecified.
     """
     states, n = Factored.of(states), len(states.center)
     inputs, dtype = n + others.shape[1], jnp.result_type(others, *jax.tree.leaves(states))
     tape.require_inputs(inputs)
     ends = jnp.zeros((0, n), dtype) if domain is None else domain.astype(dtype)
     given = *states.factors.operands, states.center, others, ends, tape.program(dtype)
-    sizes = {"outputs": tape.outputs, "symbols": inputs + len(tape.used)}
-    slopes, (center, *bounds) = enclosure(needed, *given, lenient=lenient, tape=tape, **sizes)
+    options = {"lenient": lenient, "in_jax": functools.partial(by_levels, tape), **tape.sizes}
+    slopes, (center, *bounds) = enclosure(needed, *given, **options)
     return Enclosure(center, slopes[:, :n], slopes[:, n:inputs], slopes[:, inputs:], *bounds)
 
 

@@ -20,8 +20,7 @@ from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.lookup import Lookup
 from zonojax.maths.affine.lowering import Lowering, Sum
 from zonojax.maths.affine.program import written
-from zonojax.maths.kernels.dispatch import Kernel, Needed
-from zonojax.maths.kernels.native.signature import Signature
+from zonojax.maths.kernels.tapes import at_points
 from zonojax.maths.numerics.pytrees import namespace
 from zonojax.size_limits import check_limit
 
@@ -75,6 +74,7 @@ class Tape:
         kinds, slots: the operations' kinds, and each slot's index among them; -1 for none.
         used: the atoms of the slots that hold an operation.
         curves: those of the kinds that are functions of one number.
+        sizes: the options that tell its kernels how large it is.
     """
 
     def __init__(self, graph: Graph, fixed: Mapping[int, float] = {}) -> None:
@@ -108,9 +108,10 @@ class Tape:
         results = np.stack(list(map(row, lowering.outputs)), axis=1)
         if not np.isfinite(table.sum() + results.sum()):
             raise InputError("the function has a constant that is not finite. Mend it.")
-        self._table, self._results, self.outputs = table, results, len(lowering.outputs)
+        self._table, self._results = table, results
         self._programs: dict[np.dtype, np.ndarray] = {}
         self.used = self.first + np.flatnonzero(self.slots >= 0).astype(np.int32)
+        self.sizes = {"outputs": results.shape[1], "symbols": self.first - 1 + len(self.used)}
         self.terms = 4 + int(max((m != 0).sum(axis=-1).max(initial=0) for m in (table, results)))
         content = repr((self.kinds, self.slots.tolist(), table.shape, results.shape)).encode()
         self._digest = hashlib.sha256(content + table.tobytes() + results.tobytes()).hexdigest()
@@ -177,9 +178,9 @@ class Tape:
         self.require_inputs(len(inputs))
         batch = inputs.shape[1:]
         points = inputs.reshape(len(inputs), math.prod(batch))
-        options = {"outputs": self.outputs, "lenient": lenient, "tape": self}
-        found = at_points(True, points, self.program(inputs.dtype), **options)
-        return found.reshape(self.outputs, *batch)
+        program, options = self.program(inputs.dtype), {"lenient": lenient, **self.sizes}
+        found = at_points(True, points, program, in_jax=self.by_levels, **options)
+        return found.reshape(len(found), *batch)
 
     def by_levels(self, inputs: Float[Any, "inputs *batch"], lenient: bool) -> Any:
         """The same by NumPy or `jax.numpy`, with no kernel."""
@@ -209,20 +210,3 @@ def _combined(xp: ModuleType, weights: Array | np.ndarray, values: Array) -> Arr
     exactly = {} if xp is np else {"precision": "highest"}
     sums = xp.tensordot(weights, xp.where(finite, values, 0), 1, **exactly)
     return xp.where(xp.tensordot(abs(weights), (~finite).astype(sums.dtype), 1) > 0, xp.nan, sums)
-
-
-def _at_points(
-    _: Needed, points: Array, _program: Array, outputs: int, lenient: bool, tape: Tape
-) -> tuple:
-    """The tape's outputs at each column. Only the native form reads the program."""
-    return (tape.by_levels(points, lenient),)
-
-
-at_points = Kernel(
-    _at_points,
-    Signature(
-        {"points": "inputs count", "program": "words"},
-        ["outputs count"],
-        {"outputs": 0, "lenient": False},
-    ),
-)

@@ -12,13 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from zonojax.maths.kernels import windows
+from zonojax.maths.kernels import tapes, windows
 from zonojax.maths.kernels.native.cuda.forms import Form
 from zonojax.maths.numerics.precision import call_in_own_precision
 
 # The launches, and then two axes of members. Some arguments are shared along one of those.
 BATCH = (3, 5, 3)
 _NEARLY_ALL = 0.85
+DRAWN_KINDS = tapes.KINDS
 _window_sums = jax.jit(jax.vmap(functools.partial(windows.window_sums, True)))
 
 # Arguments or results. In a comparison they have one axis of members, and are in float64.
@@ -214,6 +215,76 @@ def _shares_fault(form: Form, given: Arrays, found: Arrays, expected: Arrays) ->
     return _unless(_close(found[0], expected[0], tolerance), "a share is off")
 
 
+def _program(form: Form, inputs: int, random: np.random.Generator) -> list[float]:
+    """A tape with operations of any kind, whose operands stay near 0.5 or, for kinks, near 0.
+
+    It need not be as long as the form's own, for no kernel reads that length.
+    """
+    sizes = dict(form.sizes)
+
+    def sum_of(atoms: int, offset: float, scale: float) -> list[float]:
+        places = [0, *random.integers(1, [1 + inputs, 1 + inputs, atoms])]
+        weights = np.r_[offset, scale * random.uniform(0.3, 1, 3) * [1, 1, -0.2]]
+        return [len(places), *np.c_[places, weights, 1e-16 * abs(weights)].ravel()]
+
+    words: list[float] = [8 + sizes["symbols"], 1 + sizes["symbols"], sizes["symbols"] - inputs]
+    for atom in range(1 + inputs, 1 + sizes["symbols"]):
+        kind = random.choice(DRAWN_KINDS)
+        words += [tapes.KINDS.index(kind), tapes.OPERANDS[kind]]
+        if kind == "lookup":
+            words += [2, 0.49, 0.52, 1, 1.06, 1, 2, 0.5]
+        words += sum_of(atom, 0 if kind in ("abs", "signed_sqrt", "choose") else 0.5, 0.05)
+        for _ in range(1, tapes.OPERANDS[kind]):
+            words += [1, 0, 1.7, 1e-16] if kind == "power" else sum_of(atom, 0.5, 0.05)
+    for _ in range(sizes["outputs"]):
+        words += [sizes["symbols"]]
+        for atom in range(1, 1 + sizes["symbols"]):
+            words += [atom, random.normal(), 1e-16]
+    return words
+
+
+def _programs(form: Form, inputs: int, random: np.random.Generator) -> np.ndarray:
+    """One for each launch and each place along the next axis."""
+    programs = [_program(form, inputs, random) for _ in np.ndindex(BATCH[:2])]
+    longest = max(map(len, programs))
+    padded = [np.pad(own, (0, longest - len(own))) for own in programs]
+    return np.reshape(padded, (*BATCH[:2], 1, longest))
+
+
+def _sets_and_programs(form: Form, random: np.random.Generator) -> Arrays:
+    """Each input lies within ±1.5, and a domain cuts a little off some."""
+    matrix, block, extra, center, others, domain, _ = _factors(form, random)
+    scale = 2 * np.nan_to_num(abs(_written_out(matrix, block, extra))).sum(axis=-1).max() + 1e-9
+    others = np.tanh(others) * [[1], [0.2]] + [[0], [0.3]]
+    domain = 0 * domain + np.array([[-1.2], [1.2]])[: domain.shape[-2]]
+    programs = _programs(form, center.shape[-1] + others.shape[-1], random)
+    return [matrix, block / scale, extra / scale, np.tanh(center), others, domain, programs]
+
+
+def _enclosure_fault(form: Form, given: Arrays, found: Arrays, expected: Arrays) -> str:
+    """Slopes count by what they move. All must agree within the CPU's own bound on rounding."""
+    radius, error = abs(_written_out(*given[:3])).sum(axis=-1), expected[1][:, 1]
+    reach = np.pad(radius, ((0, 0), (0, found[0].shape[2] - radius.shape[1])), constant_values=1)
+    moved = (abs(found[0] - expected[0]) * reach[:, None]).sum(axis=2)
+    tolerance = error[:, None] * np.array([[1], [0.1], [1], [1]])
+    # Where the form is lost, its centre and its slopes mean nothing.
+    numbers = [own[1] + 0 * own[1][:, 1:2] for own in (found, expected)]
+    holds = _close(numbers[0], numbers[1], tolerance) & _each((moved <= error) | np.isnan(error))
+    return _unless(holds, "an enclosure is off")
+
+
+def _points_and_programs(form: Form, random: np.random.Generator) -> Arrays:
+    points = np.tanh(_normal(form, random)[0])
+    points[0, 0, 1] = np.nan
+    return [points, _programs(form, points.shape[-2], random)]
+
+
+def _values_fault(form: Form, given: Arrays, found: Arrays, expected: Arrays) -> str:
+    """Near 0, a signed root magnifies the rounding of its argument."""
+    tolerance = np.finfo(form.dtype).eps ** 0.5
+    return _unless(_close(found[0], expected[0], tolerance), "a value is off")
+
+
 CASES = {
     "radius": Case(_factors, _radius_fault),
     "gram": Case(_factors, _gram_fault),
@@ -224,4 +295,6 @@ CASES = {
     "window": Case(_rings, _window_fault),
     "window_sums": Case(_rings, _window_sums_fault),
     "safe_shares": Case(_limits, _shares_fault),
+    "enclosure": Case(_sets_and_programs, _enclosure_fault),
+    "at_points": Case(_points_and_programs, _values_fault),
 }

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from zonojax.maths.kernels import generators, shares, solvers, windows
+from zonojax.maths.kernels import generators, shares, solvers, tapes, windows
 from zonojax.maths.kernels.check_cases import BATCH, CASES
 from zonojax.maths.kernels.dispatch import Kernel
 from zonojax.maths.kernels.native.cuda import machine
@@ -24,7 +24,7 @@ from zonojax.maths.numerics.precision import float64_enabled, host_device
 
 KERNELS = {
     kernel.name: kernel
-    for module in (generators, shares, solvers, windows)
+    for module in (generators, shares, solvers, tapes, windows)
     for kernel in vars(module).values()
     if isinstance(kernel, Kernel)
 }

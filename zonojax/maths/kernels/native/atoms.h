@@ -13,7 +13,7 @@ class Atoms {
   void over(Factors<T> set, Index symbols) {
     if (set.block.rows == 0) plain_.assign(set.extra, used_columns(set.extra));
     G_ = set.block.rows == 0 ? &plain_ : &image_.form(set);
-    slopes_.resize(1 + symbols + Pass<T, Atoms>::kSpareRows, symbols);
+    slopes_.resize(1 + symbols + kSpareRows, symbols);
     forms_.resize(1 + symbols), radii_.resize(G_->rows), sloped_.resize(G_->rows + 1);
     for (Index i = 0; i < G_->rows; ++i) radii_[i] = absolute_sum((*G_)[i], G_->stride);
     is_bounded_.resize(1, symbols);

@@ -6,13 +6,21 @@
 
 namespace zonojax {
 
+// The slopes of an operation's operands, and of a combination of two of them.
+constexpr Index kSpareRows = kMostOperands + 1;
+
+// As the kernel's second result has them.
+template <typename T>
+void write_numbers(const Form<T>& form, Matrix<T> numbers, Index output) {
+  numbers[0][output] = form.center, numbers[1][output] = form.error;
+  numbers[2][output] = form.range.low, numbers[3][output] = form.range.high;
+}
+
 // One pass along a program. `Atoms` keeps each atom's form, and a row of slopes for each atom and
 // for each of `kSpareRows` more. The atoms are the number 1, the inputs, and the operations.
 template <typename T, typename Atoms>
 class Pass {
  public:
-  static constexpr Index kSpareRows = kMostOperands + 1;
-
   // The set has `states` rows, and `columns` generators with those that are zero.
   Pass(const T* words, Atoms& atoms, Index states, Index columns, Index others)
       : program_(words), atoms_(atoms), states_(states), first_(1 + states + others) {

@@ -178,11 +178,7 @@ struct EnclosureKernel {
                            set.block.columns + set.extra.columns, others.columns);
     pass.begin(call.in(kCenter).data, others, call.in(kDomain));
     pass.operate(lenient);
-    for (Index i = 0; i < slopes.rows; ++i) {
-      const Form<T> form = pass.output(slopes[i]);
-      numbers[0][i] = form.center, numbers[1][i] = form.error;
-      numbers[2][i] = form.range.low, numbers[3][i] = form.range.high;
-    }
+    for (Index i = 0; i < slopes.rows; ++i) write_numbers(pass.output(slopes[i]), numbers, i);
   }
 };
 
@@ -191,17 +187,11 @@ struct AtPointsKernel {
   enum { kPoints, kProgram };
   std::vector<T> atoms;
   bool lenient = false;
-  void read(Options options) { lenient = options["lenient"]; }
+  void read(Options options) { lenient = options["lenient"], atoms.resize(1 + options["symbols"]); }
   void operator()(const Call<T>& call) {
     const Matrix<const T> points = call.in(kPoints);
-    const Matrix<T> out = call.out(0);
     for (Index j = 0; j < points.columns; ++j) {
-      Program<T> program(call.in(kProgram).data);
-      atoms.resize(1 + points.rows + program.operations);
-      atoms[0] = 1;
-      for (Index i = 0; i < points.rows; ++i) atoms[1 + i] = points[i][j];
-      evaluate(program, atoms.data(), 1 + points.rows, lenient);
-      for (Index i = 0; i < out.rows; ++i) out[i][j] = sum_at(program, atoms.data());
+      evaluate(call.in(kProgram).data, points, j, lenient, atoms.data(), call.out(0));
     }
   }
 };

@@ -53,6 +53,12 @@ def chosen_kernels() -> str:
 
 
 @functools.cache
+def is_built() -> bool:
+    """Whether there is a library of the present sources."""
+    return (SOURCES / library_name("portable")).exists()
+
+
+@functools.cache
 def library() -> Library:
     """The library of this process, loaded on first use."""
     choice = chosen_kernels()

@@ -1,4 +1,4 @@
-// A tape's program, as affine/program.py writes it, and the value of each of its operations.
+// A tape's program, as kernels/tapes.py lays it out, and the value of each of its operations.
 #pragma once
 
 #include "basics.h"
@@ -10,7 +10,7 @@ using std::atan, std::atan2, std::ceil, std::cos, std::exp, std::floor, std::log
     std::sin, std::sqrt, std::tanh;
 #endif
 
-// In the order of `KINDS` in affine/program.py. Those before the product are curves.
+// In the order of `KINDS` in kernels/tapes.py. Those before the product are curves.
 enum class Kind {
   kSqrt,
   kSignedSqrt,
@@ -162,16 +162,22 @@ T sum_at(Program<T>& program, const T* atoms) {
   return sum;
 }
 
-// Appends the operations' values to the `first` atoms. The outputs' sums are then left to read.
+// Writes the outputs at one of the `points` to the same column of `out`. It needs room for `atoms`.
 template <typename T>
-void evaluate(Program<T>& program, T* atoms, Index first, bool lenient) {
-  for (Index atom = first; atom < first + program.operations; ++atom) {
+void evaluate(const T* words, Matrix<const T> points, Index column, bool lenient, T* atoms,
+              Matrix<T> out) {
+  Program<T> program(words);
+  atoms[0] = 1;
+  for (Index i = 0; i < points.rows; ++i) atoms[1 + i] = points[i][column];
+  for (Index atom = 1 + points.rows; atom <= points.rows + program.operations; ++atom) {
     const Operation<T> operation = program.operation();
-    T x[kMostOperands] = {};
-    for (Index i = 0; i < operation.operands; ++i) x[i] = sum_at(program, atoms);
-    if (lenient && operation.is_clipped() && x[0] < 0) x[0] = 0;
-    atoms[atom] = operation.value(x[0], x[1], x[2]);
+    T x = sum_at(program, atoms);
+    const T y = operation.operands > 1 ? sum_at(program, atoms) : 0;
+    const T z = operation.operands > 2 ? sum_at(program, atoms) : 0;
+    if (lenient && operation.is_clipped() && x < 0) x = 0;
+    atoms[atom] = operation.value(x, y, z);
   }
+  for (Index i = 0; i < out.rows; ++i) out[i][column] = sum_at(program, atoms);
 }
 
 }  // namespace zonojax

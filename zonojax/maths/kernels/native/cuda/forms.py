@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zonojax.maths.kernels.native.library import is_built
 from zonojax.maths.kernels.native.signature import Shape
 
 _LANES = 32
@@ -21,7 +22,11 @@ _NARROW = {
     "window": "s",
     "window_sums": "s",
     "safe_shares": "m",
+    "enclosure": "rows n",
 }
+_TAPES = ("enclosure", "at_points")
+# A warp keeps the square of this many slopes.
+_MOST_SYMBOLS = 256
 # These are matrix products. Once their generators outgrow shared memory, XLA's are better.
 _PRODUCTS = ("gram", "kalman", "least_squares")
 _MOST_PRODUCT_BYTES = 40_000
@@ -54,9 +59,14 @@ class Form(NamedTuple):
 
     def suits_a_warp(self) -> bool:
         """Whether CUDA is the better choice. docs/gpus.md states this rule."""
-        if self.kernel not in _NARROW or self.dtype not in ("float32", "float64"):
+        if self.kernel not in (*_NARROW, *_TAPES) or self.dtype not in ("float32", "float64"):
             return False
         sizes = dict(self.sizes)
+        # A tape's twin runs only its own tape, so the self-check needs the CPU's kernel.
+        if self.kernel in _TAPES and (sizes["symbols"] > _MOST_SYMBOLS or not is_built()):
+            return False
+        if self.kernel == "at_points":
+            return 0 not in (sizes["inputs"], *self.results[0])
         narrow = [sizes[axis] for axis in _NARROW[self.kernel].split()]
         if narrow[0] == 0 or max(narrow) > _LANES or not all(map(math.prod, self.results)):
             return False

@@ -6,6 +6,7 @@
 #include "sets.h"
 #include "shares.h"
 #include "simplex.h"
+#include "tapes.h"
 #include "windows.h"
 
 namespace zonojax {

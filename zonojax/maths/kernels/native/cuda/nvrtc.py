@@ -11,7 +11,10 @@ from typing import NamedTuple
 from zonojax.maths.kernels.native.cuda.forms import Form
 
 _FOLDER = Path(__file__).parent
-_SHARED_WITH_THE_CPU = ("basics.h", "formulas.h", "interior_point.h", "ring.h")
+_SHARED_WITH_THE_CPU = (
+    *("basics.h", "formulas.h", "interior_point.h", "ring.h"),
+    *("chords.h", "enclosure.h", "tape.h"),
+)
 # The driver compiles the PTX for its own GPU, which may be this one or any later one.
 OLDEST_GPU = (7, 5)
 _OPTIONS = (
