@@ -18,6 +18,7 @@ SCRIPTS = [
     "gaps",
     "reductions",
     "nonlinear",
+    "three_tanks",
     "quadrotor",
     "tolerances",
     "comparisons",

@@ -166,7 +166,7 @@ BREAKS = [
           "model.leeway(abs(earlier.center), earlier.radius)", "model.leeway(abs(earlier.center))",
           f"{SIGNALS} lines_start"),
     Break("signals: equations take a delayed input as exact", "core/systems/delayed_equations.py",
-          " + inputs.end @ radius", "", f"{SIGNALS} equations_get"),
+          " + end @ states.spread", "", f"{SIGNALS} equations_get"),
 ]
 # fmt: on
 

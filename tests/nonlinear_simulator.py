@@ -32,7 +32,7 @@ class Structure:
     domain = None
     # Scales the disturbance.
     rate_scale = 1
-    # The centres and radii of any constants that each plant draws once, as its `c`.
+    # The centres and radii of any constants that each log draws once, as its `c`.
     tolerances = ()
 
     def flow(self, x, u, k, added, length):
@@ -187,9 +187,6 @@ class NonlinearPlant:
         self.w, self.x0 = 10 ** random.uniform(-4, -1.7, n), 10 ** random.uniform(-2.5, -1, n)
         self.v = 10 ** random.uniform(-4, -1.7, len(own.h(own.start)))
         self.w *= own.rate_scale
-        if own.tolerances:
-            center, radius = np.transpose(own.tolerances)
-            own.c = center + radius * np.clip(random.uniform(-2, 2, len(center)), -1, 1)
 
     def _signs(self, *shape):
         return self.random.choice([-1.0, 1], shape)
@@ -217,6 +214,9 @@ class NonlinearPlant:
     def simulate(self, mode):
         """The log as columns, some with gaps, and the first row that may show the fault."""
         own, random = self.structure, self.random
+        if own.tolerances:
+            center, radius = np.transpose(own.tolerances)
+            own.c = center + radius * np.clip(random.uniform(-2, 2, len(center)), -1, 1)
         onset = random.integers(2, ROWS - 6) + random.random() * bool(self.step)
         inputs = random.uniform(*own.inputs, ROWS // 4).repeat(4)
         kept, has_gaps = np.ones(ROWS, bool), random.random() < 0.25

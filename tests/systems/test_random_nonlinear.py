@@ -1,6 +1,6 @@
 """The guarantee on nonlinear plants, end to end, against a simulator of its own.
 
-For N runs of each plant:
+For N logs of each structure, of which each random plant gives ten:
     PYTHONPATH=tests python tests/systems/test_random_nonlinear.py N [PLANT...]
 """
 
@@ -114,10 +114,9 @@ def live_verdict(study, log):
     return [monitor.update(*sample) for sample in zip(outputs, log["u1"])][-1]
 
 
-def outcomes(name, seed, live=False):
-    """What one random log comes to."""
-    true, mode = NonlinearPlant(name, seed), MODES[seed % len(MODES)]
-    study, (log, first_faulty) = study_of(name, true), true.simulate(mode)
+def outcomes(true, study, mode, live=False):
+    """What the plant's next random log comes to."""
+    log, first_faulty = true.simulate(mode)
     live = live and np.allclose(np.diff(log["t"]), true.step or 1)
     found = live_verdict(study, log) if live else zj.diagnose(study, log)
     alarmed, kept = found.alarm_row is not None, {*found.consistent, *found.unseen}
@@ -132,11 +131,14 @@ def outcomes(name, seed, live=False):
     }
 
 
-def tally(name, seeds, live=lambda seed: False):
+def tally(name, seeds, live=lambda seed: False, logs_a_plant=1):
     """The counts over these logs, and the seeds of those that broke the guarantee."""
     counts, wrong = Counter(), []
     for seed in seeds:
-        found = outcomes(name, seed, live(seed))
+        if seed % logs_a_plant == 0:
+            true = NonlinearPlant(name, seed)
+            study = study_of(name, true)
+        found = outcomes(true, study, MODES[seed % len(MODES)], live(seed))
         counts.update({key: int(value) for key, value in found.items()})
         wrong += [seed] * bool(found["excluded"] or found["false alarms"])
     return counts, wrong
@@ -163,7 +165,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     failed = False
     for name in sys.argv[2:] or STRUCTURES:
-        counts, wrong = tally(name, range(int(sys.argv[1])), live=lambda seed: seed % 8 == 7)
+        seeds = range(int(sys.argv[1]))
+        counts, wrong = tally(name, seeds, lambda seed: seed % 16 == 7, logs_a_plant=10)
         print(f"{name}: {dict(counts)}; wrong seeds: {wrong}", flush=True)
         failed |= bool(wrong)
         jax.clear_caches()

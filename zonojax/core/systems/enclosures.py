@@ -1,8 +1,6 @@
 """A nonlinear model's two equations, as linear ones that hold over a set of states."""
 
 import dataclasses
-
-# A row of a zonotope says how it moves with the others, which is worth this much width.
 from typing import Any, NamedTuple
 
 import jax

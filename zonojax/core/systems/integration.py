@@ -8,7 +8,7 @@ parameters using conservative linearization".
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -225,6 +225,13 @@ def _in_few_attempts(maps: Maps, *given: Array) -> tuple[Reached, Vector]:
     return _ending(maps, lax.fori_loop(0, 2 * maps.substeps + 4, attempt, first))
 
 
+def _differentiably(*given: Any) -> tuple[Reached, Vector]:
+    """A sample that is not proved gets no gradient, since a box may yet take its place."""
+    fixed = lax.stop_gradient(given)
+    is_proved = all_finite(_in_few_attempts(*fixed))
+    return _in_few_attempts(*select(is_proved, given, fixed))
+
+
 def reach_after_a_sample(
     maps: Maps,
     start: Zonotope,
@@ -238,4 +245,4 @@ def reach_after_a_sample(
     vary at will within their bounds, but for the parameters that are `held`. The sample's length
     may be off by the share `pace_radius`.
     """
-    return with_gradient_of(_adaptively, _in_few_attempts)(maps, start, others, drive, pace_radius)
+    return with_gradient_of(_adaptively, _differentiably)(maps, start, others, drive, pace_radius)

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from zonojax.core.systems.enclosures import state_line
+from zonojax.core.systems.enclosures import passage_from, state_line
 from zonojax.core.systems.equations import Equations, Maps
 from zonojax.maths.numerics.precision import call_in_own_precision
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.studies.verification.checks import Check, at_most
 from zonojax.studies.verification.comparison import spread
@@ -25,7 +27,7 @@ class _TooRough(Exception):
     """SciPy's integrator chatters where the rates jump."""
 
 
-def _by_scipy(rates: Callable, x: np.ndarray, span: float) -> np.ndarray | None:
+def _by_scipy(rates: Callable, x: np.ndarray, span: float, size: float) -> np.ndarray | None:
     from scipy.integrate import solve_ivp
 
     calls = itertools.count()
@@ -36,17 +38,24 @@ def _by_scipy(rates: Callable, x: np.ndarray, span: float) -> np.ndarray | None:
         return rates(x)
 
     with suppress(_TooRough):
-        found = solve_ivp(counted, (0, span), x, "DOP853", rtol=1e-11, atol=1e-13 * np.abs(x).max())
+        found = solve_ivp(counted, (0, span), x, "DOP853", rtol=1e-11, atol=1e-13 * size)
         return found.y[:, -1] if found.success else None
     return None
 
 
 @jax.jit
 def _bounds_of_step(maps: Maps, x: Array, u: Array) -> tuple[Array, Array]:
-    """The centre and the radius of the bound on one step from a known state."""
+    """Centres and radii of two bounds on one step from a known state: a zonotope's and a box's."""
     point = Zonotope(x, 0 * x[:, None])
     line = state_line(maps, point, point, u, 0 * u, 0 * point)
-    return line.matrix @ x + line.center, abs(line.columns).sum(axis=1) + line.box
+    box = passage_from(maps, Interval(x, 0 * x), u, 0 * u, 0 * point).end
+    centers = jnp.stack([line.matrix @ x + line.center, box.center])
+    return centers, jnp.stack([abs(line.columns).sum(axis=1) + line.box, box.spread])
+
+
+def _leaves_the_domain(maps: Maps, x: np.ndarray) -> bool:
+    """A healthy step from a faulty plant's state may, and then no bound is promised."""
+    return maps.domain is not None and bool(((x < maps.domain[0]) | (x > maps.domain[1])).any())
 
 
 def equation_checks(equations: Equations, moments: list[Moment]) -> list[Check]:
@@ -67,9 +76,11 @@ def equation_checks(equations: Equations, moments: list[Moment]) -> list[Check]:
             worst = max(worst, np.abs(maps.at(tape, x, u) - exact).max() / size)
         if equations.sample_time:
             rates = functools.partial(own, functions.dynamics, u)
-            if (moved := _by_scipy(rates, x, equations.sample_time)) is not None:
+            size = np.abs(x).max() or equations.size.max()
+            moved = _by_scipy(rates, x, equations.sample_time, size)
+            if moved is not None and not _leaves_the_domain(maps, moved):
                 center, radius = call_in_own_precision(_bounds_of_step, maps, x, u)
-                held.append(not (np.abs(moved - center) > radius + 1e-9 * np.abs(x).max()).any())
+                held.append(not (np.abs(moved - center) > radius + 1e-9 * size).any())
     checks = [at_most("steps follow the equations", "largest relative difference", worst, 1e-9)]
     if held:
         finding = f"SciPy's step is within the bound in {sum(held)} of {len(held)} steps"

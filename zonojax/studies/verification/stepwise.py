@@ -5,10 +5,12 @@ import numpy as np
 from zonojax.core.diagnosis.bank_tests import AbstractBankTest
 from zonojax.core.diagnosis.ellipsoid_test import EllipsoidTest
 from zonojax.core.diagnosis.inputs import AAFDInput, StudyInput
+from zonojax.core.diagnosis.pieces import Boxes
 from zonojax.core.diagnosis.residual_tests import GaugeTest
 from zonojax.core.diagnosis.window import WindowTest
 from zonojax.core.diagnosis.window_bounds import window_in
 from zonojax.core.observers.predictor import Predictor
+from zonojax.maths.numerics.pytrees import take
 from zonojax.studies.exact.linear import exact_gauge
 from zonojax.studies.exact.loop import best_input, spread_form
 from zonojax.studies.exact.observer import Equation, Set, window_gauge
@@ -18,6 +20,12 @@ from zonojax.studies.verification.moments import Case, Moment, as_set
 
 # HiGHS works to 1e-9 on scaled rows, which a thin set magnifies.
 _SOLVER_ACCURACY = 1e-7
+
+
+def _gauge_in_boxes(boxes: Boxes, x: np.ndarray) -> float:
+    """Of the state, in the piece that holds it best."""
+    own = take(boxes.states, (boxes.left, slice(len(x))))
+    return float((np.abs(x - own.center) / np.maximum(own.spread, 1e-300)).max(axis=1).min())
 
 
 def _state_is_enclosed(cases: list[Case]) -> Check:
@@ -30,9 +38,11 @@ def _state_is_enclosed(cases: list[Case]) -> Check:
             last = case.trace.outcome.step
         for step in range(int(last) + 1):
             center, generators = as_set(case.trace.estimates, step, mode)
+            x = np.asarray(case.trace.states[step])
             if np.isfinite(generators).all():
-                x = np.asarray(case.trace.states[step])
                 gauges.append(exact_gauge(generators[: len(x)], x - center[: len(x)])[0])
+            if (boxes := case.trace.banks.boxes) is not None:
+                gauges.append(_gauge_in_boxes(take(boxes, (step, mode)), x))
     worst = np.nanmax(gauges)
     return Check(
         "true state in its set",
@@ -75,16 +85,27 @@ def _exact_margin(moment: Moment) -> float:
     return window_gauge(start, moves, senses, list(trace.outputs[earlier[0].step : step + 2]))
 
 
+def _is_by_box(moment: Moment) -> bool:
+    """Whether the mode's box excluded it, where its test did not."""
+    trace, step, mode = moment.case.trace, moment.step, moment.mode
+    boxes = trace.banks.boxes
+    return boxes is not None and bool(1 < boxes.margin[step + 1, mode] == trace.margins[step, mode])
+
+
 def _verdicts(moments: list[Moment], tolerance: float) -> list[Check]:
     exact = np.array([_exact_margin(moment) for moment in moments])
     margins = np.array([m.case.trace.margins[m.step, m.mode] for m in moments])
     excluded = np.array([not m.case.trace.alive[m.step + 1, m.mode] for m in moments], bool)
     # HiGHS fails on a set too thin for float64, and its NaN then compares as false.
     unsound = (excluded & (exact < 1 - _SOLVER_ACCURACY)) | (margins > exact * (1 + 1e-5) + 1e-6)
+    by_box = np.array([_is_by_box(moment) for moment in moments], bool)
+    unsound &= ~by_box
     missed, test = ~excluded & (exact > 1 + tolerance), moments[0].case.method.test
     whole_window = isinstance(test, WindowTest) and test.directions is None
     claims_exactness = isinstance(test, GaugeTest) or whole_window
     finding = f"{unsound.sum()} unsound in {len(moments):,} tests; {excluded.sum():,} exclude"
+    if by_box.any():
+        finding += f", {by_box.sum():,} of them by a box, which has no exact test"
     is_complete = not missed.any() if claims_exactness else None
     return [
         Check("exclusions confirmed", finding, not unsound.any()),
