@@ -32,6 +32,8 @@ LIMITS = "control/test_bounds_attained.py"
 LIFTING = "systems/test_lifting.py"
 EXPANSION = "systems/test_expansion.py"
 RISK = "statistical/test_bounded_risk.py"
+FACES = "systems/test_faces.py"
+PIECES = "diagnosis/test_pieces.py"
 SIGNALS = "systems/test_signals.py -k"
 # fmt: off
 BREAKS = [
@@ -167,6 +169,25 @@ BREAKS = [
           f"{SIGNALS} lines_start"),
     Break("signals: equations take a delayed input as exact", "core/systems/delayed_equations.py",
           " + end @ states.spread", "", f"{SIGNALS} equations_get"),
+    Break("boxes: a guess needs no proof", "core/systems/faces.py",
+          "& (found.rates <= now.rates + now.doubt).all()", "", FACES),
+    Break("boxes: a slab has no depth", "core/systems/faces.py",
+          "generators = jnp.dstack([jax.vmap(jnp.diag)(radii), shifts / 2])",
+          "generators = jnp.dstack([jax.vmap(jnp.diag)(radii), 0 * shifts])", FACES),
+    Break("boxes: no signal moves a face", "core/systems/faces.py",
+          "_SIDES * drive.center + drive.radius", "_SIDES * drive.center", FACES),
+    Break("boxes: a step's length is exact", "core/systems/faces.py",
+          "rates += self.pace_radius * jnp.abs(rates)", "pass", FACES),
+    Break("boxes: the tube is the first box", "core/systems/faces.py",
+          "tube=jnp.maximum(now.tube, ends)", "tube=now.tube", FACES),
+    Break("boxes: a sample that is not proved has an end", "core/systems/faces.py",
+          "last.ends + room, jnp.nan)", "last.ends + room, last.ends)", FACES),
+    Break("boxes: a reading cuts too much", "core/diagnosis/boxes.py",
+          "others = whole[:, None] -", "others = 0.99 * whole[:, None] -", PIECES),
+    Break("boxes: a piece's tolerances are its centre", "core/diagnosis/boxes.py",
+          "tolerances.spread + 8 * epsilon", "0 * tolerances.spread + 8 * epsilon", PIECES),
+    Break("boxes: halves leave a gap", "core/diagnosis/pieces.py",
+          "sides[:, None] * radius, 0)", "sides[:, None] * radius / 2, 0)", PIECES),
 ]
 # fmt: on
 

@@ -1,6 +1,7 @@
 """The boxes that a bank carries beside its zonotopes, and the pieces of their tolerances."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -179,6 +180,22 @@ def test_a_monitor_s_boxes_are_saved_with_it():
         for own in (monitor, copy)
     ]
     assert rows[0] == rows[1] and rows[0][0] == 7
+
+
+def test_a_monitor_that_was_saved_without_boxes_goes_on():
+    plant = zj.nonlinear_plant(
+        rates=lambda x, u: u - jnp.sqrt(x),
+        outputs=lambda x, u: x,
+        sample_time=0.2,
+        initial_set=box([0.1], [1]),
+        disturbance=0.001,
+        noise=0.01,
+        domain=([0], [9]),
+        inputs=box([1], [1]),
+    )
+    monitor = zj.Monitor(plant, [zj.Mode("healthy"), zj.Mode("w", actuator_gain=0.5)], "kalman")
+    monitor.restore(Path(__file__).parents[1] / "samples" / "monitor-format-1-equations.npz")
+    assert [monitor.update(y, 1).consistent for y in (1, 0.905, 0.82)][-1] == ("w",)
 
 
 @pytest.mark.slow

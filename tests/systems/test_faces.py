@@ -17,7 +17,8 @@ from zonojax.maths.numerics.precision import in_precision
 compiled_passage = eqx.filter_jit(passage_from)
 
 
-def maps_of(rates, n, sample_time, intervals={}, unit=1, **more):
+def maps_of(rates, n, sample_time, intervals=(), unit=1, **more):
+    intervals = dict(intervals)
     plant = zj.nonlinear_plant(
         rates=rates,
         outputs=lambda x, *_: x,

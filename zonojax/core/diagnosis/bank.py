@@ -285,7 +285,8 @@ class Bank(eqx.Module):
                 f"the test's margins have the shape {jnp.shape(margins)}. Give one a mode."
             )
         if boxes is not None:
-            boxes = jax.vmap(next_boxes)(boxes, moves, *instants, update.state.estimate)
+            estimates = update.state.estimate
+            boxes = jax.vmap(next_boxes)(boxes, moves, instants[0], instants[1], estimates)
             margins = jnp.where((boxes.margin > 1) & ~(margins > 1), boxes.margin, margins)
         input_memory = state.input_memory if choice.memory is None else choice.memory
         moved = state._replace(

@@ -90,7 +90,7 @@ def _margin(box: Interval, hull: Interval, at: Instant) -> Float[Array, ""]:
 
 def _weights(each: Passage, boxes: Boxes, model: Model) -> Float[Array, "pieces p"]:
     """How much each tolerance has widened each piece's box."""
-    if model.tolerances is None:
+    if model.tolerances is None or each.shares is None:
         return boxes.tolerances.spread
     slopes = jnp.abs(model.tolerances.slopes["parameters"])
     radii = boxes.tolerances.spread[:, :, None] * slopes

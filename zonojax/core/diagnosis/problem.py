@@ -229,10 +229,11 @@ def _ready_to_simulate(problem: Problem, plant: Plant, modes: Sequence[Mode]) ->
 
 def steps_needed(problem: Problem) -> int:
     """The steps that a rule must look ahead to see the inputs' effect; 1 for traced numbers."""
-    parts = problem.models, problem.initial_set.center, problem.input_set
+    parts: tuple = problem.models, problem.initial_set.center, problem.input_set
     if problem.input_set is None or is_traced(parts):
         return 1
-    return steps_to_show(*(parts if on_host(parts) else jax.device_get(parts)), problem.steps)
+    models, start, inputs = parts if on_host(parts) else jax.device_get(parts)
+    return steps_to_show(models, start, inputs, problem.steps)
 
 
 def has_feedthrough(plant: Plant) -> bool:

@@ -9,6 +9,7 @@ fourfold, so a plant that is merely slow or noisy is not late.
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -44,10 +45,10 @@ def _as_the_rule_sees(models: Model, mode: int) -> Model:
 
 def _responses(model: Model, start: np.ndarray, held: np.ndarray) -> Iterator[np.ndarray]:
     """Each output's response to each input, from the first step that no delay hides."""
-    x, lag = np.tile(start[:, None], held.shape[1]), model.lag
+    x: Any = np.tile(start[:, None], held.shape[1])
     for step in itertools.count():
         x, y = point_step(model, x, held)
-        if step > lag:
+        if step > model.lag:
             response = y[:, :-1] - y[:, -1:]
             yield np.where(np.abs(response) > 1e-12 * np.abs(y[:, -1:]), response, 0)
 

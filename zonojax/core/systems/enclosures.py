@@ -64,7 +64,7 @@ def _others(maps: Maps, u: Array, leeway: Array) -> Float[Array, "2 others"]:
 
 
 def _with_rows_of(box: Interval, boxed: Bool[Array, " rows"], line: Line) -> Line:
-    rows = (0, box.center, 0, box.spread, box.magnitude)
+    rows: tuple = (0, box.center, 0, box.spread, box.magnitude)
     return Line(*(jnp.where(boxed, new, old.T).T for new, old in zip(rows, line)))
 
 

@@ -11,7 +11,7 @@ state can be the first to pass its outer line, and the new end is b + h max(g, v
 are negated, so that one formula serves both.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from zonojax.maths.sets.zonotope import Zonotope
 
 # The negated lower ends, and the upper ends; or the rates at which those move outwards.
 Outward = Float[Array, "2 n"]
-_SIDES = np.array([[-1], [1]], np.int8)
+_SIDES: Any = np.array([[-1], [1]], np.int8)
 # The product of a step and the plant's fastest rate. The box's growth is overstated by about this.
 _GOOD_PACE = 0.05
 # An oscillation counts with this share of its frequency.

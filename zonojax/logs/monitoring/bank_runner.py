@@ -238,6 +238,8 @@ class RunningBank:
         """Start the broken observers again from this box, which holds the `last` row's state."""
         old = self.state
         fresh = self._begun(start, last)[0]
+        if old.boxes is None:  # A state that was saved without boxes goes on without them.
+            fresh = fresh._replace(boxes=None)
         # If the box cannot even explain this row, it does not hold the state.
         revived = old.broken & fresh.alive & ~fresh.broken
 

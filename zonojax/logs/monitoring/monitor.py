@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.lookahead import Lookahead
 from zonojax.core.diagnosis.method import Method
+from zonojax.core.diagnosis.pieces import Boxes
 from zonojax.core.diagnosis.probing import Probing
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.window import WindowTest
@@ -230,8 +231,10 @@ class Monitor:
             arguments += [relations.mean, relations.unit, relations.bounds, relations.still]
         leaves = map(np.asarray, jax.tree.leaves(arguments))
         numbers = [leaf.astype(float) for leaf in leaves if leaf.dtype.kind in "biuf"]
-        outline += map(np.shape, [*numbers, *jax.tree.leaves(templates)])
-        return saved_state.Context(fixed, templates, str(outline), numbers)
+        # Older files lack the boxes, which must not change the outline or the templates' order.
+        older = _without(Boxes, templates)
+        outline += map(np.shape, [*numbers, *jax.tree.leaves(older)])
+        return saved_state.Context(fixed, (older, templates), str(outline), numbers)
 
     def save(self, path: str | Path) -> None:
         """Write the monitor's state to a file, which is replaced only once the new one is whole."""

@@ -208,7 +208,10 @@ def _risk_remarks(name: str, groups: Groups, study: Study, cells: list[int]) -> 
 
 def _tolerance_remarks(method: Method, problem: Problem) -> Iterator[str]:
     is_window = isinstance(method.test, WindowTest)
-    if problem.models.tolerances is not None and method.is_certain and not is_window:
+    maps = problem.models.maps
+    has_boxes = maps is not None and maps.sample_time is not None
+    is_unused = method.is_certain and not is_window and not has_boxes
+    if problem.models.tolerances is not None and is_unused:
         yield "the tolerances are taken as free to change; only a window uses that they stay put."
 
 

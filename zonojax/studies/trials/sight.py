@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zonojax.core.diagnosis.bank import Bank, BankState, Report
@@ -102,9 +103,9 @@ def _widths(
 
 
 def _through(
-    weights: Float[Array, "modes outputs n"], radii: Float[Array, "modes n"]
+    weights: Float[Array | np.ndarray, "modes outputs n"], radii: Float[Array, "modes n"]
 ) -> Float[Array, "modes outputs"]:
-    return 2 * (weights * radii[:, None]).sum(axis=-1)
+    return 2 * (radii[:, None] * weights).sum(axis=-1)
 
 
 def next_sight(
@@ -131,7 +132,7 @@ def next_sight(
     for cause, holds in findings.items():
         causes = jnp.where(holds, int(cause), causes)
     is_news = ~jnp.isnan(widths)
-    if bank.problem.models.has_gaps:
+    if bank.problem.models.has_gaps and state.reading.measured is not None:
         is_news &= state.reading.measured
     halved = is_news & (2 * widths < sight.narrowest)
     return sight._replace(

@@ -131,7 +131,7 @@ class Trial(eqx.Module):
         return jnp.zeros_like(self.yardsticks.floors)
 
     def _next_sight(self, sight: Seen, state: BankState, report: Report) -> Seen:
-        if self.yardsticks is None:
+        if sight is None or self.yardsticks is None:
             return None
         if isinstance(sight, Sight):
             return sights.next_sight(sight, self.yardsticks, self.bank, state, report)

@@ -34,6 +34,7 @@ class Yardsticks(NamedTuple):
         problem = scenario.problem
         models = problem.covers or problem.models
         x, u = np.asarray(problem.initial_set.center), _largest_input(scenario)
+        start: Float[Array | np.ndarray, " outputs"]
         with np.errstate(all="ignore"):
             seen, driven = _responses(models)
             of_state, of_output = _fresh_radii(models, np.abs(x) + driven @ u, u)
