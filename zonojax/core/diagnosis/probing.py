@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,9 +23,11 @@ from zonojax.core.gains.forecast import Context, Forecast, factored
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.nominal import Nominal
 from zonojax.core.systems.points import point_step
-from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec, row_sums
+from zonojax.maths.numerics.linear_algebra import gram_inverse, matmul, matvec
 from zonojax.maths.numerics.safe_gradients import divide
+from zonojax.maths.sets.generator_factors import Factors
 from zonojax.maths.sets.input_bounds import InputBounds
+from zonojax.maths.sets.input_sets import Polytope
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
 
@@ -72,21 +75,13 @@ def _whitening(plant: Nominal, steps: int) -> np.ndarray:
     return whitening(covariance) / np.tile(outputs, steps)
 
 
-def _rest_within(problem: Problem, tried: Float[Array, "count inputs"]) -> Float[Array, " inputs"]:
-    """The operating input if the input set holds it, and else the set's centre."""
-    inputs, rest = problem.admissible_inputs(), resting_input(problem)
-    nearest = inputs.project(rest)
-    is_inside = (jnp.abs(nearest - rest) <= 1e-3 * jnp.ptp(tried, axis=0)).all()
-    return jnp.where(is_inside, nearest, inputs.center)
-
-
 def _squared_miss(estimate: Zonotope, now: Instant, input: Array) -> Float[Array, ""]:
     """How far y(k) is from the set's centre, in each output's own standard deviations."""
     model, gain = now.model, now.model.sensor_gain
     predicted = point_step(model, estimate.center[:, None], input[:, None])[1][:, 0]
-    sensed = gain.center[:, None] * model.C.center @ estimate.generators
-    parts = sensed, model.noise.generators, model.shared.generators[len(estimate.center) :]
-    spread = sum(row_sums(part**2) for part in parts) + (gain.spread * predicted) ** 2
+    noises = jnp.hstack([model.noise.generators, model.shared.generators[len(estimate.center) :]])
+    sensed = Factors(gain.center[:, None] * model.C.center, estimate.generators, noises)
+    spread = jnp.diag(sensed.gram()) + (gain.spread * predicted) ** 2
     squares = divide((now.output - predicted) ** 2, UNIFORM_VARIANCE * spread)
     return squares.sum(where=now.measured)
 
@@ -112,6 +107,8 @@ class Probing(AbstractInputRule):
     softness: Float[Array, ""]
     # It takes the place of those tables for equations, and for inputs that need more steps.
     ahead: Lookahead | None = None
+    # It spares compiling the projection onto any other polytope.
+    in_a_box: bool = eqx.field(default=False, static=True, compare=False)
     reads_excluded_modes: ClassVar[bool] = False
     filters_itself: ClassVar[bool] = True
 
@@ -127,7 +124,8 @@ class Probing(AbstractInputRule):
                 3, or as many as the inputs need to show; in a linear plant's closed loop always 3.
             softness: in standard deviations, the distance over which a pair's weight falls by e.
         """
-        bounds = InputBounds.of(problem.admissible_inputs())
+        inputs = problem.admissible_inputs()
+        bounds = InputBounds.of(inputs)
         middle, half = (bounds.upper + bounds.lower) / 2, (bounds.upper - bounds.lower) / 2
         models = [problem.model(mode) for mode in range(len(problem.names))]
         has_equations = problem.models.maps is not None
@@ -155,7 +153,8 @@ class Probing(AbstractInputRule):
             tables[..., n:-1],
             tables[..., -1],
         ]
-        return cls(*arrays, np.asarray(softness, float), ahead)  # type: ignore[call-arg,arg-type]
+        in_a_box = isinstance(inputs, Polytope) and bool(inputs.is_box)
+        return cls(*arrays, np.asarray(softness, float), ahead, in_a_box)  # type: ignore[call-arg,arg-type]
 
     def init(self, problem: Problem) -> Float[Array, " modes"]:
         """Each mode's log-likelihood."""
@@ -164,8 +163,7 @@ class Probing(AbstractInputRule):
     def __call__(self, situation: Situation) -> Choice:
         control, alive = situation.control, situation.alive
         if control is None:
-            tried = jax.vmap(situation.problem.admissible_inputs().project)(self.candidates)
-            alone = _rest_within(situation.problem, tried)
+            tried, alone = self._within_the_set(situation.problem)
         else:
             tried = control.safe(jax.vmap(control.loop.saturated)(self.candidates))
             alone = control.alone
@@ -180,6 +178,21 @@ class Probing(AbstractInputRule):
         likelihoods = jnp.where(alive, jnp.maximum(likelihoods, -1e4), 0)
         best = tried[best_candidate(distances, alive, jnp.exp(likelihoods), self.softness)]
         return Choice(jnp.where(alive.sum() > 1, best, alone), likelihoods)
+
+    def _within_the_set(
+        self, problem: Problem
+    ) -> tuple[Float[Array, "count inputs"], Float[Array, " inputs"]]:
+        """The candidates, and the operating input if the set holds it, or else the set's centre."""
+        inputs = problem.admissible_inputs()
+        rest = resting_input(problem)
+        points = jnp.vstack([self.candidates, rest])
+        if self.in_a_box and isinstance(inputs, Polytope):
+            points = jnp.clip(points, inputs.vertices.min(axis=0), inputs.vertices.max(axis=0))
+        else:
+            points = jax.vmap(inputs.project)(points)
+        tried = points[:-1]
+        is_inside = (jnp.abs(points[-1] - rest) <= 1e-3 * jnp.ptp(tried, axis=0)).all()
+        return tried, jnp.where(is_inside, points[-1], inputs.center)
 
     def _by_tables(
         self, situation: Situation, tried: Float[Array, "count inputs"]
