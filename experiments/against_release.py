@@ -69,17 +69,22 @@ def speed(contest: Contest) -> None:
     publish("release-compiled", rows)
 
 
-def nonlinear(contest: Contest) -> None:
-    rows, studies = [], ROOT / "zonojax/command/files/studies"
+def nonlinear(contest: Contest, rounds: int = 3) -> None:
+    """CPU times, at best of some rounds in which the two sides take turns."""
+    rows = []
+    quadrotor = ROOT / "zonojax/command/files/studies/quadrotor.toml"
     for label, *study in (
-        ("`probing` on the quadrotor", studies / "quadrotor.toml", "probing", 20),
-        ("`kalman` on the nonlinear tanks", studies / "nonlinear-tanks.toml", "kalman", 500),
+        ("`probing` on the quadrotor", quadrotor, "probing", 20),
+        ("`kalman` on the nonlinear tanks", "nonlinear-tanks", "kalman", 500),
+        ("`aafd` on the linear four tanks", "four-tank", "aafd", 200),
         ("`window` on the linear four tanks", "four-tank", "window", 100),
+        ("`probing` on the linear tanks under PI control", "tanks-under-pi", "probing", 500),
     ):
-        before, now = contest.workload("study", *study)
-        print(label, "rates:", before["rates"], now["rates"])
-        rows.append(row(f"{label}, compiling", before["compile"], now["compile"]))
-        rows.append(row(f"{label}, once compiled", before["run"], now["run"]))
+        found = [contest.workload("processor_time", *study) for _ in range(rounds)]
+        print(label, found, flush=True)
+        for key, what in ("compile", "compiling"), ("run", "once compiled"):
+            best = np.min([[side[key] for side in sides] for sides in found], axis=0)
+            rows.append(row(f"{label}, {what}", *best))
     publish("release-nonlinear", rows)
 
 

@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,20 @@ def study(name: str, methods: str, trials: int, sampling: str = "uniform") -> di
     return _timed(
         zj.load_study(name).replace(methods=methods.split(","), sampling=sampling), trials, 2
     )
+
+
+def processor_time(name: str, method: str, trials: int) -> dict[str, Any]:
+    """A study's seconds of CPU time to compile and to run, which other processes hardly change."""
+    loaded = zj.load_study(name).replace(methods=[method])
+
+    def spent(count: int) -> tuple[float, float]:
+        started = time.process_time()
+        results = zj.run(loaded, trials=count, progress=False)
+        return time.process_time() - started, results.rate(method)
+
+    first, again = (spent(1)[0] for _ in range(2))
+    run, rate = min(spent(trials) for _ in range(2))
+    return {"compile": first - again, "run": run, "rate": rate}
 
 
 def small_faults(steps: int, method: str, trials: int, sampling: str) -> dict[str, Any]:
@@ -104,10 +119,5 @@ def gauge(programmes: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     name, arguments = json.loads(sys.argv[1])
-    print(
-        json.dumps(
-            {f.__name__: f for f in (study, small_faults, monitor, synthetic, gauge)}[name](
-                *arguments
-            )
-        )
-    )
+    workloads = study, processor_time, small_faults, monitor, synthetic, gauge
+    print(json.dumps({own.__name__: own for own in workloads}[name](*arguments)))
