@@ -1,4 +1,4 @@
-"""Constant unknown parameters in the window, against a simulator and a solver of their own.
+"""Constant unknown parameters in the window, against a simulator of their own.
 
 ZONOJAX_RANDOM_PLANTS sets the number of logs of each kind.
 """

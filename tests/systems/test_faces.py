@@ -75,6 +75,14 @@ def test_constant_rates_leave_only_rounding(precision):
     assert_holds_closely(ends, [1000.6, -2.4], [1002.2, -0.8], 0.2)
 
 
+def test_a_rate_that_curves_within_one_step():
+    """The first state is t⁴ / 4. Its rate in the middle of the step would give half of that."""
+    for substeps in 1, 10, 100:
+        maps = maps_of(lambda x, u: jnp.stack([x[1] ** 3, 1 + 0 * x[1]]), 2, 1, substeps=substeps)
+        ends = passed(maps, [0, 0], [0, 0])[0]
+        assert ends[0, 0] <= 0.25 <= ends[1, 0] <= 0.25 + 1.2 / substeps
+
+
 def test_a_step_of_uncertain_length():
     maps = maps_of(lambda x, u: 0 * x + np.array([1.0, -1]), 2, 1)
     ends = passed(maps, [0, 0], [0, 0], delays=(np.array(0.5), np.array(0.25)))[0]
