@@ -30,6 +30,7 @@ def agreement() -> None:
         "`four-tank`": zj.load_study("four-tank").replace(methods=FOUR_TANK),
         "`tanks-under-pi`": zj.load_study("tanks-under-pi").replace(methods=["probing"]),
         "`nonlinear-tanks`": zj.load_study("nonlinear-tanks"),
+        "`quadrotor`": zj.load_study("quadrotor"),
         "12 states": _twelve_states().replace(methods=["aafd", "exclusion-radius", "window"]),
     }
     rows = {}

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 
 import numpy as np
 from common import ROOT, mishaps, publish
@@ -54,6 +55,23 @@ def sizes() -> None:
     publish("growth", rows)
 
 
+def generators() -> None:
+    rows = []
+    for count in (400, 200, 100):
+        row = {"Generators": count}
+        for method in "kalman", "window":
+            study = zj.load_study("quadrotor").replace(methods=[method], max_generators=count)
+            zj.run(study, trials=1, progress=False)
+            started = time.process_time()
+            results = zj.run(study, trials=50, progress=False)
+            spent = time.process_time() - started
+            steps = results.trials().step.sum() * len(study.modes_at(0))
+            row[f"`{method}`: isolated"] = f"{results.rate(method):.3f}"
+            row[f"`{method}`: µs"] = f"{1e6 * spent / steps:.0f}"
+        rows.append(row)
+    publish("quadrotor-generators", rows)
+
+
 def soundness() -> None:
     rows = []
     for precision in ("float64", "float32"):
@@ -66,7 +84,7 @@ def soundness() -> None:
     publish("window-soundness", rows)
 
 
-SECTIONS = {section.__name__: section for section in (windows, sizes, soundness)}
+SECTIONS = {section.__name__: section for section in (windows, sizes, generators, soundness)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:
