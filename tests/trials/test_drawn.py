@@ -66,7 +66,7 @@ def test_the_stored_values_give_a_replay_s_states(monkeypatch):
         )
 
     written = pandas.read_csv("out/trials.csv")
-    np.testing.assert_allclose(written.iloc[:, -3:], trials.iloc[:, -3:], rtol=1e-13)
+    np.testing.assert_allclose(written.iloc[:, -6:-3], trials.iloc[:, -6:-3], rtol=1e-13)
     assert "nan" not in Path("out/trials.csv").read_text()
     assert results.of_method("kalman").trials().equals(trials)
     assert Path("out/tolerances.png").exists()
