@@ -142,6 +142,49 @@ def test_looking_ahead_isolates_what_the_one_step_rule_cannot(precision):
     assert "For default: the inputs are chosen at each step by looking ahead" in str(results)
 
 
+def satellite(**course):
+    """Four wheels for three axes. Every corner of their box leaves some axis at rest."""
+    wheels = np.array([[1, 0, -1, 0], [0, 1, 0, -1], [0.7] * 4]) / [[20], [28], [16]]
+    plant = zj.Plant(
+        np.eye(6) + 0.5 * np.eye(6, k=3),
+        np.vstack([0 * wheels, wheels]),
+        np.eye(3, 6),
+        disturbance=box([0] * 3 + [1e-4] * 3),
+        noise=2e-3,
+        initial_set=box([4e-3] * 3 + [1e-3] * 3),
+        inputs=box([0.04] * 4),
+    )
+    modes = [HEALTHY]
+    for key, count, loss in ("actuator_gain", 4, 0.2), ("sensor_gain", 3, 0.1):
+        for index, own in enumerate(loss * np.eye(count)):
+            gain = {key: zj.Interval(1 - own, own / 8)}
+            modes.append(zj.Mode(f"{key}-{index}", **gain, **course))
+    return plant, modes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("onset", "course"), [((5, 10), {}), (0, {"profile": zj.Profile(ramp=5)})], ids=["late", "ramp"]
+)
+def test_until_the_alarm_every_fault_gets_its_input(onset, course):
+    study = zj.Study(*satellite(**course), steps=35, onset=onset, trials=10, methods=["window"])
+    results = zj.run(study, progress=False)
+    assert_sound(results)
+    assert min(results.rate("window", name) for name in study.injected) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("onset", [0, 25])
+def test_a_monitor_steers_for_a_fault_from_the_start_and_for_a_later_one(onset):
+    plant, modes = satellite()
+    for axis in range(3):
+        monitor, state = zj.Monitor(plant, modes, "window"), np.zeros(6)
+        for step in range(onset + 40):
+            verdict = monitor.update(state[:3] * (1 - 0.1 * (step >= onset) * np.eye(3)[axis]))
+            state = plant.A.center @ state + plant.B.center @ verdict.input
+        assert verdict.consistent == (f"sensor_gain-{axis}",)
+
+
 def test_the_remarks_on_a_grid_whose_cells_differ():
     def plant(cell):
         return chain(2, cell["dt"], True)

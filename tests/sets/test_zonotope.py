@@ -241,3 +241,9 @@ def test_combastel_keeps_the_longest_wherever_they_stand(columns, count):
         kept, rest = np.split(G[:, np.argsort(-np.linalg.norm(G, axis=0))], [count - 3], axis=1)
         np.testing.assert_array_equal(np.sort(found[:, :-3]), np.sort(kept))
         np.testing.assert_allclose(found[:, -3:], np.diag(np.abs(rest).sum(axis=1)))
+
+
+def test_a_set_s_methods_are_pytrees_that_carry_the_set():
+    stacked = jax.tree.map(lambda *own: np.stack(own), Zonotope.box([1, 2]), Zonotope.box([3, 4]))
+    supports = jax.vmap(lambda support: support(np.ones(2)))(stacked.support)
+    assert supports.tolist() == [3, 7]

@@ -212,6 +212,7 @@ class Bank(eqx.Module):
         """What the input rule is told."""
         no_input = jnp.zeros(self.problem.models.sizes[1])
         modes = self.problem.observed_modes
+        is_late = self.problem.covers is not None
         return Situation(
             self.problem,
             state.step,
@@ -224,6 +225,7 @@ class Bank(eqx.Module):
             broken=state.alive & state.broken,
             alarm_step=state.alarm_step,
             active=state.active,
+            own_models=self.instants(0, state.reading, no_input).model if is_late else None,
         )
 
     @entry_point

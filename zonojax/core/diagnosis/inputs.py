@@ -40,6 +40,8 @@ class Situation(NamedTuple):
         modes: each observer's mode, if the bank has several for one.
         kept: false where nothing will read an observer's next set.
         broken, alarm_step, active: as in the `BankState`.
+        own_models: with a late onset, the modes' own models. Until the alarm, the instants have
+            models that hold the healthy mode too.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -60,6 +62,7 @@ class Situation(NamedTuple):
     broken: Bool[Array, " modes"] | bool = False
     alarm_step: Int[Array, ""] | int = NO_ALARM
     active: Bool[Array, ""] | bool = True
+    own_models: Model | None = None
 
     @property
     def steering(self) -> ControlStep | None:
@@ -231,10 +234,28 @@ class AAFDInput(AbstractInputRule):
         return Choice(situation.problem.admissible_inputs().maximise(form[:-1, :-1], form[-1, :-1]))
 
 
+def distances_ahead(
+    situation: Situation, lookahead: Lookahead, tried: Float[Array, "count inputs"]
+) -> Float[Array, "pairs count"]:
+    """How far apart each input, if held, puts each pair of modes. Pairs that can wait are at ∞."""
+    alive = situation.alive
+    states = situation.estimates.center
+    models = situation.own_models or situation.instants.model
+    if not lookahead.awaits_fault:
+        return lookahead.distances(models, states, alive, tried)
+    # Only an alarm can come first. So each fault is taken to begin now, in the healthy state.
+    is_waiting = (situation.alarm_step == NO_ALARM) & alive[0]
+    if situation.modes is not None:  # Then only a mode's second observer awaits its fault.
+        is_waiting &= (alive & (situation.modes != np.arange(len(alive)))).any()
+    states = jnp.where(is_waiting, states[0], states)
+    distances = lookahead.distances(models, states, alive, tried, is_waiting)
+    first = np.triu_indices(len(alive), 1)[0]
+    return jnp.where(is_waiting & (first > 0)[:, None], jnp.inf, distances)
+
+
 def _looking_ahead(situation: Situation, lookahead: Lookahead) -> Float[Array, " inputs"]:
     alive, tried = situation.alive, extremes(situation.problem.admissible_inputs())
-    models, states = situation.instants.model, situation.estimates.center
-    distances = lookahead.distances(models, states, alive, tried)
+    distances = distances_ahead(situation, lookahead, tried)
     return tried[best_candidate(distances, alive, jnp.ones(len(alive), tried.dtype), SOFTNESS)]
 
 

@@ -4,6 +4,7 @@ It only steers. No exclusion rests on it.
 """
 
 import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -90,9 +91,11 @@ class Lookahead(eqx.Module):
     L: Float[Array, "n outputs"]
     C: Float[Array, "outputs n"]
     whitening: Float[Array, "outputs outputs"]
+    # Whether a fault may begin late or grow, so that its mode holds the healthy one at first.
+    awaits_fault: bool = eqx.field(default=False, static=True)
 
     @classmethod
-    def of(cls, healthy: Model, steps: int) -> "Lookahead":
+    def of(cls, healthy: Model, steps: int, awaits_fault: bool = False) -> "Lookahead":
         """The look over so many steps."""
         plant = Nominal.of(healthy)
         states, outputs = plant.scales()
@@ -100,7 +103,8 @@ class Lookahead(eqx.Module):
         P = settled_covariance(scaled)
         gain = kalman_step(A, C, E, F, P)[0] / outputs
         weights = whitening(UNIFORM_VARIANCE * (C @ P @ C.T + F @ F.T)) / outputs
-        return cls(np.array(steps, np.int32), A, gain, outputs[:, None] * C, weights)  # type: ignore[arg-type]
+        arrays: list[Any] = [np.array(steps, np.int32), A, gain, outputs[:, None] * C, weights]
+        return cls(*arrays, awaits_fault=awaits_fault)  # type: ignore[misc]
 
     def distances(
         self,
@@ -108,6 +112,7 @@ class Lookahead(eqx.Module):
         states: Float[Array, "modes n"],
         alive: Bool[Array, " modes"],
         tried: Float[Array, "count inputs"],
+        begins_now: Bool[Array, ""] | bool = False,
     ) -> Float[Array, "pairs count"]:
         """How many standard deviations apart each input, if held, puts each pair of modes.
 
@@ -131,13 +136,14 @@ class Lookahead(eqx.Module):
             surprise = jnp.where(jnp.isfinite(lines), lines, 0) - own.C @ z
             white = own.whitening @ surprise
             apart = white[first] - white[second]
-            # The present output is known. It only corrects the states.
-            forms += (index > 0) * (apart[..., None] * apart[..., None, :]).sum(axis=1)
+            # The present output only corrects the states, unless the fault makes it jump.
+            counts = (index > 0) | begins_now
+            forms += counts * (apart[..., None] * apart[..., None, :]).sum(axis=1)
             return x, own.A @ z + own.L @ surprise, forms
 
         x = jnp.tile(states[..., None], held.shape[1])
         start = x, jnp.zeros_like(x), jnp.zeros((len(first), *2 * held.shape[1:]), x.dtype)
-        start = varying_like(start, (models, states, alive, tried))
+        start = varying_like(start, (models, states, alive, tried, jnp.asarray(begins_now)))
         forms = lax.fori_loop(0, own.steps + models.lag + 1, step, start)[2]
         shares = jnp.c_[divide(tried - held[:, -1], half), jnp.ones(len(tried), x.dtype)]
         squares = (forms @ shares.T * shares.T).sum(axis=1)

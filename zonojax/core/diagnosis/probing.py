@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zonojax.core.diagnosis.inputs import AbstractInputRule, Choice, Situation, each_mode
+from zonojax.core.diagnosis.inputs import (
+    AbstractInputRule,
+    Choice,
+    Situation,
+    distances_ahead,
+    each_mode,
+)
 from zonojax.core.diagnosis.lookahead import (
     SOFTNESS,
     UNIFORM_VARIANCE,
@@ -75,6 +81,11 @@ def _whitening(plant: Nominal, steps: int) -> np.ndarray:
     return whitening(covariance) / np.tile(outputs, steps)
 
 
+def _awaits_fault(problem: Problem) -> bool:
+    own = problem.lookahead
+    return problem.covers is not None or (own is not None and own.awaits_fault)
+
+
 def _squared_miss(estimate: Zonotope, now: Instant, input: Array) -> Float[Array, ""]:
     """How far y(k) is from the set's centre, in each output's own standard deviations."""
     model, gain = now.model, now.model.sensor_gain
@@ -132,7 +143,9 @@ class Probing(AbstractInputRule):
         follows_plant = lookahead is None and (has_equations or problem.loop is None)
         steps = whole_number(USUAL_STEPS if lookahead is None else lookahead, "lookahead", 1)
         needed = max(steps, steps_needed(problem)) if follows_plant else steps
-        ahead = Lookahead.of(models[0], needed) if has_equations or needed > steps else None
+        ahead = None
+        if has_equations or needed > steps:
+            ahead = Lookahead.of(models[0], needed, _awaits_fault(problem))
         steps += problem.models.lag
         weights, parts = _whitening(Nominal.of(models[0]), steps), []
         for model in models:
@@ -171,7 +184,7 @@ class Probing(AbstractInputRule):
             distances, squares = self._by_tables(situation, tried)
         else:
             sets, instants = situation.estimates, situation.instants
-            distances = self.ahead.distances(instants.model, sets.center, alive, tried)
+            distances = distances_ahead(situation, self.ahead, tried)
             squares = jax.vmap(_squared_miss, (0, 0, None))(sets, instants, alone)
         likelihoods = situation.memory - jnp.nan_to_num(squares, nan=0, posinf=0) / 2
         likelihoods -= jnp.where(alive, likelihoods, -1e30).max()

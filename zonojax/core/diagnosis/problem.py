@@ -1,6 +1,7 @@
 """What a bank of observers is told: the models, the initial set and the admissible inputs."""
 
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.pytrees import is_traced, namespace, on_host, require_values, take
+from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.user_arrays import as_real
 from zonojax.maths.sets.input_sets import InputSet, Polytope
 from zonojax.maths.sets.zonotope import Zonotope
@@ -38,7 +40,7 @@ from zonojax.size_limits import check_limit
 ENDLESS = 2**31 - 1
 
 
-class Problem(eqx.Module):
+class Problem(Record):
     """The models of all modes together, for designs that need them. `Problem.of` makes one.
 
     Attributes:
@@ -182,7 +184,9 @@ class Problem(eqx.Module):
             operating_input=None if plant.equations is None else plant.operating_input,
         )
         if given_inputs is None and (needed := steps_needed(problem)) > 1:
-            problem = dataclasses.replace(problem, lookahead=Lookahead.of(problem.model(0), needed))
+            awaits_fault = covers is not None or any(mode.profile for mode in watched)
+            lookahead = Lookahead.of(problem.model(0), needed, awaits_fault)
+            problem = dataclasses.replace(problem, lookahead=lookahead)
         if simulated:
             return _ready_to_simulate(problem, plant, watched)
         # A sampled plant that changes its mode late does not just go from one model to the other.
@@ -323,14 +327,22 @@ def _warn_of_an_unmoved_operating_point(plant: Plant, modes: Sequence[Mode]) -> 
             )
 
 
+@functools.lru_cache(maxsize=4)  # A grid's cells mostly have the same inputs.
+def _polytope_of(rows: tuple[tuple[float, ...], ...]) -> Polytope:
+    """The zonotope whose centre is the first column, by its vertices."""
+    columns = np.array(rows)
+    vertices = Zonotope(columns[:, 0], columns[:, 1:]).vertices()
+    # In descending order, the all-positive corner wins ties.
+    return Polytope(vertices[np.lexsort(-vertices.T[::-1])])
+
+
 def _input_set(plant: Plant) -> InputSet | None:
     if not isinstance(plant.inputs, Zonotope):
         return plant.inputs
     with inside("inputs"):
-        # In descending order, the all-positive corner wins ties.
         if not is_traced(plant.inputs):
-            vertices = plant.inputs.vertices()
-            return Polytope(vertices[np.lexsort(-vertices.T[::-1])])
+            rows = np.c_[plant.inputs.center, plant.inputs.generators].tolist()
+            return jax.tree.map(np.copy, _polytope_of(tuple(map(tuple, rows))))
         # Which corners are vertices is not known, and the others do no harm.
         generators = plant.inputs.generators
         check_limit("vertices of an input set", 2 ** generators.shape[1])

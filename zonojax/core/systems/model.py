@@ -22,6 +22,7 @@ from zonojax.core.systems.tolerances import Terms, Tolerances, with_equal_shapes
 from zonojax.errors import InputError, inside
 from zonojax.maths.numerics.precision import full_precision
 from zonojax.maths.numerics.pytrees import namespace, stack
+from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.safe_gradients import larger
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
@@ -31,7 +32,7 @@ INTERVALS = ("actuator_gain", "sensor_gain", "A", "B", "C", "D")
 Sizes = Float[Array, "*cases _"] | Float[np.ndarray, "*cases _"]
 
 
-class Model(eqx.Module):
+class Model(Record):
     """A plant in one mode, as a pytree. `Model.of(plant, mode)` makes one.
 
         x⁺ = A x + B diag(actuator_gain) u + disturbance + shared[:n]

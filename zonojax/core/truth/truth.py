@@ -24,6 +24,7 @@ from zonojax.core.truth.waveforms import Offsets
 from zonojax.errors import InputError, inside, unknown
 from zonojax.maths.numerics.pytrees import as_bytes, take
 from zonojax.maths.numerics.random import fold_in
+from zonojax.maths.numerics.records import Record
 
 SAMPLINGS = ("uniform", "vertex", "held", "gaussian", "student")
 UNBOUNDED = ("gaussian", "student")
@@ -40,7 +41,7 @@ class NoTruth(eqx.Module):
     reason: str = eqx.field(static=True)
 
 
-class Truth(eqx.Module):
+class Truth(Record):
     """The simulated plant: its models, how they are drawn, and how its faults come and go."""
 
     # Stacked: the first mode, which holds until the onset, and then the injected ones.

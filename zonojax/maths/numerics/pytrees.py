@@ -1,6 +1,7 @@
 """Pytrees of arrays, on the host or in JAX: picking from them, stacking them and testing them."""
 
 import dataclasses
+import functools
 from types import ModuleType
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -35,11 +36,17 @@ class Description:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
+    @classmethod
+    @functools.cache
+    def _keys(cls) -> tuple[tuple[str, ...], tuple[GetAttrKey, ...]]:
+        names = tuple(own.name for own in dataclasses.fields(cls) if own.name not in cls._static)
+        return names, tuple(map(GetAttrKey, names))
+
     def _flatten(self) -> tuple[list, tuple]:
-        names = tuple(own.name for own in dataclasses.fields(self) if own.name not in self._static)
+        names, keys = self._keys()
         static = (getattr(self, name) for name in self._static)
         hashable = tuple(tuple(v) if isinstance(v, list | np.ndarray) else v for v in static)
-        return [(GetAttrKey(name), getattr(self, name)) for name in names], (names, hashable)
+        return [(key, getattr(self, key.name)) for key in keys], (names, hashable)
 
     @classmethod
     def _unflatten(cls, structure: tuple, children: PyTree) -> Self:
@@ -55,7 +62,9 @@ def is_scratch(node: object) -> bool:
 
 def on_host(*trees: PyTree) -> bool:
     """Whether no leaf is a JAX array."""
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    # Asking `jax.Array` about an instance is slow, and most leaves are NumPy's.
+    leaves = jax.tree.leaves(trees)
+    return not any(type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) for leaf in leaves)
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -13,6 +13,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.highs import solve_linear
 from zonojax.maths.numerics.linear_algebra import eigh, matmul
 from zonojax.maths.numerics.pytrees import is_traced
+from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, norm, smaller, unit
 from zonojax.maths.numerics.sharding import varying_like
@@ -26,7 +27,7 @@ def _onto_simplex(values: Float[Array, " count"]) -> Float[Array, " count"]:
     return jnp.maximum(values - shifts.max(), 0)
 
 
-class Polytope(eqx.Module):
+class Polytope(Record):
     """The convex hull of `vertices`, one a row, as a set of admissible inputs.
 
     Examples:

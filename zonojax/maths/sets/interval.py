@@ -1,16 +1,16 @@
 """Vectors and matrices whose entries are known within bounds."""
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
 from zonojax.maths.numerics.pytrees import namespace, on_host, stack
+from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.user_arrays import as_real
 
 
-class Interval(eqx.Module):
+class Interval(Record):
     """A vector or matrix whose entries each lie within `radius` of `center`.
 
     One number as the radius serves all entries. With no radius the entries are exact.

@@ -1,6 +1,5 @@
 """The zonotope <c, G> = {c + Gξ : |ξ|∞ <= 1}."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.linear_algebra import matmul
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision
 from zonojax.maths.numerics.pytrees import namespace, on_host
+from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import absolute, divide, norm
 from zonojax.maths.numerics.user_arrays import as_real
@@ -29,7 +29,7 @@ def _not_excluded(
     return ~(bounds.lower > 1)
 
 
-class Zonotope(eqx.Module):
+class Zonotope(Record):
     """The set {center + generators @ ξ : |ξ|∞ <= 1}, as a JAX pytree.
 
     `generators` has one generator a column, and may have none. Lists and NumPy arrays stay NumPy
