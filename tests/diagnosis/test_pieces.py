@@ -39,6 +39,21 @@ def test_halving_loses_no_point_and_leaves_no_place_free(seed, truth):
         assert step in boxes.states.center[holding(boxes, truth), 0]
 
 
+def test_the_first_box_holds_the_initial_set_before_its_rounding():
+    plant = zj.nonlinear_plant(
+        rates=lambda x, u: -x,
+        outputs=lambda x, u: x,
+        sample_time=1,
+        initial_set=box([0], [0.1]),
+        disturbance=0,
+        noise=1,
+    )
+    bank = in_precision(zj.Bank(zj.Problem.of(plant), zj.Method()), "float32")
+    with jax.enable_x64(False):
+        hull = bank.init(np.float32(0.1)).boxes.hull
+    assert 0 < abs(hull.center.item() - 0.1) <= hull.spread.item() < 1e-7
+
+
 def test_one_piece_that_has_broken_down_leaves_no_hull():
     boxes = Boxes.of(zj.Interval(jnp.zeros(4), jnp.ones(4)), 1)
     centers = boxes.states.center.at[1, 0].set(jnp.nan).at[2, 1].set(5)

@@ -176,6 +176,35 @@ def test_a_plant_that_diverges_is_not_blamed_on_the_sets():
     assert "BLIND in 2 of 2 trials, from step 1: the simulated plant itself diverged" in line
 
 
+def test_a_root_of_a_negative_level_is_named():
+    def lines(root):
+        bounds = {"disturbance": 1e-3, "noise": 1e-3, "initial_set": box([0.01], [1])}
+        plant = zj.nonlinear_plant(
+            next=lambda x, u: x + u - root(x) / 2, outputs=lambda x, u: x, inputs=box([1]), **bounds
+        )
+        return blind_lines(run(zj.Study(plant, MODES, inputs=[0], trials=2, methods=["kalman"])))
+
+    assert "sqrt(max(x, 0))" in lines(jnp.sqrt)[0]
+    assert not lines(lambda x: jnp.sqrt(jnp.maximum(x, 0)))
+
+
+def test_a_kalman_filter_that_rounding_blinds_is_told_of_float64():
+    plant = zj.Plant(1, 0.01, 1, disturbance=1e-3, noise=1e-3, initial_set=box([0.1], [3e5]))
+    study = zj.Study(plant, MODES, inputs=[1], steps=30, trials=2, methods=["kalman"])
+    (line,) = blind_lines(run(study, precision="float32"))
+    assert "Use float64" in line and "`kalman`" not in line
+    assert run(study, precision="float64").rate("kalman") == 1
+
+
+@pytest.mark.parametrize(("period", "is_named"), [(10, False), (11, True)])
+def test_a_sensor_that_is_never_tested_is_named(period, is_named):
+    bounds = {"disturbance": 0.01, "noise": 0.01, "initial_set": 0.1}
+    plant = zj.Plant(0.9, 1, [[1], [2]], read_every=[1, period], **bounds)
+    study = zj.Study(plant, MODES, inputs=[1], steps=10, methods=["kalman"])
+    remarks = " ".join(prepared(study, {}).remarks["kalman"])
+    assert ("output 2 is never tested" in remarks) == is_named and "output 1" not in remarks
+
+
 @pytest.mark.slow
 def test_bounds_that_never_narrow_are_told_from_those_that_do():
     """A gain of 0 leaves the initial set to the plant's own decay."""

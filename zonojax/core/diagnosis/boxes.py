@@ -32,6 +32,8 @@ def first_boxes(estimate: Zonotope, first: Instant) -> Boxes | None:
     if maps is None or maps.sample_time is None:
         return None
     hull = box_around(lax.stop_gradient(estimate))
+    # The initial set was rounded to this precision.
+    hull = Interval(hull.center, hull.spread + epsilon(hull.center) * hull.magnitude)
     return Boxes.of(hull, 0 if tolerances is None else tolerances.count)
 
 

@@ -215,11 +215,25 @@ def _tolerance_remarks(method: Method, problem: Problem) -> Iterator[str]:
         yield "the tolerances are taken as free to change; only a window uses that they stay put."
 
 
+def _reading_remarks(study: Study, cells: list[int]) -> Iterator[str]:
+    """Step 0 is not tested, so a slow sensor may never be."""
+    for cell in cells:
+        problem = study.scenarios[cell].problem
+        if problem.models.has_gaps:
+            for output, period in enumerate(study.plant_at(cell).read_every or (), 1):
+                if period > problem.steps:
+                    yield (
+                        f"output {output} is never tested, since its read_every is more than the "
+                        "study's steps. Use more steps."
+                    )
+
+
 def promise_remarks(name: str, groups: Groups, study: Study) -> list[str]:
     """What the method promises elsewhere, and cannot in this study."""
     remarks = list(_lookahead_remarks(name, groups, study))
     for cells in groups.cells:
         remarks += _rest_remarks(groups.methods[cells[0]], study.scenarios[cells[0]].problem)
+        remarks += _reading_remarks(study, cells)
         remarks += _risk_remarks(name, groups, study, cells)
         remarks += _tolerance_remarks(groups.methods[cells[0]], study.scenarios[cells[0]].problem)
         remarks += _limit_remarks(groups.methods[cells[0]], study, cells)

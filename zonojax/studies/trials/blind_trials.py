@@ -53,7 +53,10 @@ def modes_in(bits: int, names: Sequence[str]) -> list[str]:
 def sentences(cause: int, bits: int, names: Sequence[str], mend: str) -> str:
     """What happened to which modes, what follows from that, and what to try."""
     if cause == Cause.DIVERGED:
-        return "the simulated plant itself diverged. Use fewer steps, or stabilise it."
+        return (
+            "the simulated plant itself diverged, or its equations gave no number. Use fewer "
+            "steps, stabilise it, or guard a root as in sqrt(max(x, 0))."
+        )
     modes = modes_in(bits, names)
     if cause == Cause.BROKE_DOWN:
         result = "so nothing more could be ruled out"

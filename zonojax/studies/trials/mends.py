@@ -7,8 +7,10 @@ from zonojax.core.diagnosis.blindness import mend_for
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.diagnosis.window import WindowTest
+from zonojax.core.gains.base import KalmanGain
 from zonojax.core.gains.steady_state import enough_generators
 from zonojax.core.systems.model import Model
+from zonojax.studies.trials.batches import precision_of
 from zonojax.studies.trials.study import Study
 
 
@@ -30,7 +32,13 @@ def mend_at(study: Study, cell: int, method: Method) -> str:
         return "Narrow the tolerances" + ("." if has_window else ", or use `window`.")
     if any(np.any(own.spread) for own in (models.A, models.C, models.sensor_gain)):
         return "Narrow the model's intervals or, if they hold constants, set steady = true."
-    return "Use fewer steps, or float64." if has_window else "Use `kalman` or `window`."
+    if not (has_window or isinstance(getattr(method.observer, "gain", None), KalmanGain)):
+        return "Use `kalman` or `window`."
+    if precision_of(study) == "float32":
+        return "Use float64, or write the plant about an operating point."
+    if any(study.plant_at(cell).input_delay or ()):
+        return "Narrow the initial set or earlier_inputs, or use more steps."
+    return "Narrow the initial set, or measure more of the plant."
 
 
 def _has_few_generators(problem: Problem, method: Method) -> bool:
