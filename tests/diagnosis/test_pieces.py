@@ -151,6 +151,15 @@ def radii_with_and_without_boxes(plant, inputs, outputs):
     return [jax.lax.scan(step, own, outputs[1:])[1] for own in (first, first._replace(boxes=None))]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_users_compile")
+def test_a_narrow_box_does_not_cut_a_window_s_chain_of_equations():
+    """No sensor reads the tank that this pump fills, so only many steps together show its loss."""
+    modes = [zj.Mode("healthy"), zj.Mode("pump", actuator_gain=zj.Interval([1, 0.95], [0, 0.005]))]
+    study = zj.load_study("nonlinear-tanks").replace(modes=modes, methods=["window"])
+    assert zj.run(study, trials=30, progress=False).rate("window") == 1
+
+
 def test_a_box_that_wraps_takes_nothing_from_the_zonotope():
     plant = zj.nonlinear_plant(
         rates=lambda x, u: jnp.stack([x[1], -9 * jnp.sin(x[0])]),

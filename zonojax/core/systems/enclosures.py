@@ -24,6 +24,10 @@ from zonojax.maths.sets.zonotope import Zonotope
 AnySet = Zonotope | Factored
 # A row of a zonotope says how it moves with the others, which is worth this much width.
 _MUCH_WIDER = 2
+# If its own error is within this share of the box, it is an equation that a window can use. It
+# then stays until it is far wider.
+_SMALL_ERROR = 0.5
+_FAR_WIDER = 30
 
 
 class Line(NamedTuple):
@@ -122,11 +126,12 @@ def passage_from(
     return box_through_a_sample(maps, start, others, drive, pace_radius)
 
 
-def _no_wider_than(end: Interval, line: Line, over: Zonotope) -> Line:
+def _no_wider_than(end: Interval, line: Line, error: Float[Array, " n"], over: Zonotope) -> Line:
     """The box takes the place of each row that has broken down, or is much wider than it."""
     radius = jnp.abs(line.matrix @ over.generators).sum(axis=1)
     radius += jnp.abs(line.columns).sum(axis=1) + line.box + 0 * line.center
-    boxed = settled(~(radius <= _MUCH_WIDER * end.spread) & jnp.isfinite(end.magnitude))
+    widest = jnp.where(error <= _SMALL_ERROR * end.spread, _FAR_WIDER, _MUCH_WIDER) * end.spread
+    boxed = settled(~(radius <= widest) & jnp.isfinite(end.magnitude))
     return _with_rows_of(end, boxed, line)
 
 
@@ -155,4 +160,5 @@ def state_line(
     line = _line(maps, Enclosure(*reached[:4], box, *ends), over, states)
     if passage is None:
         return line
-    return _no_wider_than(take(passage.end, slice(len(over.center))), line, over)
+    error = jnp.abs(reached.remainder).sum(axis=1) + box
+    return _no_wider_than(take(passage.end, slice(len(over.center))), line, error, over)
