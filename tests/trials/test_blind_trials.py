@@ -312,12 +312,17 @@ def test_a_domain_mends_a_breakdown():
 
 @pytest.mark.slow
 def test_sets_that_fill_their_domain_or_stay_finite():
-    results = run(chaotic(lambda x: jnp.sin(1e4 * x) / 2, domain=([-0.8, 0], [1.2, 1])))
+    def nearly_zero(x):
+        """Its enclosure is ±0.5. A term that reached those bounds would let the fault show."""
+        return (jnp.sin(1e4 * x) - jnp.sin(1e4 * x + 1e-3)) / 4
+
+    results = run(chaotic(nearly_zero, domain=([-0.8, 0], [1.2, 1])))
     (line,) = blind_lines(results)
     assert "BLIND in 8 of 8" in line and "the set of healthy filled the domain" in line
 
+    # The bounds grow downwards only, which is where a weak actuator takes the output.
     plant = zj.nonlinear_plant(
-        next=lambda x, u: [0.5 * x[0] + jnp.abs(x[1]) + u[0], -1.3 * x[1]],
+        next=lambda x, u: [0.5 * x[0] - jnp.abs(x[1]) + u[0], -1.3 * x[1]],
         outputs=lambda x, u: x[0],
         initial_set=box([0.01, 0.001], [0.2, 0]),
         initial_state=[0.2, 0],
