@@ -116,15 +116,17 @@ def test_wide_bounds_are_named_whatever_the_log_did_before():
     speeds[101] = 15 / np.e - 5
     study = zj.Study(sticking_motor(10))
     ((first, last),) = zj.diagnose(
-        study, inputs=inputs, outputs=speeds + 2 * (rows >= 200)
+        study, inputs=inputs, outputs=speeds + 0.5 * (rows >= 200)
     ).unwatched
     assert 100 < first < 140 and last == 299
+    # The box keeps the bounds near ±0.8, so a larger bias still shows.
+    assert zj.diagnose(study, inputs=inputs, outputs=speeds + 2 * (rows >= 200)).alarm_row == 200
 
-    lasting = zj.diagnose(study, inputs=inputs, outputs=speeds + 2 * (rows >= 60))
+    lasting = zj.diagnose(study, inputs=inputs, outputs=speeds + 0.5 * (rows >= 60))
     assert [event.kind for event in lasting.events] == ["fault"] and lasting.unwatched[-1][1] == 299
 
     for row, value in (0, np.nan), (20, -9999):
-        outputs = np.where(rows == row, value, 1.0 * (rows >= 200))
+        outputs = np.where(rows == row, value, 0.5 * (rows >= 200))
         found = zj.diagnose(zj.Study(sticking_motor(0)), inputs=0 * inputs, outputs=outputs)
         assert found.unwatched[0][0] == 1 and found.unwatched[-1][1] == 299
         assert sum(last + 1 - first for first, last in found.unwatched) > 295
