@@ -218,14 +218,15 @@ def _tolerance_remarks(method: Method, problem: Problem) -> Iterator[str]:
 def _reading_remarks(study: Study, cells: list[int]) -> Iterator[str]:
     """Step 0 is not tested, so a slow sensor may never be."""
     for cell in cells:
-        problem = study.scenarios[cell].problem
-        if problem.models.has_gaps:
-            for output, period in enumerate(study.plant_at(cell).read_every or (), 1):
-                if period > problem.steps:
-                    yield (
-                        f"output {output} is never tested, since its read_every is more than the "
-                        "study's steps. Use more steps."
-                    )
+        scenario = study.scenarios[cell]
+        signals = scenario.truth.signals
+        if signals is None or signals.read_every is None:
+            continue
+        for index in np.flatnonzero(signals.read_every > scenario.problem.steps):
+            yield (
+                f"output {index + 1} is never tested, since its read_every is more than the "
+                "study's steps. Use more steps."
+            )
 
 
 def promise_remarks(name: str, groups: Groups, study: Study) -> list[str]:
