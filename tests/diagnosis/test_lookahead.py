@@ -142,12 +142,14 @@ def test_looking_ahead_isolates_what_the_one_step_rule_cannot(precision):
     assert "For default: the inputs are chosen at each step by looking ahead" in str(results)
 
 
+# Four wheels for three axes. Every corner of their box leaves some axis at rest.
+WHEELS = np.array([[1, 0, -1, 0], [0, 1, 0, -1], [0.7] * 4]) / [[20], [28], [16]]
+
+
 def satellite(**course):
-    """Four wheels for three axes. Every corner of their box leaves some axis at rest."""
-    wheels = np.array([[1, 0, -1, 0], [0, 1, 0, -1], [0.7] * 4]) / [[20], [28], [16]]
     plant = zj.Plant(
         np.eye(6) + 0.5 * np.eye(6, k=3),
-        np.vstack([0 * wheels, wheels]),
+        np.vstack([0 * WHEELS, WHEELS]),
         np.eye(3, 6),
         disturbance=box([0] * 3 + [1e-4] * 3),
         noise=2e-3,
@@ -171,6 +173,26 @@ def test_until_the_alarm_every_fault_gets_its_input(onset, course):
     results = zj.run(study, progress=False)
     assert_sound(results)
     assert min(results.rate("window", name) for name in study.injected) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_with_profiles_probing_keeps_every_fault_in_view_after_the_alarm(precision):
+    """The corner that best parts a wheel's mode from a sensor's hides the sensor's fault."""
+    plant = zj.nonlinear_plant(
+        next=lambda x, u: 0.8 * x - 0.1 * x**3 + WHEELS @ u,
+        outputs=lambda x, u: x,
+        disturbance=box([1e-3] * 3),
+        noise=box([3e-3] * 3),
+        initial_set=box([4e-3] * 3),
+        inputs=box([1] * 4),
+    )
+    modes = satellite(profile=zj.Profile(ramp=20))[1]
+    study = zj.Study(plant, modes, steps=30, trials=10, methods=["probing"])
+    assert study.scenarios[0].problem.lookahead is None
+    results = zj.run(study, precision=precision, progress=False)
+    assert_sound(results)
+    assert min(results.rate("probing", name) for name in study.injected) >= 0.9
 
 
 @pytest.mark.slow

@@ -42,6 +42,7 @@ class Situation(NamedTuple):
         broken, alarm_step, active: as in the `BankState`.
         own_models: with a late onset, the modes' own models. Until the alarm, the instants have
             models that hold the healthy mode too.
+        seeks_onset: false while a monitor still tells apart the modes that held from its start.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -63,6 +64,7 @@ class Situation(NamedTuple):
     alarm_step: Int[Array, ""] | int = NO_ALARM
     active: Bool[Array, ""] | bool = True
     own_models: Model | None = None
+    seeks_onset: Bool[Array, ""] | bool = True
 
     @property
     def steering(self) -> ControlStep | None:
@@ -241,15 +243,22 @@ def distances_ahead(
     alive = situation.alive
     states = situation.estimates.center
     models = situation.own_models or situation.instants.model
-    if not lookahead.awaits_fault:
+    problem = situation.problem
+    if not problem.awaits_fault:
         return lookahead.distances(models, states, alive, tried)
-    # Only an alarm can come first. So each fault is taken to begin now, in the healthy state.
-    is_waiting = (situation.alarm_step == NO_ALARM) & alive[0]
-    if situation.modes is not None:  # Then only a mode's second observer awaits its fault.
-        is_waiting &= (alive & (situation.modes != np.arange(len(alive)))).any()
-    states = jnp.where(is_waiting, states[0], states)
-    distances = lookahead.distances(models, states, alive, tried, is_waiting)
-    first = np.triu_indices(len(alive), 1)[0]
+    # A mode that holds the healthy one is only excluded once another mode's fault shows.
+    # So while one is left, each fault is taken to begin now, in one state.
+    is_waiting = (situation.alarm_step == NO_ALARM) & alive[0] & situation.seeks_onset
+    has_profile = np.array([name in problem.with_profile for name in problem.names])
+    begins_now = is_waiting | (alive & has_profile).any()
+    states = jnp.where(begins_now, states[alive.argmax()], states)
+    distances = lookahead.distances(models, states, alive, tried, begins_now)
+    first, second = np.triu_indices(len(alive), 1)
+    from_healthy = jnp.vstack([jnp.full(len(tried), jnp.inf), distances[first == 0]])
+    for true, rival in (first, second), (second, first):
+        shown = jnp.where(has_profile[rival, None], from_healthy[true], jnp.inf)
+        distances = jnp.minimum(distances, shown)
+    # Only an alarm can come first.
     return jnp.where(is_waiting & (first > 0)[:, None], jnp.inf, distances)
 
 

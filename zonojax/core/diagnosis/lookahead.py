@@ -91,11 +91,9 @@ class Lookahead(eqx.Module):
     L: Float[Array, "n outputs"]
     C: Float[Array, "outputs n"]
     whitening: Float[Array, "outputs outputs"]
-    # Whether a fault may begin late or grow, so that its mode holds the healthy one at first.
-    awaits_fault: bool = eqx.field(default=False, static=True)
 
     @classmethod
-    def of(cls, healthy: Model, steps: int, awaits_fault: bool = False) -> "Lookahead":
+    def of(cls, healthy: Model, steps: int) -> "Lookahead":
         """The look over so many steps."""
         plant = Nominal.of(healthy)
         states, outputs = plant.scales()
@@ -104,7 +102,7 @@ class Lookahead(eqx.Module):
         gain = kalman_step(A, C, E, F, P)[0] / outputs
         weights = whitening(UNIFORM_VARIANCE * (C @ P @ C.T + F @ F.T)) / outputs
         arrays: list[Any] = [np.array(steps, np.int32), A, gain, outputs[:, None] * C, weights]
-        return cls(*arrays, awaits_fault=awaits_fault)  # type: ignore[misc]
+        return cls(*arrays)
 
     def distances(
         self,

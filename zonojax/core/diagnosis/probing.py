@@ -81,11 +81,6 @@ def _whitening(plant: Nominal, steps: int) -> np.ndarray:
     return whitening(covariance) / np.tile(outputs, steps)
 
 
-def _awaits_fault(problem: Problem) -> bool:
-    own = problem.lookahead
-    return problem.covers is not None or (own is not None and own.awaits_fault)
-
-
 def _squared_miss(estimate: Zonotope, now: Instant, input: Array) -> Float[Array, ""]:
     """How far y(k) is from the set's centre, in each output's own standard deviations."""
     model, gain = now.model, now.model.sensor_gain
@@ -145,7 +140,7 @@ class Probing(AbstractInputRule):
         needed = max(steps, steps_needed(problem)) if follows_plant else steps
         ahead = None
         if has_equations or needed > steps:
-            ahead = Lookahead.of(models[0], needed, _awaits_fault(problem))
+            ahead = Lookahead.of(models[0], needed)
         steps += problem.models.lag
         weights, parts = _whitening(Nominal.of(models[0]), steps), []
         for model in models:

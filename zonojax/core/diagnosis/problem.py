@@ -63,6 +63,7 @@ class Problem(Record):
             disturbance and noise at three of them. Kalman filters take these for the bounds.
         lookahead: how the default inputs look ahead, where none are given and one step is too short
             to see their effect. It is None otherwise, and for traced numbers.
+        with_profile: the names of the modes that have a profile.
 
     Examples:
         >>> plant = zj.Plant(0.9, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
@@ -87,6 +88,7 @@ class Problem(Record):
     truth: Truth | NoTruth | None = None
     three_sigmas: tuple[Float[Array, "modes n _"], Float[Array, "modes outputs _"]] | None = None
     lookahead: Lookahead | None = None
+    with_profile: tuple[str, ...] = eqx.field(default=(), static=True)
 
     @classmethod
     def of(
@@ -182,10 +184,10 @@ class Problem(Record):
             loop,
             noise_bounds=_noise_bounds(plant, watched, both, covers is not None),
             operating_input=None if plant.equations is None else plant.operating_input,
+            with_profile=tuple(mode.name for mode in watched if mode.profile),
         )
         if given_inputs is None and (needed := steps_needed(problem)) > 1:
-            awaits_fault = covers is not None or any(mode.profile for mode in watched)
-            lookahead = Lookahead.of(problem.model(0), needed, awaits_fault)
+            lookahead = Lookahead.of(problem.model(0), needed)
             problem = dataclasses.replace(problem, lookahead=lookahead)
         if simulated:
             return _ready_to_simulate(problem, plant, watched)
@@ -193,6 +195,11 @@ class Problem(Record):
         unknown = NoTruth("make this problem with Problem.of and simulated=True.")
         needs_truth = (covers and plant.sampling) or own.channels
         return dataclasses.replace(problem, truth=unknown) if needs_truth else problem
+
+    @property
+    def awaits_fault(self) -> bool:
+        """Whether a fault may begin late or grow, so that its mode holds the healthy one."""
+        return self.covers is not None or bool(self.with_profile)
 
     def model(self, mode: int) -> Model:
         """The model of one mode."""

@@ -42,7 +42,8 @@ class _AmongCounted(InputWrapper):
         # Once the first mode alone explains the past, a fault can still begin.
         searches = ~has_alarm & (left.sum() == 1)
         counted = jnp.where(searches, takes_over | (observers == 0), counted)
-        return super().__call__(situation._replace(alive=situation.alive & counted))
+        alive = situation.alive & counted
+        return super().__call__(situation._replace(alive=alive, seeks_onset=searches))
 
 
 def takeover_bank(problem: Problem, method: Method) -> Bank:
