@@ -30,6 +30,7 @@ LIMITS = {
     "stacked outputs of a window": 1_000,
     "numbers in one trial's sets": 20_000_000,
     "numbers in a proof of the limits": 2_000_000_000,
+    "numbers in a batch of tuning": 1_000_000_000,
     "numbers in a study's tables": 100_000_000,
     "bytes in a study, design or matrix file": 64_000_000,
 }

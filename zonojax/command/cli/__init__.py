@@ -13,6 +13,11 @@ from zonojax.command.cli.commands import parser
 from zonojax.command.cli.process import Terminated, configure
 from zonojax.errors import InputError, RunError
 
+_RESUMES = {
+    "run": " The same command resumes the run.",
+    "tune": " The same command resumes the tuning.",
+}
+
 
 def execute(argv: Sequence[str] | None = None, prepare: Callable[[], None] = lambda: None) -> int:
     """Carry out a command line, and return its exit code. One that needs JAX calls `prepare`."""
@@ -33,7 +38,7 @@ def execute(argv: Sequence[str] | None = None, prepare: Callable[[], None] = lam
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt as interruption:
-            resumes = " The same command resumes the run." if arguments.command == "run" else ""
+            resumes = _RESUMES.get(arguments.command, "")
             print(f"\nInterrupted.{resumes}", file=sys.stderr)
             return 143 if isinstance(interruption, Terminated) else 130
 

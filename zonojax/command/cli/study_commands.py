@@ -62,10 +62,11 @@ def _replay(arguments: Arguments) -> None:
 
 
 def _tune(arguments: Arguments) -> None:
-    tuned = zj.tune(**given(arguments))
+    with unwinding_on_sigterm():
+        tuned = zj.tune(**given(arguments))
     print(f"{tuned}\n\nRun it with: zonojax run {arguments.study} --methods tuned:{arguments.out}")
     path = arguments.out.with_name(f"{arguments.out.stem}-loss.png")
-    save_figure(zj.plot.loss(tuned.losses), path)
+    save_figure(zj.plot.loss(tuned.losses, tuned.held_out), path)
 
 
 def declare(command: Callable[..., Callable]) -> None:
@@ -108,7 +109,7 @@ def declare(command: Callable[..., Callable]) -> None:
     flag(
         "--parts a,b",
         "what to tune: inputs, gain (constant), gains (one for each step) or directions "
-        "(along which the outputs are tested); default: inputs,directions",
+        "(along which the outputs are tested); default: inputs,directions, or for equations inputs",
     )
     flag(
         "--aim",
@@ -124,4 +125,6 @@ def declare(command: Callable[..., Callable]) -> None:
     flag("--directions N", "the number of test directions for each mode; default: 128")
     flag("--starts N", "the number of starting points; default: 2")
     flag("--iterations N", "the number of gradient steps; default: 200, or 1000 with gains")
+    flag("--batch-size N", "the trials in each gradient step; default: by the study's size")
+    flag("--checkpoint FILE", "a file that keeps the progress, to go on with more --iterations")
     flag("--trials N", "as for `run`, in the final comparison on new trials")

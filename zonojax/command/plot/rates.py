@@ -14,6 +14,7 @@ from zonojax.command.plot.figures import (
     shade,
     with_legend,
 )
+from zonojax.studies.design.training import HeldOut
 from zonojax.studies.trials.intervals import wilson_interval
 from zonojax.studies.trials.results import Results
 
@@ -180,14 +181,15 @@ def delays(results: Results) -> Figure:
     return with_legend(figure)
 
 
-def loss(losses: Float[np.ndarray, "iterations starts"]) -> Figure:
-    """Each start's loss during tuning, with its running mean.
+def loss(losses: Float[np.ndarray, "iterations starts"], held_out: HeldOut | None = None) -> Figure:
+    """Each start's loss during tuning, with its running mean, and any `held_out` rate of success.
 
     Examples:
         >>> losses = np.linspace([1.0, 0.9], [0.2, 0.3], 50)  # In place of zj.tune(study).losses.
         >>> zj.plot.loss(losses).savefig("loss.pdf")
     """
-    figure, ((ax,),) = panels(1, 1, 5.0, 3.0)
+    figure, (axes,) = panels(1, 1, 5.0, 3.0) if held_out is None else panels(1, 2, 3.5, 3.0)
+    ax = axes[0]
     span = max(1, len(losses) // 12)
     for start, values in enumerate(np.transpose(losses)):
         ax.plot(values, alpha=0.2, linewidth=0.6, **line_style(start))
@@ -195,4 +197,8 @@ def loss(losses: Float[np.ndarray, "iterations starts"]) -> Figure:
         middles = np.arange(len(means)) + (span - 1) / 2
         ax.plot(middles, means, label=f"start {start + 1}", **line_style(start))
     ax.set(xlabel="iteration", ylabel="loss on the batch")
+    if held_out is not None:
+        for start, rates in enumerate(held_out.rates.T):
+            axes[1].plot(held_out.iterations, rates, marker="o", **line_style(start))
+        axes[1].set(xlabel="iteration", ylabel="success on held-out trials")
     return with_legend(figure)

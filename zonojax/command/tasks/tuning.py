@@ -1,33 +1,50 @@
 """Tuning a method for a study, and testing the result on fresh trials."""
 
-import dataclasses
-from collections.abc import Sequence
+import functools
+import warnings
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import PyTree
 
 from zonojax.command.files.study_file import load_study
 from zonojax.command.tasks.preparing import study_and_batches
-from zonojax.command.tasks.progress import bar, say, warn_of_unseen_gpu
+from zonojax.command.tasks.progress import say, warn_of_unseen_gpu
 from zonojax.command.tasks.running import run
+from zonojax.command.tasks.training import Session
+from zonojax.command.tasks.tuned import Tuned
+from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
+from zonojax.maths.numerics.precision import in_precision
 from zonojax.maths.runtime.devices import describe_devices
-from zonojax.records import Record
+from zonojax.maths.runtime.identity import has_users_code
 from zonojax.size_limits import whole_number
-from zonojax.studies.design.aims import aim_named
+from zonojax.studies.design.aims import Aim, aim_named
 from zonojax.studies.design.choosing import best_by_losses, best_by_trials
+from zonojax.studies.design.family import Family, checked_parameters
 from zonojax.studies.design.rollout import Loss, tuned_scenarios
-from zonojax.studies.design.starts import Design, checked_parts, starting_designs
-from zonojax.studies.design.tuning import Descents, feasible, perturbed, prepare_descent
+from zonojax.studies.design.screening import chosen_starts
+from zonojax.studies.design.starts import Design, blank_design, checked_parts
+from zonojax.studies.design.stepper import FOR_CHOOSING, Stepper
+from zonojax.studies.design.tunable import (
+    Tunable,
+    array_names,
+    has_directions,
+    has_exact_window,
+    join,
+    split,
+)
+from zonojax.studies.design.tuning import Recipe, feasible, prepare_descent
 from zonojax.studies.methods.design_files import save_design, shortened
 from zonojax.studies.parsing.writing import refuse_to_overwrite
+from zonojax.studies.trials.batches import precision_of
 from zonojax.studies.trials.cell_table import structure_of
 from zonojax.studies.trials.engine import Engine
-from zonojax.studies.trials.results import Results
 from zonojax.studies.trials.study import Study
 
 if TYPE_CHECKING:
@@ -37,62 +54,95 @@ _BASELINE = "kalman"
 # Flips a seed's bits to one whose trials choose among designs, and are never reported.
 _HELD_OUT_SEED = 0x9E3779B97F4A7C15
 _HELD_OUT_TRIALS = (1_000, 50_000)
+_FEWEST_HELD_OUT_TRIALS = 200
+_HELD_OUT_BATCHES = (8, 40)
 
 
-@dataclasses.dataclass(repr=False)
-class Tuned(Record):
-    """A tuned method, and how it does. Print it for the comparison.
-
-    Attributes:
-        method: the best result, or the best start if no result clearly beats it.
-        losses: each start's loss at each iteration.
-        results: the method's results on fresh trials.
-        start: the method that it was tuned from.
-        comparison: the results of `kalman`, or in a closed loop `probing`, and of `start` and
-            `tuned` on those trials.
-        skipped: the number of steps, of all starts, whose gradient was not finite.
-
-    It unpacks into its first three attributes.
-    """
-
-    _fields = ("method", "losses", "results")
-
-    method: Method
-    losses: Float[np.ndarray, "iterations starts"]
-    results: Results
-    start: Method
-    comparison: Results
-    skipped: int = 0
-
-    def __repr__(self) -> str:
-        lines = [f"On new trials, with the method before tuning as `start`:\n{self.comparison}"]
-        if self.start is self.method:
-            lines.append("Gradient descent found nothing clearly better, so the start is kept.")
-        if self.skipped:
-            steps = f"{self.skipped:,} of {self.losses.size:,} steps"
-            lines.append(f"{steps} were skipped, because their gradient was not finite.")
-        return "\n\n".join(lines)
-
-
-def _held_out(study: Study) -> Study:
+def _held_out(study: Study, tuned_on: int) -> Study:
+    """The trials that choose the result. They need not outnumber those that it was `tuned_on`."""
     each = len(study.cells) * len(study.injected)
-    least, most = (-(-total // each) for total in _HELD_OUT_TRIALS)
-    return study.replace(
-        seed=study.seed ^ _HELD_OUT_SEED, trials=min(max(study.trials, least), most)
-    )
+    total = int(np.clip(study.trials * each, *_HELD_OUT_TRIALS))
+    total = min(total, max(tuned_on, _FEWEST_HELD_OUT_TRIALS))
+    return study.replace(seed=study.seed ^ _HELD_OUT_SEED, trials=-(-total // each))
 
 
-def _compile_meanwhile(study: Study, method: Method | str, pool: ThreadPoolExecutor) -> None:
-    Engine(*study_and_batches(study, {"methods": {"ahead": method}})).compile(pool)
+def _compile(
+    study: Study,
+    stepper: Stepper,
+    blank: Tunable,
+    baselines: list[str],
+    finished: Method,
+    pool: ThreadPoolExecutor,
+) -> None:
+    """Compile the descent, and meanwhile the comparison. Surveys of directions need neither."""
+    is_surveyed = has_directions(blank.method) and not has_users_code([blank, study.scenarios[0]])
+    if is_surveyed:
+        stepper.compile(blank, pool)
+    methods = {name: name for name in baselines} | {"tuned": finished}
+    Engine(*study_and_batches(study, {"methods": methods})).compile(pool)
+    if not is_surveyed:
+        stepper.compile(blank)
 
 
-def _as_design(method: Method, parts: Sequence[str], paired: bool) -> Method:
+def _finished(method: Method, parts: Sequence[str] | None, paired: bool) -> Method:
+    """A design as it is stored, or a user's method as it is."""
+    if parts is None:
+        return method
     design = shortened(Design.of(method))._replace(paired=paired)
     return (design if "directions" in parts else design._replace(directions=None)).method()
 
 
+def _check_files(out: Path | None, checkpoint: Path | None) -> None:
+    if out is not None:
+        refuse_to_overwrite(out)
+    if checkpoint is not None and not checkpoint.exists():
+        refuse_to_overwrite(checkpoint)
+    if out is not None and checkpoint is not None and out.resolve() == checkpoint.resolve():
+        raise InputError("out and checkpoint are the same file. Give two names.")
+
+
+def _checked_study(study: Study) -> Study:
+    study = study_and_batches(study, {"methods": [_BASELINE]})[0]
+    if len(set(map(structure_of, tuned_scenarios(study)))) > 1:
+        raise InputError(
+            "tune makes one design, so the grid's cells must not differ in steps, max_generators "
+            "or other sizes. Give such an axis one value."
+        )
+    return study
+
+
+def _with_cost(aim: Aim, cost_weight: float, study: Study) -> Aim:
+    if not 0 <= cost_weight < np.inf:
+        raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
+    if not cost_weight:
+        return aim
+    operating_input = tuple(study.plant_at(0).operating_input)
+    return aim._replace(cost_weight=cost_weight, operating_input=operating_input)
+
+
+def _baselines(study: Study, start: Method) -> list[str]:
+    """The plain alternatives, on the study's own inputs. The second has the start's own test."""
+    problem = study.scenarios[0].problem
+    if problem.loop is not None and problem.given_inputs is None and problem.input_set is not None:
+        return ["probing"]
+    return [_BASELINE, "window"] if has_exact_window(start) else [_BASELINE]
+
+
+def _best(
+    study: Study, session: Session, recipe: Recipe, tried: list[Tunable], methods: list[Method]
+) -> int:
+    """The index among those `tried`, which are some starts and then each descent's result."""
+    stepper, starts = session.stepper, len(tried) - len(session.starts)
+    if recipe.loss is None and stepper.descent.family is None:
+        labelled = {str(index): one for index, one in enumerate(methods)}
+        held_out = _held_out(study, recipe.iterations * stepper.batch_size)
+        return best_by_trials(run(held_out, methods=labelled, progress=False), recipe.aim, starts)
+    batches = FOR_CHOOSING + np.arange(np.clip(recipe.iterations // 5, *_HELD_OUT_BATCHES))
+    return best_by_losses(stepper.losses(tried, batches.tolist()), starts)
+
+
 def tune(
-    study: Study | str | Path,
+    study: Study | str | Path | Callable[[PyTree], Study],
     method: Method | None = None,
     *,
     out: str | Path | None = None,
@@ -105,6 +155,11 @@ def tune(
     cost_weight: float = 0,
     loss: Loss | None = None,
     optimizer: "GradientTransformation | None" = None,
+    batch_size: int | None = None,
+    scale: bool = True,
+    checkpoint: str | Path | None = None,
+    parameters: PyTree = None,
+    bounds: tuple[Any, Any] | None = None,
     progress: bool = True,
     **changes: object,
 ) -> Tuned:
@@ -113,12 +168,13 @@ def tune(
     The result is sound whatever the tuning did: its thresholds come from the model.
 
     Args:
-        study: a bundled name, a TOML file or a `Study`.
+        study: a bundled name, a TOML file or a `Study`. Or a `jax.numpy` function from `parameters`
+            to a `Study`: they are then tuned together with the method.
         method: tune this method's array and float fields, in place of a design.
         out: a new file for the design, which `tuned:FILE` then runs.
         parts: some of "inputs", "gain" (constant), "gains" (a schedule) and "directions". By
-            default the directions, or for detection the gain, and the inputs unless the study
-            gives them.
+            default the inputs, unless the study gives them, and the directions, or for detection
+            the gain. For equations, and for a function, the default is the inputs alone.
         window: the earlier outputs that the test looks at. By default as many as `window` takes,
             or none if gains are tuned.
         directions: the number of test directions for each mode.
@@ -127,10 +183,18 @@ def tune(
         aim: the "rate" of isolation, "early" isolation, or "detection" of the study's faults.
         cost_weight: the rate that one unit of a trial's input energy is worth.
         loss: a function from a `Rollout` to the number to minimise, in place of the aim's.
-        optimizer: an optax optimiser, for parameters scaled to order 1. By default Adam.
+        optimizer: an optax optimiser. By default Adam, with a rate that falls from 0.04.
+        batch_size: the trials in each iteration, rounded up so that all injected modes get as many.
+            By default 64, or more where trials share their sets, or as few as 8 for a large plant.
+        scale: measure each array's steps in a unit that suits it. If false, the optimiser gets
+            the arrays as they are.
+        checkpoint: a file that keeps the progress. The same call goes on from there, also with
+            more `iterations`. With `out`, one is kept beside the design until that is written.
+        parameters: for a function, the argument to start from: floats and arrays, in any pytree.
+        bounds: the (lower, upper) bounds on them, each one number or laid out like `parameters`.
         progress: report progress on standard error.
         **changes: attributes of the `Study` to change, such as `seed`. The descent runs in
-            float32 unless `precision` says otherwise; the design runs in either.
+            float32, but for a function in the study's own precision, unless `precision` is given.
 
     Examples:
         >>> study = zj.load_study("four-tank").replace(steps=3, grid={"f1": [0.2], "f2": [0.2]})
@@ -144,69 +208,105 @@ def tune(
             "give a Method, or out, parts and window for a design, but not both. "
             "Save a method of your own with equinox."
         )
-    for name, value in (("directions", directions), ("starts", starts)):
-        whole_number(value, name, 1)
+    directions, starts = (
+        whole_number(directions, "directions", 1),
+        whole_number(starts, "starts", 1),
+    )
     if iterations is None:
         iterations = 1000 if "gains" in (parts or ()) else 200
     iterations, goal = whole_number(iterations, "iterations", 1), aim_named(aim)
-    if out is not None:
-        refuse_to_overwrite(Path(out))
-    study = load_study(study).replace(stop="alarm" if goal.stops_at_alarm else None)
-    study = study_and_batches(study.replace(**changes), {"methods": [_BASELINE]})[0]
-    if len(set(map(structure_of, tuned_scenarios(study)))) > 1:
-        raise InputError(
-            "tune makes one design, so the grid's cells must not differ in steps, max_generators "
-            "or other sizes. Give such an axis one value."
-        )
-    if not 0 <= cost_weight < np.inf:
-        raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
-    if cost_weight:
-        operating_input = tuple(study.plant_at(0).operating_input)
-        goal = goal._replace(cost_weight=cost_weight, operating_input=operating_input)
-    closed = study.scenarios[0].problem.loop is not None
-    baseline = "probing" if closed and study.plant_at(0).inputs else _BASELINE
-    precision = study.precision or "float32"
-    say(f"Tuning on {describe_devices()}: choosing the starts", progress)
-    warn_of_unseen_gpu(progress)
-    with study.naming_errors(), ThreadPoolExecutor(1) as background:
-        _compile_meanwhile(study, baseline, background)
-        if method is None:
-            parts = checked_parts(study, parts, goal)
-            designs = starting_designs(study, parts, goal, window, directions, starts, precision)
-            firsts = [feasible(study, design.method()) for design in designs]
-        else:
-            firsts = [feasible(study, start) for start in perturbed(method, starts, study.seed)]
+    if batch_size is not None:
+        batch_size = whole_number(batch_size, "batch_size", 1)
+    if not isinstance(scale, bool | np.bool_):
+        raise InputError(f"scale is {scale!r}. Give True or False.")
+    out, checkpoint = (None if name is None else Path(name) for name in (out, checkpoint))
+    _check_files(out, checkpoint)
+    if goal.stops_at_alarm and changes.get("stop") is None:
+        changes["stop"] = "alarm"
 
+    family = None
+    if callable(study):
+        parameters = checked_parameters(parameters)
+        family = Family.of(study, parameters, bounds, changes)
+        first = _checked_study(family.study(parameters))
+    elif parameters is not None or bounds is not None:
+        raise InputError("parameters and bounds need a function from parameters to a Study.")
+    else:
+        first = _checked_study(load_study(study).replace(**changes))
+    precision = first.precision or ("float32" if family is None else precision_of(first))
+    say(f"Tuning on {describe_devices()}: compiling, and choosing the starts", progress)
+    warn_of_unseen_gpu(progress)
+
+    with first.naming_errors(), ThreadPoolExecutor(1) as background:
+        design = None
+        if method is None:
+            parts = checked_parts(first, parts, goal, family is not None)
+            design = blank_design(first, parts, window, directions)
+            method = design.method()
         # No one gain sees every fault best, so for detection the Kalman filter is kept beside it.
         paired = goal.stops_at_alarm and not {"gain", "gains"}.isdisjoint(parts or ())
-
-        def finished(tuned: Method) -> Method:
-            return tuned if parts is None else _as_design(tuned, parts, paired)
-
-        _compile_meanwhile(study, finished(firsts[0]), background)
-        descent = prepare_descent(
-            study, firsts[0], loss or goal.loss, optimizer, iterations, precision, paired
+        goal = _with_cost(goal, cost_weight, first)
+        recipe = Recipe(
+            iterations, precision, goal, loss, optimizer, batch_size, bool(scale), paired
         )
-        descents = Descents(descent, firsts, precision)
-        with bar(iterations, "iterations", progress) as meter:
+        blank = in_precision(join(*split(Tunable(method, parameters))), "float64")
+        tunes_inputs = isinstance(method.input_rule, InputSequence)
+        if family and tunes_inputs and family.moves_input_set(parameters, first.scenarios[0]):
+            raise InputError(
+                "the input set depends on the parameters, so a sequence of inputs cannot be kept "
+                "in it. Give the study its inputs, or a method with another input rule."
+            )
+        stepper = Stepper(prepare_descent(first, blank, recipe, family), precision)
+        baselines = _baselines(first, method)
+        _compile(
+            first, stepper, blank, baselines, _finished(blank.method, parts, paired), background
+        )
+        session = Session(stepper, blank, recipe, starts, checkpoint, out)
+        session.begin(functools.partial(chosen_starts, first, blank, design, recipe, starts))
+        session.run(progress)
 
-            def report(count: int, value: float) -> None:
-                meter.set_postfix_str(f"loss {value:.4f}", refresh=False)
-                meter.update(count)
+    @functools.cache
+    def study_of(index: int) -> Study:
+        return first if family is None else _checked_study(family.study(tried[index].parameters))
 
-            tried = firsts + [feasible(study, last) for last in descents.run(report)]
     say("Comparing the results with their starts", progress)
-    methods = [finished(one) for one in tried]
-    if loss is None:
-        labelled = {str(index): one for index, one in enumerate(methods)}
-        best = best_by_trials(run(_held_out(study), methods=labelled, progress=False), goal)
-    else:
-        best = best_by_losses(np.array([descents.held_out_losses(one) for one in tried]))
-    chosen, start = methods[best], methods[best % starts]
+    # A user's method has one start: the others were only there to reach other optima.
+    befores = session.starts if design is not None and family is None else session.starts[:1]
+    tried = [*befores, *session.training.results()]
+    if family is not None:
+        tried = [one._replace(parameters=family.clipped(one.parameters)) for one in tried]
+    with first.naming_errors():
+        for index, one in enumerate(tried[len(befores) :], len(befores)):
+            tried[index] = one._replace(method=feasible(study_of(index), one.method))
+    methods = [_finished(one.method, parts, paired) for one in tried]
+    best = _best(first, session, recipe, tried, methods)
+    chosen, start = methods[best], methods[best % len(befores)]
+    if design is None and not eqx.tree_equal(start, blank.method, rtol=1e-9):
+        start = blank.method  # It broke a constraint, which the start of the descent had to keep.
     if out is not None:
-        notes = {"study": Path(study.source or "").name, "seed": study.seed, "aim": aim}
-        save_design(Path(out), Design.of(chosen), study.scenarios[0].problem, notes)
-    compared = {baseline: baseline, "start": start, "tuned": chosen}
-    comparison = run(study, methods=compared, progress=progress)
-    losses, results = np.array(descents.losses), comparison.of_method("tuned")
-    return Tuned(chosen, losses, results, start, comparison, descents.skipped)
+        notes = {"study": Path(first.source or "").name, "seed": first.seed, "aim": aim}
+        save_design(out, Design.of(chosen), first.scenarios[0].problem, notes)
+    session.close()
+
+    compared = {baselines[0]: baselines[0], "start": start, "tuned": chosen}
+    compared |= {name: name for name in baselines[1:]}
+    comparison = run(study_of(best), methods=compared, progress=progress)
+    done = session.training.progress
+    unfelt = [name for name, felt in zip(array_names(split(blank)[0]), done.felt) if not felt]
+    tuned = Tuned(
+        chosen,
+        done.losses,
+        comparison.of_method("tuned"),
+        start,
+        comparison,
+        int(done.skipped),
+        done.held_out,
+        stepper.batch_size,
+        tuple(unfelt),
+        study_of(best),
+        tried[best].parameters,
+        None if family is None else run(first, methods={"start": start}, progress=False),
+    )
+    if remark := tuned.violations():
+        warnings.warn(remark, stacklevel=2)
+    return tuned

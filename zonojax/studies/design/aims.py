@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.errors import unknown
+from zonojax.studies.design.deadlines import even_steps
 from zonojax.studies.design.objectives import smooth_success
-from zonojax.studies.design.rollout import Rollout
+from zonojax.studies.design.rollout import Rollout, margins_from_onset
 from zonojax.studies.trials.results import Results
 
 _MOST_DEADLINES = 10
@@ -29,14 +30,10 @@ class Aim(NamedTuple):
 
     def loss(self, rollout: Rollout) -> Float[Array, ""]:
         """Minus the smooth mean credit, at a temperature that falls from 0.1 to 0.02."""
-        margins, onset = rollout.trace.margins, rollout.trace.outcome.onset
+        margins = margins_from_onset(rollout)
         steps = margins.shape[-2]
-        count = min(steps, _MOST_DEADLINES) if self.haste else 1
-        deadlines = np.arange(1, count + 1) * steps // count - 1
+        deadlines = even_steps(steps, _MOST_DEADLINES if self.haste else 1)
         weights = -np.diff(self.credits(steps)[deadlines], append=0)
-        # Nothing can be excluded before the fault, so margins there are not worth raising.
-        begun = jnp.arange(1, steps + 1) >= onset[..., None]
-        margins = jnp.where(begun[..., None], margins, 0)
         success = smooth_success(margins, rollout.rivals, 0.1 * 0.2**rollout.progress, deadlines)
         credit = (success * weights.astype(success.dtype)).sum(axis=-1).mean()
         return self.cost_weight * self._energy(rollout) - credit if self.cost_weight else -credit

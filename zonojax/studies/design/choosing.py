@@ -9,26 +9,28 @@ from zonojax.studies.design.aims import Aim
 from zonojax.studies.trials.results import Results
 
 
-def _choice(scores: Float[np.ndarray, " methods"], error: Callable[[int, int], float]) -> int:
-    scores, count = np.nan_to_num(scores, nan=-np.inf), len(scores) // 2
+def _choice(
+    scores: Float[np.ndarray, " methods"], count: int, error: Callable[[int, int], float]
+) -> int:
+    scores = np.nan_to_num(scores, nan=-np.inf)
     start, result = int(scores[:count].argmax()), count + int(scores[count:].argmax())
     return result if scores[result] > scores[start] + np.nan_to_num(error(start, result)) else start
 
 
-def best_by_trials(results: Results, aim: Aim) -> int:
-    """The index among the methods, which are the starts and then their results."""
+def best_by_trials(results: Results, aim: Aim, starts: int) -> int:
+    """The index among the methods, which are so many starts and then the results."""
 
     def error(start: int, result: int) -> float:
         disputed = results.wins[start, result].sum() + results.wins[result, start].sum()
         return float(np.sqrt(disputed) / results.counts["trials"][0].sum())
 
-    return _choice(aim.scores(results), error)
+    return _choice(aim.scores(results), starts, error)
 
 
-def best_by_losses(losses: Float[np.ndarray, "methods batches"]) -> int:
+def best_by_losses(losses: Float[np.ndarray, "methods batches"], starts: int) -> int:
     """The same, from their losses on common batches."""
 
     def error(start: int, result: int) -> float:
         return float(np.std(losses[start] - losses[result]) / np.sqrt(losses.shape[1]))
 
-    return _choice(-losses.mean(axis=1), error)
+    return _choice(-losses.mean(axis=1), starts, error)

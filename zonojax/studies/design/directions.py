@@ -31,6 +31,7 @@ from zonojax.maths.runtime import compiler
 from zonojax.maths.sets.gauge import best_direction, quotient
 from zonojax.maths.sets.generator_factors import Factors
 from zonojax.maths.sets.zonotope import Zonotope
+from zonojax.studies.design.deadlines import even_steps
 from zonojax.studies.design.rollout import Sampler
 
 # Most directions are taken from trials whose exact gauge is near this.
@@ -129,8 +130,7 @@ def _dual(tested: Ring | Zonotope, needed: Array) -> tuple[Float[Array, " rows"]
 
 def surveyed_steps(steps: int) -> Int[np.ndarray, " count"]:
     """All steps of a short run, or some of a long one."""
-    count = min(steps, _MOST_SURVEYED_STEPS)
-    return np.arange(1, count + 1) * steps // count - 1
+    return even_steps(steps, _MOST_SURVEYED_STEPS)
 
 
 @compiler.jit_with(compiler.FOR_BATCHES)

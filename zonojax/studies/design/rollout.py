@@ -9,22 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from zonojax.core.diagnosis.bank import Method, Options
-from zonojax.core.diagnosis.problem import Problem
-from zonojax.maths.numerics.pytrees import as_bytes
-from zonojax.maths.runtime.devices import on_cpu
 from zonojax.maths.runtime.identity import has_users_code, tracing
+from zonojax.studies.design.family import Family
 from zonojax.studies.trials.cell_table import Table
-from zonojax.studies.trials.schedules import shares_sets
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
-from zonojax.studies.trials.trial import Trace, Trial, seed_words, trial_key
+from zonojax.studies.trials.trial import Status, Trace, Trial, seed_words, trial_key
 
 # Tuning folds cell numbers from here on into its keys. No study has so many cells, so no trial of
 # a study is ever tuned on.
 _FIRST_TUNING_STREAM = 2**30
-_FEWEST_DRAWS = 16
 # Rounding bounds depend on the data. Without them trials share their sets, cells too.
 _OPTIONS = Options(neglects_rounding=True)
 
@@ -33,8 +29,9 @@ class Rollout(NamedTuple):
     """A batch of simulated trials, for a loss to judge.
 
     Attributes:
-        trace: the trials, with leading axes of cells, draws and injected modes. Every mode's
-            margin is worked out at every step.
+        trace: the trials' `Trace`, with leading axes of cells, draws and injected modes. So its
+            `margins` have the axes (cells, draws, injected, steps, modes). Every mode's margin is
+            worked out at every step.
         rivals: the modes that each trial must exclude to succeed.
         progress: from 0 at the first iteration to 1 at the last.
 
@@ -49,6 +46,22 @@ class Rollout(NamedTuple):
 
 
 Loss = Callable[[Rollout], Float[Array, ""]]
+
+
+def margins_from_onset(rollout: Rollout) -> Float[Array, "cells draws injected steps modes"]:
+    """The margins, with 0 before the fault: nothing can be excluded there."""
+    margins, onset = rollout.trace.margins, rollout.trace.outcome.onset
+    begun = jnp.arange(1, margins.shape[-2] + 1) >= onset[..., None]
+    return jnp.where(begun[..., None], margins, 0)
+
+
+def success_rate(rollout: Rollout) -> Float[Array, ""]:
+    """The share of the trials with rivals in which all those, and no others, were excluded."""
+    excluded = (margins_from_onset(rollout) > 1).any(axis=-2)
+    erred = jnp.isin(rollout.trace.outcome.status, np.array([Status.WRONG, Status.MISTAKEN]))
+    counts = rollout.rivals.any(axis=-1)
+    succeeded = (excluded | ~rollout.rivals).all(axis=-1) & counts & ~erred
+    return succeeded.sum() / jnp.maximum(counts.sum(), 1)
 
 
 def tuned_scenarios(study: Study) -> list[Scenario]:
@@ -67,6 +80,7 @@ class Sampler(eqx.Module):
     scenarios: Table[Scenario]
     seed: UInt32[Array | np.ndarray, " 2"]
     cell_count: Int[Array, ""]
+    injections: int = eqx.field(static=True)
     # Unique, so that no compiled code is used again after a user's part or loss has been edited.
     token: str = eqx.field(default_factory=lambda: uuid.uuid4().hex, static=True)
 
@@ -77,7 +91,16 @@ class Sampler(eqx.Module):
             Table.of(tuned_scenarios(study), precision),
             seed_words(study.seed),
             jnp.int32(len(study.cells)),
+            len(study.injected),
         )
+
+    def of_family(self, family: Family, parameters: PyTree) -> "Sampler":
+        """The same for the study of traced parameters."""
+        first = self.scenarios[0]
+        with tracing(self.token):
+            scenarios = family.scenarios(parameters, first)
+        table = Table.of(scenarios, first.problem.initial_set.center.dtype.name)
+        return dataclasses.replace(self, scenarios=jax.tree.map(jnp.asarray, table))
 
     def __call__(
         self,
@@ -108,21 +131,3 @@ class Sampler(eqx.Module):
 
         with tracing(self.token if has_users_code([method, self.scenarios]) else ""):
             return Rollout(*jax.vmap(in_cell)(keys), jnp.asarray(progress))
-
-
-def batch_shape(study: Study, method: Method, trial_steps: int) -> tuple[int, int]:
-    """The cells and draws of a batch that costs about as much as so many steps on shared sets."""
-
-    def shapes_sets(problem: Problem) -> bytes:
-        m = problem.models
-        sets = (m.disturbance, m.noise, m.shared, problem.initial_set)
-        parts = (m.A, m.B, m.C, m.sensor_gain, m.actuator_gain.radius, [s.generators for s in sets])
-        return as_bytes(parts)
-
-    shared = shares_sets(study.scenarios[0].problem, method)
-    trial_steps *= 1 if on_cpu() else 8
-    trials = trial_steps // (1 if shared else 16) // (study.steps_at(0) * len(study.injected))
-    trials = max(trials, _FEWEST_DRAWS if shared else 0)
-    cells_differ = len({shapes_sets(scenario.problem) for scenario in study.scenarios}) > 1
-    cells = min(4 if shared and cells_differ else 32, 4 * len(study.cells) - 3, max(2, trials // 2))
-    return cells, max(2, trials // cells)

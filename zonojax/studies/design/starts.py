@@ -12,7 +12,7 @@ from jaxtyping import Float
 from zonojax.core.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.core.diagnosis.residual_tests import AbstractTest, DirectionTest, GaugeTest
-from zonojax.core.diagnosis.window import WindowTest, default_length
+from zonojax.core.diagnosis.window import WindowTest, default_length, exact_length
 from zonojax.core.gains.base import FixedGain
 from zonojax.core.observers.predictor import Predictor
 from zonojax.core.observers.two_speed import TwoSpeedObserver
@@ -22,6 +22,7 @@ from zonojax.maths.numerics.precision import float64_enabled, in_precision
 from zonojax.maths.runtime.devices import usable_cores
 from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import Aim
+from zonojax.studies.design.batch_size import shape_for_cost
 from zonojax.studies.design.constraints import Constraints
 from zonojax.studies.design.directions import (
     BestDirection,
@@ -32,14 +33,14 @@ from zonojax.studies.design.directions import (
     survey,
     surveyed_steps,
 )
-from zonojax.studies.design.rollout import Sampler, batch_shape
+from zonojax.studies.design.rollout import Sampler
+from zonojax.studies.trials.schedules import shares_sets
 from zonojax.studies.trials.study import Study
 
 PARTS = ("inputs", "gain", "gains", "directions")
 _CANDIDATES = 12
-_ROUNDS = 42
+_FEWEST_ROUNDS, _ROUNDS = 8, 42
 _POOL_FACTOR = 8
-_SURVEY_TRIAL_STEPS = 5120
 _LONGEST_SCHEDULE = 100
 
 
@@ -95,10 +96,16 @@ def _input_candidates(inputs: Any, steps: int, random: np.random.Generator) -> l
     return candidates
 
 
-def checked_parts(study: Study, parts: Sequence[str] | None, aim: Aim) -> Sequence[str]:
-    """The parts to tune, or the default ones for this study and aim."""
+def checked_parts(
+    study: Study, parts: Sequence[str] | None, aim: Aim, moves: bool
+) -> Sequence[str]:
+    """The parts to tune, or the default ones for this study and aim, and a plant that `moves`."""
     if parts is None:
-        inputs = () if study.scenarios[0].problem.given_inputs is not None else ("inputs",)
+        problem = study.scenarios[0].problem
+        inputs = ("inputs",) if problem.given_inputs is None and problem.input_set else ()
+        # Fixed directions suit one linear plant. Elsewhere the exact test is better, and cheaper.
+        if moves or (inputs and problem.models.maps is not None and not aim.stops_at_alarm):
+            return inputs
         return (*inputs, "gain" if aim.stops_at_alarm else "directions")
     for part in parts:
         if part not in PARTS:
@@ -134,7 +141,7 @@ class _Surveyor:
     def _survey(self, design: Design, batch: int, share: float) -> Survey:
         """A batch, tested exactly at this share of the time from the onset to the end."""
         method = in_precision(design.method(), self.precision)
-        shape = batch_shape(self.study, method, _SURVEY_TRIAL_STEPS)
+        shape = shape_for_cost(self.study, method)
         method = dataclasses.replace(method, test=BestDirection(method.test, True))
         step = self.first_step + round(share * (self.study.steps_at(0) - 1 - self.first_step))
         with float64_enabled(self.precision == "float64"):
@@ -151,61 +158,79 @@ class _Surveyor:
 
         return success(1) + (self.aim.haste and self.aim.haste * success(0.25))
 
-    def with_directions(self, design: Design, count: int) -> Design:
-        """The design with so many directions for each mode."""
+    def with_directions(self, design: Design, count: int, rounds: int) -> Design:
+        """The design with so many directions for each mode, from so many batches."""
         # Directions that exclude early are short. They slide, and so serve more trials than long
         # ones: some haste raises even the rate.
         aim = self.aim._replace(haste=max(1 / 3, self.aim.haste))
-        early = round(_ROUNDS * min(aim.haste, 0.5))
-        shares = [*(np.arange(early) / early) ** (1 + aim.haste), *[1] * (_ROUNDS - early)]
-        rounds = [self._survey(design, 1 + turn, share) for turn, share in enumerate(shares)]
-        gauges, duals = (np.concatenate([found[part] for found in rounds]) for part in (0, 1))
+        early = round(rounds * min(aim.haste, 0.5))
+        shares = [*(np.arange(early) / early) ** (1 + aim.haste), *[1] * (rounds - early)]
+        surveys = [self._survey(design, 1 + turn, share) for turn, share in enumerate(shares)]
+        gauges, duals = (np.concatenate([found[part] for found in surveys]) for part in (0, 1))
         credits = aim.credits(self.study.steps_at(0))[surveyed_steps(self.study.steps_at(0))]
         outputs, chosen = self.study.scenarios[0].problem.models.sizes[2], []
         for mode in range(gauges.shape[1]):
             pool = pool_of(gauges[:, mode], duals[:, mode], _POOL_FACTOR * count, outputs)
-            earned = np.concatenate([credits_of(pool, found, mode, credits) for found in rounds])
+            earned = np.concatenate([credits_of(pool, found, mode, credits) for found in surveys])
             chosen.append(pool[greedy_cover(earned, count)])
         return design._replace(directions=np.array(chosen, float))
 
 
-def starting_designs(
-    study: Study,
-    parts: Sequence[str],
-    aim: Aim,
-    window: int | None,
-    direction_count: int,
-    starts: int,
-    precision: str,
-) -> list[Design]:
-    """Designs to tune from: the best of some input sequences, Kalman gains, and dual directions.
+def blank_design(study: Study, parts: Sequence[str], window: int | None, directions: int) -> Design:
+    """A design with the shapes of those that the descent will move.
 
-    All have directions. Where those are not asked for, they stand in for the exact test during the
-    descent, which so solves no linear programme.
+    It has directions if they are asked for, and else for a test of one step. There they stand in
+    for the exact test during the descent, which so solves no linear programme.
     """
-    problem = study.scenarios[0].problem
+    problem, steps = study.scenarios[0].problem, study.steps_at(0)
+    (_, _, outputs), modes = problem.models.sizes, len(problem.names)
     tunes_gains = bool({"gain", "gains"} & set(parts))
     if window is None:
-        window = (
-            0 if tunes_gains or "directions" not in parts else default_length(study.steps_at(0))
-        )
-    window = min(whole_number(window, "window", 0), study.steps_at(0))
-    (_, width, outputs), modes = problem.models.sizes, len(problem.names)
-    if "directions" not in parts:
-        direction_count = min(direction_count, 8 * (window + 1) * outputs)
-    gains = _kalman_gains(study, "gains" in parts) if tunes_gains else None
-    blank = Design(None, gains, np.zeros((modes, 1, (window + 1) * outputs)), window)
-    surveyor, random = _Surveyor(study, aim, precision), np.random.default_rng(study.seed)
-    designs = [blank] * starts
+        window = default_length(steps) if "directions" in parts else exact_length(steps, outputs)
+        window = 0 if tunes_gains else window
+    window = min(whole_number(window, "window", 0), steps)
+    blank = Design(
+        None, _kalman_gains(study, "gains" in parts) if tunes_gains else None, None, window
+    )
+    if "inputs" in parts:
+        rows = steps + (problem.models.D is not None)
+        blank = blank._replace(inputs=np.tile(_input_set(study).center, (rows, 1)))
+    if "directions" in parts or not window:
+        count = directions if "directions" in parts else min(directions, 8 * outputs)
+        blank = blank._replace(directions=np.ones((modes, count, (window + 1) * outputs)))
+    return blank
+
+
+def _input_set(study: Study) -> Any:
+    width = study.scenarios[0].problem.models.sizes[1]
+    return Constraints.of(study, Method(input_rule=InputSequence(np.zeros(width)))).inputs
+
+
+def candidate_designs(study: Study, blank: Design, aim: Aim, starts: int) -> list[Design]:
+    """Designs to choose the starts from: some input sequences, or multiples of the Kalman gains."""
+    if blank.inputs is not None:
+        random = np.random.default_rng(study.seed)
+        sequences = _input_candidates(_input_set(study), len(blank.inputs), random)
+        return [blank._replace(inputs=inputs) for inputs in sequences]
+    if blank.gains is None:
+        return [blank] * starts
+    # Beside the Kalman filter, a gain is of use only where it differs from that one.
+    factors = [0.6, 1.5, 0.3, 2.5] if aim.stops_at_alarm else [1, 0.5, 0.25, 1.5]
+    return [blank._replace(gains=blank.gains * factor) for factor in np.resize(factors, starts)]
+
+
+def surveyed_designs(
+    study: Study, candidates: list[Design], aim: Aim, starts: int, precision: str, iterations: int
+) -> list[Design]:
+    """The best of the candidates, with directions from the exact test's dual solutions."""
+    assert candidates[0].directions is not None
+    count, rounds = candidates[0].directions.shape[1], _ROUNDS
+    if not shares_sets(study.scenarios[0].problem, candidates[0].method()):
+        rounds = int(np.clip(iterations // 4, _FEWEST_ROUNDS, _ROUNDS))
+    surveyor = _Surveyor(study, aim, precision)
+    designs = [one._replace(directions=0 * candidates[0].directions[:, :1]) for one in candidates]
     with ThreadPoolExecutor(usable_cores()) as pool:
-        if "inputs" in parts:
-            inputs = Constraints.of(study, Method(input_rule=InputSequence(np.zeros(width)))).inputs
-            steps = study.steps_at(0) + (problem.models.D is not None)
-            tried = [blank._replace(inputs=u) for u in _input_candidates(inputs, steps, random)]
-            scores = np.array([surveyor.score(tried[0]), *pool.map(surveyor.score, tried[1:])])
-            designs = [tried[i] for i in np.resize(np.argsort(-scores, kind="stable"), starts)]
-        elif gains is not None:
-            # Beside the Kalman filter, a gain is of use only where it differs from that one.
-            factors = [0.6, 1.5, 0.3, 2.5] if aim.stops_at_alarm else [1, 0.5, 0.25, 1.5]
-            designs = [blank._replace(gains=gains * f) for f in np.resize(factors, starts)]
-        return list(pool.map(lambda one: surveyor.with_directions(one, direction_count), designs))
+        if designs[0].inputs is not None:
+            scores = np.array([surveyor.score(designs[0]), *pool.map(surveyor.score, designs[1:])])
+            designs = [designs[i] for i in np.resize(np.argsort(-scores, kind="stable"), starts)]
+        return list(pool.map(lambda one: surveyor.with_directions(one, count, rounds), designs))

@@ -5,10 +5,11 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from zonojax.maths.numerics.pytrees import take
+from zonojax.maths.numerics.pytrees import is_traced, take
 
 T = TypeVar("T")
 # Larger arrays are not worth their padding.
@@ -70,7 +71,7 @@ class Table(eqx.Module, Generic[T]):
         """The table of these pytrees of one structure, on the host, with floats in this precision.
 
         They are those of the ascending `cells`, by default the first ones. Leaves that are not
-        numbers, such as functions, are those of the first pytree.
+        numbers, such as functions, are those of the first pytree. Traced ones stay traced.
         """
         structure: Any = jax.tree.structure(trees[0])
         rows = [structure.flatten_up_to(tree) for tree in trees]
@@ -81,7 +82,11 @@ class Table(eqx.Module, Generic[T]):
         for column in zip(*rows):
             is_array = _is_data(column[0]) or _differ_as_numbers(column)
             constants.append(None if is_array else column[0])
-            if is_array:
+            if is_traced(column):
+                varies.append(any(leaf is not column[0] for leaf in column))
+                stacked = jnp.stack(column) if varies[-1] else jnp.asarray(column[0])
+                arrays.append(stacked.astype(types.get(stacked.dtype.kind, stacked.dtype.name)))
+            elif is_array:
                 values = np.array(column)
                 values = values.astype(types.get(values.dtype.kind, values.dtype.name))
                 varies.append(bool((values != values[0]).any()))
