@@ -45,9 +45,10 @@ def _as_array(leaf: Any) -> Any:
 
 def save_checkpoint(path: Path, identity: Identity, tree: PyTree) -> None:
     """Write the arrays of the pytree, in place of the last ones."""
-    header: dict[str, Any] = {"kind": _KIND, "format": CHECKPOINT_FORMAT, "zonojax": __version__}
+    header = {"kind": _KIND, "format": CHECKPOINT_FORMAT, "zonojax": __version__}
+    stored: dict[str, Any] = header | identity._asdict() | _by_name(tree)
     with replacing(path, "wb") as file:
-        np.savez(file, **header | identity._asdict() | _by_name(tree))
+        np.savez(file, **stored)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -56,6 +57,8 @@ _HELD_OUT_SEED = 0x9E3779B97F4A7C15
 _HELD_OUT_TRIALS = (1_000, 50_000)
 _FEWEST_HELD_OUT_TRIALS = 200
 _HELD_OUT_BATCHES = (8, 40)
+# A part of the user's with more numbers than this is taken for a network.
+_FEW_NUMBERS = 20
 
 
 def _held_out(study: Study, tuned_on: int) -> Study:
@@ -90,6 +93,13 @@ def _finished(method: Method, parts: Sequence[str] | None, paired: bool) -> Meth
         return method
     design = shortened(Design.of(method))._replace(paired=paired)
     return (design if "directions" in parts else design._replace(directions=None)).method()
+
+
+def _usual_iterations(method: Method | None, parts: Sequence[str] | None) -> int:
+    if "gains" in (parts or ()):
+        return 1000
+    numbers = sum(map(np.size, jax.tree.leaves(split(Tunable(method))[0])))
+    return 600 if has_users_code(method) and numbers > _FEW_NUMBERS else 200
 
 
 def _check_files(out: Path | None, checkpoint: Path | None) -> None:
@@ -179,7 +189,8 @@ def tune(
             or none if gains are tuned.
         directions: the number of test directions for each mode.
         starts: the number of starts, which run side by side.
-        iterations: the number of gradient steps: by default 200, or 1,000 for a schedule of gains.
+        iterations: the number of gradient steps: by default 200, or 600 for a part of your own with
+            over 20 numbers, or 1,000 for a schedule of gains.
         aim: the "rate" of isolation, "early" isolation, or "detection" of the study's faults.
         cost_weight: the rate that one unit of a trial's input energy is worth.
         loss: a function from a `Rollout` to the number to minimise, in place of the aim's.
@@ -213,7 +224,7 @@ def tune(
         whole_number(starts, "starts", 1),
     )
     if iterations is None:
-        iterations = 1000 if "gains" in (parts or ()) else 200
+        iterations = _usual_iterations(method, parts)
     iterations, goal = whole_number(iterations, "iterations", 1), aim_named(aim)
     if batch_size is not None:
         batch_size = whole_number(batch_size, "batch_size", 1)

@@ -29,9 +29,9 @@ def _size(leaf: np.ndarray) -> float:
 
 
 def _usual_unit(leaf: np.ndarray) -> float:
-    """1/√(inputs) is the size of a layer's weights. An array that starts larger keeps its own."""
-    inputs = np.shape(leaf)[-1] if np.size(leaf) > 1 else 1
-    return max(_size(leaf), inputs**-0.5)
+    """√(2/inputs) is the size of a layer's weights. An array that starts larger keeps its own."""
+    inputs = max([2, *np.shape(leaf)[-1:]])
+    return max(_size(leaf), (2 / inputs) ** 0.5)
 
 
 def _change(before: Margins, after: Margins) -> float:
