@@ -11,30 +11,13 @@ from helpers import SAMPLES, box, lp_gauge
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
+from set_helpers import awkward, kinds, seeds
 
 import zonojax as zj
 from zonojax import Zonotope
 
 CASES = json.loads((SAMPLES / "sets.json").read_text())
 REDUCTIONS = [zj.Combastel(), zj.Combastel(np.diag([1.0, 9, 4])), zj.Girard(), zj.PCA(), zj.Scott()]
-seeds = st.integers(0, 2**32 - 1)
-kinds = st.sampled_from(
-    ["plain", "integer", "flat", "parallel", "zeros", "tiny", "rows", "columns"]
-)
-
-
-def awkward(random, kind, n=3, m=8):
-    generators = random.normal(size=(n, m))
-    return {
-        "plain": generators,
-        "integer": random.integers(-1, 2, (n, m)) * 1.0,
-        "flat": random.normal(size=(n, n - 1)) @ generators[1:],
-        "parallel": generators[:, random.integers(0, n, m)] * random.normal(size=m),
-        "zeros": generators * (random.random(m) < 0.5),
-        "tiny": generators * 1e-170,
-        "rows": generators * np.logspace(-12, 9, n)[:, None],
-        "columns": generators * 10 ** random.uniform(-6, 0, m),
-    }[kind]
 
 
 def same_points(found, expected, tolerance=1e-9):

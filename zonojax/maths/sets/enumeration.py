@@ -1,4 +1,4 @@
-"""The vertices and the volume of a zonotope. Both run on the host, in float64."""
+"""The vertices of a zonotope, found on the host in float64."""
 
 import itertools
 import math
@@ -96,20 +96,3 @@ def vertex_offsets(
     balanced = balanced / np.abs(balanced).max(axis=1, keepdims=True)
     balanced = balanced / np.abs(balanced).max(axis=0)
     return _vertex_signs(balanced / np.linalg.norm(balanced, axis=0), 64 * eps) @ generators.T
-
-
-def volume(generators: Float[np.ndarray, "n m"]) -> float:
-    """2ⁿ times the sum of |det| over all choices of n generators."""
-    generators = generators[:, generators.any(axis=0)]
-    n, m = generators.shape
-    if m < n or not generators.any(axis=1).all():
-        return 0.0
-    scale = np.abs(generators).max(axis=1)
-    columns = generators.T / scale
-    if np.linalg.matrix_rank(columns / np.abs(columns).max(axis=1, keepdims=True)) < n:
-        return 0.0
-    check_limit("determinants for a volume", math.comb(m, n), _MEND)
-    subsets, total = itertools.combinations(range(m), n), 0.0
-    while chunk := list(itertools.islice(subsets, 1 + 1_000_000 // n**2)):
-        total += np.abs(np.linalg.det(columns[np.array(chunk)])).sum()
-    return float(total * np.prod(2 * scale))

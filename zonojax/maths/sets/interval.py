@@ -1,7 +1,9 @@
 """Vectors and matrices whose entries are known within bounds."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from zonojax.errors import InputError
@@ -9,11 +11,16 @@ from zonojax.maths.numerics.pytrees import namespace, on_host, stack
 from zonojax.maths.numerics.records import Record
 from zonojax.maths.numerics.user_arrays import as_real
 
+if TYPE_CHECKING:
+    from zonojax.maths.sets.containment import Containment
+    from zonojax.maths.sets.zonotope import Zonotope
+
 
 class Interval(Record):
     """A vector or matrix whose entries each lie within `radius` of `center`.
 
     One number as the radius serves all entries. With no radius the entries are exact.
+    For a matrix, `interval @ zonotope` encloses the images under all of its members.
 
     Examples:
         >>> gain = zj.Interval([0.75, 1], [0.25, 0])  # From 0.5 to 1, and exactly 1.
@@ -58,6 +65,19 @@ class Interval(Record):
     def hull(self, other: "Interval") -> "Interval":
         """The least interval that holds both."""
         return hull_of(*stack([(own.center, own.spread) for own in (self, other)]))
+
+    def _as_box(self) -> "Zonotope":
+        from zonojax.maths.sets.zonotope import as_set  # That module imports this one.
+
+        return as_set(self, "the interval")
+
+    def contains(self, point: "ArrayLike | Zonotope | Interval") -> Bool[Array, ""]:
+        """For an interval vector, `Zonotope.contains` of its box."""
+        return self._as_box().contains(point)
+
+    def containment(self, inner: "Zonotope | Interval") -> "Containment":
+        """For an interval vector, `Zonotope.containment` of its box."""
+        return self._as_box().containment(inner)
 
 
 def hull_of(centers: Array | np.ndarray, radii: Array | np.ndarray | int = 0) -> Interval:
