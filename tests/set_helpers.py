@@ -41,20 +41,18 @@ def hull_scale(outer, inner):
 
 
 def assert_gradient(function, arguments, step=1e-6, rtol=1e-5):
-    """Reverse mode matches central differences along random directions. Gives the value."""
+    """Each result's reverse-mode gradient matches central differences. Gives the results."""
     point, rebuilt = ravel_pytree(arguments)
 
-    @jax.jit
-    def value_and_slopes(point, weights):
-        value, pull_back = jax.vjp(lambda own: ravel_pytree(function(rebuilt(own)))[0], point)
-        return value, pull_back(weights[: len(value)])[0]
+    def flat(point):
+        values = ravel_pytree(function(rebuilt(point)))[0]
+        return values, values
 
-    random = np.random.default_rng(0)
-    weights = random.normal(size=1000)
-    value, slopes = value_and_slopes(point, weights)
-    for change in random.normal(size=(3, len(point))):
-        above, below = (value_and_slopes(point + own * change, weights)[0] for own in (step, -step))
-        expected = weights[: len(value)] @ (above - below) / (2 * step)
-        assert expected != 0
-        np.testing.assert_allclose(slopes @ change, expected, rtol=rtol)
-    return value
+    slopes_and_values = jax.jit(jax.jacrev(flat, has_aux=True))
+    slopes, values = slopes_and_values(point)
+    for change in np.random.default_rng(0).normal(size=(3, len(point))):
+        above, below = (slopes_and_values(point + own * change)[1] for own in (step, -step))
+        expected = (above - below) / (2 * step)
+        assert abs(expected).max() > 1e-3
+        np.testing.assert_allclose(slopes @ change, expected, rtol=rtol, atol=1e-7)
+    return values

@@ -102,7 +102,7 @@ def _by_shares(
     bounds: Array
     directions: Array
     bounds, directions = jax.vmap(lambda start: lax.scan(climb, start, length=_CLIMBS)[1])(starts)
-    direction = directions.reshape(-1, len(outer))[bounds.argmax()]
+    direction: Array = directions.reshape(-1, len(outer))[bounds.argmax()]
     return _Estimate(sums.max(), direction, 0, leftover(outer, inner, shares).sum())
 
 
