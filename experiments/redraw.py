@@ -11,6 +11,7 @@ SCRIPTS = [
     "tutorials",
     "four_tank",
     "tuning",
+    "objectives",
     "joint_design",
     "separating_inputs",
     "detection",
