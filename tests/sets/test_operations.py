@@ -66,6 +66,7 @@ def test_an_interval_matrix_s_image_allows_for_rounding():
     assert image.center.dtype == "float32"
     assert holds(image, [1 + 1e-9])
     assert lists(Interval(np.eye(2)) @ HEXAGON) == lists(HEXAGON)
+    assert (Interval([[2]], 1) @ Interval([0], 1)).radius == pytest.approx([3])
 
 
 @given(seeds, kinds, dtypes, st.sampled_from([0, 1e-6, 0.3]))
@@ -210,7 +211,8 @@ def test_gradients_match_finite_differences():
 def test_a_minkowski_difference_has_a_gradient():
     random = np.random.default_rng(0)
     sets = random_set(random, 2, 4), 0.3 * random_set(random, 2, 2)
-    batch = jax.tree.map(lambda own: own[None], sets)
+    # The second difference is empty, and must not spoil the gradient.
+    batch = jax.tree.map(lambda *own: np.stack(own), sets, (sets[0], 100 * sets[1]))
     assert_gradient(lambda own: jax.vmap(Zonotope.minkowski_difference)(*own)[0], batch, rtol=1e-4)
 
 
@@ -229,6 +231,7 @@ def test_a_minkowski_difference_has_a_gradient():
         (lambda: HEXAGON.minkowski_difference(box([1])), "dimension 1"),
         (lambda: HEXAGON.cartesian_product(None), "is a NoneType"),
         (lambda: Interval(np.eye(3), 1) @ HEXAGON, "Give 2 columns"),
+        (lambda: Interval(np.eye(2), 1) @ np.ones(2), "Give a Zonotope or an Interval"),
         (lambda: Interval([1, 1], 1) @ HEXAGON, "Give 2 columns"),
         *[
             (lambda axes=axes: HEXAGON.project(axes), "indices from 0 to 1")

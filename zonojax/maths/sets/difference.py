@@ -45,7 +45,9 @@ def inner_difference(
     error = missed.sum() + sets.inner_error + 2 * sets.outer_error
 
     # What is left gives up the share of itself that holds the errors.
-    radius = inner_radius(sets.outer * kept)
-    found = (error < radius) & all_finite((error, radius, kept))
+    rest = sets.outer * kept
+    found = (error < inner_radius(lax.stop_gradient(rest))) & all_finite((error, rest))
+    # A flat rest would give the whole batch a gradient of NaN.
+    radius = inner_radius(jnp.where(found, rest, sets.outer))
     shrunk = kept[:m] * (1 - divide(error, radius))
     return offset, jnp.where(found, generators * shrunk, 0), found

@@ -66,18 +66,22 @@ class Interval(Record):
         """The least interval that holds both."""
         return hull_of(*stack([(own.center, own.spread) for own in (self, other)]))
 
-    def _as_box(self) -> "Zonotope":
-        from zonojax.maths.sets.zonotope import as_set  # That module imports this one.
-
-        return as_set(self, "the interval")
+    def __matmul__(self, other: "Zonotope | Interval") -> "Zonotope":
+        return _as_set(other, "what an interval matrix multiplies").__rmatmul__(self)
 
     def contains(self, point: "ArrayLike | Zonotope | Interval") -> Bool[Array, ""]:
         """For an interval vector, `Zonotope.contains` of its box."""
-        return self._as_box().contains(point)
+        return _as_set(self, "the interval").contains(point)
 
     def containment(self, inner: "Zonotope | Interval") -> "Containment":
         """For an interval vector, `Zonotope.containment` of its box."""
-        return self._as_box().containment(inner)
+        return _as_set(self, "the interval").containment(inner)
+
+
+def _as_set(given: object, name: str) -> "Zonotope":
+    from zonojax.maths.sets.zonotope import as_set  # That module imports this one.
+
+    return as_set(given, name)
 
 
 def hull_of(centers: Array | np.ndarray, radii: Array | np.ndarray | int = 0) -> Interval:
