@@ -219,10 +219,8 @@ def with_a(a, **more):
 REFUSED = {
     "their proof": lambda t: zj.Problem.of(with_a(0.5 * t), limits={"outputs": (-9, 9)}),
     "limits": lambda t: zj.Problem.of(PLAIN, limits={"outputs": (-9, 9 * t)}),
-    "sampling": lambda t: zj.discretise(with_a(-t), [], 0.5),
-    "sampling cannot": lambda t: zj.discretise(with_a(-1, disturbance=t), [], 0.5),
+    "unevenness": lambda t: zj.Problem.of(zj.discretise(with_a(-t), [], 0.5)[0], unevenness=0.1),
     "sample_time": lambda t: zj.discretise(PLAIN, [], t),
-    "'leak': sampling": lambda t: zj.Problem.of(SAMPLED, [MODES[0], zj.Mode("leak", A=-t)]),
     "'healthy': sampling": lambda t: zj.Problem.of(jax.tree.map(lambda x: t * x, SAMPLED)),
     "parameters": lambda t: zj.Problem.of(tank(), [zj.Mode("own", parameters={"k": t})]),
     "linearising": lambda t: tank(operating_input=[t]),
@@ -243,12 +241,21 @@ def test_what_only_the_host_can_work_out_is_refused(words, transform):
         transform(REFUSED[words])(1.0)
 
 
+def test_a_traced_a_must_say_whether_it_is_in_continuous_time():
+    def pole(t, **more):
+        return zj.Model.of(SAMPLED, zj.Mode("leak", A=-t, **more)).A.center[0, 0]
+
+    with pytest.raises(zj.InputError, match="'leak': with traced numbers.*`continuous`"):
+        jax.grad(pole)(2.0)
+    assert jax.grad(pole)(2.0, continuous=True) == pytest.approx(-0.5 * np.exp(-1))
+
+
 def test_a_sampled_plant_keeps_its_continuous_time_or_says_that_it_has_lost_it():
     copies = jax.jit(lambda *given: given)(SAMPLED, SAMPLED_MODES)
     assert_same(problem_of(*copies, {}), problem_of(SAMPLED, SAMPLED_MODES, {}))
     with pytest.raises(zj.InputError, match="changed after it was sampled"):
         zj.Problem.of(eqx.tree_at(lambda own: own.A.center, SAMPLED, np.eye(1)))
-    with pytest.raises(zj.InputError, match="sampling cannot take traced"):
+    with pytest.raises(zj.InputError, match="call discretise inside"):
         jax.jit(lambda plant: dataclasses.replace(plant, noise=1))(SAMPLED)
 
 

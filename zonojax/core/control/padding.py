@@ -13,6 +13,7 @@ from zonojax.core.control.following import MOST_ROWS
 from zonojax.core.control.limits import FAR
 from zonojax.core.control.loop import Loop
 from zonojax.core.control.tubes import STRETCHES
+from zonojax.maths.numerics.pytrees import namespace
 
 # Of these arrays of a `Law` and of `Tubes`, the axis of the reference's steps. Its last is held.
 _STEPS = {"references": -2, "feedforward": -2, "centres": -2, "reach": -3}
@@ -25,7 +26,7 @@ def _no_limits(count: int) -> np.ndarray:
 
 
 def _grown(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape)])
+    return namespace(array).pad(array, [(0, new - old) for new, old in zip(shape, array.shape)])
 
 
 def _padded(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -24,7 +24,11 @@ from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.dynamics import flowing_of, in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
-from zonojax.core.systems.operating_point import changed_matrices, require_known_output_shifts
+from zonojax.core.systems.operating_point import (
+    changed_matrices,
+    may_be_nonzero,
+    require_known_output_shifts,
+)
 from zonojax.core.systems.parameters import warn_of_lost_tolerances
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
@@ -279,7 +283,8 @@ def _noise_bounds(
     )
     # What an uncertain A alters of a fault or of a mean is among the generators, and is no noise.
     flows = [flowing_of(plant, mode) for mode in modes if models.A.radius is not None]
-    if differs or any(own is not None and np.any(own.sampling.rates("A").spread) for own in flows):
+    radii = [own.sampling.radii["A"] for own in flows if own and own.sampling.radii]
+    if differs or may_be_nonzero(*radii):
         # No one law serves all generators. One entry whose mean may be at its bound assumes none.
         count = models.disturbance.generators.shape[-1]
         disturbance = Zonotope(np.full(1, float(count)), np.ones((1, count)))

@@ -61,6 +61,11 @@ def as_interval(values: object, name: str, *shape: int | None) -> Interval:
     return Interval(center, radius)
 
 
+def radius_of(interval: Interval) -> Any:
+    """Its radius, or zeros that are known to be zeros even if its centre is traced."""
+    return np.zeros(interval.center.shape) if interval.radius is None else interval.radius
+
+
 def as_zonotope(bounds: object, name: str, size: int | None, reason: str = "") -> Zonotope:
     is_number = np.isscalar(bounds) or getattr(bounds, "shape", None) == ()
     if size is not None and is_number and not isinstance(bounds, str):

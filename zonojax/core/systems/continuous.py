@@ -14,15 +14,16 @@ from zonojax.core.systems.operating_point import absolute_shift
 from zonojax.core.systems.plant import Plant, Signal
 from zonojax.core.systems.sampling import Discretisation
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import require_values
+from zonojax.maths.numerics.precision import full_precision
 
 
-def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
+def _sampled_mode(plant: Plant, mode: Mode) -> Mode:
     """The mode in discrete time, which remembers where it came from."""
     is_plain = mode.A is mode.B is mode.fault is None and not mode.has_own_disturbance
     if mode.continuous is False or is_plain:
         return mode
-    flowing = Flowing.of(plant, sampling, mode)
+    assert plant.sampling is not None
+    flowing = Flowing.of(plant, plant.sampling, mode)
     is_exact = flowing.sampling.radii is None
     matrices: dict[str, Any] = (
         flowing.sampling.matrices() if is_exact else flowing.sampling.intervals
@@ -54,6 +55,7 @@ def _sampled_mode(plant: Plant, sampling: Discretisation, mode: Mode) -> Mode:
     return dataclasses.replace(sampled, origin=dataclasses.replace(mode, origin=sampled))
 
 
+@full_precision
 def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple[Plant, list[Mode]]:
     """Sample a continuous-time plant and its modes, with input and gains held over a sample.
 
@@ -70,17 +72,14 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
         raise InputError("a nonlinear plant is sampled by its own rates and sample_time.")
     if plant.scheduling is not None or plant.shared_noise is not None:
         raise InputError("a plant with scheduling or shared_noise must be given in discrete time.")
-    require_values("sampling", plant.A, plant.B, plant.E)
     nominal = Discretisation(plant.A.center, plant.B.center, plant.E, positive_time(sample_time))
-    sampling = nominal.with_rates(plant.A, plant.B)
-    changes: dict[str, Any] = sampling.matrices() | sampling.intervals
-    changes["sample_time"] = sampling.sample_time
-    changes["B"] = changes["B"] if plant.sizes[1] else None
-    changes["disturbance"] = sampling.disturbance(plant.disturbance)
-    sampled, sampled_modes = dataclasses.replace(plant, sampling=sampling, **changes), []
+    changes = nominal.with_rates(plant.A, plant.B).for_a_plant()
+    # A sampled plant samples its own disturbance.
+    sampled = dataclasses.replace(plant, **changes)
+    sampled_modes = []
     for mode in with_combinations(plant, modes):
         with inside(f"mode {mode.name!r}"):
-            sampled_modes.append(_sampled_mode(sampled, sampling, mode))
+            sampled_modes.append(_sampled_mode(sampled, mode))
     return sampled, sampled_modes
 
 

@@ -10,7 +10,8 @@ from zonojax.core.systems.mode import Intervals, Mode
 from zonojax.core.systems.onset import even_switch, uneven_switch
 from zonojax.core.systems.plant import Plant
 from zonojax.core.systems.sampling import Discretisation
-from zonojax.maths.numerics.pytrees import namespace
+from zonojax.maths.numerics.pytrees import are_same, namespace, require_values
+from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -39,7 +40,8 @@ def _uncertain_cover(
     if gain.radius is None:
         return step
     # At the centres a varying gain acts nearly as a constant one. Each of the two may stray.
-    lag = both.flow.beyond_a_constant(both.B) + 2 * both.stray(abs(both.B), B.spread)
+    beyond = both.flow_for(both.B).beyond_a_constant(both.B)
+    lag = beyond + 2 * both.stray(absolute(both.B), B.spread)
     return step._replace(input_spread=lag * gain.radius)
 
 
@@ -61,7 +63,7 @@ def covering_dynamics(
         if disturbs:
             disturbance = _paired_hull(one.disturbance, other.disturbance)
         else:
-            same = before is after or np.array_equal(*generators)
+            same = before is after or are_same(*generators)
             disturbance = one.disturbance if same else _hull(one.disturbance, other.disturbance)
         A = one.A if first.A is second.A is None and one.A is other.A else one.A.hull(other.A)
         B = one.B if one.B is other.B else one.B.hull(other.B)
@@ -82,6 +84,8 @@ def covering_dynamics(
         return before.dynamics(plant, old, unevenness)
     # The `switch` corrects a `base` step, and its lag multiplies the `change` of gain.
     sides = before.sampling, after.sampling, before.drive
+    if unevenness:
+        require_values("unevenness", before.sampling.numbers, after.sampling.numbers, before.drive)
     longest = (1 + unevenness) * before.sampling.sample_time if unevenness else None
     if second.profile:
         switch = drifting_switch(*sides, longest)
@@ -91,7 +95,7 @@ def covering_dynamics(
     else:
         switch = even_switch(*sides) if longest is None else uneven_switch(*sides, longest)
         base = before.dynamics(plant, old if unevenness else gain, unevenness)
-        change = abs(new.center - old.center) + old.spread + new.spread
+        change = absolute(new.center - old.center) + old.spread + new.spread
     fault = base.fault
     spread = None if gain.radius is None else switch.lag * change
     # The cells of a grid must have radii in the same places, even where a mode changes nothing.

@@ -18,14 +18,21 @@ if K's spectral radius is below 1. If it is not, the same holds for x exp(-αt) 
 """
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from zonojax.core.systems.flow import Flow, Matrix, Norms, convolved, halvings
+from zonojax.core.systems.flow import Matrix, Norms, convolved
 from zonojax.core.systems.onset import Switch
+from zonojax.core.systems.operating_point import may_be_nonzero
 from zonojax.core.systems.sampling import Discretisation
+from zonojax.core.systems.traced_flow import depth_for, flow_of
 from zonojax.errors import InputError
-from zonojax.maths.numerics.linear_algebra import spectral_radius, sum_of_powers
+from zonojax.maths.numerics.linear_algebra import perron_root, spectral_radius, sum_of_powers
+from zonojax.maths.numerics.pytrees import are_same, namespace, on_host
+from zonojax.maths.numerics.safe_gradients import least
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -37,7 +44,15 @@ _HIGHEST_GAIN = 0.995
 
 def midway(before: Discretisation, after: Discretisation) -> Discretisation:
     """The plant with Ā and B̄."""
-    return dataclasses.replace(before, A=(before.A + after.A) / 2, B=(before.B + after.B) / 2)
+    A, B = (
+        one if one is other else (one + other) / 2
+        for one, other in ((before.A, after.A), (before.B, after.B))
+    )
+    return dataclasses.replace(before, A=A, B=B)
+
+
+def _half_change(before: Matrix, after: Matrix) -> Matrix:
+    return np.zeros(before.shape) if are_same(before, after) else (after - before) / 2
 
 
 class _Drift:
@@ -52,38 +67,53 @@ class _Drift:
         self.A = middle.A
         self.change = change
         self.span = span
-        constants = np.c_[middle.B, center]
-        self.with_constants = np.pad(np.c_[middle.A, constants], ((0, constants.shape[1]), (0, 0)))
-        self.seen = np.pad(change, ((0, 0), (0, constants.shape[1])))
+        xp = namespace(middle.A, middle.B, change, center)
+        constants = xp.c_[middle.B, center]
+        self.with_constants = xp.pad(xp.c_[middle.A, constants], ((0, constants.shape[1]), (0, 0)))
+        self.seen = xp.pad(change, ((0, 0), (0, constants.shape[1])))
 
     def first_order(self) -> Matrix:
         """∫|Φ| |e₀| over exactly the span, by Cauchy and Schwarz on each piece."""
-        depth = halvings(self.span, self.A)
-        flow = Flow(self.A, self.span, depth)
-        path = Flow(self.with_constants, self.span, depth)
+        depth = depth_for(self.span, self.A)
+        flow = flow_of(self.A, self.span, self.seen, depth=depth)
+        path = flow_of(self.with_constants, self.span, depth=depth)
         carried = flow.profile(np.eye(len(self.A)))
         taken_in = path.profile(np.eye(len(self.with_constants)), self.seen)[::-1]
-        return (carried @ taken_in / flow.lengths[:, None, None]).sum(axis=0)
+        return flow.per_length(carried @ taken_in).sum(axis=0)
 
-    def _damped(self, rate: float, varying: Matrix, whole: bool) -> tuple[float, Matrix | None]:
+    def _damped(self, rate: Any, varying: Matrix, whole: bool) -> tuple[Any, Matrix | None]:
         """K's spectral radius for α = `rate`, and the bound if that is low enough."""
         states = np.eye(len(self.A))
         extended = np.eye(len(self.with_constants))
-        flow = Flow(self.A - rate * states, self.span)
+        flow = flow_of(self.A - rate * states, self.span)
         gain = flow.profile(states, self.change).sum(axis=0)
-        radius = spectral_radius(gain)
-        if not radius < _HIGHEST_GAIN:
+        xp = namespace(gain)
+        radius = spectral_radius(gain) if xp is np else perron_root(gain)
+        if xp is np and not radius < _HIGHEST_GAIN:
             return radius, None
-        nominal = Flow(self.with_constants - rate * extended, self.span).norms(extended, self.seen)
+        gain = xp.where(radius < _HIGHEST_GAIN, gain, 0)
+        path = flow_of(self.with_constants - rate * extended, self.span)
+        nominal = path.norms(extended, self.seen)
         driven = flow.profile(varying, self.change).sum(axis=0)
         of_one = self.span, self.span**0.5, 1
         closed = sum_of_powers(gain)
         first = states if whole else gain
-        norms = [closed @ np.c_[first @ own, one * driven] for own, one in zip(nominal, of_one)]
-        return radius, np.exp(rate * self.span) * convolved(flow.norms(states), Norms(*norms))
+        norms = [closed @ xp.c_[first @ own, one * driven] for own, one in zip(nominal, of_one)]
+        return radius, xp.exp(rate * self.span) * convolved(flow.norms(states), Norms(*norms))
+
+    def _by_traced_norms(self, varying: Matrix, whole: bool) -> Matrix:
+        """All dampings are tried, and those count that the host would take. With none it is NaN."""
+        rates = jnp.array(_DAMPINGS) / self.span
+        radii, bounds = lax.map(lambda rate: self._damped(rate, varying, whole), rates)
+        is_small = radii < _SMALL_GAIN
+        counts = (radii < _HIGHEST_GAIN) & (jnp.cumsum(is_small) == is_small)
+        best: Any = jnp.where(counts[:, None, None], bounds, jnp.inf)
+        return least(best) + jnp.where(counts.any(), 0, jnp.nan)
 
     def by_norms(self, varying: Matrix, whole: bool) -> Matrix:
         """A bound on Φ * σ(e - e₀), or on the `whole` of Φ * σe."""
+        if not on_host(self.seen, varying):
+            return self._by_traced_norms(varying, whole)
         bounds = []
         for damping in _DAMPINGS:
             radius, bound = self._damped(damping / self.span, varying, whole)
@@ -108,27 +138,30 @@ def drifting_switch(
     middle = midway(before, after)
     states, inputs = middle.B.shape
     span = longest or middle.sample_time
-    flow = Flow(middle.A, span)
-    change_of_A = (after.A - before.A) / 2
-    change_of_B = (after.B - before.B) / 2
-    varying = np.c_[middle.B, change_of_B, drive.generators]
+    change_of_A = _half_change(before.A, after.A)
+    change_of_B = _half_change(before.B, after.B)
+    flow = flow_of(middle.A, span, middle.B)
+    varying = namespace(middle.B, drive.generators).c_[middle.B, change_of_B, drive.generators]
 
     bound = np.zeros((states, states + inputs + 1 + varying.shape[1]))
-    if change_of_A.any():
-        drift = _Drift(middle, change_of_A, np.asarray(drive.center), span)
+    if may_be_nonzero(change_of_A):
+        drift = _Drift(middle, change_of_A, drive.center, span)  # type: ignore[arg-type]
         bound = drift.by_norms(varying, whole=longest is not None)
         if longest is None:
-            bound[:, : states + inputs + 1] += drift.first_order()
+            first = drift.first_order()
+            bound = bound + namespace(first).pad(first, ((0, 0), (0, varying.shape[1])))
     ends = np.cumsum([states, inputs, 1, inputs, inputs])
-    by_state, by_input, by_center, by_gain, by_change, by_drive = np.split(bound, ends, axis=1)
+    parts = namespace(bound).split(bound, ends, axis=1)
+    by_state, by_input, by_center, by_gain, by_change, by_drive = parts
 
-    by_change = by_change + flow.profile(change_of_B).sum(axis=0)
+    if may_be_nonzero(change_of_B):
+        by_change = by_change + flow.profile(change_of_B).sum(axis=0)
     if longest is None:
         lag = by_gain + flow.beyond_a_constant(middle.B)
     else:
         lag = by_gain + flow.profile(middle.B).sum(axis=0) + by_change
     sampled = middle.matrices()
-    A = Interval(sampled["A"], by_state if by_state.any() else None)
+    A = Interval(sampled["A"], by_state if may_be_nonzero(by_state) else None)
     of_B = by_input + by_change
-    B = Interval(sampled["B"], of_B if of_B.any() else None)
+    B = Interval(sampled["B"], of_B if may_be_nonzero(of_B) else None)
     return Switch(A, B, lag, Zonotope.box(by_center[:, 0] + by_drive.sum(axis=1)))

@@ -19,9 +19,10 @@ from zonojax.core.systems.operating_point import (
     may_be_nonzero,
 )
 from zonojax.core.systems.plant import Plant
-from zonojax.core.systems.sampling import Discretisation
+from zonojax.core.systems.sampling import UNTRACEABLE, Discretisation
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import as_bytes, require_values
+from zonojax.maths.numerics.pytrees import are_same, as_bytes, is_traced, require_values
+from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -97,6 +98,11 @@ def _additions(plant: Plant, mode: Mode, own: Interval, A: Matrix, usual: Matrix
 def _looks_sampled(plant: Plant, sampling: Discretisation, mode: Mode) -> bool:
     """Whether the mode's A is far nearer to the sampled plant's than to the continuous one."""
     own = mode.intervals(plant)["A"].center
+    if is_traced(own, sampling.A):
+        raise InputError(
+            "with traced numbers, nothing tells whether its A is in continuous time. Set the "
+            "Mode's `continuous`."
+        )
     # Diagonals do not depend on the units of the states.
     to_sampled, to_continuous = (abs(np.diag(own - A)).sum() for A in (plant.A.center, sampling.A))
     return bool(3 * to_sampled < to_continuous)
@@ -116,16 +122,25 @@ def remarks_on_time_bases(plant: Plant, modes: Sequence[Mode]) -> list[str]:
     ]
 
 
+def _is_kept(own: object, was: object) -> bool:
+    """Whether a sampled mode still has what sampling gave it."""
+    if own is was or not is_traced(own, was):
+        return own is was or as_bytes(own) == as_bytes(was)
+    if is_traced(was) and not are_same(own, was):
+        raise InputError(UNTRACEABLE)
+    return is_traced(was)
+
+
 def in_continuous_time(plant: Plant, mode: Mode) -> Mode | None:
     """The mode of a sampled plant with its matrices in continuous time, if it has such."""
     sampling = plant.sampling
     if sampling is None:
         return None
-    require_values("sampling", plant.A, plant.B, plant.E, mode.A, mode.B, mode.E, mode.fault)
     if mode.origin is not None:
         given = {key: getattr(mode.origin, key) for key in (*"ABE", "disturbance", "fault")}
-        pairs = ((getattr(mode, key), getattr(mode.origin.origin, key)) for key in given)
-        is_intact = all(own is was or as_bytes(own) == as_bytes(was) for own, was in pairs)
+        is_intact = all(
+            _is_kept(getattr(mode, key), getattr(mode.origin.origin, key)) for key in given
+        )
         flowing = dataclasses.replace(mode, continuous=True, origin=None, **given)
         return flowing if is_intact else None
     if mode.A is mode.B is mode.E is None and (mode.fault is None or mode.fault.E is None):
@@ -161,9 +176,6 @@ class Flowing(NamedTuple):
                 "jax.tree.map. Use the plant that discretise gave."
             )
         given = mode.intervals(plant)
-        u0 = plant.operating_input if _may_shift_u0(plant, mode) else None
-        require_values("sampling", given["A"], given["B"], mode.fault, plant.disturbance, u0)
-        require_values("sampling", plant.parameters, mode.parameters)
         rates = {
             key: given[key] if key in mode.own_matrices else sampling.rates(key) for key in "AB"
         }
@@ -174,7 +186,6 @@ class Flowing(NamedTuple):
         E, F = (getattr(mode.fault, key, None) is not None for key in "EF")
         enters = (E or may_shift(plant, mode), F)
         fault = _additions(plant, mode, rates["B"], sampling.A, sampling.B)
-        require_values("sampling", disturbance, fault)
         return cls(own, disturbance, fault, enters, mode.has_own_disturbance)
 
     @property
@@ -201,8 +212,13 @@ class Flowing(NamedTuple):
         if self.sampling.radii is None:
             return effect
         return effect + Zonotope.box(
-            self.sampling.stray(abs(self.drive.center) + self.drive.radius)
+            self.sampling.stray(absolute(self.drive.center) + self.drive.radius)
         )
+
+    def _has_own_a(self, plant: Plant, sampled: Interval) -> bool:
+        if plant.sampling is not None and is_traced(sampled, plant.A):
+            return not are_same(self.sampling.A, plant.sampling.A)
+        return not np.array_equal(sampled.center, plant.A.center)
 
     def dynamics(self, plant: Plant, gain: Interval, unevenness: float) -> Dynamics:
         """The step, whose length may be off by this share of the sample time."""
@@ -211,10 +227,11 @@ class Flowing(NamedTuple):
         disturbance = plant.E @ plant.disturbance
         if sampling.radii is not None:
             disturbance = self.sampled_disturbance()
-        elif self.has_own_disturbance or not np.array_equal(A.center, plant.A.center):
+        elif self.has_own_disturbance or self._has_own_a(plant, A):
             disturbance = sampling.effect(self.disturbance)
         slope = None
         if unevenness:
+            require_values("unevenness", sampling.numbers, self.drive)
             slope = step_slope(sampling, self.drive, unevenness * sampling.sample_time)
         uncertain = None if sampling.radii is None else sampling
         return Dynamics(A, B, gain, disturbance, self.sampled_fault(), None, slope, uncertain)

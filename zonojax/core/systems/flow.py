@@ -6,25 +6,32 @@ truth for an oscillation of any frequency. No step depends on the units of the s
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from zonojax.errors import InputError
+from zonojax.maths.numerics.pytrees import namespace, on_host
+from zonojax.maths.numerics.safe_gradients import absolute, divide, greatest, larger, least, root
 
 Matrix = Float[np.ndarray, "_ _"]
-_PIECES = 32
-_TERMS = 18
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+PIECES = 32
+TERMS = 18
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Far more than the rounding of up to 60 doublings, and the error of the quadrature.
 _SAFETY = 1 + 1e-6
+
+
+def safety(like: Any) -> float:
+    """The factor on a bound of this type, which in float32 has more rounding to cover."""
+    return max(_SAFETY, 1 + 512 * float(np.finfo(like.dtype).eps))
 
 
 def halvings(span: float, *matrices: Matrix) -> int:
     """How often a piece must be halved before a short series gives the flow of each matrix."""
     speed = max(np.abs(np.linalg.eigvals(np.abs(A))).max() for A in matrices)
-    count = np.ceil(np.log2(max(1.0, 4 * speed * span / _PIECES)))
+    count = np.ceil(np.log2(max(1.0, 4 * speed * span / PIECES)))
     if not count <= 60:
         raise InputError("A is too fast for this sample_time. Check their units.")
     return int(count)
@@ -33,7 +40,7 @@ def halvings(span: float, *matrices: Matrix) -> int:
 def _integral(A: Matrix, length: float, columns: Matrix) -> Matrix:
     """∫exp(As) ds over a short length, times the columns."""
     total = columns
-    for order in range(_TERMS, 1, -1):
+    for order in range(TERMS, 1, -1):
         total = columns + (length / order) * (A @ total)
     return length * total
 
@@ -59,15 +66,15 @@ class Flow:
         self.A, self.span = A, span
         depth = halvings(span, A) if depth is None else depth
         rising = [0] * 4 + [level for level in range(depth) for _ in range(4)]
-        self._levels = rising + [depth] * (_PIECES - 8) + rising[::-1]
-        self._shortest = span / _PIECES / 2**depth
+        self._levels = rising + [depth] * (PIECES - 8) + rising[::-1]
+        self._shortest = span / PIECES / 2**depth
         self.lengths = self._shortest * 2.0 ** np.array(self._levels)
         identity = np.eye(len(A))
         held = _integral(A, self._shortest, identity)
         # exp(As) - I keeps the digits of a slow pole through the doublings.
         self._steps = [(A @ held, held)]
         with np.errstate(all="ignore"):
-            for _ in range(depth + _PIECES.bit_length() - 1):
+            for _ in range(depth + PIECES.bit_length() - 1):
                 change, held = self._steps[-1]
                 self._steps.append((2 * change + change @ change, 2 * held + change @ held))
             at = [identity]
@@ -82,8 +89,8 @@ class Flow:
     def _variations(self, columns: Matrix) -> Iterator[Float[np.ndarray, "columns n rank"]]:
         """For each length, factors V of length · ∫(h - mean)(h - mean)ᵀ, for h = exp(As) column."""
         length, slopes = self._shortest, self.A @ columns
-        changes = np.array([_integral(self.A, length * (1 + x) / 2, slopes) for x in _NODES]).T
-        factors = (changes - changes @ _WEIGHTS[:, None] / 2) * length * np.sqrt(_WEIGHTS / 2)
+        changes = np.array([_integral(self.A, length * (1 + x) / 2, slopes) for x in NODES]).T
+        factors = (changes - changes @ WEIGHTS[:, None] / 2) * length * np.sqrt(WEIGHTS / 2)
         for change, held in self._steps:
             yield factors
             between = (change @ (held @ columns)).T[:, :, None]
@@ -127,8 +134,9 @@ class Flow:
         """
         whole = self.held @ columns
         parts = self._integrals(columns)
-        scale = np.abs(parts).sum(axis=0) + 1e-300
-        weights = np.maximum(((parts / scale) * (whole / scale)).sum(axis=1), 0)
+        scale = absolute(parts).sum(axis=0)
+        scale = scale + 1e-300 if on_host(scale) else scale + (scale == 0)
+        weights = namespace(scale).maximum(((parts / scale) * (whole / scale)).sum(axis=1), 0)
         weights += 1e-12 * self.lengths[:, None] / self.span
         amounts = whole * (weights / weights.sum(axis=0))[:, None]
         return self.profile(columns, constant=amounts).sum(axis=0)
@@ -137,14 +145,18 @@ class Flow:
         """Lower and upper bounds on rows exp(As) columns over the span."""
         values = self.at @ columns if rows is None else rows @ self.at @ columns
         middle, radius = between(values, self.profile(self.A @ columns, rows))
-        return (middle - radius).min(axis=0), (middle + radius).max(axis=0)
+        return least(middle - radius), greatest(middle + radius)
 
     def norms(self, columns: Matrix, rows: Matrix | None = None) -> Norms:
         """The norms of rows exp(As) columns."""
         profile = self.profile(columns, rows)
-        squares = (profile**2 / self.lengths[:, None, None]).sum(axis=0)
-        peak = np.abs(self.extremes(columns, rows)).max(axis=0)
-        return Norms(profile.sum(axis=0), np.sqrt(squares), peak)
+        squares = self.per_length(profile**2).sum(axis=0)
+        peak = greatest(absolute(namespace(profile).array(self.extremes(columns, rows))))
+        return Norms(profile.sum(axis=0), root(squares), peak)  # type: ignore[arg-type]
+
+    def per_length(self, values: Float[Any, "pieces a b"]) -> Float[Any, "pieces a b"]:
+        """Each piece's matrix over its length, or 0 for a piece of no length."""
+        return divide(values, self.lengths[:, None, None])
 
     def enclose(self, columns: Matrix) -> tuple[Matrix, Float[np.ndarray, "n n"]]:
         """What signals within ±1 that vary at will can add: a segment for each, and n generators.
@@ -189,9 +201,10 @@ class Flow:
 def convolved(left: Norms, right: Norms) -> Matrix:
     """A bound on ∫|left(s)| |right(t - s)| ds, by Hölder's inequality."""
     pairs = zip(left, right[::-1])
-    return np.min([one @ other for one, other in pairs], axis=0)
+    return least(namespace(left, right).array([one @ other for one, other in pairs]))
 
 
 def between(values: np.ndarray, travel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The middle and radius of a function on each piece, from its ends and its total variation."""
-    return (values[:-1] + values[1:]) / 2, np.maximum(travel, np.abs(np.diff(values, axis=0))) / 2
+    maximum: Any = np.maximum if on_host(values, travel) else larger
+    return (values[:-1] + values[1:]) / 2, maximum(travel, absolute(values[1:] - values[:-1])) / 2

@@ -1,14 +1,17 @@
 """One step of a continuous plant during which its dynamics change, at a time that is not known."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from zonojax.core.systems.flow import Flow, Matrix, between, convolved, halvings
+from zonojax.core.systems.flow import Flow, Matrix, between, convolved
 from zonojax.core.systems.sampling import Discretisation
-from zonojax.maths.sets.interval import Interval, hull_of
+from zonojax.core.systems.traced_flow import depth_for, flow_of
+from zonojax.maths.numerics.pytrees import are_same, namespace
+from zonojax.maths.numerics.safe_gradients import absolute, greatest, least
+from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
 
@@ -28,24 +31,33 @@ class Switch(NamedTuple):
 
 def _with_constants(before: Discretisation, after: Discretisation, drive: Zonotope) -> list[Matrix]:
     """Both state matrices, with states for g₀u - u₀, for (g₁ - g₀)u, and for the drive's centre."""
-    center = np.asarray(drive.center)[:, None]
+    xp = namespace(before.A, before.B, after.A, after.B, drive.center)
+    center = drive.center[:, None]
     tops = [before.A, before.B, 0 * before.B, center], [after.A, after.B, after.B, center]
-    return [np.pad(np.hstack(top), ((0, 2 * before.B.shape[1] + 1), (0, 0))) for top in tops]
+    return [xp.pad(xp.hstack(top), ((0, 2 * before.B.shape[1] + 1), (0, 0))) for top in tops]
 
 
 def _stray_drive(
     before: Discretisation, after: Discretisation, drive: Zonotope, span: float
 ) -> np.ndarray:
     """How much more the drive can add, as the new dynamics carry on what the old have taken in."""
-    if np.array_equal(before.A, after.A):
+    if are_same(before.A, after.A):
         return np.zeros(len(before.A))
-    carried = Flow(after.A, span).profile(np.eye(len(after.A))).sum(axis=0)
-    return carried @ Flow(before.A, span).support(np.asarray(drive.generators), after.A - before.A)
+    carried = flow_of(after.A, span).profile(np.eye(len(after.A))).sum(axis=0)
+    columns: Any = drive.generators
+    return carried @ flow_of(before.A, span, columns, after.A).support(columns, after.A - before.A)
 
 
 def _parts(array: np.ndarray, sampling: Discretisation) -> list[np.ndarray]:
     n, m = sampling.B.shape
-    return np.split(array, [n, n + m, n + 2 * m], axis=-1)
+    return namespace(array).split(array, [n, n + m, n + 2 * m], axis=-1)
+
+
+def _hull(middles: np.ndarray, radii: np.ndarray) -> Interval:
+    """As `hull_of`, with a gradient that holds under `jit`."""
+    lower = least(middles - radii)
+    upper = greatest(middles + radii)
+    return Interval((lower + upper) / 2, (upper - lower) / 2)
 
 
 def even_switch(before: Discretisation, after: Discretisation, drive: Zonotope) -> Switch:
@@ -55,29 +67,31 @@ def even_switch(before: Discretisation, after: Discretisation, drive: Zonotope) 
     """
     n, span = len(before.A), before.sample_time
     first, second = _with_constants(before, after, drive)
-    depth, identity = halvings(span, before.A, after.A), np.eye(len(first))
-    old, new = Flow(first, span, depth), Flow(second, span, depth)
+    depth, identity = depth_for(span, before.A, after.A), np.eye(len(first))
+    old, new = (flow_of(own, span, first, second, depth=depth) for own in (first, second))
     taken_in = old.profile(identity, (second - first)[:n])[::-1]
-    travel = new.profile(identity[:, :n])[:, :n] @ taken_in / old.lengths[:, None, None]
+    travel = old.per_length(new.profile(identity[:, :n])[:, :n] @ taken_in)
     middle, radius = between((new.at @ old.at[::-1])[:, :n], travel)
     A, B, late, center = zip(_parts(middle, before), _parts(radius, before))
 
     # The new gains' share of each input's effect, as far as one number for each can tell it.
-    scale = np.abs([B[0], late[0]]).max(axis=(0, 1))
-    whole, part = (side[0] / np.where(scale > 0, scale, 1) for side in (B, late))
-    squares = np.maximum((whole**2).sum(axis=1, keepdims=True), 1e-300)
-    share = np.clip((whole * part).sum(axis=1, keepdims=True) / squares, 0, 1)
-    lag = (np.abs(late[0] - share * B[0]) + late[1] + share * B[1]).max(axis=0)
+    xp = namespace(middle)
+    scale = greatest(absolute(xp.concatenate([B[0], late[0]])))
+    whole, part = (side[0] / xp.where(scale > 0, scale, 1) for side in (B, late))
+    squares = (whole**2).sum(axis=1, keepdims=True)
+    squares = xp.maximum(squares, 1e-300 if xp is np else np.finfo(squares.dtype).tiny ** 0.4)
+    share = xp.clip((whole * part).sum(axis=1, keepdims=True) / squares, 0, 1)
+    lag = greatest(absolute(late[0] - share * B[0]) + late[1] + share * B[1])
 
     sampled, extra = before.matrices(), Zonotope.box(np.zeros(n))
-    if not np.array_equal(before.A, after.A):
-        reached = hull_of(*center)
+    if not are_same(before.A, after.A):
+        reached = _hull(*center)
         shift = reached.center[:, 0] - before.flow.held @ drive.center
         extra = Zonotope.box(reached.spread[:, 0] + _stray_drive(before, after, drive, span), shift)
-        return Switch(hull_of(*A), hull_of(*B), lag, extra)
-    same_B = np.array_equal(before.B, after.B)
+        return Switch(_hull(*A), _hull(*B), lag, extra)
+    same_B = are_same(before.B, after.B)
     return Switch(
-        Interval(sampled["A"]), Interval(sampled["B"]) if same_B else hull_of(*B), lag, extra
+        Interval(sampled["A"]), Interval(sampled["B"]) if same_B else _hull(*B), lag, extra
     )
 
 

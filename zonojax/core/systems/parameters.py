@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from zonojax.core.systems.arguments import radius_of
 from zonojax.core.systems.dynamics import in_continuous_time
 from zonojax.core.systems.mode import Mode
 from zonojax.core.systems.plant import Plant
@@ -74,7 +75,7 @@ def _of_plant(plant: Plant, modes: Sequence[Mode]) -> list[Tolerance]:
         entries = _entries(name, plant.as_given(name))
         found += [own._replace(effects={}) if is_replaced else own for own in entries]
     for name, bounds in plant.parameter_bounds().items():
-        if _has_range(bounds.spread[0]):
+        if _has_range(radius_of(bounds)[0]):
             own = _named(plant, name, bounds)
             is_replaced = any(name in mode.parameters for mode in modes)
             found.append(own._replace(effects={}) if is_replaced else own)
@@ -89,7 +90,7 @@ def _of_mode(plant: Plant, mode: Mode) -> list[Tolerance]:
     for name in mode.own_matrices:
         found += _entries(name, matrices[name])
     for name, bounds in mode.parameter_bounds(plant).items():
-        if name in mode.parameters and _has_range(bounds.spread[0]):
+        if name in mode.parameters and _has_range(radius_of(bounds)[0]):
             found.append(_named(plant, name, bounds))
     return [own._replace(name=f"{mode.name}.{own.name}") for own in found]
 

@@ -294,7 +294,7 @@ class Plant(Description):
         sampled_at = getattr(sampling or self.equations, "sample_time", None)
         complaint = "sample_time is {}, but the plant was sampled every {}. Sample it again."
         checked["sample_time"] = agreed_time(self.sample_time, sampled_at, complaint)
-        checked["disturbance"] = _disturbance(self.disturbance, E, sampling)
+        checked |= _disturbance(self.disturbance, E, sampling)
         checked["noise"] = as_zonotope(self.noise, "noise", F.shape[1], "one for each column of F")
         checked["initial_set"] = as_zonotope(
             self.initial_set, "initial_set", n, "one for each state"
@@ -403,9 +403,11 @@ class Plant(Description):
         return dataclasses.replace(self, equations=self.equations.with_varying(names))
 
 
-def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> Zonotope:
+def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> dict[str, Any]:
     """A sampled plant also takes the bounds of its continuous disturbance."""
     if sampling is None or len(getattr(bounds, "center", ())) == E.shape[1]:
-        return as_zonotope(bounds, "disturbance", E.shape[1], "one for each column of E")
+        own = as_zonotope(bounds, "disturbance", E.shape[1], "one for each column of E")
+        return {"disturbance": own}
     own = as_zonotope(bounds, "disturbance", sampling.E.shape[1], "one for each column of E")
-    return sampling.disturbance(own)
+    sampled = sampling.disturbance(own)
+    return {"disturbance": sampled, "sampling": sampling.having_given(sampled)}

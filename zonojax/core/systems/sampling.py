@@ -1,19 +1,28 @@
 """What a sampled plant remembers of continuous time."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
+from zonojax.core.systems.arguments import in_float64, radius_of
 from zonojax.core.systems.expansion import Expansion, exponential, integrals
 from zonojax.core.systems.flow import Flow, Matrix
 from zonojax.core.systems.tolerances import Terms, Tolerances
-from zonojax.maths.numerics.pytrees import Description, require_values
+from zonojax.core.systems.traced_flow import TracedFlow
+from zonojax.errors import InputError
+from zonojax.maths.numerics.pytrees import Description, are_same, is_traced, namespace, on_host
+from zonojax.maths.numerics.safe_gradients import absolute
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
+
+UNTRACEABLE = (
+    "sampling is done, and its results have since become traced numbers. Keep the sampled plant "
+    "and its modes constant, or call discretise inside the function."
+)
 
 
 @functools.lru_cache(maxsize=64)
@@ -36,14 +45,27 @@ class Discretisation(Description):
     sample_time: float
     # For an uncertain plant, the radii of A and B. Its entries may vary at will within them.
     radii: dict[str, Matrix] | None = None
+    # Traced arrays cannot be compared, so it keeps those that it gave to the plant: the matrices,
+    # and the disturbance's generators.
+    given_matrices: tuple | None = None
+    given_generators: Matrix | None = None
     _static = ("sample_time",)
+
+    @property
+    def numbers(self) -> tuple:
+        """The arrays that it samples."""
+        return self.A, self.B, self.E, self.radii
 
     def with_rates(self, A: Interval, B: Interval, is_uncertain: bool = False) -> "Discretisation":
         """The same with these matrices. It has radii if they have, or if it `is_uncertain`."""
-        radii = {"A": np.asarray(A.spread), "B": np.asarray(B.spread)}
+        radii = {"A": radius_of(A), "B": radius_of(B)}
         is_exact = A.radius is None and B.radius is None and not is_uncertain
-        centers = np.asarray(A.center), np.asarray(B.center)
-        return Discretisation(*centers, self.E, self.sample_time, None if is_exact else radii)
+        centers: tuple = A.center, B.center
+        if not on_host(centers, radii):
+            centers, radii = in_float64((centers, radii))
+        return Discretisation(
+            centers[0], centers[1], self.E, self.sample_time, None if is_exact else radii
+        )
 
     def rates(self, name: str) -> Interval:
         """Its A or B."""
@@ -56,18 +78,21 @@ class Discretisation(Description):
 
         def square(A: Any, B: Any) -> np.ndarray:
             """With the inputs as further states, which do not move."""
-            return np.concatenate([np.c_[A, B], np.zeros((*A.shape[:-2], inputs, n + inputs))], -2)
+            xp = namespace(A, B)
+            still = np.zeros((*A.shape[:-2], inputs, n + inputs))
+            return xp.concatenate([xp.concatenate([A, B], -1), still], -2)
 
         given = (slopes.get(name, np.zeros((count, *getattr(self, name).shape))) for name in "AB")
-        radius = square(self.rates("A").spread, self.rates("B").spread)
+        radius = square(radius_of(self.rates("A")), radius_of(self.rates("B")))
         rates = Expansion.of(square(self.A, self.B), radius, square(*given))
         flow = exponential(rates, self.sample_time)
         places = {"A": np.s_[..., :n, :n], "B": np.s_[..., :n, n:]}
         intervals = {}
+        matrices = self.matrices()
         for name, place in places.items():
-            center = self.matrices()[name]
+            center = matrices[name]
             intervals[name] = Interval(
-                center, flow.radius[place] + abs(flow.center[place] - center)
+                center, flow.radius[place] + absolute(flow.center[place] - center)
             )
         first, second = (
             {name: terms[place] for name, place in places.items() if len(terms)}
@@ -87,26 +112,51 @@ class Discretisation(Description):
 
         They are at most `sizes` in absolute value, and may themselves be off by the `radii`.
         """
-        nominal, stray = integrals(self.A, np.asarray(self.rates("A").spread), self.sample_time)
+        nominal, stray = integrals(self.A, radius_of(self.rates("A")), self.sample_time)
         return stray @ sizes + (0 if radii is None else (nominal + stray) @ radii)
 
     @property
     def flow(self) -> Flow:
         """exp(As) over a sample."""
+        if is_traced(self.A):
+            return TracedFlow(self.A, self.sample_time)
         return _flow(np.asarray(self.A, float).tobytes(), len(self.A), self.sample_time)
+
+    def flow_for(self, columns: Matrix) -> Flow:
+        """The flow that can take these columns."""
+        return TracedFlow(self.A, self.sample_time) if is_traced(columns) else self.flow
+
+    def _enclosure(self, columns: Any) -> tuple[Matrix, Matrix]:
+        if is_traced(self.A, columns):
+            return self.flow_for(columns).enclose(columns)
+        return _enclosure(self.flow, np.asarray(columns, float).tobytes())
 
     def matrices(self) -> dict[str, Matrix]:
         """The sampled plant's A, B and E. Its disturbance has an entry more for each state."""
-        held = self.flow.held
-        E = np.hstack([held @ self.E, np.eye(len(held))])
-        return {"A": self.flow.at[-1], "B": held @ self.B, "E": E}
+        flow = self.flow
+        E = namespace(flow.held, self.E).hstack([flow.held @ self.E, np.eye(len(self.A))])
+        return {"A": flow.at[-1], "B": flow.held @ self.B, "E": E}
+
+    def for_a_plant(self) -> dict[str, Any]:
+        """The attributes of the sampled plant, but for its disturbance."""
+        sampled: dict[str, Any] = self.matrices() | self.intervals
+        if not self.B.size:
+            sampled["B"] = Interval(np.zeros(self.B.shape))
+        sampling = self
+        if is_traced(self.numbers):
+            sampling = dataclasses.replace(self, given_matrices=tuple(map(sampled.get, "ABE")))
+        return sampled | {"sampling": sampling, "sample_time": self.sample_time}
 
     def gives(self, A: Interval, B: Interval, E: Matrix) -> bool:
         """Whether these are still the sampled matrices: a copy of the plant may have others."""
-        require_values("sampling", self)
+        if is_traced(self.numbers):
+            if not are_same(self.given_matrices, (A, B, E)):
+                raise InputError(UNTRACEABLE)
+            return True
         if self.radii is None and (A.radius is not None or B.radius is not None):
             return False
-        # A traced matrix is equal to none.
+        if is_traced(A, B, E):
+            return False
         given: dict = {"A": A.center, "B": B.center, "E": E}
         pairs: list = [(own, given[name]) for name, own in self.matrices().items()]
         if self.radii is not None:
@@ -115,24 +165,32 @@ class Discretisation(Description):
 
     def effect(self, drive: Zonotope) -> Zonotope:
         """What a term of dx/dt that varies at will within this set adds to the next state."""
-        generators = np.hstack(_enclosure(self.flow, drive.generators.tobytes()))
-        return Zonotope(self.flow.held @ drive.center, generators)
+        parts = self._enclosure(drive.generators)
+        return Zonotope(self.flow.held @ drive.center, namespace(parts).hstack(parts))
 
     def disturbance(self, own: Zonotope) -> Zonotope:
         """The sampled disturbance: w's mean, then what its variation adds to each state."""
-        require_values("sampling", own)
         columns = self.E @ own.generators
-        segments, remainder = _enclosure(self.flow, columns.tobytes())
+        segments, remainder = self._enclosure(columns)
         if self.radii is not None:
-            stray = self.stray(abs(self.E @ own.center) + abs(columns).sum(axis=1))
-            remainder = np.diag(abs(remainder).sum(axis=1) + stray)
-        generators = scipy.linalg.block_diag(own.generators, remainder)
-        generators[len(own.center) :, : columns.shape[1]] = segments - self.flow.held @ columns
-        return Zonotope(np.r_[own.center, np.zeros(len(remainder))], generators)
+            stray = self.stray(absolute(self.E @ own.center) + absolute(columns).sum(axis=1))
+            remainder = namespace(remainder, stray).diag(absolute(remainder).sum(axis=1) + stray)
+        of_w = [own.generators, np.zeros((len(own.center), len(remainder)))]
+        of_states = [segments - self.flow.held @ columns, remainder]
+        center = namespace(own.center).concatenate([own.center, np.zeros(len(remainder))])
+        return Zonotope(center, namespace(of_w, of_states).block([of_w, of_states]))
+
+    def having_given(self, disturbance: Zonotope) -> "Discretisation":
+        """The same, which knows this result of `disturbance` again."""
+        if not is_traced(disturbance.generators):
+            return self
+        return dataclasses.replace(self, given_generators=disturbance.generators)  # type: ignore[arg-type]
 
     def own_entries(self, disturbance: Zonotope) -> Zonotope:
         """The set of w, from a sampled disturbance."""
         count, generators = self.E.shape[1], disturbance.generators
         used = max(generators.shape[1] - len(self.A), 0)
-        used = generators.shape[1] if generators[:count, used:].any() else used
+        if generators is not self.given_generators:
+            has_more = is_traced(generators) or generators[:count, used:].any()
+            used = generators.shape[1] if has_more else used
         return Zonotope(disturbance.center[:count], generators[:count, :used])

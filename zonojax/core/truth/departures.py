@@ -17,6 +17,7 @@ from zonojax.core.systems.model import Model
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.waveforms import Rows, without_waveforms
 from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.numerics.pytrees import namespace, require_values
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -76,6 +77,7 @@ class Simulation:
 
     def _not_negative(self, name: str, size: int) -> Float[np.ndarray, " size"]:
         given = getattr(self, name)
+        require_values(name, given)
         values = shaped(given, name, 1 if np.size(given) == 1 else size)
         if np.any(values < 0):
             raise InputError(f"{name} is {values.min():g}. Give 0 or more.")
@@ -113,7 +115,7 @@ class Simulation:
                 return model
             own = disturbance_matrix(plant, mode) @ bounds.generators
             missing = np.subtract(model.disturbance.generators.shape, own.shape)
-            generators = np.pad(own, [(0, count) for count in missing])
+            generators = namespace(own).pad(own, [(0, count) for count in missing])
             return dataclasses.replace(
                 model, disturbance=Zonotope(model.disturbance.center, generators)
             )

@@ -20,7 +20,7 @@ from zonojax.core.systems.simulation import Draws, realise
 from zonojax.core.truth.waveforms import Offsets
 from zonojax.core.truth.within_sample import ENDS, RISES, STAYS, Step, in_two_parts, step_table
 from zonojax.errors import InputError
-from zonojax.maths.numerics.pytrees import stack, take
+from zonojax.maths.numerics.pytrees import require_values, stack, take
 from zonojax.maths.numerics.random import fold_in, random_bits
 
 # More steps than any trial has, and still an int32.
@@ -33,6 +33,7 @@ def _leads(given: ArrayLike | None, plant: Plant) -> np.ndarray | None:
         return None
     if not continuous_sample_time(plant):
         raise InputError("onset_lead needs a plant in continuous time. Remove it.")
+    require_values("onset_lead", given)
     leads = shaped(given, "onset_lead", None)
     if not np.all((leads >= 0) & (leads < 1)):
         raise InputError("onset_lead is a share of a sample. Give numbers from 0 to below 1.")

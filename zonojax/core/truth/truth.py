@@ -22,7 +22,7 @@ from zonojax.core.truth.true_models import require_constant_tolerances, true_mod
 from zonojax.core.truth.true_signals import TrueSignals
 from zonojax.core.truth.waveforms import Offsets
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.numerics.pytrees import as_bytes, take
+from zonojax.maths.numerics.pytrees import as_bytes, is_traced, take
 from zonojax.maths.numerics.random import fold_in
 from zonojax.maths.numerics.records import Record
 
@@ -88,9 +88,11 @@ class Truth(Record):
             changed = [own.applied_to(plant, mode) for mode in simulated]
             is_the_model = all(map(operator.is_, changed, simulated))
             if not is_the_model:
-                before = as_bytes(models)
+                before = models
                 models = true_models(plant, changed)
-                is_the_model = before == as_bytes(models)
+                is_the_model = not is_traced(before, models) and as_bytes(before) == as_bytes(
+                    models
+                )
             stacked = stack_models(own.with_held_disturbance(plant, changed, models))
             stacked = with_drawn_shifts(plant, changed, stacked)
             offsets = Offsets.of(plant, changed[1:], waveforms, steps, stacked.span is not None)

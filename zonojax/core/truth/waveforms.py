@@ -85,7 +85,8 @@ def _unit_effects(plant: Plant, mode: Mode) -> Float[np.ndarray, "entries n+outp
         own = dataclasses.replace(mode, fault=fault)
         flowing = flowing_of(plant, own)
         rate = np.zeros(states) if flowing is None else flowing.fault.center[:states]
-        effects.append(namespace(own).concatenate([Model.of(plant, own).shared.center, rate]))
+        parts = [Model.of(plant, own).shared.center, rate]
+        effects.append(namespace(parts).concatenate(parts))
     return stack(effects[1:]) - effects[0]
 
 
@@ -122,7 +123,7 @@ class Offsets(NamedTuple):
             if "fault" in rows:
                 added = rows["fault"] @ _unit_effects(plant, mode)
             if by_rates:
-                added[:, :states] = added[:, -states:]
+                added = namespace(added).hstack([added[:, -states:], added[:, states:]])
             actuators = rows.get("actuator_gain", np.zeros((steps + 1, inputs)))
             sensors = rows.get("sensor_gain", np.zeros((steps + 1, outputs)))
             return cls._make([actuators, sensors, added[:, :-states], added[:, -states:]])

@@ -6,18 +6,20 @@ second, which lasts for the `lead`. The disturbance and the fault's signal are h
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from zonojax.core.systems.dynamics import Flowing
-from zonojax.core.systems.flow import Flow
 from zonojax.core.systems.model import Model
 from zonojax.core.systems.simulation import Draws, Realisation
+from zonojax.core.systems.traced_flow import flow_of
 from zonojax.maths.numerics.linear_algebra import matvec
-from zonojax.maths.numerics.pytrees import stack
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.pytrees import namespace, stack
 from zonojax.size_limits import check_limit
 
 # What a fault does between one sample and the next: the index of its `Step`.
@@ -46,18 +48,18 @@ def _rates(mode: Flowing, truths: Model) -> Float[np.ndarray, "n n+inputs+signal
     """dx/dt by x, g u, 1 and the draws. The first draws of a sampled signal are its own."""
     A, B = mode.sampling.A, mode.sampling.B
     fault = np.eye(len(A), len(mode.fault.center)) @ mode.fault
-    constant = mode.disturbance.center + fault.center - B @ np.asarray(truths.operating_input)[0]
+    constant = mode.disturbance.center + fault.center - B @ truths.operating_input[0]  # type: ignore[index]
     blocks = [A, B, constant[:, None]]
     for own, sampled in (mode.disturbance, truths.disturbance), (fault, truths.shared):
         unused = sampled.generators.shape[-1] - own.generators.shape[1]
-        blocks.append(np.pad(own.generators, ((0, 0), (0, unused))))
-    return np.hstack(blocks)
+        blocks.append(namespace(own).pad(own.generators, ((0, 0), (0, unused))))
+    return namespace(blocks).hstack(blocks)
 
 
 def _held(rates: np.ndarray, inputs: int, span: float) -> Step:
     """The step under rates that do not change."""
-    A, B, drive = np.split(rates, [len(rates), len(rates) + inputs], axis=1)
-    flow = Flow(A, span)
+    A, B, drive = namespace(rates).split(rates, [len(rates), len(rates) + inputs], axis=1)
+    flow = flow_of(A, span)
     return Step(flow.at[-1], flow.held @ B, 0 * B, flow.held @ drive)
 
 
@@ -65,6 +67,7 @@ def _joined(first: Step, last: Step) -> Step:
     return Step(last.A @ first.A, last.A @ first.B, last.B, last.A @ first.drive + last.drive)
 
 
+@full_precision
 def step_table(
     first: Flowing,
     mode: Flowing,
@@ -79,24 +82,30 @@ def step_table(
     inputs = truths.sizes[1]
     healthy = _rates(first, truths)
     faulty = _rates(mode, truths)
+    xp = namespace(healthy, faulty)
     if has_waveforms:  # Their offset of dx/dt follows the draws.
-        healthy = np.pad(healthy, ((0, 0), (0, len(healthy))))
-        faulty = np.c_[faulty, np.eye(len(faulty))]
+        healthy = xp.pad(healthy, ((0, 0), (0, len(healthy))))
+        faulty = xp.c_[faulty, np.eye(len(faulty))]
     kinds = (STAYS, RISES, ENDS) if len(leads) else (STAYS,)
     numbers = levels * len(kinds) * max(1, len(leads)) * healthy.size
     check_limit("numbers in a study's tables", numbers, "Use a shorter ramp, or fewer leads.")
 
-    def part(level: int, share_of_sample: float) -> Step:
-        share = min(level / ramp, 1)
+    def part(level: Any, share_of_sample: float) -> Step:
+        share = xp.minimum(level / ramp, 1)
         return _held((1 - share) * healthy + share * faulty, inputs, share_of_sample * span)
 
-    def by_lead(level: int, kind: int) -> Step:
+    def by_lead(level: Any, kind: int) -> Step:
         if kind == STAYS:
             return stack([part(level, 1)] * max(1, len(leads)))
         late = level + 1 if kind == RISES else 0
         return stack([_joined(part(level, 1 - lead), part(late, lead)) for lead in leads])
 
-    return stack([stack([by_lead(level, kind) for kind in kinds]) for level in range(levels)])
+    def by_kind(level: Any) -> Step:
+        return stack([by_lead(level, kind) for kind in kinds])
+
+    if xp is np:
+        return stack([by_kind(level) for level in range(levels)])
+    return jax.vmap(by_kind)(jnp.arange(levels))
 
 
 def in_two_parts(

@@ -118,6 +118,21 @@ def spectral_radius(matrix: Float[np.ndarray, "n n"]) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
+@jax.jit
+def perron_root(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The spectral radius of M >= 0, as |Mᵏ|^(1/k) for a huge k. It has no gradient.
+
+    The powers are kept as logarithms, so that no entry underflows in any units.
+    """
+
+    def square(_: int, logs: Array) -> Array:
+        return jax.nn.logsumexp(logs[:, :, None] + logs[None], axis=1)
+
+    squarings = 30
+    logs = lax.fori_loop(0, squarings, square, jnp.log(lax.stop_gradient(matrix)))
+    return jnp.exp(logs.max() / 2.0**squarings)
+
+
 def sum_of_powers(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """I + M + M² + ..., for M >= 0 with a spectral radius up to 0.999.
 
@@ -127,7 +142,7 @@ def sum_of_powers(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     for _ in range(16):
         total = total + total @ matrix
         matrix = matrix @ matrix
-        matrix[matrix < 1e-150] = 0  # Products that underflow are very slow.
+        matrix = matrix * (matrix >= 1e-150)  # Products that underflow are very slow.
     return total
 
 

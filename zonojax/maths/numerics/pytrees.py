@@ -81,6 +81,14 @@ def require_values(what: str, *trees: PyTree) -> None:
         )
 
 
+def are_same(one: PyTree, other: PyTree) -> bool:
+    """Whether all their numbers are known to be equal. A traced array is equal only to itself."""
+    left, right = jax.tree.leaves(one), jax.tree.leaves(other)
+    return len(left) == len(right) and all(
+        a is b or (not is_traced(a, b) and np.array_equal(a, b)) for a, b in zip(left, right)
+    )
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """NumPy for host data, which so stay in float64 whatever JAX's setting; else `jax.numpy`."""
     return np if on_host(*trees) else jnp

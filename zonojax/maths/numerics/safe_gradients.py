@@ -1,5 +1,7 @@
 """Everyday functions whose gradients stay finite and right at their corners."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,7 @@ def _absolute(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 _absolute.defjvps(lambda tangent, _, values: tangent * jnp.sign(values))
 
 
-def absolute(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def absolute(values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
     """The absolute value, with the symmetric subgradient 0 at 0."""
     return abs(values) if on_host(values) else _absolute(values)
 
@@ -38,6 +40,18 @@ largest.defjvps(
         jnp.arange(values.shape[-1]) == values.argmax(axis=-1)[..., None], tangent, 0
     ).sum(axis=-1)
 )
+
+
+def greatest(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The maxima along an axis: NumPy's on the host, and else with the gradient of `largest`."""
+    if on_host(values):
+        return values.max(axis=axis)
+    return largest(jnp.moveaxis(values, axis, -1))  # type: ignore[return-value]
+
+
+def least(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The minima, in the same way."""
+    return -greatest(-values, axis)
 
 
 def larger(one: Operand, other: Operand) -> Array:

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.errors import InputError
+from zonojax.maths.numerics.pytrees import is_traced
 from zonojax.maths.sets.input_bounds import InputBounds
+from zonojax.maths.sets.input_sets import InputSet, Polytope
 
 
 class Trajectory(NamedTuple):
@@ -37,6 +39,13 @@ class Cost(NamedTuple):
     energy: Float[Array, ""]
     tracking_loss: Float[Array, ""]
     trajectory: Trajectory | None
+
+
+def bounds_of(inputs: InputSet | None) -> InputBounds | None:
+    """What a trial's inputs must keep to. A traced polytope's facets are not known: its box."""
+    if isinstance(inputs, Polytope) and is_traced(inputs):
+        inputs = eqx.tree_at(lambda own: own.is_box, inputs, True)
+    return None if inputs is None else InputBounds.of(inputs)
 
 
 class CostModel(eqx.Module):

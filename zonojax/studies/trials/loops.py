@@ -3,11 +3,10 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from zonojax.core.control.padding import with_one_shape
 from zonojax.core.control.refusals import Start, check_starts
 from zonojax.core.diagnosis.problem import Problem
+from zonojax.maths.numerics.pytrees import namespace
 from zonojax.maths.sets.input_sets import Polytope
 from zonojax.studies.trials.axes import in_words
 
@@ -32,7 +31,9 @@ def _with_equal_input_sets(problems: Sequence[Problem]) -> list[Problem]:
         return list(problems)
     shape = max(inputs.vertices.shape for inputs in sets)
     return [
-        dataclasses.replace(problem, input_set=Polytope(np.resize(inputs.vertices, shape)))
+        dataclasses.replace(
+            problem, input_set=Polytope(namespace(inputs).resize(inputs.vertices, shape))
+        )
         for problem, inputs in zip(problems, sets)
     ]
 

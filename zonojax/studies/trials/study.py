@@ -27,8 +27,8 @@ from zonojax.core.systems.signals import state_count
 from zonojax.core.truth.departures import Simulation
 from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Truth
 from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.numerics.pytrees import are_same
 from zonojax.maths.relations.relations import Relations
-from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.trials.axes import (
     NO_AXES,
@@ -41,7 +41,7 @@ from zonojax.studies.trials.axes import (
     value_at,
 )
 from zonojax.studies.trials.cell_table import grouped, structure_of
-from zonojax.studies.trials.costs import CostModel, Trajectory
+from zonojax.studies.trials.costs import CostModel, Trajectory, bounds_of
 from zonojax.studies.trials.loops import with_equal_shapes
 
 # A method, or a function that designs one from each cell's problem, and perhaps the cell.
@@ -316,7 +316,8 @@ class Study:
         for cell in range(len(self.cells)):
             with self.naming_errors(cell):
                 own = getattr(self.plant_at(cell).equations, "parameters", {})
-                names |= {name for name, v in own.items() if v != equations.parameters.get(name)}
+                usual = equations.parameters
+                names |= {name for name, v in own.items() if not are_same(v, usual.get(name))}
                 names |= {name for mode in self.modes_at(cell) for name in mode.parameters}
                 names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
@@ -355,8 +356,7 @@ class Study:
             problem.names.index(name) if name in problem.names else UNWATCHED
             for name in self.injected
         ]
-        bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
-        cost_model = CostModel(bounds, plant.operating_output, self.score)
+        cost_model = CostModel(bounds_of(problem.input_set), plant.operating_output, self.score)
         stops_at_alarm = np.array(self.stop == "alarm")
         return Scenario(problem, truth, np.array(injected), stops_at_alarm, cost_model)  # type: ignore[arg-type]
 
