@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import box
+from slopes import differences
 
 import zonojax as zj
 from zonojax.maths.numerics.pytrees import namespace
@@ -48,11 +49,6 @@ def _margins(scenario):
     options = zj.Options(exact_margins=True)
     trial = Trial(scenario, zj.Method(), jnp.int32(0), jax.random.key(1), options, False)
     return trial.trace().margins.sum()
-
-
-def differences(function, point, step=1e-6):
-    moves = step * np.eye(len(point))
-    return np.array([function(point + h) - function(point - h) for h in moves]) / (2 * step)
 
 
 @pytest.mark.slow

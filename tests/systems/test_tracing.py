@@ -222,8 +222,6 @@ REFUSED = {
     "unevenness": lambda t: zj.Problem.of(zj.discretise(with_a(-t), [], 0.5)[0], unevenness=0.1),
     "sample_time": lambda t: zj.discretise(PLAIN, [], t),
     "'healthy': sampling": lambda t: zj.Problem.of(jax.tree.map(lambda x: t * x, SAMPLED)),
-    "parameters": lambda t: zj.Problem.of(tank(), [zj.Mode("own", parameters={"k": t})]),
-    "linearising": lambda t: tank(operating_input=[t]),
     "controller: sampling": lambda t: zj.Problem.of(
         SAMPLED, controller=zj.Controller(kp=t, ki=1, continuous=True)
     ),

@@ -118,9 +118,9 @@ class Problem(Record):
         `simulated`, it gets no warning of limits that cannot be promised, and no `truth`.
         `simulate` then draws whatever the models allow.
 
-        The numbers may be traced, but for those that sampling, limits and a nonlinear plant's
-        parameters rest on. `max_generators` suits the healthy mode's Kalman filter by default. If
-        that mode is traced, it follows from the shapes alone. Give it for problems to be stacked.
+        The numbers may be traced, unless there are limits. `max_generators` suits the healthy
+        mode's Kalman filter by default. If that mode is traced, it follows from the shapes alone.
+        Give it for problems to be stacked.
         """
         check_modes(modes)
         require_values("a size or a flag", steps, max_generators, late_onset, unevenness)
@@ -132,9 +132,8 @@ class Problem(Record):
         plant = with_feedthrough_for(plant, modes)
         watched = [mode for mode in modes if mode.watched]
         count, inputs = len(watched), plant.sizes[1]
-        plant = plant.with_varying(
-            [*varying, *(name for mode in modes for name in mode.parameters)]
-        )
+        changed = [name for mode in modes for name in mode.parameters]
+        plant = plant.with_varying([*varying, *changed], modes, given_inputs, controller)
         models = [
             Model.covering(plant, watched[0], mode, unevenness)
             if mode.profile

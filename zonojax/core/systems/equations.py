@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -12,6 +14,7 @@ from zonojax.core.systems.stepping import States, follow, runge_kutta, with_grad
 from zonojax.errors import InputError
 from zonojax.maths.affine.graph import Graph
 from zonojax.maths.affine.tape import Tape
+from zonojax.maths.numerics.adaptive_loops import by_forward_mode
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import namespace, on_host
 from zonojax.maths.sets.interval import Interval
@@ -66,6 +69,9 @@ class Maps(eqx.Module):
     size: Float[Array, " n"]
     # 1 for each parameter that keeps its value within a sample; None if any may vary.
     held: Float[Array, " p"] | None = None
+    # Whether gradients follow the adaptive steps and the boxes, as those in the plant's own numbers
+    # must. Otherwise they take a few fixed steps, which is quicker.
+    exact_gradients: bool = eqx.field(default=False, static=True)
 
     def at(self, tape: Tape, x: States, u: States, lenient: bool = True) -> States:
         """A tape's outputs at the parameters' centres. States and inputs may be columns."""
@@ -78,7 +84,8 @@ class Maps(eqx.Module):
         assert step is not None
         return lambda x: self.at(self.moving, x, u) + added / step
 
-    def _followed(self, x: States, u: States, added: ArrayLike) -> States:
+    def followed(self, x: States, u: States, added: ArrayLike) -> States:
+        """The state after a sample, in as many steps as it takes."""
         size = self.size.reshape(-1, *[1] * (x.ndim - 1))
         return follow(self._rates(u, added), x, self.sample_time, self.substeps, size)
 
@@ -90,22 +97,27 @@ class Maps(eqx.Module):
         if self.sample_time is None:
             return self.at(self.moving, x, u, lenient) + added
         if on_host(self, x, u, added):
-            return self._followed(x, u, added)
-        return with_gradient_of(Maps._followed, Maps._in_fixed_steps)(
-            self, jnp.asarray(x), u, added
-        )
+            return self.followed(x, u, added)
+        if self.exact_gradients:
+            return by_forward_mode(Maps.followed)(self, jnp.asarray(x), u, added)
+        return with_gradient_of(Maps.followed, Maps._in_fixed_steps)(self, jnp.asarray(x), u, added)
 
 
 def differences(function: Callable, point: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
     """The value of a function of columns at a point, and its central differences there."""
-    values = function(point[:, None] + np.c_[0 * steps, np.diag(steps), -np.diag(steps)])
-    ahead, behind = np.split(values[:, 1:], 2, axis=1)
-    return values[:, 0], np.nan_to_num((ahead - behind) / (2 * steps))
+    xp = namespace(point, steps)
+    values = function(point[:, None] + xp.c_[0 * steps, xp.diag(steps), -xp.diag(steps)])
+    ahead, behind = xp.split(values[:, 1:], 2, axis=1)
+    return values[:, 0], xp.nan_to_num((ahead - behind) / (2 * steps))
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equations:
-    """A plant's nonlinear part. Parameters that are not `varying` are built into the tapes."""
+    """A plant's nonlinear part. Parameters that are not `varying` are built into the tapes.
+
+    As a pytree it is a constant, unless it was made from traced numbers.
+    """
 
     functions: Functions = dataclasses.field(repr=False)
     parameters: Mapping[str, float]
@@ -116,11 +128,33 @@ class Equations:
     substeps: int
     # Of the parameters that lie within a range. They are always left open.
     radii: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    # If the plant or its modes have traced numbers: the parameters among those, which stay open.
+    traced: tuple[str, ...] | None = None
 
-    def with_varying(self, names: Iterable[str]) -> "Equations":
+    def tree_flatten(self) -> tuple[tuple, Any]:
+        """The leaves, and all else."""
+        if self.traced is None:
+            return (), self
+        constants = tuple((k, None if k in self.traced else v) for k, v in self.parameters.items())
+        leaves = {k: self.parameters[k] for k in self.traced}, self.radii, self.domain, self.size
+        return leaves, (self.functions, constants, self.varying, self.sample_time, self.substeps)
+
+    @classmethod
+    def tree_unflatten(cls, rest: Any, leaves: tuple) -> "Equations":
+        """The inverse of that."""
+        if isinstance(rest, cls):
+            return rest
+        functions, constants, varying, step, substeps = rest
+        values, radii, domain, size = leaves
+        parameters = dict(constants) | values
+        return cls(functions, parameters, varying, domain, size, step, substeps, radii, (*values,))
+
+    def with_varying(self, names: Iterable[str], amid_tracers: bool = False) -> "Equations":
         """The same with only these parameters left open, which makes shorter tapes."""
-        names = {*names, *self.radii}
-        return dataclasses.replace(self, varying=tuple(n for n in self.parameters if n in names))
+        names = {*names, *self.radii, *(self.traced or ())}
+        varying = tuple(name for name in self.parameters if name in names)
+        traced = (self.traced or ()) if amid_tracers else self.traced
+        return dataclasses.replace(self, varying=varying, traced=traced)
 
     def maps(self, intervals: Mapping[str, Interval] = {}) -> Maps:
         """The maps with these bounds in place of the parameters' values."""
@@ -128,7 +162,10 @@ class Equations:
         values = enumerate(self.parameters.items(), start=first)
         fixed = tuple((index, value) for index, (name, value) in values if name not in self.varying)
         bounds = [intervals.get(name) or Interval(self.parameters[name]) for name in self.varying]
-        table = np.reshape([(own.center, own.spread) for own in bounds], (-1, 2)).T
+        pairs = [(own.center, own.spread) for own in bounds]
+        table = namespace(pairs).array(pairs).reshape(-1, 2).T
         step = None if self.sample_time is None else np.array(self.sample_time)
         moving, sensing = self.functions.tapes(fixed)
-        return Maps(moving, sensing, self.substeps, step, table, self.domain, self.size)  # type: ignore[arg-type]
+        arrays: tuple[Any, Any, Any, Any] = step, table, self.domain, self.size
+        is_exact = self.traced is not None and step is not None
+        return Maps(moving, sensing, self.substeps, *arrays, exact_gradients=is_exact)

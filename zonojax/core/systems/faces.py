@@ -25,6 +25,7 @@ from zonojax.core.systems.stepping import tolerance
 from zonojax.maths.affine.enclosure import Enclosure, enclosure_along
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
+from zonojax.maths.numerics.safe_gradients import larger, smaller
 from zonojax.maths.numerics.sharding import varying_like
 from zonojax.maths.sets.boxes import box_between
 from zonojax.maths.sets.interval import Interval
@@ -98,7 +99,7 @@ class _Sample:
     def beginning(self, start: Interval) -> _Progress:
         """The first attempt guesses no motion, and so gives the first real guess."""
         ends = _SIDES * start.center + start.spread + 2 * self.eps * start.magnitude
-        ends = jnp.minimum(ends, self.domain)
+        ends = smaller(ends, self.domain)
         none = jnp.zeros_like(ends)
         total, whole = jnp.int32(self.maps.substeps * TICKS_A_SUBSTEP), jnp.int32(TICKS_A_SUBSTEP)
         added = jnp.zeros((ends.shape[1], self.others.shape[1]), ends.dtype)
@@ -110,7 +111,7 @@ class _Sample:
         """For each face, a box that slides along with the ends on which its rate depends."""
         n, travel, doubt = len(now.path), length * now.rates, length * now.doubt + 4 * rounding
         shifts = jnp.where(now.leans_up, travel[1], -travel[0]).reshape(2 * n, 1, n)
-        ends = now.ends + jnp.maximum(travel - _SIDES * shifts, 0) + doubt
+        ends = now.ends + larger(travel - _SIDES * shifts, 0) + doubt
         # The end opposite a face is drawn up to it.
         is_opposite = np.eye(2 * n, dtype=bool).reshape(2 * n, 2, n)[:, ::-1]
         ends = jnp.where(is_opposite, (doubt - now.ends)[::-1], ends)
@@ -154,13 +155,13 @@ class _Sample:
         is_proved = all_finite(found.rates) & (found.rates <= now.rates + now.doubt).all()
         # The guess of no motion holds for a box that shrinks too, but would keep it as it is.
         taken = settled(is_proved & (now.misses >= 0))
-        rates = jnp.maximum(found.rates, now.rates - now.doubt)
-        ends = jnp.minimum(now.ends + length * rates + 2 * rounding, self.domain)
+        rates = larger(found.rates, now.rates - now.doubt)
+        ends = smaller(now.ends + length * rates + 2 * rounding, self.domain)
         moved = now._replace(
             # Ends that have crossed belong to a wrong mode.
-            ends=jnp.maximum(ends, -ends[::-1]),
-            tube=jnp.maximum(now.tube, ends),
-            path=now.path + length * jnp.abs(rates).max(axis=0),
+            ends=larger(ends, -ends[::-1]),
+            tube=larger(now.tube, ends),
+            path=now.path + length * larger(*jnp.abs(rates)),
             added=now.added + length * jnp.abs(found.by_others).mean(axis=0),
             ticks_left=now.ticks_left - now.ticks,
         )
@@ -183,9 +184,7 @@ class _Sample:
         most = jnp.where(taken & (now.misses <= 0), 2 * now.most_ticks, now.most_ticks)
         most = jnp.where(halves, now.ticks // 2, jnp.minimum(most, TICKS_A_SUBSTEP))
         ticks = jnp.minimum(self._accurate_ticks(found.slopes), most)
-        doubt = jnp.where(
-            taken, jnp.maximum(1.25 * surprise, 0.6 * now.doubt), 2 * surprise + now.doubt
-        )
+        doubt = jnp.where(taken, larger(1.25 * surprise, 0.6 * now.doubt), 2 * surprise + now.doubt)
         doubt = jnp.where(now.misses < 0, 0.1 * surprise, doubt)
         leans_up = (
             jnp.where(np.eye(len(now.path), dtype=bool), 1, found.slopes) * _SIDES[..., None] > 0
@@ -209,16 +208,21 @@ def box_through_a_sample(
     drive: Zonotope,
     pace_radius: Float[Array, ""] | None,
 ) -> Passage:
-    """The passage from this box, whatever the `others` and the `drive` do. It has no gradient."""
-    given = lax.stop_gradient((maps, others, drive, pace_radius))
-    sample, start = _Sample(*given), lax.stop_gradient(start)
+    """The passage from this box, whatever the `others` and the `drive` do.
+
+    It has a slope only for maps with `exact_gradients`, and only in forward mode.
+    """
+    given = maps, others, drive, pace_radius
+    if not maps.exact_gradients:
+        given, start = lax.stop_gradient((given, start))
+    sample = _Sample(*given)
     first = varying_like(sample.beginning(start), (given, start))
     last = lax.while_loop(sample.is_open, sample.attempt, first)
     # A simulated plant, which is integrated to this tolerance, stays inside too.
-    room = tolerance(last.path, sample.maps.size + jnp.abs(last.ends).max(axis=0) + last.path)
+    room = tolerance(last.path, sample.maps.size + larger(*jnp.abs(last.ends)) + last.path)
     is_proved = last.ticks_left == 0
     ends = jnp.where(is_proved, last.ends + room, jnp.nan)
-    tube = jnp.minimum(jnp.where(is_proved, last.tube, jnp.inf), sample.domain)
+    tube = smaller(jnp.where(is_proved, last.tube, jnp.inf), sample.domain)
     end = box_between(-ends[0], ends[1])
     shares = (last.added / end.spread[:, None]).sum(axis=0)
     return Passage(_SIDES * tube, end, shares[len(shares) - maps.parameters.shape[1] :])

@@ -18,6 +18,7 @@ from zonojax.core.systems.equations import Maps
 from zonojax.core.systems.linear_step import LinearStep, Rates, Square, Vector, linear_step
 from zonojax.core.systems.stepping import tolerance, with_gradient_of
 from zonojax.maths.affine.enclosure import enclosure_along
+from zonojax.maths.numerics.adaptive_loops import replayed
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.numerics.rounding import epsilon, settled, smallest
@@ -60,9 +61,17 @@ class _Progress(NamedTuple):
     attempts: Int[Array, ""]
     # The guesses that have failed at this length.
     misses: Int[Array, ""]
+    # Whether the last attempt's numbers held up.
+    was_usable: Bool[Array, ""]
 
 
-def _advanced(reached: Reached, step: LinearStep, length: Array, held: Array | None) -> Reached:
+def _advanced(
+    reached: Reached,
+    step: LinearStep,
+    length: Array,
+    held: Array | None,
+    exact_gradients: bool = False,
+) -> Reached:
     """The set after a step. Its size stays fixed, and it is boxed as little as can be."""
     n, eps = len(reached.center), epsilon(step.box)
     old, new = matmul(step.flow, reached.signals), step.signals
@@ -70,9 +79,11 @@ def _advanced(reached: Reached, step: LinearStep, length: Array, held: Array | N
     radius = (absolute(old) + absolute(new)).sum(axis=1) + absolute(reached.remainder).sum(axis=1)
     box = step.box + 8 * eps * (absolute(center) + radius)
     scale = lax.stop_gradient(divide(1, radius + box))[:, None]
+    if exact_gradients:  # The slope of the reciprocal, with no square that could overflow.
+        scale *= 2 - (radius + box)[:, None] * scale
     a, b = old * scale, new * scale
     share = jnp.maximum(divide((a * b).sum(axis=0), (a * a).sum(axis=0)), 0)
-    share = settled(lax.stop_gradient(share))
+    share = settled(share if exact_gradients else lax.stop_gradient(share))
     aligned = settled(((b - share * a) ** 2).sum(axis=0) <= _ALIGNED**2 * (b * b).sum(axis=0))
     signals = jnp.where(aligned, (1 + share) * old, new)
     left_over = jnp.where(aligned, new - share * old, old)
@@ -80,7 +91,7 @@ def _advanced(reached: Reached, step: LinearStep, length: Array, held: Array | N
         signals = jnp.where(held, old + new, signals)
         left_over = jnp.where(held, 0, left_over)
     box += 4 * eps * absolute(signals).sum(axis=1)
-    weight = Combastel(jnp.diag((scale[:, 0] / scale.max()) ** 2))
+    weight = Combastel(lax.stop_gradient(jnp.diag((scale[:, 0] / scale.max()) ** 2)))
     remainder = Factors(step.flow, reached.remainder, jnp.hstack([left_over, jnp.diag(box)]))
     matrix, path = matmul(step.flow, reached.matrix), reached.path + length * step.speed
     return Reached(center, matrix, signals, remainder.reduced(3 * n, weight), path)
@@ -108,7 +119,9 @@ class _Sample:
         none, identity = jnp.zeros_like(center), jnp.eye(n, dtype=center.dtype)
         reached = Reached(center, identity, zeros[:, :count], zeros[:, count:], none)
         ticks = jnp.int32(self.maps.substeps * TICKS_A_SUBSTEP), jnp.int32(TICKS_A_SUBSTEP)
-        return _Progress(reached, *ticks, none, none, none, jnp.int32(0), jnp.int32(-1))
+        return _Progress(
+            reached, *ticks, none, none, none, jnp.int32(0), jnp.int32(-1), jnp.array(True)
+        )
 
     def _rates(self, now: _Progress, generators: Array, bulk: Vector) -> tuple[Rates, Vector]:
         """The rates over the guess, and the part of their band that the nonlinearity makes."""
@@ -181,8 +194,9 @@ class _Sample:
         # After a miss, the rates have turned out wider or elsewhere, and may do so again.
         sway += jnp.where(is_first | proved, 0, absolute(step.travel - now.travel) + step.sway)
         travel, sway = select(usable, (travel, sway), (now.travel, now.sway))
+        advanced = _advanced(reached, step, length, rates.held, self.maps.exact_gradients)
         return _Progress(
-            select(taken, _advanced(reached, step, length, rates.held), reached),
+            select(taken, advanced, reached),
             left,
             (now.ticks * factor).astype(now.ticks.dtype),
             factor * travel,
@@ -190,6 +204,7 @@ class _Sample:
             least_band,
             now.attempts + 1,
             jnp.where(taken | halves, 0, now.misses + 1),
+            usable,
         )
 
 
@@ -201,12 +216,17 @@ def _ending(maps: Maps, last: _Progress) -> tuple[Reached, Vector]:
     reached = last.reached
     # A simulated plant, which is integrated to this tolerance, stays inside too.
     size = maps.size + absolute(reached.center) + reached.path
-    box = lax.stop_gradient(tolerance(reached.path, size))
+    box = tolerance(reached.path, size)
+    box = box if maps.exact_gradients else lax.stop_gradient(box)
     return reached, jnp.where(last.ticks_left == 0, box, jnp.nan)
 
 
+def _most_attempts(maps: Maps) -> int:
+    return 2 * FINEST_SPLIT * (maps.substeps + 2)
+
+
 def _adaptively(maps: Maps, *given: Array) -> tuple[Reached, Vector]:
-    sample, most = _Sample(maps, *given), 2 * FINEST_SPLIT * (maps.substeps + 2)  # type: ignore[arg-type]
+    sample, most = _Sample(maps, *given), _most_attempts(maps)  # type: ignore[arg-type]
     last = lax.while_loop(
         lambda now: _is_open(now) & (now.attempts < most),
         functools.partial(sample.attempt, refine=True),
@@ -232,6 +252,32 @@ def _differentiably(*given: Any) -> tuple[Reached, Vector]:
     return _in_few_attempts(*select(is_proved, given, fixed))
 
 
+def _by_replay(*given: Any) -> tuple[Reached, Vector]:
+    """`_adaptively` twice: first to find the attempts that break down, which pass no slope on."""
+    fixed = lax.stop_gradient(given)
+    most = _most_attempts(given[0])
+    sample = _Sample(*fixed)
+
+    def explore(carry: tuple) -> tuple:
+        after = sample.attempt(carry[0], refine=True)
+        return after, carry[1].at[carry[0].attempts].set(after.was_usable)
+
+    first, unknown = varying_like((sample.beginning(), jnp.zeros(most, bool)), given)
+    last, is_usable = lax.while_loop(
+        lambda carry: _is_open(carry[0]) & (carry[0].attempts < most), explore, (first, unknown)
+    )
+    is_usable &= all_finite(_ending(fixed[0], last))
+
+    def attempt(now: _Progress, index: Array) -> _Progress:
+        own, seen = select(is_usable[index], (given, now), lax.stop_gradient((given, now)))
+        after = _Sample(*own).attempt(seen, refine=True)
+        halved = after._replace(reached=now.reached, travel=now.travel / 2, sway=now.sway / 2)
+        return select(_is_open(now), select(after.was_usable, after, halved), now)
+
+    start = varying_like(_Sample(*given).beginning(), given)
+    return _ending(fixed[0], replayed(attempt, start, last.attempts, most))
+
+
 def reach_after_a_sample(
     maps: Maps,
     start: Zonotope,
@@ -245,4 +291,5 @@ def reach_after_a_sample(
     vary at will within their bounds, but for the parameters that are `held`. The sample's length
     may be off by the share `pace_radius`.
     """
-    return with_gradient_of(_adaptively, _differentiably)(maps, start, others, drive, pace_radius)
+    smooth = _by_replay if maps.exact_gradients else _differentiably
+    return with_gradient_of(_adaptively, smooth)(maps, start, others, drive, pace_radius)

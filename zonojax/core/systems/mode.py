@@ -18,7 +18,7 @@ from zonojax.core.systems.arguments import (
 )
 from zonojax.core.systems.plant import Plant, Signal
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.numerics.pytrees import Description, require_values
+from zonojax.maths.numerics.pytrees import Description
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
@@ -174,8 +174,6 @@ class Mode(Description):
     def parameter_bounds(self, plant: Plant) -> Intervals:
         """An interval for each of the plant's named parameters."""
         usual = plant.parameter_bounds()
-        if plant.equations is not None:
-            require_values("parameters", self.parameters)
         for name in self.parameters.keys() - usual.keys():
             if not usual:
                 raise InputError(f"parameters.{name}: the plant has no named parameters.")

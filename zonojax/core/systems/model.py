@@ -274,7 +274,9 @@ def assemble(
     equations = plant.equations
     # Equations take the absolute input.
     u0 = plant.operating_input if equations is None else np.zeros(inputs)
-    disturbance = dynamics.disturbance + -(dynamics.B.center @ u0)
+    disturbance = dynamics.disturbance
+    if equations is None:
+        disturbance += -(dynamics.B.center @ u0)
     shared = dynamics.fault
     if plant.shared_noise is not None:
         shared = plant.shared_noise.effect(n, outputs) + shared
@@ -286,7 +288,7 @@ def assemble(
         shared = step * of_state.T @ (of_state @ shared) + of_output.T @ (of_output @ shared)
         disturbance = step * np.eye(n) @ disturbance
     D = own.get("D")
-    bias = plant.operating_output - (0 if D is None else D.center @ u0)
+    bias = plant.operating_output - (0 if D is None or equations else D.center @ u0)
     if (shift := own.get("output_shift")) is not None:
         bias = bias + shift.center
         if shift.radius is not None:

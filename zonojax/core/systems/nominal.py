@@ -9,6 +9,7 @@ from jaxtyping import Float
 from zonojax.core.systems.model import Model
 from zonojax.errors import InfeasibleError
 from zonojax.maths.numerics.linear_algebra import block_diagonal, spectral_radius
+from zonojax.maths.numerics.pytrees import require_values
 
 Matrix = Float[np.ndarray, "_ _"]
 
@@ -38,6 +39,7 @@ class Nominal(_Matrices):
     @classmethod
     def of(cls, model: Model) -> "Nominal":
         """The model at the centre of its intervals and of its scheduling range."""
+        require_values("a design from the nominal matrices", model)
         model = model.over_all_parameters()
         n = model.sizes[0]
         separate = block_diagonal(model.disturbance.generators, model.noise.generators)

@@ -5,16 +5,20 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from zonojax.core.systems.arguments import as_interval, positive_time, shaped
+from zonojax.core.systems.arguments import as_interval, in_float64, positive_time, shaped
 from zonojax.core.systems.equations import Equations, Functions, Maps, differences
 from zonojax.core.systems.integration import FINEST_SPLIT
 from zonojax.core.systems.plant import Plant
 from zonojax.errors import InputError, inside
-from zonojax.maths.numerics.pytrees import require_values
+from zonojax.maths.numerics.adaptive_loops import by_forward_mode
+from zonojax.maths.numerics.precision import full_precision
+from zonojax.maths.numerics.pytrees import is_traced, namespace
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import whole_number
@@ -35,17 +39,26 @@ def _traced(dynamics: Callable, outputs: Callable, *sizes_and_names: tuple) -> F
     return (_traced_once if pure else Functions)(dynamics, outputs, *sizes_and_names)
 
 
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, list | tuple) and np.ndim(value) == 0
+
+
+def _number(values: Any) -> Any:
+    """The only entry, as a float unless it is traced."""
+    return values[0] if is_traced(values) else float(values[0])
+
+
 def _domain(ends: object, states: int) -> np.ndarray | None:
     if ends is None:
         return None
     with inside("domain"):
         if not isinstance(ends, list | tuple) or len(ends) != 2:
             raise InputError("give a pair of lower and upper bounds.")
-        sized = [np.full(states, end) if np.ndim(end) == 0 else end for end in ends]
+        sized = [namespace(end).full(states, end) if _is_number(end) else end for end in ends]
         lower, upper = (shaped(end, name, states) for end, name in zip(sized, ("lower", "upper")))
-        if np.any(lower >= upper):
+        if not is_traced(lower, upper) and np.any(lower >= upper):
             raise InputError("give lower < upper.")
-    return np.array([lower, upper])
+    return namespace(lower, upper).array([lower, upper])
 
 
 def _has_long_steps(maps: Maps, x: np.ndarray, u: np.ndarray) -> bool:
@@ -86,6 +99,21 @@ def _linearised(maps: Maps, x: np.ndarray, u: np.ndarray, is_stiff: bool) -> lis
     return [*np.split(AB, [n], axis=1), *np.split(CD, [n], axis=1)]
 
 
+@jax.jit
+@functools.partial(by_forward_mode, finite=True)
+@full_precision
+def _linearised_in_jax(maps: Maps, x: Any, u: Any) -> list[Any]:
+    """The same from traced numbers, which cannot be checked."""
+    n = len(x)
+    point = jnp.r_[x, u].astype(float)
+    share = 1e-5 if point.dtype == np.float64 else 3e-3
+    steps = share * jnp.r_[maps.size, jnp.where(u != 0, jnp.abs(u), 1)]
+    move = maps.moved if maps.sample_time is None else maps.followed
+    AB = differences(lambda at: move(at[:n], at[n:], 0), point, steps)[1]  # type: ignore[arg-type]
+    CD = differences(lambda at: maps.at(maps.sensing, at[:n], at[n:]), point, steps)[1]  # type: ignore[arg-type]
+    return [*jnp.split(AB, [n], axis=1), *jnp.split(CD, [n], axis=1)]
+
+
 def nonlinear_plant(
     *,
     outputs: Callable,
@@ -106,6 +134,7 @@ def nonlinear_plant(
         outputs, next, rates: plain `jax.numpy` functions. With `parameters`, each takes a dict of
             them as a third argument.
         parameters: named numbers, each a value or an `Interval`. Modes may replace them.
+            A traced number can enter the equations only as one of these.
         sample_time, substeps: for `rates`, the sample, and the least number of steps within it.
         domain: lower and upper bounds that the state is known never to leave.
         operating_input: the input u₀, from which a controller, probes and energy count; 0
@@ -135,12 +164,11 @@ def nonlinear_plant(
         if key in ("scheduling", "means", "operating_output") or (rates and key == "shared_noise"):
             raise InputError(f"{key} does not apply to these equations. Remove it.")
     u = getattr(inputs, "center", []) if operating_input is None else operating_input
-    require_values("linearising the equations", initial, u, parameters, domain)
-    u = shaped(u, "operating_input", None) if np.size(u) else np.zeros(0)
-    x, radius = np.asarray(initial.center, float), np.asarray(initial.radius, float)
+    u = shaped(u, "operating_input", None) if is_traced(u) or np.size(u) else np.zeros(0)
+    x, radius = in_float64((initial.center, initial.radius))
     ranges = {name: as_interval(given, name, 1) for name, given in (parameters or {}).items()}
-    values = {name: float(own.center[0]) for name, own in ranges.items()}
-    radii = {name: float(own.spread[0]) for name, own in ranges.items() if own.radius is not None}
+    values = {name: _number(own.center) for name, own in ranges.items()}
+    radii = {name: _number(own.spread) for name, own in ranges.items() if own.radius is not None}
     step = None if sample_time is None else positive_time(sample_time)
     count = whole_number(substeps, "substeps", 1)
     if count > _MOST_SUBSTEPS:
@@ -148,13 +176,20 @@ def nonlinear_plant(
             f"substeps is {count}. Give {_MOST_SUBSTEPS} at most, or a shorter sample_time."
         )
     functions = _traced(dynamics, outputs, (len(x), len(u)), (*values,))
-    size = np.abs(x) + radius
-    size = np.where(size > 0, size, size.max() or 1)
+    size = abs(x) + radius
+    xp = namespace(size)
+    size = xp.where(size > 0, size, xp.where(size.any(), size.max(), 1))
     ends = _domain(domain, len(x))
-    equations = Equations(functions, values, (*values,), ends, size, step, count, radii)
+    traced = None
+    if is_traced(values, radii, ends, size, u, bounds):
+        traced = tuple(sorted(name for name, value in values.items() if is_traced(value)))
+    equations = Equations(functions, values, (*values,), ends, size, step, count, radii, traced)
     maps = equations.with_varying(()).maps()
-    is_stiff = step is not None and _has_long_steps(maps, x, u)
-    A, B, C, D = _linearised(maps, x, u, is_stiff)
+    if is_traced(maps, u):
+        A, B, C, D = _linearised_in_jax(maps, x, u)
+    else:
+        is_stiff = step is not None and _has_long_steps(maps, x, u)
+        A, B, C, D = _linearised(maps, x, u, is_stiff)
     feeds_through = maps.sensing.reads(slice(len(x), len(x) + len(u)))
     if operating_input is not None and len(u):
         bounds["operating_input"] = u

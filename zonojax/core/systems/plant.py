@@ -264,7 +264,7 @@ class Plant(Description):
     resolution: Any = None
     read_every: Any = None
     lost: Any = None
-    _static = ("sample_time", "equations", "steady", "input_delay", "output_delay", "read_every")
+    _static = ("sample_time", "steady", "input_delay", "output_delay", "read_every")
 
     def __post_init__(self) -> None:
         n = len(as_interval(self.A, "A", None, None).center)
@@ -396,11 +396,15 @@ class Plant(Description):
                 matrix = matrix.plus(Interval(offset * slope, radius))
         return matrix
 
-    def with_varying(self, names: Iterable[str]) -> "Plant":
-        """The plant with only these of its equations' parameters left open, which runs faster."""
+    def with_varying(self, names: Iterable[str], *companions: object) -> "Plant":
+        """The plant with only these of its equations' parameters left open, which runs faster.
+
+        The equations learn whether it or its `companions`, such as its modes, have traced numbers.
+        """
         if self.equations is None:
             return self
-        return dataclasses.replace(self, equations=self.equations.with_varying(names))
+        equations = self.equations.with_varying(names, is_traced(self, companions))
+        return dataclasses.replace(self, equations=equations)
 
 
 def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> dict[str, Any]:

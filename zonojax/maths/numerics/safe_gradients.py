@@ -42,14 +42,14 @@ largest.defjvps(
 )
 
 
-def greatest(values: np.ndarray, axis: int = 0) -> np.ndarray:
+def greatest(values: Any, axis: int = 0) -> Any:
     """The maxima along an axis: NumPy's on the host, and else with the gradient of `largest`."""
     if on_host(values):
         return values.max(axis=axis)
-    return largest(jnp.moveaxis(values, axis, -1))  # type: ignore[return-value]
+    return largest(jnp.moveaxis(values, axis, -1))
 
 
-def least(values: np.ndarray, axis: int = 0) -> np.ndarray:
+def least(values: Any, axis: int = 0) -> Any:
     """The minima, in the same way."""
     return -greatest(-values, axis)
 

@@ -324,7 +324,10 @@ class Study:
 
     def _scenario(self, cell: int, late_onset: bool, defaults: dict[int, int]) -> Scenario:
         """The first cell with so many states adds its size of the sets to the `defaults`."""
-        plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
+        modes = self.modes_at(cell)
+        inputs = self._at(self.inputs, cell)
+        loop = self.loop_at(cell)
+        plant = self.plant_at(cell).with_varying(self._varying, modes, inputs, loop)
         steps, states = self.steps_at(cell), state_count(plant)
         max_generators = self.max_generators_at(cell)
         problem = Problem.of(
@@ -332,11 +335,11 @@ class Study:
             modes,
             steps=steps,
             max_generators=max_generators or defaults.get(states),
-            given_inputs=self._at(self.inputs, cell),
+            given_inputs=inputs,
             late_onset=late_onset,
             varying=self._varying,
             simulated=False,
-            **self.loop_at(cell),
+            **loop,
         )
         if max_generators is None:
             defaults[states] = problem.max_generators
