@@ -100,6 +100,9 @@ def covering_dynamics(
     spread = None if gain.radius is None else switch.lag * change
     # The cells of a grid must have radii in the same places, even where a mode changes nothing.
     A, B = switch.A, switch.B
+    for side in before.sampling, after.sampling:
+        A = side.with_rounding("A", A)
+        B = side.with_rounding("B", B)
     if not same:
         B = Interval(B.center, B.spread)
     if first.A is not None or second.A is not None:

@@ -5,7 +5,9 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
 from zonojax.core.systems.arguments import in_float64, radius_of
@@ -91,9 +93,8 @@ class Discretisation(Description):
         matrices = self.matrices()
         for name, place in places.items():
             center = matrices[name]
-            intervals[name] = Interval(
-                center, flow.radius[place] + absolute(flow.center[place] - center)
-            )
+            radius = flow.radius[place] + absolute(flow.center[place] - center)
+            intervals[name] = self.with_rounding(name, Interval(center, radius))
         first, second = (
             {name: terms[place] for name, place in places.items() if len(terms)}
             for terms in (flow.slopes, flow.curvature)
@@ -104,8 +105,18 @@ class Discretisation(Description):
     def intervals(self) -> dict[str, Interval]:
         """The sampled A and B."""
         if self.radii is None:
-            return {name: Interval(self.matrices()[name]) for name in "AB"}
+            return {
+                name: self.with_rounding(name, Interval(self.matrices()[name])) for name in "AB"
+            }
         return self.expanded({})[0]
+
+    def with_rounding(self, name: str, sampled: Interval) -> Interval:
+        """A sampled A or B, widened by its rounding errors if JAX has had to sample in float32."""
+        if not is_traced(self.A) or jnp.result_type(float) == np.float64:
+            return sampled
+        of_flow, of_held = TracedFlow(self.A, self.sample_time).errors
+        error = of_flow if name == "A" else of_held @ jnp.abs(lax.stop_gradient(self.B))
+        return Interval(sampled.center, sampled.spread + error)
 
     def stray(self, sizes: ArrayLike, radii: ArrayLike | None = None) -> np.ndarray:
         """How far the effect of terms of dx/dt can be from their effect at the centre of A.

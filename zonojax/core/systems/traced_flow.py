@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int, PyTree
 from zonojax.core.systems.flow import NODES, PIECES, TERMS, WEIGHTS, Flow, Matrix, halvings, safety
 from zonojax.maths.numerics.linear_algebra import eigh, perron_root
 from zonojax.maths.numerics.precision import full_precision
-from zonojax.maths.numerics.pytrees import on_host
+from zonojax.maths.numerics.pytrees import on_host, select
+from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.numerics.safe_gradients import divide, root
 
 # Enough for a time constant of an eight millionth of the span.
@@ -59,10 +60,29 @@ def _integral(A: Array, length: Array, columns: Array) -> Array:
     return length * lax.scan(term, columns, jnp.arange(TERMS, 1, -1, dtype=A.dtype))[0]
 
 
+def _errors(A: Array, shortest: Array, steps: tuple, is_doubled: Array) -> tuple[Array, Array]:
+    """Bounds on the rounding errors of the last change and integral, carried through the `steps`."""
+    share = (len(A) + 2) * epsilon(A) / 2
+    identity = jnp.eye(len(A), dtype=A.dtype)
+
+    def double(errors: tuple, entry: tuple) -> tuple[tuple, None]:
+        (change, held), is_needed = entry
+        flow = jnp.abs(identity + change)
+        new = [
+            share * (2 * jnp.abs(own) + jnp.abs(change) @ jnp.abs(own)) for own in (change, held)
+        ]
+        of_change = flow @ errors[0] + errors[0] @ flow + new[0]
+        of_held = errors[1] + flow @ errors[1] + errors[0] @ jnp.abs(held) + new[1]
+        return select(is_needed, (of_change, of_held), errors), None
+
+    first = 2 * share * _integral(jnp.abs(A), shortest, identity)
+    return lax.scan(double, (1.5 * jnp.abs(A) @ first, first), (steps, is_doubled))[0]
+
+
 @functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def _cut(A: Array, span: float, depth: Depth, room: int) -> tuple[_Pieces, Array, Array]:
-    """The pieces, the flow at their ends, and its integral over the span."""
+def _cut(A: Array, span: float, depth: Depth, room: int) -> tuple[_Pieces, Array, Array, tuple]:
+    """The pieces, the flow at their ends, its integral over the span, and their `_errors`."""
     identity = jnp.eye(len(A), dtype=A.dtype)
     whole = depth + PIECES.bit_length() - 1
     shortest = jnp.where(depth <= room, jnp.ldexp(jnp.asarray(span, A.dtype), -whole), jnp.nan)
@@ -85,7 +105,8 @@ def _cut(A: Array, span: float, depth: Depth, room: int) -> tuple[_Pieces, Array
     moves = jnp.where(is_used[:, None, None], changes[levels], 0)
     starts = lax.scan(lambda at, move: (at + move @ at, at), identity, moves)[1]
     pieces = _Pieces(A, changes[: room + 1], helds[: room + 1], levels, lengths, starts)
-    return pieces, jnp.concatenate([starts, (identity + change)[None]]), held
+    errors = _errors(*lax.stop_gradient((A, shortest, (changes, helds))), jnp.arange(count) < whole)
+    return pieces, jnp.concatenate([starts, (identity + change)[None]]), held, errors
 
 
 def _square_factors(wide: Float[Array, "columns n rank"]) -> Float[Array, "columns n n"]:
@@ -197,14 +218,18 @@ def _enclose(pieces: _Pieces, held: Array, columns: Array) -> tuple[Array, Array
 
 
 class TracedFlow(Flow):
-    """A `Flow` whose matrix, columns or rows may be traced."""
+    """A `Flow` whose matrix, columns or rows may be traced.
+
+    Attributes:
+        errors: bounds on the rounding errors of the flow over the span, and of `held`.
+    """
 
     def __init__(self, A: Matrix, span: float, depth: Depth | None = None) -> None:
         self.A = A
         self.span = span
         depth = depth_for(span, A) if depth is None else depth
         room = depth if isinstance(depth, int) else DEEPEST
-        self._cut, self.at, self.held = _cut(jnp.asarray(A, float), span, depth, room)
+        self._cut, self.at, self.held, self.errors = _cut(jnp.asarray(A, float), span, depth, room)
         self.lengths = self._cut.lengths
 
     def _integrals(self, columns: Matrix) -> Any:

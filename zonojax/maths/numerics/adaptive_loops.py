@@ -66,7 +66,7 @@ _most.def_vmap(lambda _size, _is_batched, counts: (_most(counts), False))
 def replayed(step: Callable[[T, Array], T], start: T, count: Int[Array, ""], limit: int) -> T:
     """`step(carry, round)` for `count` rounds, or as many as some member of the batch needs.
 
-    The rest, up to the `limit`, cost next to nothing, and reverse mode keeps only each round's carry.
+    The rest, up to the `limit`, cost next to nothing. Reverse mode keeps only each round's carry.
     """
 
     @jax.checkpoint

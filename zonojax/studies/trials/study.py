@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ from zonojax.core.systems.signals import state_count
 from zonojax.core.truth.departures import Simulation
 from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Truth
 from zonojax.errors import InputError, inside, unknown
-from zonojax.maths.numerics.pytrees import are_same
+from zonojax.maths.numerics.pytrees import are_same, is_traced
 from zonojax.maths.relations.relations import Relations
 from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.trials.axes import (
@@ -365,7 +366,10 @@ class Study:
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
-        """Every cell's arrays, padded where cells can so share a program. This checks them all."""
+        """Every cell's arrays, padded where cells can so share a program. This checks them all.
+
+        They are NumPy's arrays, or else all JAX's if the study has traced numbers.
+        """
         cells, scenarios = range(len(self.cells)), list[Scenario]()
         self._warn_of_idle_axes()
         late_onset = False
@@ -385,6 +389,8 @@ class Study:
         for kin in grouped(cells, map(_structure_without_padding, scenarios)):
             for cell, padded in zip(kin, _padded([scenarios[cell] for cell in kin])):
                 scenarios[cell] = padded
+        if is_traced(scenarios):  # A trial picks from their arrays by traced indices.
+            return jax.tree.map(jnp.asarray, scenarios)
         return scenarios
 
     def _warn_of_idle_axes(self) -> None:
