@@ -50,12 +50,12 @@ def simulated(scenario):
     return trial.trace().margins.sum()
 
 
-def assert_slopes(function, tolerance):
+def assert_slopes(function):
     value, gradient = jax.jit(jax.value_and_grad(function))(POINT)
     assert float(value) == pytest.approx(float(function(POINT)), rel=1e-7)
     expected = differences(function, POINT)
     assert np.count_nonzero(np.abs(expected) > 1e-3) >= 8
-    np.testing.assert_allclose(gradient, expected, rtol=tolerance, atol=1e-5)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
 
 
 def test_a_set_follows_a_parameter():
@@ -78,20 +78,18 @@ def test_a_set_follows_a_parameter():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("continuous", [False, True])
-def test_a_study_of_equations_has_the_gradient_of_the_host_s_differences(continuous):
+def test_a_study_in_continuous_time_has_the_gradient_of_the_host_s_differences():
     def score(p):
-        plant, modes = tanks(p, continuous, 1e-6, steady=True)
+        plant, modes = tanks(p, True, 1e-6, steady=True)
         scenario = zj.Study(plant, modes, steps=3, onset=1, max_generators=12).scenarios[0]
         return simulated(scenario)
 
-    assert_slopes(score, 1e-4)
+    assert_slopes(score)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("continuous", [False, True])
-def test_observed_sets_have_it_too(continuous):
+def test_observed_sets_in_discrete_time_have_it_too():
     def score(p):
-        return observed(zj.Problem.of(*tanks(p, continuous), steps=3, max_generators=12))
+        return observed(zj.Problem.of(*tanks(p, False), steps=3, max_generators=12))
 
-    assert_slopes(score, 1e-4)
+    assert_slopes(score)

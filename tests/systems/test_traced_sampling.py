@@ -5,11 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from helpers import box
 from slopes import differences
 
 import zonojax as zj
-from zonojax.maths.numerics.pytrees import namespace
+from zonojax.maths.numerics.precision import float64_enabled
+from zonojax.maths.numerics.pytrees import is_traced, namespace
 from zonojax.studies.trials.trial import Trial
 
 HEALTHY = zj.Mode("healthy")
@@ -40,15 +42,17 @@ def rod(p, n=12):
 
 
 def margins_of(study):
-    scenario = jax.tree.map(jnp.asarray, study.scenarios[0])
-    return _margins(scenario)
+    scenario = study.scenarios[0]
+    return (_margins if is_traced(scenario) else _compiled_margins)(scenario)
 
 
-@jax.jit
 def _margins(scenario):
     options = zj.Options(exact_margins=True)
     trial = Trial(scenario, zj.Method(), jnp.int32(0), jax.random.key(1), options, False)
     return trial.trace().margins.sum()
+
+
+_compiled_margins = jax.jit(_margins)
 
 
 @pytest.mark.slow
@@ -75,13 +79,13 @@ def motor(p, radius=None, **more):
 
 
 def with_own_matrices(p):
-    plant, A, B = motor(p, inputs=box([6 * p[5]], [12]))
+    plant, A, _ = motor(p, inputs=box([6 * p[5]], [12]))
     modes = [
         HEALTHY,
         zj.Mode("friction", A=A - np.diag([0, 3.0]) * p[6]),
         zj.Mode("load", fault=zj.Signal(box([p[7]], [4]), E=[[0], [1]], F=[[0.1]])),
     ]
-    return plant, modes, {}
+    return plant, modes, {"controller": zj.Controller(D=0.2 * p[6])}
 
 
 def late(p):
@@ -92,7 +96,7 @@ def late(p):
 
 
 def drifting(p):
-    plant, A, B = motor(p)
+    plant, A, _ = motor(p)
     own = {"A": A - np.diag([30.0, 3.0]) * p[5:7], "actuator_gain": [0.8 * p[7]]}
     return plant, [HEALTHY, zj.Mode("wear", profile={"ramp": 2}, **own)], {}
 
@@ -112,19 +116,13 @@ def with_signals(p):
     return plant, [HEALTHY, mode], {"simulation": {"A": 1.01 * A, "onset_lead": 0.3}}
 
 
-def in_a_loop(p):
-    plant, A, B = motor(p, inputs=24 * p[5])
-    controller = zj.Controller(D=0.2 * p[6])
-    return plant, [HEALTHY, zj.Mode("weak", B=0.8 * p[7] * B)], {"controller": controller}
-
-
 def scenario_of(build, p):
     plant, modes, more = build(p)
     sampled = zj.discretise(plant, modes, 0.05)
     return zj.Study(*sampled, steps=3, inputs=[13.0], max_generators=12, **more).scenarios[0]
 
 
-SLOW = late, drifting, with_tolerances, with_signals, in_a_loop
+SLOW = late, drifting, with_tolerances, with_signals
 
 
 @pytest.mark.parametrize(
@@ -153,3 +151,61 @@ def test_a_traced_scenario_has_the_host_s_numbers_and_their_slopes(build):
     for (path, one), other in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(expected)):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-13, err_msg=str(path))
     np.testing.assert_allclose(gradient, differences(lambda p: summed(p)[0], point), rtol=1e-5)
+
+
+# Each is exact in float32, and is sampled every 2 s.
+HARD = {
+    "oscillating": [[0, 1, 0], [-2500, -1, 0], [1, 0, -0.125]],
+    "stiff": [[-1e5, 3e4, 0], [1, -2, 0], [0, 2**-10, -(2**-13)]],
+    "unstable": [[3, 1, 0], [0, 2, 1], [0, 0, -1]],
+    "integrators": [[0, 1, 0], [0, 0, 1], [0, 0, 0]],
+    "with a state that nothing moves": [[-30, 29, 0], [29, -30, 0], [0, 0, -1]],
+}
+
+
+def sampled_model(A):
+    bounds = {"E": [1, 0.25, 0], "disturbance": 1, "noise": 1, "initial_set": 1}
+    return zj.Model.of(zj.discretise(zj.Plant(A, [1, 1, 2], np.eye(3), **bounds), [], 2.0)[0])
+
+
+traced_model = jax.jit(sampled_model)
+DIRECTIONS = np.random.default_rng(0).normal(size=(50, 3))
+
+
+def supports(zonotope):
+    return np.abs(DIRECTIONS @ np.asarray(zonotope.generators, float)).sum(axis=1)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_plant_s_traced_sets_are_the_host_s(name):
+    A = np.array(HARD[name], float)
+    found, expected = traced_model(A), sampled_model(A)
+    np.testing.assert_allclose(found.A.center, expected.A.center, rtol=1e-9, atol=1e-14)
+    np.testing.assert_allclose(supports(found.disturbance), supports(expected.disturbance), 1e-9)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_in_float32_the_sampled_intervals_hold_the_true_matrices(name):
+    A = np.array(HARD[name], float)
+    with float64_enabled(False):
+        found = jax.device_get(traced_model(np.float32(A)))
+    exact = scipy.linalg.expm(2 * np.pad(np.c_[A, [1, 1, 2]], ((0, 1), (0, 0))))[:3]
+    for own, true in zip((found.A, found.B), np.split(exact, [3], axis=1)):
+        # The observers allow for the last rounding of each entry.
+        assert np.all(np.abs(own.center - true) <= own.radius + 2**-23 * np.abs(true))
+        assert own.radius.max() < 1e-3 * max(1, np.abs(true).max())
+    ratios = supports(found.disturbance) / supports(sampled_model(A).disturbance)
+    assert 1 <= ratios.min() <= ratios.max() < 1.01
+
+
+@pytest.mark.slow
+def test_a_plant_too_fast_to_sample_when_traced_excludes_no_mode():
+    @jax.jit
+    def observed(a):
+        plant = zj.Plant(-a, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)
+        problem = zj.Problem.of(*zj.discretise(plant, [HEALTHY], 1.0), steps=2)
+        trace = zj.observe(problem, zj.Method(), np.zeros(2), np.array([0, 50.0, 0]))
+        return trace.alive[-1, 0], trace.banks.broken[-1, 0]
+
+    assert observed(8e6) == (False, False)
+    assert observed(9e6) == (True, True)

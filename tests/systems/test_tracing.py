@@ -228,6 +228,11 @@ REFUSED = {
     "saturating": lambda t: zj.Problem.of(
         zj.Plant(0.5, [[1, 1]], 1, inputs=t, **BOUNDS), controller=zj.Controller(kp=[[1], [1]])
     ),
+    "a design": lambda t: zj.Nominal.of(zj.Model.of(with_a(t))),
+    "bounded-risk": lambda t: zj.BoundedRiskTest.of(zj.Problem.of(with_a(t), given_inputs=[1])),
+    "noise_scale": lambda t: (
+        zj.Study(PLAIN, MODES, simulation=zj.Simulation(noise_scale=t)).scenarios
+    ),
     "a size": lambda t: zj.Problem.of(PLAIN, steps=t),
 }
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from zonojax.core.diagnosis.horizon import Columns, stacked_outputs
 from zonojax.core.diagnosis.problem import Problem
 from zonojax.maths.numerics.precision import call_in_own_precision
-from zonojax.maths.numerics.pytrees import stack
+from zonojax.maths.numerics.pytrees import require_values, stack
 from zonojax.maths.sets.gauge import gauge_bounds
 from zonojax.maths.sets.input_sets import Ball, InputSet
 from zonojax.size_limits import check_limit
@@ -49,6 +49,7 @@ def _lower_bounds(generators: Any, points: Any) -> Any:
 
 
 def _mode_outputs(problem: Problem, mode: int, horizon: int, first_output: bool) -> OutputSets:
+    require_values("designing a separating input", problem)
     problem.models.require_linear("a separating input")
     problem.models.require_every_sample("a separating input")
     model = problem.model(mode).over_all_parameters()

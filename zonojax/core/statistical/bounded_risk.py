@@ -31,7 +31,7 @@ from zonojax.core.statistical.rivals import checked_risk
 from zonojax.core.systems.instant import Instant
 from zonojax.core.systems.model import Model
 from zonojax.errors import InputError, unknown
-from zonojax.maths.numerics.pytrees import acting_class, take
+from zonojax.maths.numerics.pytrees import acting_class, require_values, take
 from zonojax.maths.numerics.rounding import epsilon
 from zonojax.maths.sets.zonotope import Zonotope
 from zonojax.size_limits import check_limit
@@ -150,6 +150,7 @@ class BoundedRiskTest(AbstractBankTest):
         """
         if law not in LAWS:
             raise unknown("law", law, LAWS)
+        require_values("designing the bounded-risk test", problem)
         _check(problem)
         steps, modes, outputs = problem.steps, range(len(problem.names)), problem.models.sizes[2]
         inputs = np.asarray(problem.given_inputs).take(np.arange(steps + 1), axis=0, mode="clip")

@@ -23,6 +23,7 @@ from zonojax.core.systems.instant import Inclusion, Instant
 from zonojax.core.systems.lifting import Lifted
 from zonojax.maths.numerics.linear_algebra import matmul, matvec
 from zonojax.maths.numerics.rounding import epsilon, smallest
+from zonojax.maths.numerics.safe_gradients import root
 from zonojax.maths.sets.interval import Interval
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -65,8 +66,8 @@ def _linearised(mean: Array, covariance: Array, at: Instant) -> tuple[Inclusion,
     if tolerances is None:
         return at.measurement(point), at.transition(point)
     # A product of two errors counts as noise. Over this box, it gets its own variance.
-    variances = jax.lax.stop_gradient(jnp.diagonal(covariance)[:size])
-    radius = jnp.sqrt(jnp.maximum(variances, 0) / UNIFORM_VARIANCE**0.5)
+    variances = jnp.diagonal(covariance)[:size]
+    radius = root(variances / UNIFORM_VARIANCE**0.5)
     # The equations may mean nothing beyond the tolerances' bounds.
     room = jnp.maximum(1 - radius[n:], 0)
     center = jnp.r_[mean[:n], jnp.clip(mean[n:size], -room, room)]

@@ -60,7 +60,8 @@ def discretise(plant: Plant, modes: Sequence[Mode], sample_time: float) -> tuple
     """Sample a continuous-time plant and its modes, with input and gains held over a sample.
 
     Disturbances, fault signals and intervals that are not steady may vary at will within a sample,
-    and a fault may start within one: the sets grow by what that can add.
+    and a fault may start within one: the sets grow by what that can add. All numbers but the
+    `sample_time` may be traced.
 
     Examples:
         >>> plant = zj.Plant(-1, 1, 1, disturbance=0.1, noise=0.1, initial_set=1)  # dx/dt = -x + u

@@ -69,7 +69,8 @@ class Lines(NamedTuple):
         waiting = sum((line.whole - line.head).sum(axis=1) for line in self[1:])
         shift = np.diag(waiting) @ np.eye(len(self.own), k=1)
         direct = np.zeros((len(self.outputs.end), len(self.inputs.end)))
-        return {"A": shift, "B": self.inputs.head, "C": self.outputs.end, "D": direct}
+        # Copies, since JAX remembers the precision in which it first met an array.
+        return {"A": shift, "B": self.inputs.head.copy(), "C": self.outputs.end.copy(), "D": direct}
 
     def placed(self, terms: Mapping[str, Any]) -> dict[str, Any]:
         """`left` M `right` by name, for the parts of M that are given. They may be stacked."""

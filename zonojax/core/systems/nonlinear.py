@@ -165,7 +165,8 @@ def nonlinear_plant(
             raise InputError(f"{key} does not apply to these equations. Remove it.")
     u = getattr(inputs, "center", []) if operating_input is None else operating_input
     u = shaped(u, "operating_input", None) if is_traced(u) or np.size(u) else np.zeros(0)
-    x, radius = in_float64((initial.center, initial.radius))
+    x: Any = in_float64(initial.center)
+    radius = in_float64(initial.radius)
     ranges = {name: as_interval(given, name, 1) for name, given in (parameters or {}).items()}
     values = {name: _number(own.center) for name, own in ranges.items()}
     radii = {name: _number(own.spread) for name, own in ranges.items() if own.radius is not None}

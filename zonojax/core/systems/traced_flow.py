@@ -61,7 +61,7 @@ def _integral(A: Array, length: Array, columns: Array) -> Array:
 
 
 def _errors(A: Array, shortest: Array, steps: tuple, is_doubled: Array) -> tuple[Array, Array]:
-    """Bounds on the rounding errors of the last change and integral, carried through the `steps`."""
+    """Bounds on the rounding errors of the change and the integral after these `steps`."""
     share = (len(A) + 2) * epsilon(A) / 2
     identity = jnp.eye(len(A), dtype=A.dtype)
 

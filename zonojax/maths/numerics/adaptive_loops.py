@@ -24,7 +24,8 @@ def by_forward_mode(function: Callable[..., T], finite: bool = False) -> Callabl
     """
 
     def with_tangents(primals: tuple, tangents: tuple) -> tuple[T, PyTree]:
-        leaves, structure = jax.tree.flatten(primals)
+        leaves = jax.tree.leaves(primals)
+        structure: Any = jax.tree.structure(primals)
         moves = {
             index: move
             for index, move in enumerate(structure.flatten_up_to(tangents))
