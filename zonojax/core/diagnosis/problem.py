@@ -24,7 +24,11 @@ from zonojax.core.systems.delayed_start import initial_set_of
 from zonojax.core.systems.dynamics import flowing_of, in_continuous_time
 from zonojax.core.systems.mode import Mode, with_feedthrough_for
 from zonojax.core.systems.model import INTERVALS, Model, stack_models
-from zonojax.core.systems.operating_point import changed_matrices, require_known_output_shifts
+from zonojax.core.systems.operating_point import (
+    changed_matrices,
+    may_be_nonzero,
+    require_known_output_shifts,
+)
 from zonojax.core.systems.parameters import warn_of_lost_tolerances
 from zonojax.core.systems.plant import Plant
 from zonojax.core.truth.truth import NoTruth, Truth
@@ -114,9 +118,9 @@ class Problem(Record):
         `simulated`, it gets no warning of limits that cannot be promised, and no `truth`.
         `simulate` then draws whatever the models allow.
 
-        The numbers may be traced, but for those that sampling, limits and a nonlinear plant's
-        parameters rest on. `max_generators` suits the healthy mode's Kalman filter by default. If
-        that mode is traced, it follows from the shapes alone. Give it for problems to be stacked.
+        The numbers may be traced, unless there are limits. `max_generators` suits the healthy
+        mode's Kalman filter by default. If that mode is traced, it follows from the shapes alone.
+        Give it for problems to be stacked.
         """
         check_modes(modes)
         require_values("a size or a flag", steps, max_generators, late_onset, unevenness)
@@ -128,9 +132,8 @@ class Problem(Record):
         plant = with_feedthrough_for(plant, modes)
         watched = [mode for mode in modes if mode.watched]
         count, inputs = len(watched), plant.sizes[1]
-        plant = plant.with_varying(
-            [*varying, *(name for mode in modes for name in mode.parameters)]
-        )
+        changed = [name for mode in modes for name in mode.parameters]
+        plant = plant.with_varying([*varying, *changed], modes, given_inputs, controller)
         models = [
             Model.covering(plant, watched[0], mode, unevenness)
             if mode.profile
@@ -279,7 +282,8 @@ def _noise_bounds(
     )
     # What an uncertain A alters of a fault or of a mean is among the generators, and is no noise.
     flows = [flowing_of(plant, mode) for mode in modes if models.A.radius is not None]
-    if differs or any(own is not None and np.any(own.sampling.rates("A").spread) for own in flows):
+    radii = [own.sampling.radii["A"] for own in flows if own and own.sampling.radii]
+    if differs or may_be_nonzero(*radii):
         # No one law serves all generators. One entry whose mean may be at its bound assumes none.
         count = models.disturbance.generators.shape[-1]
         disturbance = Zonotope(np.full(1, float(count)), np.ones((1, count)))

@@ -264,7 +264,7 @@ class Plant(Description):
     resolution: Any = None
     read_every: Any = None
     lost: Any = None
-    _static = ("sample_time", "equations", "steady", "input_delay", "output_delay", "read_every")
+    _static = ("sample_time", "steady", "input_delay", "output_delay", "read_every")
 
     def __post_init__(self) -> None:
         n = len(as_interval(self.A, "A", None, None).center)
@@ -294,7 +294,7 @@ class Plant(Description):
         sampled_at = getattr(sampling or self.equations, "sample_time", None)
         complaint = "sample_time is {}, but the plant was sampled every {}. Sample it again."
         checked["sample_time"] = agreed_time(self.sample_time, sampled_at, complaint)
-        checked["disturbance"] = _disturbance(self.disturbance, E, sampling)
+        checked |= _disturbance(self.disturbance, E, sampling)
         checked["noise"] = as_zonotope(self.noise, "noise", F.shape[1], "one for each column of F")
         checked["initial_set"] = as_zonotope(
             self.initial_set, "initial_set", n, "one for each state"
@@ -396,16 +396,22 @@ class Plant(Description):
                 matrix = matrix.plus(Interval(offset * slope, radius))
         return matrix
 
-    def with_varying(self, names: Iterable[str]) -> "Plant":
-        """The plant with only these of its equations' parameters left open, which runs faster."""
+    def with_varying(self, names: Iterable[str], *companions: object) -> "Plant":
+        """The plant with only these of its equations' parameters left open, which runs faster.
+
+        The equations learn whether it or its `companions`, such as its modes, have traced numbers.
+        """
         if self.equations is None:
             return self
-        return dataclasses.replace(self, equations=self.equations.with_varying(names))
+        equations = self.equations.with_varying(names, is_traced(self, companions))
+        return dataclasses.replace(self, equations=equations)
 
 
-def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> Zonotope:
+def _disturbance(bounds: object, E: np.ndarray, sampling: Discretisation | None) -> dict[str, Any]:
     """A sampled plant also takes the bounds of its continuous disturbance."""
     if sampling is None or len(getattr(bounds, "center", ())) == E.shape[1]:
-        return as_zonotope(bounds, "disturbance", E.shape[1], "one for each column of E")
+        own = as_zonotope(bounds, "disturbance", E.shape[1], "one for each column of E")
+        return {"disturbance": own}
     own = as_zonotope(bounds, "disturbance", sampling.E.shape[1], "one for each column of E")
-    return sampling.disturbance(own)
+    sampled = sampling.disturbance(own)
+    return {"disturbance": sampled, "sampling": sampling.having_given(sampled)}

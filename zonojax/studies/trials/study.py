@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 from numpy.typing import ArrayLike
@@ -27,8 +28,8 @@ from zonojax.core.systems.signals import state_count
 from zonojax.core.truth.departures import Simulation
 from zonojax.core.truth.truth import SAMPLINGS, UNBOUNDED, Truth
 from zonojax.errors import InputError, inside, unknown
+from zonojax.maths.numerics.pytrees import are_same, is_traced
 from zonojax.maths.relations.relations import Relations
-from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.size_limits import check_limit, whole_number
 from zonojax.studies.trials.axes import (
     NO_AXES,
@@ -41,7 +42,7 @@ from zonojax.studies.trials.axes import (
     value_at,
 )
 from zonojax.studies.trials.cell_table import grouped, structure_of
-from zonojax.studies.trials.costs import CostModel, Trajectory
+from zonojax.studies.trials.costs import CostModel, Trajectory, bounds_of
 from zonojax.studies.trials.loops import with_equal_shapes
 
 # A method, or a function that designs one from each cell's problem, and perhaps the cell.
@@ -316,14 +317,18 @@ class Study:
         for cell in range(len(self.cells)):
             with self.naming_errors(cell):
                 own = getattr(self.plant_at(cell).equations, "parameters", {})
-                names |= {name for name, v in own.items() if v != equations.parameters.get(name)}
+                usual = equations.parameters
+                names |= {name for name, v in own.items() if not are_same(v, usual.get(name))}
                 names |= {name for mode in self.modes_at(cell) for name in mode.parameters}
                 names |= set(Simulation.of(self._at(self.simulation, cell)).parameters)
         return sorted(names)
 
     def _scenario(self, cell: int, late_onset: bool, defaults: dict[int, int]) -> Scenario:
         """The first cell with so many states adds its size of the sets to the `defaults`."""
-        plant, modes = self.plant_at(cell).with_varying(self._varying), self.modes_at(cell)
+        modes = self.modes_at(cell)
+        inputs = self._at(self.inputs, cell)
+        loop = self.loop_at(cell)
+        plant = self.plant_at(cell).with_varying(self._varying, modes, inputs, loop)
         steps, states = self.steps_at(cell), state_count(plant)
         max_generators = self.max_generators_at(cell)
         problem = Problem.of(
@@ -331,11 +336,11 @@ class Study:
             modes,
             steps=steps,
             max_generators=max_generators or defaults.get(states),
-            given_inputs=self._at(self.inputs, cell),
+            given_inputs=inputs,
             late_onset=late_onset,
             varying=self._varying,
             simulated=False,
-            **self.loop_at(cell),
+            **loop,
         )
         if max_generators is None:
             defaults[states] = problem.max_generators
@@ -355,14 +360,16 @@ class Study:
             problem.names.index(name) if name in problem.names else UNWATCHED
             for name in self.injected
         ]
-        bounds = None if problem.input_set is None else InputBounds.of(problem.input_set)
-        cost_model = CostModel(bounds, plant.operating_output, self.score)
+        cost_model = CostModel(bounds_of(problem.input_set), plant.operating_output, self.score)
         stops_at_alarm = np.array(self.stop == "alarm")
         return Scenario(problem, truth, np.array(injected), stops_at_alarm, cost_model)  # type: ignore[arg-type]
 
     @functools.cached_property
     def scenarios(self) -> list[Scenario]:
-        """Every cell's arrays, padded where cells can so share a program. This checks them all."""
+        """Every cell's arrays, padded where cells can so share a program. This checks them all.
+
+        They are NumPy's arrays, or else all JAX's if the study has traced numbers.
+        """
         cells, scenarios = range(len(self.cells)), list[Scenario]()
         self._warn_of_idle_axes()
         late_onset = False
@@ -382,6 +389,8 @@ class Study:
         for kin in grouped(cells, map(_structure_without_padding, scenarios)):
             for cell, padded in zip(kin, _padded([scenarios[cell] for cell in kin])):
                 scenarios[cell] = padded
+        if is_traced(scenarios):  # A trial picks from their arrays by traced indices.
+            return jax.tree.map(jnp.asarray, scenarios)
         return scenarios
 
     def _warn_of_idle_axes(self) -> None:
