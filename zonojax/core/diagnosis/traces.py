@@ -199,16 +199,18 @@ def simulate(
         raise InputError("a later onset needs late_onset=True, in the problem and in any truth.")
     if isinstance(world.truth, NoTruth):
         raise InputError(world.truth.reason)
-    simulated = (world.truth or Truth.of_models(world.models)).with_sampling(sampling)
-    simulated = dataclasses.replace(simulated, onset=jnp.stack([onset, onset]))
+    plant = (world.truth or Truth.of_models(world.models)).with_sampling(sampling)
+    plant = dataclasses.replace(plant, onset=jnp.stack([onset, onset]))
     if isinstance(injected, jax.core.Tracer):  # Out of its range, it gives outputs of NaN.
         is_a_mode = (injected >= 0) & (injected < len(world.names))
-        simulated = dataclasses.replace(simulated, noise_scale=jnp.where(is_a_mode, 1.0, jnp.nan))
-    return _simulated(bank, Simulator(simulated, world.initial_set, jnp.asarray(injected), key))
+        plant = dataclasses.replace(plant, noise_scale=jnp.where(is_a_mode, 1.0, jnp.nan))
+    return simulated(bank, Simulator(plant, world.initial_set, jnp.asarray(injected), key))
 
 
 @entry_point
-def _simulated(bank: Bank, simulator: Simulator) -> Trace:
+def simulated(bank: Bank, simulator: Simulator) -> Trace:
+    """The trace of a bank on a simulated plant."""
+
     def step(run: Run, _: None) -> tuple[Run, None, Move]:
         run, move = advance(bank, simulator, run)
         return run, None, move

@@ -50,15 +50,9 @@ def shape_for_cost(study: Study, method: Method, trial_steps: int = _TRIAL_STEPS
     return BatchShape(cells, max(2, draws // cells))
 
 
-def _numbers_in_sets(problem: Problem, method: Method) -> int:
-    """The entries of all generators of one trial."""
-    generators = getattr(method.observer, "max_generators", None) or problem.max_generators
-    return problem.steps * len(problem.names) * problem.models.sizes[0] * generators
-
-
-def _affordable_trials(problem: Problem, method: Method) -> int:
+def _affordable_trials(problem: Problem, method: Method, in_sets: int) -> int:
     states, _, outputs = problem.models.sizes
-    work = _numbers_in_sets(problem, method) * (states + outputs)
+    work = in_sets * (states + outputs)
     if has_exact_window(method):
         rows = method.test.instants(problem.steps, outputs) * outputs  # type: ignore[union-attr]
         work += len(problem.names) * rows**3 // 8
@@ -68,16 +62,21 @@ def _affordable_trials(problem: Problem, method: Method) -> int:
     return trials if on_cpu() else 8 * trials
 
 
-def batch_shape(study: Study, method: Method, trials: int | None) -> BatchShape:
+def batch_shape(
+    study: Study, method: Method, generators: int | None, trials: int | None
+) -> BatchShape:
     """The descent's batch, of at least so many `trials`, or by default of as many as are cheap."""
     problem, injected = study.scenarios[0].problem, len(study.injected)
     shared = shares_sets(problem, method)
     if trials is None and shared and not has_exact_window(method):
         return shape_for_cost(study, method, _TRIAL_STEPS // (1 if has_directions(method) else 4))
-    draws = -(-(trials or _affordable_trials(problem, method)) // injected)
+    own = getattr(method.observer, "max_generators", None)
+    generators = generators or own or problem.max_generators
+    in_sets = problem.steps * len(problem.names) * problem.models.sizes[0] * generators
+    draws = -(-(trials or _affordable_trials(problem, method, in_sets)) // injected)
     cells = min(draws, _spread_over_cells(study, shared, draws))
     shape = BatchShape(cells, -(-draws // cells))
-    sets = cells * (1 if shared else shape.draws * injected) * _numbers_in_sets(problem, method)
+    sets = cells * (1 if shared else shape.draws * injected) * in_sets
     outputs = cells * shape.draws * injected * problem.steps * len(problem.names)
     mend = "Lower batch_size, steps or max_generators."
     check_limit("numbers in a batch of tuning", sets + outputs * sum(problem.models.sizes), mend)

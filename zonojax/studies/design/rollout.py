@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from zonojax.core.diagnosis.bank import Method, Options
+from zonojax.maths.numerics.pytrees import all_finite, select
 from zonojax.maths.runtime.identity import has_users_code, tracing
+from zonojax.studies.design.deadlines import trace_of_hardest_rivals
 from zonojax.studies.design.family import Family
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.study import UNWATCHED, Scenario, Study
@@ -74,6 +76,34 @@ def tuned_scenarios(study: Study) -> list[Scenario]:
     ]
 
 
+@jax.custom_vjp
+def _dropped_unless_finite(arrays: PyTree) -> PyTree:
+    return arrays
+
+
+def _finite_or_zero(_: None, gradient: PyTree) -> tuple[PyTree]:
+    return (select(all_finite(gradient), gradient, jax.tree.map(jnp.zeros_like, gradient)),)
+
+
+_dropped_unless_finite.defvjp(lambda arrays: (arrays, None), _finite_or_zero)
+
+
+def _with_finite_gradient(trial: Trial, in_scenario_too: bool) -> Trial:
+    """The trial, which adds nothing to the batch's gradient if its own is not finite.
+
+    Under equations, the sets of a mode that was excluded long ago may well diverge.
+    """
+    parts = trial.method, trial.scenario if in_scenario_too else None
+    arrays, rest = eqx.partition(parts, eqx.is_inexact_array)
+    if not jax.tree.leaves(arrays):
+        return trial
+    # Arrays that depend on the trial get its own gradient from `vmap`, and not the batch's sum.
+    always = (trial.injection >= 0) | (jax.random.key_data(trial.key)[0] > 0)
+    arrays = jax.tree.map(lambda leaf: jnp.where(always, leaf, 0), arrays)
+    method, scenario = eqx.combine(_dropped_unless_finite(arrays), rest)
+    return dataclasses.replace(trial, method=method, scenario=scenario or trial.scenario)
+
+
 class Sampler(eqx.Module):
     """Simulates batches of trials that no run of the study will see."""
 
@@ -81,6 +111,8 @@ class Sampler(eqx.Module):
     seed: UInt32[Array | np.ndarray, " 2"]
     cell_count: Int[Array, ""]
     injections: int = eqx.field(static=True)
+    # Whether the scenarios have a gradient.
+    is_traced: bool = eqx.field(default=False, static=True)
     # Unique, so that no compiled code is used again after a user's part or loss has been edited.
     token: str = eqx.field(default_factory=lambda: uuid.uuid4().hex, static=True)
 
@@ -100,7 +132,7 @@ class Sampler(eqx.Module):
         with tracing(self.token):
             scenarios = family.scenarios(parameters, first)
         table = Table.of(scenarios, first.problem.initial_set.center.dtype.name)
-        return dataclasses.replace(self, scenarios=jax.tree.map(jnp.asarray, table))
+        return dataclasses.replace(self, scenarios=jax.tree.map(jnp.asarray, table), is_traced=True)
 
     def __call__(
         self,
@@ -109,6 +141,7 @@ class Sampler(eqx.Module):
         cells: int,
         draws: int,
         progress: Array | float = 1.0,
+        hardest_only: bool = False,
     ) -> Rollout:
         """Batch number `batch`: `draws` draws in each of `cells` random cells."""
         keys = jax.vmap(lambda slot: trial_key(self.seed, _FIRST_TUNING_STREAM + slot, batch))(
@@ -124,7 +157,11 @@ class Sampler(eqx.Module):
                 injected = scenario.injected[injection]
                 alarm_suffices = scenario.stops_at_alarm | (injected == UNWATCHED)
                 rivals = (modes != injected) & ((modes == 0) | ~alarm_suffices)
-                return Trial(scenario, method, injection, key, _OPTIONS, False).trace(), rivals
+                trial = Trial(scenario, method, injection, key, _OPTIONS, False)
+                if scenario.problem.models.maps is not None:
+                    trial = _with_finite_gradient(trial, self.is_traced)
+                trace = trace_of_hardest_rivals(trial, rivals) if hardest_only else trial.trace()
+                return trace, rivals
 
             over_both = jax.vmap(jax.vmap(run, (None, 0)), (0, None))
             return over_both(jax.random.split(rest, draws), jnp.arange(len(scenario.injected)))

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.diagnosis.method import Method
-from zonojax.core.diagnosis.problem import Problem
-from zonojax.core.gains.base import FixedGain, KalmanGain
+from zonojax.core.gains.base import FixedGain
 from zonojax.core.observers.predictor import Predictor
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision, in_precision
@@ -21,7 +20,7 @@ from zonojax.maths.numerics.safe_gradients import larger
 from zonojax.studies.design.aims import AIMS, Aim
 from zonojax.studies.design.batch_size import BatchShape, batch_shape
 from zonojax.studies.design.constraints import Constraints
-from zonojax.studies.design.deadlines import ExactAtDeadlines, even_steps
+from zonojax.studies.design.deadlines import Savings
 from zonojax.studies.design.directions import BestDirection
 from zonojax.studies.design.family import Family
 from zonojax.studies.design.rollout import Loss, Rollout, Sampler, success_rate
@@ -29,16 +28,11 @@ from zonojax.studies.design.scaling import LEARNING_RATE, spread_of, units_of
 from zonojax.studies.design.tunable import (
     Tunable,
     has_directions,
-    has_exact_window,
     join,
     split,
 )
 from zonojax.studies.trials.schedules import shares_sets
 from zonojax.studies.trials.study import Study
-
-_MOST_EXACT_STEPS = 4
-# A test of the whole history needs its observer only for the sizes of the states.
-_GENERATORS_PER_STATE = 4
 
 
 class Recipe(NamedTuple):
@@ -88,10 +82,7 @@ class Descent(eqx.Module):
     shape: BatchShape = eqx.field(static=True)
     shared_sets: bool = eqx.field(static=True)
     paired: bool = eqx.field(static=True)
-    # The steps at which the loss needs an exact window's margins, or None for all.
-    deadlines: tuple[int, ...] | None = eqx.field(static=True)
-    # The size of the sets, where fewer generators than the problem's will do.
-    generators: int | None = eqx.field(static=True)
+    savings: Savings = eqx.field(static=True)
 
     def tunable(self, scaled: Tunable) -> Tunable:
         """The method and the parameters with these arrays."""
@@ -111,9 +102,7 @@ class Descent(eqx.Module):
         """The method without the work that the loss does not need."""
         if has_directions(method):
             return dataclasses.replace(method, test=BestDirection(method.test, self.shared_sets))
-        if self.deadlines is not None:
-            method = dataclasses.replace(method, test=ExactAtDeadlines(method.test, self.deadlines))
-        return _with_generators(method, self.generators)
+        return self.savings.applied(method)
 
     def rollout(self, scaled: Tunable, batch: Int[Array, ""]) -> Rollout:
         """One batch. Those with a negative number count as the first, for their `progress`."""
@@ -121,7 +110,8 @@ class Descent(eqx.Module):
         method, sampler = self._cheapened(method), self.sampler
         if self.family is not None:
             sampler = sampler.of_family(self.family, parameters)
-        rollout = sampler(method, batch, *self.shape, jnp.clip(batch / self.iterations, 0, 1))
+        progress = jnp.clip(batch / self.iterations, 0, 1)
+        rollout = sampler(method, batch, *self.shape, progress, self.savings.hardest_only)
         if not self.paired or self.constraints.stability is None:
             return rollout
         steady = Predictor(FixedGain(self.constraints.stability.anchor))
@@ -167,32 +157,6 @@ class Descent(eqx.Module):
         )
 
 
-def _with_generators(method: Method, generators: int | None) -> Method:
-    if generators is None:
-        return method
-    observer = dataclasses.replace(method.observer, max_generators=generators)  # type: ignore[call-arg]
-    return dataclasses.replace(method, observer=observer)
-
-
-def _savings(
-    problem: Problem, method: Any, recipe: Recipe
-) -> tuple[tuple[int, ...] | None, int | None]:
-    """The `deadlines` and the `generators`. A user's loss may read any margin, and any set."""
-    if recipe.loss is not None or not has_exact_window(method):
-        return None, None
-    states, _, outputs = problem.models.sizes
-    is_whole = method.test.instants(problem.steps, outputs) > problem.steps
-    count = 1 if is_whole and not recipe.aim.haste else _MOST_EXACT_STEPS
-    deadlines = tuple(even_steps(problem.steps, count).tolist())
-    is_plain = type(method.observer) is Predictor and type(method.observer.gain) is KalmanGain
-    # A safety filter, and any rule with feedback, rest on the sets themselves.
-    ignores_sets = problem.loop is None and method.input_rule.is_open_loop(problem)
-    if not (is_whole and is_plain and ignores_sets):
-        return deadlines, None
-    own = method.observer.max_generators or problem.max_generators
-    return deadlines, min(own, _GENERATORS_PER_STATE * states)
-
-
 def prepare_descent(
     study: Study, start: Tunable, recipe: Recipe, family: Family | None = None
 ) -> Descent:
@@ -209,7 +173,8 @@ def prepare_descent(
     units, spread = jax.tree.map(lambda _: np.array(1.0), arrays), None
     if recipe.scale:
         units, spread = units_of(start, problem, constraints, family, None), spread_of(start)
-    deadlines, generators = _savings(problem, start.method, recipe)
+    # A user's loss may read any margin, and any set.
+    savings = Savings() if recipe.loss else Savings.of(problem, start.method, recipe.aim.haste > 0)
     descent = Descent(
         Sampler.of(study, recipe.precision),
         family,
@@ -220,11 +185,10 @@ def prepare_descent(
         np.int32(recipe.iterations),  # type: ignore[arg-type]
         recipe.loss or recipe.aim.loss,
         optax.with_extra_args_support(optimizer),
-        batch_shape(study, _with_generators(start.method, generators), recipe.batch_size),
+        batch_shape(study, start.method, savings.generators, recipe.batch_size),
         shares_sets(problem, start.method),
         recipe.paired,
-        deadlines,
-        generators,
+        savings,
     )
     return in_precision(descent, recipe.precision)
 
