@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import box
+from slopes import differences
 
 import zonojax as zj
+from zonojax.studies.methods.catalogue import named_method
 
 pytestmark = pytest.mark.filterwarnings("ignore:mode .* has its own A")
 BOUNDS = {"disturbance": 0.1, "noise": 0.1, "initial_set": 1}
@@ -278,3 +280,18 @@ def test_a_controller_s_own_function_takes_a_traced_first_state():
     controller = zj.Controller(function=lambda c, e, u: (c + e, e), initial_state=[0.5])
     given = PLAIN, MODES, {"controller": controller}
     assert_same(jax.jit(problem_of)(*given), problem_of(*given))
+
+
+@pytest.mark.slow
+def test_a_kalman_test_of_tolerances_has_the_slope_of_its_differences():
+    @jax.jit
+    def observed(problem):
+        method = named_method("chi-square")(problem)
+        return zj.observe(problem, method, np.ones(3), np.array([0.5, 1.5, 2.1, 2.9])).margins.sum()
+
+    def margins(p):
+        plant = with_a(zj.Interval(p[0], p[1]), disturbance=p[2], steady=True)
+        return observed(zj.Problem.of(plant, steps=3, max_generators=12))
+
+    point = np.array([0.8, 0.1, 0.05])
+    assert jax.jit(jax.grad(margins))(point) == pytest.approx(differences(margins, point), rel=1e-6)
