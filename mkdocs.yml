@@ -36,9 +36,9 @@ plugins:
 nav:
   - Overview: index.md
   - install.md
-  - Tutorials: [tutorials/compare-methods.md, tutorials/probe-safely.md, tutorials/find-a-fault.md, tutorials/jax-library.md]
+  - Tutorials: [tutorials/compare-methods.md, tutorials/probe-safely.md, tutorials/find-a-fault.md, tutorials/jax-library.md, tutorials/design-by-gradient.md]
   - Background: [concepts.md, sets.md, guarantees.md]
-  - Guides: [methods.md, your-plant.md, tolerances.md, signals.md, closed-loops.md, comparisons.md, whole-plants.md, nonlinear.md, tuning.md, objectives.md, analysis.md, adding-a-method.md, gpus.md]
+  - Guides: [methods.md, your-plant.md, tolerances.md, signals.md, closed-loops.md, comparisons.md, whole-plants.md, nonlinear.md, tuning.md, gradients.md, objectives.md, analysis.md, adding-a-method.md, gpus.md]
   - Reference: [study-file.md, logs.md, command-line.md, api.md]
   - Measurements: [papers.md, performance.md]
   - For maintainers: [contributing.md, architecture.md, kernels.md]

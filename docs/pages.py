@@ -11,7 +11,13 @@ NOTEBOOKS = DOCS.parent / "notebooks"
 # Each tutorial, by its notebook.
 TUTORIALS = {
     NOTEBOOKS / f"{name}.ipynb": DOCS / "tutorials" / f"{name[2:]}.md"
-    for name in ("1-compare-methods", "2-probe-safely", "3-find-a-fault", "6-jax-library")
+    for name in (
+        "1-compare-methods",
+        "2-probe-safely",
+        "3-find-a-fault",
+        "6-jax-library",
+        "7-design-by-gradient",
+    )
 }
 # A text block right after an example shows what the example prints.
 EXAMPLE = re.compile(

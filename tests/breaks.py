@@ -191,6 +191,21 @@ BREAKS = [
           "tolerances.spread + 8 * epsilon", "0 * tolerances.spread + 8 * epsilon", PIECES),
     Break("boxes: halves leave a gap", "core/diagnosis/pieces.py",
           "sides[:, None] * radius, 0)", "sides[:, None] * radius / 2, 0)", PIECES),
+    Break("containment ignores its errors", "maths/sets/containment.py",
+          "sums * (found.scale + inner_error / radius) / (1 - outer_error / radius)", "found.scale",
+          "sets/test_containment.py -k last_bit"),
+    Break("containment ignores a narrower type", "maths/sets/common_type.py",
+          "1.01 * moved", "0 * moved", "sets/test_containment.py -k host_data"),
+    Break("containment uses a generator twice", "maths/sets/containment.py",
+          "copies(outer) >= copies(inner)", "copies(outer) >= 1",
+          "sets/test_containment.py -k only_once"),
+    Break("strips ignore their rounding", "maths/sets/enclosures.py",
+          "(n + p + 4) * epsilon(reach) * terms", "0 * terms",
+          "sets/test_operations.py -k strips_keep"),
+    Break("an interval image ignores its rounding", "maths/sets/enclosures.py",
+          "uncertain + rounding +", "uncertain +", "sets/test_operations.py -k allows_for"),
+    Break("a difference ignores its errors", "maths/sets/difference.py",
+          "(1 - divide(error, radius))", "1", "sets/test_operations.py -k fit_in"),
 ]
 # fmt: on
 

@@ -25,7 +25,8 @@ class Tuned(Record):
         results: the method's results on fresh trials.
         start: the method that it was tuned from.
         comparison: the results of `start` and `tuned` on those trials, beside those of `kalman`, or
-            of `probing` in a closed loop with no given inputs.
+            of `probing` in a closed loop with no given inputs. `window` follows if the start has
+            its test. For a function that gives the study, `start` is in `before`.
         skipped: the number of steps, of all starts, whose gradient was not finite.
         held_out: each start's `losses` and `rates` on held-out trials, after some `iterations`.
         batch_size: the trials in each iteration.

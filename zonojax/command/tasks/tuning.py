@@ -18,7 +18,7 @@ from zonojax.command.tasks.progress import say, warn_of_unseen_gpu
 from zonojax.command.tasks.running import run
 from zonojax.command.tasks.training import Session
 from zonojax.command.tasks.tuned import Tuned
-from zonojax.core.diagnosis.inputs import InputSequence
+from zonojax.core.diagnosis.inputs import InputSequence, StudyInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import in_precision
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 _BASELINE = "kalman"
+_DIRECTIONS = 128
 # Flips a seed's bits to one whose trials choose among designs, and are never reported.
 _HELD_OUT_SEED = 0x9E3779B97F4A7C15
 _HELD_OUT_TRIALS = (1_000, 50_000)
@@ -135,7 +136,8 @@ def _baselines(study: Study, start: Method) -> list[str]:
     problem = study.scenarios[0].problem
     if problem.loop is not None and problem.given_inputs is None and problem.input_set is not None:
         return ["probing"]
-    return [_BASELINE, "window"] if has_exact_window(start) else [_BASELINE]
+    differs_in_inputs = has_exact_window(start) and not isinstance(start.input_rule, StudyInput)
+    return [_BASELINE, "window"] if differs_in_inputs else [_BASELINE]
 
 
 def _best(
@@ -158,7 +160,7 @@ def tune(
     out: str | Path | None = None,
     parts: Sequence[str] | None = None,
     window: int | None = None,
-    directions: int = 128,
+    directions: int | None = None,
     starts: int = 2,
     iterations: int | None = None,
     aim: str = "rate",
@@ -184,10 +186,11 @@ def tune(
         out: a new file for the design, which `tuned:FILE` then runs.
         parts: some of "inputs", "gain" (constant), "gains" (a schedule) and "directions". By
             default the inputs, unless the study gives them, and the directions, or for detection
-            the gain. For equations, and for a function, the default is the inputs alone.
+            the gain. For equations, and for a function, the default is the inputs alone, with
+            the exact test, unless `directions` is given.
         window: the earlier outputs that the test looks at. By default as many as `window` takes,
             or none if gains are tuned.
-        directions: the number of test directions for each mode.
+        directions: the number of test directions for each mode; by default 128.
         starts: the number of starts, which run side by side.
         iterations: the number of gradient steps: by default 200, or 600 for a part of your own with
             over 20 numbers, or 1,000 for a schedule of gains.
@@ -219,10 +222,9 @@ def tune(
             "give a Method, or out, parts and window for a design, but not both. "
             "Save a method of your own with equinox."
         )
-    directions, starts = (
-        whole_number(directions, "directions", 1),
-        whole_number(starts, "starts", 1),
-    )
+    starts = whole_number(starts, "starts", 1)
+    if directions is not None:
+        directions = whole_number(directions, "directions", 1)
     if iterations is None:
         iterations = _usual_iterations(method, parts)
     iterations, goal = whole_number(iterations, "iterations", 1), aim_named(aim)
@@ -251,8 +253,8 @@ def tune(
     with first.naming_errors(), ThreadPoolExecutor(1) as background:
         design = None
         if method is None:
-            parts = checked_parts(first, parts, goal, family is not None)
-            design = blank_design(first, parts, window, directions)
+            parts = checked_parts(first, parts, goal, family is not None, bool(directions))
+            design = blank_design(first, parts, window, directions or _DIRECTIONS)
             method = design.method()
         # No one gain sees every fault best, so for detection the Kalman filter is kept beside it.
         paired = goal.stops_at_alarm and not {"gain", "gains"}.isdisjoint(parts or ())
@@ -300,6 +302,8 @@ def tune(
     session.close()
 
     compared = {baselines[0]: baselines[0], "start": start, "tuned": chosen}
+    if family is not None:  # The start belongs to the first parameters.
+        del compared["start"]
     compared |= {name: name for name in baselines[1:]}
     comparison = run(study_of(best), methods=compared, progress=progress)
     done = session.training.progress

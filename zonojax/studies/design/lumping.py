@@ -12,6 +12,7 @@ from zonojax.core.diagnosis.problem import Problem, resting_input
 from zonojax.core.systems.model import Model, Sizes
 from zonojax.core.systems.nominal import Nominal
 from zonojax.maths.numerics.linear_algebra import spectral_radius
+from zonojax.maths.numerics.pytrees import require_values
 from zonojax.maths.sets.input_bounds import InputBounds
 from zonojax.maths.sets.zonotope import Zonotope
 
@@ -62,6 +63,7 @@ def lumped_models(problem: Problem) -> list[Model]:
 
     All take the first mode's sizes of x and u, so that modes with the same matrices share a design.
     """
+    require_values("designing a gain", problem.models)
     models = [problem.model(mode) for mode in range(len(problem.names))]
     first = models[0]
     if not any(np.any(getattr(getattr(first, name), "spread", 0)) for name in "ABCD"):

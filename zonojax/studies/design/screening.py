@@ -44,7 +44,7 @@ def _with_other_parameters(stepper: Stepper, starts: list[Tunable], seed: int) -
 
     Where sensors should go has many local optima, and a descent stays in the basin of its start.
     """
-    family, first = stepper.descent.family, starts[0]
+    family, first = jax.device_get(stepper.descent.family), starts[0]
     if family is None or len(starts) == 1:
         return starts
     others = _shaken(stepper, first, len(starts) - 1, seed)
@@ -53,7 +53,7 @@ def _with_other_parameters(stepper: Stepper, starts: list[Tunable], seed: int) -
         count = max(_FEWEST_DRAWS, int(stepper.descent.iterations) // 4)
         drawn = [family.drawn(first.parameters, random) for _ in range(count)]
         others = _best_of(stepper, [Tunable(first.method, own) for own in drawn], len(others))
-    parameters = [jax.device_get(family.clipped(other.parameters)) for other in others]
+    parameters = [family.clipped(other.parameters) for other in others]
     return [first, *(Tunable(own.method, new) for own, new in zip(starts[1:], parameters))]
 
 

@@ -97,14 +97,15 @@ def _input_candidates(inputs: Any, steps: int, random: np.random.Generator) -> l
 
 
 def checked_parts(
-    study: Study, parts: Sequence[str] | None, aim: Aim, moves: bool
+    study: Study, parts: Sequence[str] | None, aim: Aim, moves: bool, wants_directions: bool
 ) -> Sequence[str]:
     """The parts to tune, or the default ones for this study and aim, and a plant that `moves`."""
     if parts is None:
         problem = study.scenarios[0].problem
         inputs = ("inputs",) if problem.given_inputs is None and problem.input_set else ()
         # Fixed directions suit one linear plant. Elsewhere the exact test is better, and cheaper.
-        if moves or (inputs and problem.models.maps is not None and not aim.stops_at_alarm):
+        has_equations = problem.models.maps is not None and not aim.stops_at_alarm
+        if (moves or (inputs and has_equations)) and not wants_directions:
             return inputs
         return (*inputs, "gain" if aim.stops_at_alarm else "directions")
     for part in parts:
