@@ -39,18 +39,19 @@ def study(name: str, method: str, precision: str) -> Workload:
 
 def tuning_step(name: str, _: str, precision: str) -> Workload:
     """One step of the default descent. Its cost does not depend on the design's numbers."""
-    from zonojax.studies.design.aims import AIMS
     from zonojax.studies.design.starts import Design
-    from zonojax.studies.design.tuning import Descents, prepare_descent
+    from zonojax.studies.design.stepper import Stepper
+    from zonojax.studies.design.tunable import Tunable
+    from zonojax.studies.design.tuning import Recipe, prepare_descent
 
     loaded = study_and_batches(name, {"methods": ["aafd"]})[0]
     problem, steps = loaded.scenarios[0].problem, loaded.steps
     _, inputs, outputs = problem.models.sizes
     shape = len(problem.names), 128, (steps + 1) * outputs
     directions = np.random.default_rng(0).normal(size=shape)
-    start = Design(np.ones((steps, inputs)), None, directions, steps).method()
-    descent = prepare_descent(loaded, start, AIMS["rate"].loss, None, 200, precision)
-    (state,) = Descents(descent, [start], precision)._states
+    start = Tunable(Design(np.ones((steps, inputs)), None, directions, steps).method())
+    descent = prepare_descent(loaded, start, Recipe(precision=precision))
+    state = Stepper(descent, precision).state(start)
     return lambda own, state: own.step(state, np.int32(0)), [(descent, state)]
 
 

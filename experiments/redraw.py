@@ -12,6 +12,7 @@ SCRIPTS = [
     "four_tank",
     "tuning",
     "objectives",
+    "placement",
     "joint_design",
     "separating_inputs",
     "detection",

@@ -1,5 +1,8 @@
 """How much gradient descent improves on its start, judged on another seed."""
 
+import sys
+import time
+
 import numpy as np
 from common import ROOT, mishaps, publish
 
@@ -63,6 +66,28 @@ def detection() -> None:
     publish("tuned-detection", rows)
 
 
+def quadrotor() -> None:
+    started = time.perf_counter()
+    tuned = zj.tune("quadrotor", progress=False)
+    minutes = (time.perf_counter() - started) / 60
+    methods = {
+        "`random`": "random",
+        "the start, the best of 12 sequences": tuned.start,
+        f"tuned, in {minutes:.1f} minutes": tuned.method,
+        "`probing`": "probing",
+        "the default, which looks ahead": "window",
+    }
+    results = zj.run("quadrotor", methods=methods, seed=1, trials=100, progress=False)
+    rows = [
+        {"Inputs": name, "Isolated (mean step)": rate_and_step(results, name)}
+        | {"Wrong / failed": mishaps(results, name)}
+        for name in methods
+    ]
+    publish("tuned-quadrotor", rows)
+
+
+SECTIONS = {section.__name__: section for section in (isolation, detection, quadrotor)}
+
 if __name__ == "__main__":
-    isolation()
-    detection()
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()

@@ -15,7 +15,8 @@ from zonojax.studies.design.aims import AIMS
 from zonojax.studies.design.choosing import best_by_losses
 from zonojax.studies.design.rollout import Sampler
 from zonojax.studies.design.starts import Design
-from zonojax.studies.design.tuning import prepare_descent
+from zonojax.studies.design.tunable import Tunable
+from zonojax.studies.design.tuning import Recipe, prepare_descent
 
 THREE_PUMPS = SAMPLES / "three-pumps.toml"
 STUDY = zj.load_study(THREE_PUMPS)
@@ -92,7 +93,7 @@ def test_a_result_is_chosen_only_if_it_clearly_beats_the_best_start():
     noise = np.random.default_rng(0).normal(0, 0.01, (4, 40))
     noise -= noise.mean(axis=1, keepdims=True)
     for results, chosen in ([-0.7, np.nan], 1), ([-0.8001, -0.5], 1), ([-0.7, -0.9], 3):
-        assert best_by_losses(np.c_[[-0.6, -0.8, *results]] + noise) == chosen
+        assert best_by_losses(np.c_[[-0.6, -0.8, *results]] + noise, 2) == chosen
 
 
 @pytest.mark.slow
@@ -110,9 +111,9 @@ def test_a_gain_for_detection_loses_no_trial_to_kalman_and_watches_a_log():
 def test_a_method_is_tuned_with_its_filter_off():
     study, seen = zj.load_study("tanks-under-pi"), []
     method = zj.Method(test=zj.DirectionTest(np.eye(study.plant_at(0).sizes[2])), filter=False)
-    descent = prepare_descent(study, method, lambda _: 0.0, None, 1, "float64")
+    descent = prepare_descent(study, Tunable(method), Recipe(1, "float64"))
     descent = dataclasses.replace(descent, sampler=lambda method, *_: seen.append(method.filter))
-    descent.value(descent.scaled(method), 0)
+    descent.rollout(descent.scaled(Tunable(method)), 0)
     assert seen == [False]
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import zonojax as zj
 from zonojax.command.files.bundled import BUNDLED
 from zonojax.maths.runtime import compiler
-from zonojax.studies.design import tuning
+from zonojax.studies.design import stepper, tuning
 
 TANKS = zj.load_study("nonlinear-tanks")
 TEXT = (BUNDLED / "nonlinear-tanks.toml").read_text("utf-8")
@@ -120,7 +120,7 @@ def drain(**more):
 def test_a_grid_over_a_parameter_with_verify_and_tune(monkeypatch):
     # Three steps are not worth half a minute of optimising their code.
     monkeypatch.setattr(
-        tuning, "_step", compiler.jit_with(compiler.FOR_ONE_TRIAL)(tuning.Descent.step)
+        stepper, "_step", compiler.jit_with(compiler.FOR_ONE_TRIAL)(tuning.Descent.step)
     )
 
     def plant(cell):

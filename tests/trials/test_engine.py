@@ -10,9 +10,10 @@ from helpers import SAMPLES, assert_sound
 import zonojax as zj
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.maths.numerics.precision import float64_enabled
-from zonojax.studies.design.aims import AIMS
 from zonojax.studies.design.starts import Design
-from zonojax.studies.design.tuning import Descents, prepare_descent
+from zonojax.studies.design.stepper import Stepper
+from zonojax.studies.design.tunable import Tunable
+from zonojax.studies.design.tuning import Recipe, prepare_descent
 from zonojax.studies.trials import engine
 from zonojax.studies.trials.cell_table import Table
 from zonojax.studies.trials.intervals import wilson_interval
@@ -171,8 +172,8 @@ def test_a_study_lowers_for_cuda_and_tpu(method, monkeypatch):
 def test_tuning_lowers_for_cuda_and_tpu():
     design = Design(np.zeros((8, 3)), np.zeros((4, 3, 2)), np.ones((4, 5, 6)), 2)
     with float64_enabled(False):
-        descent = prepare_descent(STUDY, design.method(), AIMS["rate"].loss, None, 10, "float32")
-        (state,) = Descents(descent, [design.method()], "float32")._states
+        descent = prepare_descent(STUDY, Tunable(design.method()), Recipe())
+        state = Stepper(descent, "float32").state(Tunable(design.method()))
         arrays, rest = eqx.partition(descent, eqx.is_array)
         assert_lowers(
             lambda arrays, *others: eqx.combine(arrays, rest).step(*others),

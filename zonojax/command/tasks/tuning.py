@@ -27,6 +27,7 @@ from zonojax.maths.runtime.identity import has_users_code
 from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import Aim, aim_named
 from zonojax.studies.design.choosing import best_by_losses, best_by_trials
+from zonojax.studies.design.constraints import with_gain_for_each_mode
 from zonojax.studies.design.family import Family, checked_parameters
 from zonojax.studies.design.rollout import Loss, tuned_scenarios
 from zonojax.studies.design.screening import chosen_starts
@@ -35,7 +36,6 @@ from zonojax.studies.design.stepper import FOR_CHOOSING, Stepper
 from zonojax.studies.design.tunable import (
     Tunable,
     array_names,
-    has_directions,
     has_exact_window,
     join,
     split,
@@ -78,14 +78,19 @@ def _compile(
     finished: Method,
     pool: ThreadPoolExecutor,
 ) -> None:
-    """Compile the descent, and meanwhile the comparison. Surveys of directions need neither."""
-    is_surveyed = has_directions(blank.method) and not has_users_code([blank, study.scenarios[0]])
-    if is_surveyed:
-        stepper.compile(blank, pool)
-    methods = {name: name for name in baselines} | {"tuned": finished}
-    Engine(*study_and_batches(study, {"methods": methods})).compile(pool)
-    if not is_surveyed:
-        stepper.compile(blank)
+    """Compile the descent and the comparison, as far as can be while the starts are chosen."""
+
+    def compile_trials(methods: dict[str, Any]) -> None:
+        Engine(*study_and_batches(study, {"methods": methods})).compile(pool)
+
+    descent = stepper.descent
+    if has_users_code([blank, study.scenarios[0], descent.family, descent.loss]):
+        compile_trials({name: name for name in baselines})
+        stepper.compile_users_code(blank)
+        compile_trials({"tuned": finished})
+    else:
+        stepper.compile_meanwhile(blank, pool)
+        compile_trials({name: name for name in baselines} | {"tuned": finished})
 
 
 def _finished(method: Method, parts: Sequence[str] | None, paired: bool) -> Method:
@@ -256,6 +261,7 @@ def tune(
             parts = checked_parts(first, parts, goal, family is not None, bool(directions))
             design = blank_design(first, parts, window, directions or _DIRECTIONS)
             method = design.method()
+        method = with_gain_for_each_mode(method, len(first.scenarios[0].problem.names))
         # No one gain sees every fault best, so for detection the Kalman filter is kept beside it.
         paired = goal.stops_at_alarm and not {"gain", "gains"}.isdisjoint(parts or ())
         goal = _with_cost(goal, cost_weight, first)

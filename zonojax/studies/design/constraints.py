@@ -21,6 +21,18 @@ from zonojax.maths.sets.input_sets import Ball, InputSet
 from zonojax.studies.trials.study import Study
 
 
+def _has_fixed_gain(method: Method) -> bool:
+    return isinstance(method.observer, Predictor) and isinstance(method.observer.gain, FixedGain)
+
+
+def with_gain_for_each_mode(method: Any, modes: int) -> Method:
+    """The method, with a copy of any single fixed gain for each mode, whose stability differs."""
+    if not _has_fixed_gain(method) or method.observer.gain.gains.ndim != 2:
+        return method
+    gains = np.tile(np.asarray(method.observer.gain.gains), (modes, 1, 1))
+    return eqx.tree_at(lambda own: own.observer.gain.gains, method, gains)
+
+
 class Constraints(eqx.Module):
     """What tuned parts must keep to: inputs stay in their set, and fixed gains stay stable."""
 
@@ -34,7 +46,7 @@ class Constraints(eqx.Module):
         inputs = stability = None
         if isinstance(method.input_rule, InputSequence):
             inputs = _innermost([problem.admissible_inputs() for problem in problems])
-        if isinstance(method.observer, Predictor) and isinstance(method.observer.gain, FixedGain):
+        if _has_fixed_gain(method):
             distinct = {
                 as_bytes((p.models.A, p.models.C, p.models.sensor_gain, p.models.scheduling)): p
                 for p in problems

@@ -1,7 +1,8 @@
 """A family of studies: a function from parameters to a study, and the bounds on the parameters."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import is_traced, namespace
 from zonojax.maths.runtime.devices import has_float64
+from zonojax.maths.runtime.identity import forget_constants
 from zonojax.studies.trials.study import Scenario, Study
 
 _NEEDS_A_VALUE = (
@@ -21,6 +23,17 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+@contextmanager
+def _explaining_errors() -> Iterator[None]:
+    try:
+        yield
+    except _NEEDS_A_VALUE as error:
+        raise InputError(
+            "the function needs the value of a parameter, as NumPy, `float` and `if` do. "
+            "Write it with jax.numpy, so that it has a gradient."
+        ) from error
 
 
 def checked_parameters(parameters: PyTree) -> PyTree:
@@ -105,18 +118,15 @@ class Family(eqx.Module):
     def study(self, parameters: PyTree) -> Study:
         """The study of plain numbers, worked out in float64."""
         with float64_enabled(has_float64()):
+            with _explaining_errors():
+                forget_constants(lambda own: self.function(own).scenarios, parameters)
             return self.function(jax.tree.map(_as_jax, parameters))
 
     def scenarios(self, parameters: PyTree, first: Scenario) -> list[Scenario]:
         """The cells for traced parameters. What needs their values is the `first` study's."""
-        try:
+        with _explaining_errors():
             study = self.function(parameters)
             scenarios = study.replace(max_generators=first.problem.max_generators).scenarios
-        except _NEEDS_A_VALUE as error:
-            raise InputError(
-                "the function needs the value of a parameter, as NumPy, `float` and `if` do. "
-                "Write it with jax.numpy, so that it has a gradient."
-            ) from error
         problems = (
             dataclasses.replace(s.problem, lookahead=first.problem.lookahead) for s in scenarios
         )
@@ -130,7 +140,7 @@ class Family(eqx.Module):
             scenarios = self.scenarios(parameters, first)
             found.append(is_traced([one.problem.input_set for one in scenarios]))
 
-        eqx.filter_eval_shape(look, parameters)
+        forget_constants(look, parameters)
         return found[0]
 
     @property

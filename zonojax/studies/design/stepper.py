@@ -14,6 +14,7 @@ from zonojax.maths.numerics.precision import float64_enabled, in_precision
 from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.devices import usable_cores
+from zonojax.maths.runtime.identity import forget_constants
 from zonojax.studies.design.tunable import Tunable
 from zonojax.studies.design.tuning import Descent, Seen, State
 
@@ -48,12 +49,17 @@ class Stepper:
         cells, draws = self.descent.shape
         return cells * draws * self.descent.sampler.injections
 
-    def compile(self, like: Tunable, pool: ThreadPoolExecutor | None = None) -> None:
-        """Compile before threads each do so for themselves: now, or meanwhile in the `pool`."""
-        if pool is None:
-            self._stepped(self.state(like), FOR_STARTS)
-        else:
-            self._compiled = pool.submit(self._stepped, self.state(like), FOR_STARTS)
+    def compile_meanwhile(self, like: Tunable, pool: ThreadPoolExecutor) -> None:
+        """Steps wait for this, as threads would each compile for themselves."""
+        self._compiled = pool.submit(self._stepped, self.state(like), FOR_STARTS)
+
+    def compile_users_code(self, like: Tunable) -> None:
+        """Compile now. The user's arrays may be used in another precision, before and after."""
+        state = self.state(like)
+        with self._in_precision():
+            forget_constants(Descent.value, self.descent, state.scaled, np.int32(0))
+            self._stepped(state, FOR_STARTS)
+            forget_constants(Descent.value, self.descent, state.scaled, np.int32(0))
 
     def state(self, tunable: Tunable) -> State:
         """The state before the first step."""

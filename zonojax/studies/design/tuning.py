@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from zonojax.core.diagnosis.method import Method
-from zonojax.core.gains.base import FixedGain
+from zonojax.core.gains.base import FixedGain, KalmanGain
 from zonojax.core.observers.predictor import Predictor
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision, in_precision
@@ -114,7 +114,8 @@ class Descent(eqx.Module):
         rollout = sampler(method, batch, *self.shape, progress, self.savings.hardest_only)
         if not self.paired or self.constraints.stability is None:
             return rollout
-        steady = Predictor(FixedGain(self.constraints.stability.anchor))
+        anchor = FixedGain(self.constraints.stability.anchor)
+        steady = Predictor(anchor if self.family is None else KalmanGain())
         fixed = jax.lax.stop_gradient(method.test)
         partner = dataclasses.replace(method, observer=steady, test=fixed)
         theirs = sampler(partner, batch, *self.shape).trace.margins
@@ -134,9 +135,11 @@ class Descent(eqx.Module):
     def imposed(self, tunable: Tunable) -> Tunable:
         """The nearest method and parameters that keep the constraints."""
         method, parameters = tunable
-        if self.family is not None:
-            parameters = self.family.clipped(parameters)
-        return Tunable(self.constraints.impose(method), parameters)
+        if self.family is None:
+            return Tunable(self.constraints.impose(method))
+        # Which gains are stable depends on the plant, so `feasible` sees to that at the end.
+        constraints = Constraints(self.constraints.inputs, None)
+        return Tunable(constraints.impose(method), self.family.clipped(parameters))
 
     @full_precision
     def step(self, state: State, batch: Int[Array, ""]) -> tuple[State, Seen]:
