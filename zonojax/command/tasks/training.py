@@ -34,7 +34,7 @@ class Saved(NamedTuple):
     progress: Progress
 
 
-class Session:
+class Trainer:
     """Trains from new starts, or from where a checkpoint left off.
 
     Args:

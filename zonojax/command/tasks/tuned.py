@@ -70,7 +70,10 @@ class Tuned(Record):
             steps = f"{self.skipped:,} of {self.losses.size:,} steps"
             lines.append(f"{steps} were skipped, because their gradient was not finite.")
         if self.without_gradient:
-            lines.append(f"No gradient reached {', '.join(self.without_gradient)}.")
+            lines.append(
+                f"No gradient reached {', '.join(self.without_gradient)}. Either the loss does not "
+                "change smoothly with that, or every trial was far from a close call."
+            )
         if remark := self.violations():
             lines.append(remark[0].upper() + remark[1:])
         return lines

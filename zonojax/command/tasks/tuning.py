@@ -7,98 +7,46 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from zonojax.command.files.study_file import load_study
-from zonojax.command.tasks.preparing import study_and_batches
+from zonojax.command.tasks.judging import Judge, checked_study
 from zonojax.command.tasks.progress import say, warn_of_unseen_gpu
-from zonojax.command.tasks.running import run
-from zonojax.command.tasks.training import Session
+from zonojax.command.tasks.training import Trainer
 from zonojax.command.tasks.tuned import Tuned
-from zonojax.core.diagnosis.inputs import InputSequence, StudyInput
+from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import in_precision
 from zonojax.maths.runtime.devices import describe_devices
-from zonojax.maths.runtime.identity import has_users_code
+from zonojax.maths.runtime.identity import forget_conversions, has_users_code
 from zonojax.size_limits import whole_number
 from zonojax.studies.design.aims import Aim, aim_named
-from zonojax.studies.design.choosing import best_by_losses, best_by_trials
 from zonojax.studies.design.constraints import with_gain_for_each_mode
 from zonojax.studies.design.family import Family, checked_parameters
-from zonojax.studies.design.rollout import Loss, tuned_scenarios
+from zonojax.studies.design.rollout import Loss
 from zonojax.studies.design.screening import chosen_starts
 from zonojax.studies.design.starts import Design, blank_design, checked_parts
-from zonojax.studies.design.stepper import FOR_CHOOSING, Stepper
+from zonojax.studies.design.stepper import Stepper
 from zonojax.studies.design.tunable import (
     Tunable,
-    array_names,
-    has_exact_window,
     join,
     split,
 )
-from zonojax.studies.design.tuning import Recipe, feasible, prepare_descent
-from zonojax.studies.methods.design_files import save_design, shortened
+from zonojax.studies.design.tuning import Recipe, prepare_descent
+from zonojax.studies.methods.design_files import save_design
 from zonojax.studies.parsing.writing import refuse_to_overwrite
 from zonojax.studies.trials.batches import precision_of
-from zonojax.studies.trials.cell_table import structure_of
-from zonojax.studies.trials.engine import Engine
 from zonojax.studies.trials.study import Study
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_BASELINE = "kalman"
 _DIRECTIONS = 128
-# Flips a seed's bits to one whose trials choose among designs, and are never reported.
-_HELD_OUT_SEED = 0x9E3779B97F4A7C15
-_HELD_OUT_TRIALS = (1_000, 50_000)
-_FEWEST_HELD_OUT_TRIALS = 200
-_HELD_OUT_BATCHES = (8, 40)
 # A part of the user's with more numbers than this is taken for a network.
 _FEW_NUMBERS = 20
-
-
-def _held_out(study: Study, tuned_on: int) -> Study:
-    """The trials that choose the result. They need not outnumber those that it was `tuned_on`."""
-    each = len(study.cells) * len(study.injected)
-    total = int(np.clip(study.trials * each, *_HELD_OUT_TRIALS))
-    total = min(total, max(tuned_on, _FEWEST_HELD_OUT_TRIALS))
-    return study.replace(seed=study.seed ^ _HELD_OUT_SEED, trials=-(-total // each))
-
-
-def _compile(
-    study: Study,
-    stepper: Stepper,
-    blank: Tunable,
-    baselines: list[str],
-    finished: Method,
-    pool: ThreadPoolExecutor,
-) -> None:
-    """Compile the descent and the comparison, as far as can be while the starts are chosen."""
-
-    def compile_trials(methods: dict[str, Any]) -> None:
-        Engine(*study_and_batches(study, {"methods": methods})).compile(pool)
-
-    descent = stepper.descent
-    if has_users_code([blank, study.scenarios[0], descent.family, descent.loss]):
-        compile_trials({name: name for name in baselines})
-        stepper.compile_users_code(blank)
-        compile_trials({"tuned": finished})
-    else:
-        stepper.compile_meanwhile(blank, pool)
-        compile_trials({name: name for name in baselines} | {"tuned": finished})
-
-
-def _finished(method: Method, parts: Sequence[str] | None, paired: bool) -> Method:
-    """A design as it is stored, or a user's method as it is."""
-    if parts is None:
-        return method
-    design = shortened(Design.of(method))._replace(paired=paired)
-    return (design if "directions" in parts else design._replace(directions=None)).method()
 
 
 def _usual_iterations(method: Method | None, parts: Sequence[str] | None) -> int:
@@ -117,16 +65,6 @@ def _check_files(out: Path | None, checkpoint: Path | None) -> None:
         raise InputError("out and checkpoint are the same file. Give two names.")
 
 
-def _checked_study(study: Study) -> Study:
-    study = study_and_batches(study, {"methods": [_BASELINE]})[0]
-    if len(set(map(structure_of, tuned_scenarios(study)))) > 1:
-        raise InputError(
-            "tune makes one design, so the grid's cells must not differ in steps, max_generators "
-            "or other sizes. Give such an axis one value."
-        )
-    return study
-
-
 def _with_cost(aim: Aim, cost_weight: float, study: Study) -> Aim:
     if not 0 <= cost_weight < np.inf:
         raise InputError(f"cost_weight is {cost_weight}. Give 0 or more.")
@@ -136,26 +74,17 @@ def _with_cost(aim: Aim, cost_weight: float, study: Study) -> Aim:
     return aim._replace(cost_weight=cost_weight, operating_input=operating_input)
 
 
-def _baselines(study: Study, start: Method) -> list[str]:
-    """The plain alternatives, on the study's own inputs. The second has the start's own test."""
-    problem = study.scenarios[0].problem
-    if problem.loop is not None and problem.given_inputs is None and problem.input_set is not None:
-        return ["probing"]
-    differs_in_inputs = has_exact_window(start) and not isinstance(start.input_rule, StudyInput)
-    return [_BASELINE, "window"] if differs_in_inputs else [_BASELINE]
-
-
-def _best(
-    study: Study, session: Session, recipe: Recipe, tried: list[Tunable], methods: list[Method]
-) -> int:
-    """The index among those `tried`, which are some starts and then each descent's result."""
-    stepper, starts = session.stepper, len(tried) - len(session.starts)
-    if recipe.loss is None and stepper.descent.family is None:
-        labelled = {str(index): one for index, one in enumerate(methods)}
-        held_out = _held_out(study, recipe.iterations * stepper.batch_size)
-        return best_by_trials(run(held_out, methods=labelled, progress=False), recipe.aim, starts)
-    batches = FOR_CHOOSING + np.arange(np.clip(recipe.iterations // 5, *_HELD_OUT_BATCHES))
-    return best_by_losses(stepper.losses(tried, batches.tolist()), starts)
+def _blank(study: Study, family: Family | None, method: Any, parameters: PyTree) -> Tunable:
+    """The method and the parameters, with an array of float64 for each float."""
+    first = study.scenarios[0]
+    tunes_inputs = isinstance(method.input_rule, InputSequence)
+    if family and tunes_inputs and family.moves_input_set(parameters, first):
+        raise InputError(
+            "the input set depends on the parameters, so a sequence of inputs cannot be kept "
+            "in it. Give the study its inputs, or a method with another input rule."
+        )
+    method = with_gain_for_each_mode(method, len(first.problem.names))
+    return in_precision(join(*split(Tunable(method, parameters))), "float64")
 
 
 def tune(
@@ -246,11 +175,11 @@ def tune(
     if callable(study):
         parameters = checked_parameters(parameters)
         family = Family.of(study, parameters, bounds, changes)
-        first = _checked_study(family.study(parameters))
+        first = checked_study(family.study(parameters))
     elif parameters is not None or bounds is not None:
         raise InputError("parameters and bounds need a function from parameters to a Study.")
     else:
-        first = _checked_study(load_study(study).replace(**changes))
+        first = checked_study(load_study(study).replace(**changes))
     precision = first.precision or ("float32" if family is None else precision_of(first))
     say(f"Tuning on {describe_devices()}: compiling, and choosing the starts", progress)
     warn_of_unseen_gpu(progress)
@@ -260,74 +189,28 @@ def tune(
         if method is None:
             parts = checked_parts(first, parts, goal, family is not None, bool(directions))
             design = blank_design(first, parts, window, directions or _DIRECTIONS)
-            method = design.method()
-        method = with_gain_for_each_mode(method, len(first.scenarios[0].problem.names))
+        blank = _blank(first, family, design.method() if design else method, parameters)
         # No one gain sees every fault best, so for detection the Kalman filter is kept beside it.
         paired = goal.stops_at_alarm and not {"gain", "gains"}.isdisjoint(parts or ())
         goal = _with_cost(goal, cost_weight, first)
         recipe = Recipe(
             iterations, precision, goal, loss, optimizer, batch_size, bool(scale), paired
         )
-        blank = in_precision(join(*split(Tunable(method, parameters))), "float64")
-        tunes_inputs = isinstance(method.input_rule, InputSequence)
-        if family and tunes_inputs and family.moves_input_set(parameters, first.scenarios[0]):
-            raise InputError(
-                "the input set depends on the parameters, so a sequence of inputs cannot be kept "
-                "in it. Give the study its inputs, or a method with another input rule."
-            )
+        judge = Judge(first, family, blank, parts, recipe)
         stepper = Stepper(prepare_descent(first, blank, recipe, family), precision)
-        baselines = _baselines(first, method)
-        _compile(
-            first, stepper, blank, baselines, _finished(blank.method, parts, paired), background
-        )
-        session = Session(stepper, blank, recipe, starts, checkpoint, out)
-        session.begin(functools.partial(chosen_starts, first, blank, design, recipe, starts))
-        session.run(progress)
-
-    @functools.cache
-    def study_of(index: int) -> Study:
-        return first if family is None else _checked_study(family.study(tried[index].parameters))
+        judge.compile(stepper, background)
+        trainer = Trainer(stepper, blank, recipe, starts, checkpoint, out)
+        trainer.begin(functools.partial(chosen_starts, first, blank, design, recipe, starts))
+        trainer.run(progress)
 
     say("Comparing the results with their starts", progress)
-    # A user's method has one start: the others were only there to reach other optima.
-    befores = session.starts if design is not None and family is None else session.starts[:1]
-    tried = [*befores, *session.training.results()]
-    if family is not None:
-        tried = [one._replace(parameters=family.clipped(one.parameters)) for one in tried]
-    with first.naming_errors():
-        for index, one in enumerate(tried[len(befores) :], len(befores)):
-            tried[index] = one._replace(method=feasible(study_of(index), one.method))
-    methods = [_finished(one.method, parts, paired) for one in tried]
-    best = _best(first, session, recipe, tried, methods)
-    chosen, start = methods[best], methods[best % len(befores)]
-    if design is None and not eqx.tree_equal(start, blank.method, rtol=1e-9):
-        start = blank.method  # It broke a constraint, which the start of the descent had to keep.
+    start, best = judge.choose(trainer)
     if out is not None:
         notes = {"study": Path(first.source or "").name, "seed": first.seed, "aim": aim}
-        save_design(out, Design.of(chosen), first.scenarios[0].problem, notes)
-    session.close()
-
-    compared = {baselines[0]: baselines[0], "start": start, "tuned": chosen}
-    if family is not None:  # The start belongs to the first parameters.
-        del compared["start"]
-    compared |= {name: name for name in baselines[1:]}
-    comparison = run(study_of(best), methods=compared, progress=progress)
-    done = session.training.progress
-    unfelt = [name for name, felt in zip(array_names(split(blank)[0]), done.felt) if not felt]
-    tuned = Tuned(
-        chosen,
-        done.losses,
-        comparison.of_method("tuned"),
-        start,
-        comparison,
-        int(done.skipped),
-        done.held_out,
-        stepper.batch_size,
-        tuple(unfelt),
-        study_of(best),
-        tried[best].parameters,
-        None if family is None else run(first, methods={"start": start}, progress=False),
-    )
+        save_design(out, Design.of(best.method), first.scenarios[0].problem, notes)
+    trainer.close()
+    tuned = judge.compare(trainer, start, best, progress)
+    forget_conversions()
     if remark := tuned.violations():
         warnings.warn(remark, stacklevel=2)
     return tuned

@@ -5,6 +5,7 @@ global that it reads is edited, or a helper that it calls.
 """
 
 import dataclasses
+import gc
 import hashlib
 import re
 import uuid
@@ -99,40 +100,37 @@ def _converted_constants(value: object) -> Iterator[np.ndarray]:
         yield from _converted_constants([getattr(value, "consts", ()), parameters])
 
 
-def _trace(function: Callable, *arguments: PyTree) -> ClosedJaxpr:
-    with tracing(uuid.uuid4().hex):
-        return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-
-
-def _forget(jaxpr: ClosedJaxpr) -> bool:
-    """Make JAX forget its conversions of the NumPy constants, and say if there were any.
+def _forget(constants: Iterable[np.ndarray]) -> bool:
+    """Make JAX convert these constants anew, and say if it had kept any.
 
     JAX keeps its conversion of a NumPy array while any compiled code has it, even after an edit or
     for a trace in another precision. The callback of its weak reference makes JAX forget that one
     conversion, and leaves all compiled code as it is.
     """
-    constants = {id(constant): constant for constant in _converted_constants(jaxpr)}
-    references = [one for constant in constants.values() for one in weakref.getweakrefs(constant)]
+    distinct = {id(constant): constant for constant in constants}
+    references = [one for constant in distinct.values() for one in weakref.getweakrefs(constant)]
     references = [reference for reference in references if reference.__callback__]
     for reference in references:
         reference.__callback__(reference)
     return bool(references)
 
 
+def forget_conversions() -> None:
+    """Let a user's NumPy arrays be used in another precision next. Tracing that would fail."""
+    kinds = [kind for kind in np.ndarray.__subclasses__() if kind.__module__.startswith("jax")]
+    if kinds:
+        _forget(found for found in gc.get_referrers(*kinds) if type(found) in kinds)
+
+
 def traced_afresh(function: Callable, *arguments: PyTree) -> ClosedJaxpr:
     """The function's jaxpr, with the values that it reads now."""
-    first = _trace(function, *arguments)
-    return _trace(function, *arguments) if _forget(first) else first
 
+    def trace() -> ClosedJaxpr:
+        with tracing(uuid.uuid4().hex):
+            return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
 
-def forget_constants(function: Callable, *arguments: PyTree) -> None:
-    """Let the NumPy arrays that the function reads be used in any precision next."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-
-    def called(arrays: PyTree) -> None:
-        function(*eqx.combine(arrays, rest))
-
-    _forget(_trace(called, arrays))
+    first = trace()
+    return trace() if _forget(_converted_constants(first)) else first
 
 
 def program_digest(function: Callable, *arguments: PyTree) -> str:

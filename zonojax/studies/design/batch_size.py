@@ -56,8 +56,9 @@ def _affordable_trials(problem: Problem, method: Method, in_sets: int) -> int:
     if has_exact_window(method):
         rows = method.test.instants(problem.steps, outputs) * outputs  # type: ignore[union-attr]
         work += len(problem.names) * rows**3 // 8
-    if problem.models.maps is not None:
-        work *= 4
+    if (maps := problem.models.maps) is not None:
+        # Equations cost more than matrices, and far more if a sample has many steps to enclose.
+        work *= 4 if maps.sample_time is None else 256
     trials = min(_USUAL_TRIALS, max(_FEWEST_TRIALS, _WORK // work))
     return trials if on_cpu() else 8 * trials
 

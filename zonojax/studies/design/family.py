@@ -1,8 +1,7 @@
 """A family of studies: a function from parameters to a study, and the bounds on the parameters."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled
 from zonojax.maths.numerics.pytrees import is_traced, namespace
 from zonojax.maths.runtime.devices import has_float64
-from zonojax.maths.runtime.identity import forget_constants
+from zonojax.maths.runtime.identity import forget_conversions
 from zonojax.studies.trials.study import Scenario, Study
 
 _NEEDS_A_VALUE = (
@@ -23,17 +22,6 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-
-
-@contextmanager
-def _explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except _NEEDS_A_VALUE as error:
-        raise InputError(
-            "the function needs the value of a parameter, as NumPy, `float` and `if` do. "
-            "Write it with jax.numpy, so that it has a gradient."
-        ) from error
 
 
 def checked_parameters(parameters: PyTree) -> PyTree:
@@ -117,16 +105,20 @@ class Family(eqx.Module):
 
     def study(self, parameters: PyTree) -> Study:
         """The study of plain numbers, worked out in float64."""
+        forget_conversions()
         with float64_enabled(has_float64()):
-            with _explaining_errors():
-                forget_constants(lambda own: self.function(own).scenarios, parameters)
             return self.function(jax.tree.map(_as_jax, parameters))
 
     def scenarios(self, parameters: PyTree, first: Scenario) -> list[Scenario]:
         """The cells for traced parameters. What needs their values is the `first` study's."""
-        with _explaining_errors():
+        try:
             study = self.function(parameters)
             scenarios = study.replace(max_generators=first.problem.max_generators).scenarios
+        except _NEEDS_A_VALUE as error:
+            raise InputError(
+                "the function needs the value of a parameter, as NumPy, `float` and `if` do. "
+                "Write it with jax.numpy, so that it has a gradient."
+            ) from error
         problems = (
             dataclasses.replace(s.problem, lookahead=first.problem.lookahead) for s in scenarios
         )
@@ -140,7 +132,8 @@ class Family(eqx.Module):
             scenarios = self.scenarios(parameters, first)
             found.append(is_traced([one.problem.input_set for one in scenarios]))
 
-        forget_constants(look, parameters)
+        forget_conversions()
+        eqx.filter_eval_shape(look, parameters)
         return found[0]
 
     @property

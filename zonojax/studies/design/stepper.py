@@ -14,7 +14,7 @@ from zonojax.maths.numerics.precision import float64_enabled, in_precision
 from zonojax.maths.numerics.pytrees import stack
 from zonojax.maths.runtime import compiler
 from zonojax.maths.runtime.devices import usable_cores
-from zonojax.maths.runtime.identity import forget_constants
+from zonojax.maths.runtime.identity import forget_conversions
 from zonojax.studies.design.tunable import Tunable
 from zonojax.studies.design.tuning import Descent, Seen, State
 
@@ -55,11 +55,11 @@ class Stepper:
 
     def compile_users_code(self, like: Tunable) -> None:
         """Compile now. The user's arrays may be used in another precision, before and after."""
-        state = self.state(like)
-        with self._in_precision():
-            forget_constants(Descent.value, self.descent, state.scaled, np.int32(0))
-            self._stepped(state, FOR_STARTS)
-            forget_constants(Descent.value, self.descent, state.scaled, np.int32(0))
+        forget_conversions()
+        try:
+            self._stepped(self.state(like), FOR_STARTS)
+        finally:
+            forget_conversions()
 
     def state(self, tunable: Tunable) -> State:
         """The state before the first step."""
