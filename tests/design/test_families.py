@@ -114,6 +114,38 @@ def test_a_trial_that_diverges_leaves_the_gradient_of_the_others():
     assert_gradient_is_the_difference(descent, start)
 
 
+def shared_pump(share, hidden=0.0, **more):
+    noise = 0.2 + hidden * (share - 0.5) ** 2
+    bounds = {"disturbance": 0.01, "noise": noise, "initial_set": 0.1, "inputs": 1}
+    plant = zj.Plant([[0.9, 0], [0, 0.5]], [[share], [1 - share]], [[1, 1]], **bounds)
+    modes = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=0.9)]
+    return zj.Study(plant, modes, steps=5, trials=200, **more)
+
+
+@pytest.mark.slow
+def test_inputs_are_tuned_with_the_plant_and_the_checkpoint_knows_the_function():
+    options = {"parameters": 0.5, "bounds": (0, 1), "iterations": 40, "checkpoint": "pump.npz"}
+    tuned = zj.tune(shared_pump, out="pump.json", **options)
+    # The slow tank adds the loss up, under a constant input at its bound.
+    assert tuned.parameters > 0.95 and abs(tuned.method.input_rule.inputs.mean()) > 0.95
+    again = zj.run(tuned.study, methods=["tuned:pump.json"]).rate("tuned:pump.json")
+    assert again == tuned.results.rate("tuned") > tuned.before.rate("start") + 0.1
+    with pytest.raises(zj.InputError, match="another study"):
+        zj.tune(lambda share: shared_pump(share, hidden=2.0), **options)
+
+
+def test_limits_are_refused_and_an_untrue_gradient_is_warned_of():
+    def limited(share):
+        return shared_pump(share, controller=zj.Controller(kp=0.1), limits={"outputs": (-9, 9)})
+
+    method = zj.Method(zj.Predictor(zj.ExclusionRadiusGain()))
+    with (
+        pytest.warns(UserWarning, match="not the true one"),
+        pytest.raises(zj.InputError, match="with limits cannot depend"),
+    ):
+        zj.tune(limited, method, parameters=0.5)
+
+
 def test_bounds_are_laid_out_like_the_parameters():
     parameters = checked_parameters({"at": np.array([0.2, 0.4]), "k": [1.0, 2.0]})
     lower, upper = checked_bounds(parameters, (0, {"at": [0.3, 1], "k": [None, 5]}))

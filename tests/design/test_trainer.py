@@ -19,6 +19,7 @@ from zonojax.studies.design.scaling import units_of
 from zonojax.studies.design.stepper import Stepper
 from zonojax.studies.design.training import HeldOut, Training
 from zonojax.studies.design.tunable import Tunable
+from zonojax.studies.design.tuning import feasible
 
 MODES = [zj.Mode("healthy"), zj.Mode("weak", actuator_gain=[0.8])]
 PLANT = zj.Plant(0.9, 0.1, 1, disturbance=0.01, noise=0.02, initial_set=0.02, inputs=box([1]))
@@ -70,6 +71,7 @@ def test_a_small_weight_reaches_the_minimum_and_the_report_says_how(capsys):
     # The inputs are given, so no probing belongs in the comparison.
     assert list(tuned.comparison.outline.methods) == ["kalman", "start", "tuned"]
     assert "No gradient reached method.observer.gain.frozen." in str(tuned)
+    assert "not finite in 300 of 300" in str(tuned._replace(losses=tuned.losses * np.nan))
     assert len(zj.plot.loss(tuned.losses, tuned.held_out).axes) == 2
 
 
@@ -243,6 +245,7 @@ def test_an_input_rule_that_leaves_its_set_is_reported():
     [
         ({"batch_size": 0}, "batch_size is 0"),
         ({"scale": "no"}, "True or False"),
+        ({"optimizer": optax.adam}, "with its rate"),
         ({"parameters": 1.0}, "need a function"),
         ({"out": "a.json", "checkpoint": "a.json"}, "the same file"),
     ],
@@ -253,5 +256,19 @@ def test_bad_arguments_are_named(options, words):
 
 
 def test_a_loss_must_give_one_number():
-    with pytest.raises(zj.InputError, match=r"loss returns float32\[1, 12, 1, 6, 2\]"):
-        trained(loss=lambda rollout: rollout.trace.margins)
+    method = zj.Method(zj.Predictor(Corrected(np.ones((1, 1)), 1)))
+    with (
+        pytest.warns(UserWarning, match="method.observer.gain.frozen is a whole number"),
+        pytest.raises(zj.InputError, match=r"loss returns float32\[1, 12, 1, 6, 2\]"),
+    ):
+        trained(method, lambda rollout: rollout.trace.margins)
+
+
+def test_a_fixed_gain_stays_free_in_physical_units():
+    units = np.array([3.7e4, 2.1e-4])
+    A = units[:, None] * np.array([[0.83, 0.05], [0.17, 0.88]]) / units
+    bounds = {name: box(0.02 * units) for name in ("disturbance", "noise", "initial_set")}
+    study = zj.Study(zj.Plant(A, units[:, None], np.eye(2), **bounds), inputs=[1.0])
+    gains = 0.5 * np.eye(2)[None]
+    kept = feasible(study, zj.Method(zj.Predictor(zj.FixedGain(gains)))).observer.gain.gains
+    assert (kept - gains) * units / units[:, None] == pytest.approx(0, abs=1e-9)

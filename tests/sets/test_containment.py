@@ -170,3 +170,10 @@ def test_the_scale_has_a_gradient_and_is_batched():
     stacked = jax.tree.map(lambda *own: np.stack(own), *pairs)
     scales = assert_gradient(lambda sets: jax.vmap(Zonotope.containment)(*sets).scale, stacked)
     np.testing.assert_allclose(scales, [hull_scale(*sets) for sets in pairs], rtol=1e-9)
+
+
+def test_generators_that_float32_flushes_to_zero_prove_nothing():
+    outer = np.array([[1e-36, *[1e-38] * 4]], np.float32)
+    inner = np.array([[1.03e-36]], np.float32)
+    sets = (Zonotope(np.zeros(1, np.float32), own) for own in (outer, inner))
+    assert not jax.jit(Zonotope.containment)(*sets).outside

@@ -216,12 +216,27 @@ def test_a_minkowski_difference_has_a_gradient():
     assert_gradient(lambda own: jax.vmap(Zonotope.minkowski_difference)(*own)[0], batch, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_minkowski_difference_has_its_gradient_in_optimised_code_too():
+    def volume(share, outer, change, inner):
+        own = Zonotope(np.zeros(2), outer + share * change)
+        return own.minkowski_difference(Zonotope(np.zeros(2), inner * (1 + share)))[0].volume()
+
+    random, options = np.random.default_rng(1), {"xla_backend_optimization_level": 3}
+    both = jax.jit(jax.value_and_grad(volume), compiler_options=options)
+    for _ in range(5):
+        arrays = [size * random.normal(size=(2, 2)) for size in (1, 1, 0.1)]
+        difference = (both(1e-6, *arrays)[0] - both(-1e-6, *arrays)[0]) / 2e-6
+        assert float(both(0.0, *arrays)[1]) == pytest.approx(float(difference), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
         (lambda: HEXAGON - HEXAGON, "two meanings"),
         (lambda: Interval([0, 0], 1) - HEXAGON, "two meanings"),
         (lambda: HEXAGON - [1, 2, 3], "Give 2 numbers"),
+        (lambda: jax.jit(Zonotope.vertices)(HEXAGON), "cannot be traced"),
         (lambda: HEXAGON - "one", "real numbers"),
         (lambda: HEXAGON.contains(box([1])), "dimension 1. Give one of 2"),
         (lambda: HEXAGON.containment([1, 2]), "is a list"),

@@ -19,7 +19,7 @@ _KIND = "zonojax tuning checkpoint"
 
 
 class Identity(NamedTuple):
-    """What a checkpoint belongs to: the settings, and numbers from one batch of the first method.
+    """What a checkpoint belongs to: the settings, and numbers from one batch near the first method.
 
     Those numbers also change with a user's loss or parts, which a file cannot hold.
     """

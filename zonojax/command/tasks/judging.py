@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from zonojax.command.tasks.preparing import study_and_batches
 from zonojax.command.tasks.running import run
 from zonojax.command.tasks.training import Trainer
-from zonojax.command.tasks.tuned import Tuned
+from zonojax.command.tasks.tuned import Tuned, in_words
 from zonojax.core.diagnosis.inputs import StudyInput
 from zonojax.core.diagnosis.method import Method
 from zonojax.errors import InputError
@@ -86,7 +86,15 @@ class Judge(NamedTuple):
         return [_BASELINE, "window"] if differs_in_inputs else [_BASELINE]
 
     def _study_of(self, parameters: PyTree) -> Study:
-        return self.study if self.family is None else checked_study(self.family.study(parameters))
+        if self.family is None:
+            return self.study
+        try:
+            return checked_study(self.family.study(parameters))
+        except InputError as error:
+            raise InputError(
+                f"the descent has reached the parameters{in_words(parameters)}, whose study is "
+                f"refused. Give bounds that keep it valid. The reason: {error}"
+            ) from error
 
     def compile(self, stepper: Stepper, pool: ThreadPoolExecutor) -> None:
         """Compile the descent and the comparison, as far as can be while the starts are chosen."""

@@ -34,6 +34,25 @@ class Saved(NamedTuple):
     progress: Progress
 
 
+def _identity(stepper: Stepper, blank: Tunable, recipe: Recipe, starts: int) -> Identity:
+    """Users' functions may agree where they start, so a second point is tried too."""
+    descent, first = stepper.descent, stepper.state(blank)
+    random = np.random.default_rng(0)
+
+    def moved(leaf: np.ndarray) -> np.ndarray:
+        change = random.uniform(0.1, 0.3, leaf.shape) * np.where(leaf == 0, 0.3, leaf)
+        return np.asarray(leaf + change, leaf.dtype)
+
+    numbers = [recipe.aim.haste, recipe.aim.cost_weight]
+    for scaled in first.scaled, jax.tree.map(moved, jax.device_get(first.scaled)):
+        seen = stepper.step(first._replace(scaled=scaled), FOR_STARTS)[1]
+        numbers += [float(seen.loss), float(np.minimum(np.nan_to_num(seen.margins), 10).mean())]
+    for leaf in jax.tree.leaves((split(blank)[0], descent.constraints, descent.family)):
+        numbers.append(np.abs(np.nan_to_num(leaf, posinf=0, neginf=0)).sum())
+    settings = f"{tuple(descent.shape)} {recipe.precision} {recipe.scale} {starts}"
+    return Identity(settings, np.array(numbers, float))
+
+
 class Trainer:
     """Trains from new starts, or from where a checkpoint left off.
 
@@ -59,20 +78,7 @@ class Trainer:
     @property
     def identity(self) -> Identity:
         if self._identity is None:
-            stepper, recipe = self._first_stepper, self._recipe
-            seen = stepper.measure(stepper.state(self._blank), [FOR_STARTS])
-            descent = stepper.descent
-            given = split(self._blank)[0], descent.constraints, descent.family
-            sizes = [
-                np.abs(np.nan_to_num(own, posinf=0, neginf=0)).sum()
-                for own in jax.tree.leaves(given)
-            ]
-            margins = np.minimum(np.nan_to_num(seen.margins), 10).mean()
-            aim = [recipe.aim.haste, recipe.aim.cost_weight]
-            settings = f"{tuple(descent.shape)} {recipe.precision} {recipe.scale} {self._count}"
-            self._identity = Identity(
-                settings, np.array([*seen.loss, margins, *aim, *sizes], float)
-            )
+            self._identity = _identity(self._first_stepper, self._blank, self._recipe, self._count)
         return self._identity
 
     def _saved(self, starts: list[Tunable], progress: Progress) -> Saved:

@@ -58,7 +58,7 @@ class Tuned(Record):
         if self.before is not None:
             lines = [
                 f"On new trials, with the first parameters:\n{self.before}",
-                f"With the tuned parameters{_in_words(self.parameters)}:\n{self.comparison}",
+                f"With the tuned parameters{in_words(self.parameters)}:\n{self.comparison}",
             ]
         return "\n\n".join([*lines, *self._remarks()])
 
@@ -69,6 +69,8 @@ class Tuned(Record):
         if self.skipped:
             steps = f"{self.skipped:,} of {self.losses.size:,} steps"
             lines.append(f"{steps} were skipped, because their gradient was not finite.")
+        if broken := int((~np.isfinite(self.losses)).sum()):
+            lines.append(f"The loss was not finite in {broken:,} of {self.losses.size:,} steps.")
         if self.without_gradient:
             lines.append(
                 f"No gradient reached {', '.join(self.without_gradient)}. Either the loss does not "
@@ -84,12 +86,12 @@ class Tuned(Record):
             return ""
         return (
             f"the tuned method left the input set or broke a limit in {count:,} trials, which no "
-            "aim holds against it. Let an input rule of your own end with "
-            "situation.problem.admissible_inputs().project(input)."
+            "aim holds against it. Keep any given inputs within the set, and let an input rule of "
+            "your own end with situation.problem.admissible_inputs().project(input)."
         )
 
 
-def _in_words(parameters: PyTree) -> str:
+def in_words(parameters: PyTree) -> str:
     """The numbers, if they are few."""
     leaves = jax.tree.leaves(parameters)
     if any(map(callable, leaves)) or sum(map(np.size, leaves)) > _MOST_SHOWN:

@@ -18,6 +18,7 @@ from zonojax.command.tasks.training import Trainer
 from zonojax.command.tasks.tuned import Tuned
 from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.core.diagnosis.method import Method
+from zonojax.core.gains.exclusion import AbstractExclusionGain
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import in_precision
 from zonojax.maths.runtime.devices import describe_devices
@@ -34,6 +35,7 @@ from zonojax.studies.design.tunable import (
     Tunable,
     join,
     split,
+    whole_floats,
 )
 from zonojax.studies.design.tuning import Recipe, prepare_descent
 from zonojax.studies.methods.design_files import save_design
@@ -74,14 +76,26 @@ def _with_cost(aim: Aim, cost_weight: float, study: Study) -> Aim:
     return aim._replace(cost_weight=cost_weight, operating_input=operating_input)
 
 
+def _is_exclusion_gain(node: object) -> bool:
+    return isinstance(node, AbstractExclusionGain)
+
+
 def _blank(study: Study, family: Family | None, method: Any, parameters: PyTree) -> Tunable:
     """The method and the parameters, with an array of float64 for each float."""
     first = study.scenarios[0]
     tunes_inputs = isinstance(method.input_rule, InputSequence)
-    if family and tunes_inputs and family.moves_input_set(parameters, first):
+    if family and tunes_inputs and family.moves_input_set(parameters):
         raise InputError(
             "the input set depends on the parameters, so a sequence of inputs cannot be kept "
             "in it. Give the study its inputs, or a method with another input rule."
+        )
+    for name in whole_floats(method, "method"):
+        warnings.warn(f"{name} is a whole number, so it is not tuned. Give a float.", stacklevel=3)
+    if family and any(map(_is_exclusion_gain, jax.tree.leaves(method, _is_exclusion_gain))):
+        warnings.warn(
+            "under an exclusion gain, the gradient in the parameters is not the true one. Tune "
+            "them with another method, and then try this one.",
+            stacklevel=3,
         )
     method = with_gain_for_each_mode(method, len(first.problem.names))
     return in_precision(join(*split(Tunable(method, parameters))), "float64")
@@ -166,6 +180,8 @@ def tune(
         batch_size = whole_number(batch_size, "batch_size", 1)
     if not isinstance(scale, bool | np.bool_):
         raise InputError(f"scale is {scale!r}. Give True or False.")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError("optimizer must be one of optax, with its rate, such as optax.adam(0.01).")
     out, checkpoint = (None if name is None else Path(name) for name in (out, checkpoint))
     _check_files(out, checkpoint)
     if goal.stops_at_alarm and changes.get("stop") is None:

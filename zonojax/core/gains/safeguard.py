@@ -46,12 +46,14 @@ class Contraction(eqx.Module):
     anchor: Gain
 
     @classmethod
-    def of(cls, model: Model, bound: float | None = None) -> "Contraction":
+    def of(
+        cls, model: Model, bound: float | None = None, units: np.ndarray | None = None
+    ) -> "Contraction":
         """With a `bound`, in the plain 2-norm; else in one in which the Kalman gain contracts."""
         nominal = Nominal.of(model)
         anchor, matrices = nominal.kalman_gain(), stack(corners(model))
         closed = nominal.A - anchor @ nominal.C
-        norm = contraction(closed) if bound is None else (np.eye(len(anchor)), bound)
+        norm = contraction(closed, units) if bound is None else (np.eye(len(anchor)), bound)
         own = cls(*map(np.asarray, (matrices.A, matrices.C, *norm, anchor)))  # type: ignore[arg-type]
         if bound is not None or model.scheduling is None or (rate := rates_of(own)[1]) >= 1:
             return own

@@ -10,11 +10,15 @@ from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.numerics.pytrees import is_traced
 
 
-def contraction(closed_loop: Matrix) -> tuple[Matrix, float]:
+def contraction(closed_loop: Matrix, units: np.ndarray | None = None) -> tuple[Matrix, float]:
     """Coordinates T in which a stable matrix Φ contracts, and a bound between |TΦT⁻¹|₂ and 1.
 
-    Gains that all keep |T (A - LC) T⁻¹|₂ below that bound are stable in any order.
+    Gains that all keep |T (A - LC) T⁻¹|₂ below that bound are stable in any order. States of very
+    different sizes need their `units`, or the bound is all but 1.
     """
+    if units is not None:
+        coordinates, bound = contraction(closed_loop * units / units[:, None])
+        return coordinates / units, bound
     weight = scipy.linalg.solve_discrete_lyapunov(closed_loop.T, np.eye(len(closed_loop)))
     coordinates = np.linalg.cholesky(weight).T
     rate = np.linalg.norm(coordinates @ closed_loop @ np.linalg.inv(coordinates), 2)

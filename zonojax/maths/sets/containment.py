@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from zonojax.maths.numerics.precision import call_in_own_precision, full_precision
 from zonojax.maths.numerics.pytrees import all_finite, is_traced
-from zonojax.maths.numerics.rounding import epsilon
+from zonojax.maths.numerics.rounding import epsilon, smallest
 from zonojax.maths.sets import facets
 from zonojax.maths.sets.common_type import in_common_type
 from zonojax.maths.sets.gauge import checked_bound, gauge_bounds, tight_tolerance, with_gradient
@@ -155,10 +155,12 @@ def _bounds(
 
     corner = moving @ jnp.where(found.direction @ sets.inner < 0, -1, 1).astype(outer.dtype)
     slack = (inner.shape[1] + 2) * epsilon(inner) * jnp.abs(inner).sum(axis=1) + doubt
+    # Entries below the least normal number may be read as 0, in either set.
+    flushed = (outer.shape[1] + inner.shape[1] + 2) * smallest(inner)
     worst = gauge_bounds(outer, corner, tolerance=tight_tolerance(corner), slack=slack)
     directions = jnp.stack([worst.direction, found.direction / sets.units])
-    widened = jnp.hstack([outer, jnp.diag(doubt)])
-    lower = checked_bound(widened, lax.stop_gradient(corner), directions, slack).max()
+    widened = jnp.hstack([outer, jnp.diag(doubt + flushed)])
+    lower = checked_bound(widened, lax.stop_gradient(corner), directions, slack + flushed).max()
     scale = with_gradient(jnp.where(is_finite, worst.value, jnp.nan), worst, generators, corner)
     return Containment(upper <= 1, lower > 1, lower, upper, scale)
 

@@ -41,7 +41,11 @@ def inner_difference(
     used = absolute(shares).sum(axis=1) * (1 + (shares.shape[1] + 4) * eps)
     excess = larger(used, 1)
     kept = 1 - used / excess
-    missed = leftover(sets.outer, sets.inner, shares / excess[:, None])
+    missed = lax.stop_gradient(leftover(sets.outer, sets.inner, shares / excess[:, None]))
+    # Only that part has a gradient. The rest is rounding, whose sign XLA may work out twice, in
+    # two ways, so that the gradients of its terms do not cancel.
+    uncovered = absolute(sets.outer @ (shares * (1 - 1 / excess[:, None]))).sum(axis=1)
+    missed += uncovered - lax.stop_gradient(uncovered)
     error = missed.sum() + sets.inner_error + 2 * sets.outer_error
 
     # What is left gives up the share of itself that holds the errors.

@@ -80,6 +80,7 @@ def inner_radius(generators: Float[Array, "n m"]) -> Float[Array, ""]:
     n = len(generators)
     inverse = _factors(generators)[1]
     defect = leftover(generators, jnp.eye(n, dtype=inverse.dtype), inverse).sum()
+    defect = lax.stop_gradient(defect)  # It is all rounding.
     size = largest(absolute(inverse).sum(axis=1)) * (1 + (4 * n + 4) * epsilon(inverse))
     return jnp.where(defect < 0.5, (1 - defect) / size, 0)
 

@@ -305,6 +305,8 @@ class Zonotope(Record):
 
     def vertices(self) -> Float[np.ndarray, "count n"]:
         """Each vertex once, in float64; anticlockwise in the plane."""
+        if is_traced(self):
+            raise InputError("vertices cannot be traced, as their number depends on the values.")
         offsets = enumeration.vertex_offsets(
             np.asarray(self.generators, float), epsilon(self.generators)
         )

@@ -10,15 +10,19 @@ from jaxtyping import Array
 
 from zonojax.core.diagnosis.inputs import InputSequence
 from zonojax.core.diagnosis.method import Method
+from zonojax.core.diagnosis.problem import Problem
 from zonojax.core.gains.base import FixedGain
 from zonojax.core.gains.safeguard import Contraction
 from zonojax.core.gains.steady_state import contraction
 from zonojax.core.observers.predictor import Predictor
+from zonojax.core.systems.nominal import Nominal
 from zonojax.errors import InfeasibleError, InputError
 from zonojax.maths.numerics.linear_algebra import spectral_radius
 from zonojax.maths.numerics.pytrees import as_bytes, stack, take
 from zonojax.maths.sets.input_sets import Ball, InputSet
 from zonojax.studies.trials.study import Study
+
+_UNLIKE = 30
 
 
 def _has_fixed_gain(method: Method) -> bool:
@@ -51,11 +55,12 @@ class Constraints(eqx.Module):
                 as_bytes((p.models.A, p.models.C, p.models.sensor_gain, p.models.scheduling)): p
                 for p in problems
             }
+            units = _state_units(problems[0])
             by_mode = [
-                [Contraction.of(p.model(mode)) for p in distinct.values()]
+                [Contraction.of(p.model(mode), units=units) for p in distinct.values()]
                 for mode in range(len(problems[0].names))
             ]
-            stability = stack([_admitting_open_loop(_common(found)) for found in by_mode])
+            stability = stack([_admitting_open_loop(_common(found), units) for found in by_mode])
         return cls(inputs, stability)
 
     def _drawn_back(self, gains: Array) -> Array:
@@ -97,7 +102,13 @@ def _common(conditions: list[Contraction]) -> Contraction:
     return eqx.tree_at(lambda condition: (condition.A, condition.C), conditions[0], corners)
 
 
-def _admitting_open_loop(condition: Any) -> Contraction:
+def _state_units(problem: Problem) -> np.ndarray | None:
+    """The states' sizes, if they are too unlike for one plain norm."""
+    sizes = Nominal.of(problem.model(0)).scales()[0]
+    return sizes if sizes.max() > _UNLIKE * sizes.min() else None
+
+
+def _admitting_open_loop(condition: Any, units: np.ndarray | None) -> Contraction:
     """The condition in a norm in which no gain at all contracts too, if one is found.
 
     Low gains see lasting faults best, and the Kalman gain's own norm often forbids them.
@@ -106,7 +117,7 @@ def _admitting_open_loop(condition: Any) -> Contraction:
     if not spectral_radius(A[0]) < 1:
         return condition
     ends = np.concatenate([A, A - condition.anchor @ C])
-    open_loop, closed = (T.T @ T for T in (contraction(A[0])[0], condition.coordinates))
+    open_loop, closed = (T.T @ T for T in (contraction(A[0], units)[0], condition.coordinates))
     for share in (0, 0.5, 0.9):
         T = np.linalg.cholesky((1 - share) * open_loop + share * closed).T
         rate = np.linalg.norm(T @ ends @ np.linalg.inv(T), 2, axis=(1, 2)).max()

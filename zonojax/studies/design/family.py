@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from zonojax.errors import InputError
 from zonojax.maths.numerics.precision import float64_enabled
-from zonojax.maths.numerics.pytrees import is_traced, namespace
+from zonojax.maths.numerics.pytrees import as_bytes, namespace
 from zonojax.maths.runtime.devices import has_float64
 from zonojax.maths.runtime.identity import forget_conversions
 from zonojax.studies.trials.study import Scenario, Study
@@ -119,22 +119,32 @@ class Family(eqx.Module):
                 "the function needs the value of a parameter, as NumPy, `float` and `if` do. "
                 "Write it with jax.numpy, so that it has a gradient."
             ) from error
+        except InputError as error:
+            reason, is_of_tracing, _ = str(error).partition(" cannot take traced numbers")
+            if not is_of_tracing:
+                raise
+            raise InputError(
+                f"{reason} cannot depend on the parameters. Keep that constant, or compare some "
+                "values in a grid. A study with limits cannot depend on them at all."
+            ) from error
         problems = (
             dataclasses.replace(s.problem, lookahead=first.problem.lookahead) for s in scenarios
         )
         return [one._replace(problem=problem) for one, problem in zip(scenarios, problems)]
 
-    def moves_input_set(self, parameters: PyTree, first: Scenario) -> bool:
-        """Whether the admissible inputs depend on the parameters."""
-        found = []
-
-        def look(parameters: PyTree) -> None:
-            scenarios = self.scenarios(parameters, first)
-            found.append(is_traced([one.problem.input_set for one in scenarios]))
-
-        forget_conversions()
-        eqx.filter_eval_shape(look, parameters)
-        return found[0]
+    def moves_input_set(self, parameters: PyTree) -> bool:
+        """Whether the admissible inputs are others at parameters close by, on either side."""
+        arrays, rest = eqx.partition(parameters, eqx.is_array)
+        random = np.random.default_rng(0)
+        nudge = jax.tree.map(
+            lambda own: random.uniform(1e-4, 2e-4, own.shape) * (abs(own) + (own == 0) * 1e-6),
+            arrays,
+        )
+        found = set()
+        for moved in jax.tree.map(np.add, arrays, nudge), jax.tree.map(np.subtract, arrays, nudge):
+            study = self.study(self.clipped(eqx.combine(moved, rest)))
+            found.add(as_bytes([one.problem.input_set for one in study.scenarios]))
+        return len(found) > 1
 
     @property
     def has_ranges(self) -> bool:

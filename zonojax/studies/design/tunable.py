@@ -1,5 +1,7 @@
 """What a descent moves: a method's arrays and floats, and any parameters of the study."""
 
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -59,3 +61,16 @@ def array_names(arrays: Tunable) -> list[str]:
     """The name of each leaf, such as `method.observer.gain.share`."""
     paths = [path for path, _ in jax.tree.leaves_with_path(arrays)]
     return [jax.tree_util.keystr(path).lstrip(".") for path in paths]
+
+
+def whole_floats(part: object, name: str) -> Iterator[str]:
+    """The fields that are declared as floats and hold an int, which has no gradient."""
+    if not isinstance(part, eqx.Module):
+        return
+    for field in dataclasses.fields(part):
+        value, own = getattr(part, field.name), f"{name}.{field.name}"
+        is_users = not type(part).__module__.startswith("zonojax.")
+        is_float = field.type in (float, "float") and not field.metadata.get("static")
+        if is_users and is_float and type(value) is int:
+            yield own
+        yield from whole_floats(value, own)
