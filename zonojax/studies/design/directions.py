@@ -195,6 +195,27 @@ def pool_of(
     return np.array([_anchored(duals[trial], outputs) for trial in trials])
 
 
+@compiler.jit_with(compiler.FOR_ONE_STREAM)
+@full_precision
+def _earned(
+    pool: Float[Array, "size rows"],
+    centers: Float[Array, "trials steps rows"],
+    generators: Float[Array, "steps rows m"],
+    credits: Float[Array, " steps"],
+) -> Float[Array, "trials size"]:
+    """NumPy's threads would spin between these products, on a core that the compiler needs."""
+
+    def at_step(earned: Array, own: tuple) -> tuple[Array, None]:
+        centers, generators, credit = own
+        supports = jnp.abs(pool @ generators).sum(axis=1)
+        return jnp.where(jnp.abs(centers @ pool.T) > supports, credit, earned), None
+
+    nothing = jnp.zeros((len(centers), len(pool)), pool.dtype)
+    return lax.scan(at_step, nothing, (centers.swapaxes(0, 1), generators, credits), reverse=True)[
+        0
+    ]
+
+
 def credits_of(
     pool: Float[np.ndarray, "size rows"], found: Survey, mode: int, credits: np.ndarray
 ) -> Float[np.ndarray, "trials size"]:
@@ -203,11 +224,8 @@ def credits_of(
     The first trial's sets stand for all, which is near enough for a start.
     """
     centers = found.centers[found.rivals[:, mode], :, mode]
-    earned = np.zeros((len(centers), len(pool)), np.float32)
-    for step in reversed(range(len(credits))):
-        supports = np.abs(pool @ found.generators[step, mode]).sum(axis=1)
-        np.copyto(earned, credits[step], where=np.abs(centers[:, step] @ pool.T) > supports)
-    return earned
+    arrays = pool, centers, found.generators[:, mode], credits
+    return np.asarray(_earned(*(np.asarray(array, np.float32) for array in arrays)))
 
 
 def greedy_cover(earned: Float[np.ndarray, "trials pool"], count: int) -> list[int]:

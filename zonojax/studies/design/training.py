@@ -17,6 +17,7 @@ from zonojax.studies.design.tuning import State
 
 _ROUND = 10
 _CHECKS = 10
+_ENOUGH_TRIALS = 512
 # The last arrays are given up for earlier ones if they have lost this share of the progress.
 _RELAPSE = 0.1
 
@@ -59,14 +60,15 @@ class Training:
         self._stop = threading.Event()
         self.iterations = int(stepper.descent.iterations)
         states = [stepper.state(start) for start in starts]
+        # Checks of so many batches cost a fifth of the steps.
+        affordable = self.iterations // (5 * _CHECKS)
         no_rows = np.zeros((0, len(starts)))
         self.progress = Progress(
             states,
             [state.scaled for state in states],
             no_rows,
             HeldOut(np.zeros(0, int), no_rows, no_rows),
-            # The checks then cost about a fifth of the steps.
-            np.array(np.clip(self.iterations // (5 * _CHECKS), 2, 20)),
+            np.array(max(2, min(affordable, -(-_ENOUGH_TRIALS // stepper.batch_size)))),
             np.array(0),
             np.zeros(len(jax.tree.leaves(states[0].scaled)), bool),
         )
