@@ -17,7 +17,7 @@ CASES = [
     ("four-tank", "window", {"directions": 8}),
     ("four-tank", "window", {}),
     ("four-tank", "window", {"aim": "early"}),
-    (PUMPS, "exclusion-radius", {"parts": ["inputs"]}),
+    (PUMPS, "window", {"parts": ["inputs"]}),
     (PUMPS, "exclusion-radius", {"parts": ["inputs", "gains"]}),
 ]
 
